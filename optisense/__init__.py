@@ -1,0 +1,53 @@
+"""OptiSense: where to put sensors, how many, and how good they must be."""
+
+from .criteria.base import Criterion
+from .criteria.determinant import DOptimality
+from .criteria.minimax import EOptimality, MVOptimality
+from .criteria.variance import AOptimality
+from .design import Design
+from .errors import InvalidInputError, OptiSenseError
+from .problem import Problem
+from .selectors.auto import Auto, select
+from .selectors.base import Selector
+from .selectors.exhaustive import Exhaustive
+from .selectors.greedy import GradientGreedy, Greedy
+from .selectors.newton import Newton
+from .selectors.random import RandomSelector
+from .selectors.sdp import SDP
+from .selectors.swap import Swap
+from .sensors.base import SensorModel
+from .sensors.points import PointSensors
+from .systems.base import System
+from .systems.lti import LTISystem
+from .systems.random import RandomLTI
+from .systems.regression import Regression
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SDP",
+    "AOptimality",
+    "Auto",
+    "Criterion",
+    "DOptimality",
+    "Design",
+    "EOptimality",
+    "Exhaustive",
+    "GradientGreedy",
+    "Greedy",
+    "InvalidInputError",
+    "LTISystem",
+    "MVOptimality",
+    "Newton",
+    "OptiSenseError",
+    "PointSensors",
+    "Problem",
+    "RandomLTI",
+    "RandomSelector",
+    "Regression",
+    "Selector",
+    "SensorModel",
+    "Swap",
+    "System",
+    "select",
+]

@@ -1,0 +1,1 @@
+"""Scores of an information matrix. Lower is better."""

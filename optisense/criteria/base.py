@@ -1,0 +1,102 @@
+"""The base class of all criteria."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from .._checks import semidefinite
+from .._naming import label
+from ..errors import InvalidInputError
+from ..linalg.root import Root
+from .generic import GenericKernel, numerical_slope
+from .kernel import Kernel
+
+
+class Criterion(ABC):
+    """A score of the information matrix `M`. Lower is better, and more information never raises it.
+
+    A subclass needs only `value`. Setting `convex` unlocks bounds, `gradient` and `values` make it faster,
+    and `expression` lets `SDP` run.
+
+    Attributes:
+        convex: Whether `value` is convex in `M`. Bounds are wrong if this is claimed falsely.
+        estimate: What `M` must be about, or None for the system's default.
+    """
+
+    convex: bool = False
+    estimate: str | None = None
+
+    @abstractmethod
+    def value(self, M: np.ndarray) -> float:
+        """The score of a symmetric positive semidefinite matrix."""
+
+    def gradient(self, M: np.ndarray) -> np.ndarray:
+        """The symmetric matrix of derivatives of `value`; central differences unless overridden."""
+        return -numerical_slope(self.values, regular_root(M))[0]
+
+    def values(self, Ms: np.ndarray) -> np.ndarray:
+        """`value` for a batch shaped ``(n, m, m)``."""
+        return np.array([self.value(M) for M in Ms], dtype=float)
+
+    def expression(self, M: Any) -> Any:
+        """`value` as a convex CVXPY expression of the CVXPY matrix `M`."""
+        raise NotImplementedError(f"{self.name} has no CVXPY expression")
+
+    def bind(self, system: Any) -> Criterion:
+        """The criterion for this system. Override it if `value` depends on the model."""
+        return self
+
+    @property
+    def name(self) -> str:
+        """The label in tables and plots."""
+        return label(self)
+
+    def _owner(self, attribute: str) -> int:
+        """How far up the class hierarchy `attribute` is defined; -1 on the instance itself."""
+        if attribute in getattr(self, "__dict__", ()):
+            return -1
+        return next(i for i, cls in enumerate(type(self).__mro__) if attribute in vars(cls))
+
+    def _describes_value(self, attribute: str) -> bool:
+        """Whether `attribute` was written for the present `value`, not for one that a subclass replaced."""
+        owner = self._owner(attribute)
+        if owner <= self._owner("value"):
+            return True
+        cls = type(self).__mro__[owner]
+        return cls is not Criterion and "value" in getattr(cls, "__abstractmethods__", ("value",))
+
+    def _compile(self) -> Kernel:
+        """The engine that selectors run."""
+        offered = [name for name in ("gradient", "values", "expression") if self._describes_value(name)]
+        convex = self.convex and self._describes_value("convex")
+        return GenericKernel(self.name, self.value, convex, **{name: getattr(self, name) for name in offered})
+
+
+class KernelCriterion(Criterion):
+    """A built-in criterion, whose public methods are views of its kernel."""
+
+    convex = True
+
+    @abstractmethod
+    def _kernel(self) -> Kernel: ...
+
+    def value(self, M: np.ndarray) -> float:
+        """The score of a symmetric positive semidefinite matrix; infinite if it holds too little."""
+        return self._kernel().value(Root.of_matrix(semidefinite(M, "M")))
+
+    def gradient(self, M: np.ndarray) -> np.ndarray:
+        """The symmetric matrix of derivatives of `value`; a subgradient at a kink."""
+        return -self._kernel().slope(regular_root(M))
+
+    def _compile(self) -> Kernel:
+        return self._kernel() if type(self).value is KernelCriterion.value else super()._compile()
+
+
+def regular_root(M: np.ndarray) -> Root:
+    root = Root.of_matrix(semidefinite(M, "M"))
+    if root.singular:
+        raise InvalidInputError("M is singular, so the gradient is not defined there; add a prior")
+    return root

@@ -1,0 +1,136 @@
+"""The kernel of a criterion written by a user, who may supply no more than its value."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..errors import InvalidInputError
+from ..linalg.root import EPS, Root, grams, packing
+from .kernel import Cut, Kernel, curvature, whitened
+
+_STEP = 1e-6
+_CURVATURE_STEP = 1e-4
+
+
+def numerical_slope(values: Callable[[np.ndarray], np.ndarray], root: Root) -> tuple[np.ndarray, float]:
+    """Minus the gradient by central differences, with steps relative to `M` in every direction.
+
+    For a convex function each subgradient lies between the one-sided differences, at a kink too. The
+    second result bounds the error that this leaves, in the spectral norm of ``R G R'``.
+    """
+    R, size = root.R, root.size
+    centre = values(root.matrix[None])[0]
+    slope, error = np.zeros((size, size)), np.zeros((size, size))
+    for a in range(size):
+        steps = R[a][None, :, None] * R[a:, None, :]
+        steps = _STEP * (steps + steps.transpose(0, 2, 1)) / 2
+        up, down = values(root.matrix + steps), values(root.matrix - steps)
+        slope[a, a:] = slope[a:, a] = (down - up) / (2 * _STEP)
+        error[a, a:] = error[a:, a] = (np.abs(up + down - 2 * centre) + 8 * EPS * abs(centre)) / (2 * _STEP)
+    return root.inverse @ slope @ root.inverse.T, float(error.sum(axis=1).max())
+
+
+class GenericKernel(Kernel):
+    """Builds everything that the selectors need from whichever methods the criterion offers."""
+
+    factored = threadsafe = False
+
+    def __init__(
+        self,
+        name: str,
+        value: Callable[[np.ndarray], float],
+        convex: bool,
+        gradient: Callable[[np.ndarray], np.ndarray] | None = None,
+        values: Callable[[np.ndarray], np.ndarray] | None = None,
+        expression: Callable[[Any], Any] | None = None,
+    ) -> None:
+        self.name, self.convex, self.has_conic = name, bool(convex), expression is not None
+        self._one, self._gradient, self._batch, self._expression = value, gradient, values, expression
+
+    def _attempt(self, M: np.ndarray) -> float:
+        try:
+            return float(self._one(M))
+        except np.linalg.LinAlgError:
+            return np.inf
+
+    def _values(self, Ms: np.ndarray) -> np.ndarray:
+        """The criterion of regular matrices, where it must be a number."""
+        found = np.asarray(self._batch(Ms) if self._batch else [self._attempt(M) for M in Ms], dtype=float)
+        if found.shape != (len(Ms),):
+            raise InvalidInputError(f"{self.name}.values must return {len(Ms)} numbers, not {found.shape}")
+        if np.isnan(found).any():
+            raise InvalidInputError(f"{self.name}.value returned NaN for a positive definite matrix")
+        return found
+
+    def value(self, root: Root) -> float:
+        scale = np.sqrt(root.matrix.diagonal())
+        scale = np.where(scale > 0, scale, scale.max() or 1.0)
+        if not root.singular and root.condition(scale) < 1e7:
+            return float(self._values(root.matrix[None].copy())[0])
+        # At a singular matrix the user's formula may return round-off. It is finite only if it has a limit.
+        with np.errstate(all="ignore"):
+            far, near, there = (self._attempt(root.matrix + np.diag(t * scale**2)) for t in (1e-9, 1e-12, 0))
+            start = self._attempt(root.matrix + np.diag(1e-6 * scale**2))
+        if not abs(near - far) <= 0.5 * abs(far - start) + 1e-12 * abs(start) < np.inf:
+            return np.inf
+        return there if abs(there - near) <= abs(near - far) + 1e-12 * abs(near) else near
+
+    def added(self, root: Root, Z: np.ndarray) -> np.ndarray:
+        return self._values(root.matrix + grams(Z))
+
+    def effort(self, depth: int, size: int) -> int:
+        return (depth + size) * size + (0 if self._batch else 200)
+
+    def slope(self, root: Root) -> np.ndarray:
+        if self._gradient is None:
+            return numerical_slope(self._values, root)[0]
+        return self._checked_slope(root.matrix.copy())
+
+    def _checked_slope(self, M: np.ndarray) -> np.ndarray:
+        assert self._gradient is not None
+        gradient = np.asarray(self._gradient(M), dtype=float)
+        if gradient.shape != M.shape or not np.isfinite(gradient).all():
+            raise InvalidInputError(f"{self.name}.gradient must return a finite matrix shaped {M.shape}")
+        return -(gradient + gradient.T) / 2
+
+    def cut(self, root: Root, dual: np.ndarray | None = None) -> Cut:
+        value = float(self._values(root.matrix[None].copy())[0])
+        G, error = (self.slope(root), 0.0) if self._gradient else numerical_slope(self._values, root)
+        level = float(np.vdot(G, root.matrix)) - error * root.size
+        return Cut.linear(G + error * root.inverse @ root.inverse.T, value, level)
+
+    def derivatives(self, root: Root, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        G = self.slope(root)
+        levels, axes = np.linalg.eigh(root.R @ G @ root.R.T)
+        X = whitened(Z, root.inverse @ axes)
+        prices = X.diagonal(axis1=1, axis2=2) @ levels
+        if self._gradient is not None and root.size <= 12:
+            return prices, curvature(X, 1.0) @ self._hessian_root(root, axes.T @ root.R)
+        # Differences of differences cost too much. This form is exact for D and A, and a sound metric else.
+        step = 1e-2
+        below, at, above = self._values(np.multiply.outer([1 - step, 1, 1 + step], root.matrix))
+        bend = max((below - 2 * at + above) / step**2, 0.0) / max(np.abs(levels).sum(), 1e-300)
+        return prices, curvature(X, bend * np.add.outer(np.abs(levels), np.abs(levels)) / 2)
+
+    def _hessian_root(self, root: Root, R: np.ndarray) -> np.ndarray:
+        """A factor of the Hessian in the packed entries of `X`, where ``M = R' X R``."""
+        entries, counts = packing(root.size)
+        centre, columns = self._checked_slope(root.matrix.copy()), []
+        for entry, count in zip(entries, counts):
+            step = np.outer(R[entry // root.size], R[entry % root.size]) * np.sqrt(count) / 2
+            change = centre - self._checked_slope(root.matrix + _CURVATURE_STEP * (step + step.T))
+            columns.append((R @ change @ R.T).ravel()[entries] * np.sqrt(counts) / _CURVATURE_STEP)
+        hessian = np.array(columns)
+        levels, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        return axes * np.sqrt(np.abs(levels))
+
+    def conic(self, X: Any, root: Root) -> tuple[Any, list[Any]]:
+        assert self._expression is not None
+        M = root.R.T @ X @ root.R
+        return self._expression((M + M.T) / 2) / (abs(np.vdot(self.slope(root), root.matrix)) or 1.0), []
+
+    def ridge(self, scale: np.ndarray) -> np.ndarray:
+        return 1e-5 * scale  # the user's formula sees the formed matrix, with half the digits

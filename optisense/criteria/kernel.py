@@ -1,0 +1,151 @@
+"""A criterion as the selectors use it: on factors, in batches, with curvature and proven lower bounds."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..linalg.root import Root, grams, packing, padded, times
+
+
+class Priced(Protocol):
+    """The part of the candidates' information that screening needs."""
+
+    depth: int
+
+    def prices(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray: ...
+    def logdet_ceilings(self, root: Root, rows: np.ndarray | None) -> np.ndarray | None: ...
+    def own_logdets(self) -> np.ndarray | None: ...
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A proven inequality ``criterion(X) >= floor(trace(slope X))`` for all `X`, with `floor` decreasing."""
+
+    slope: np.ndarray
+    floor: Callable[[Any], Any]
+
+    @classmethod
+    def linear(cls, G: np.ndarray, value: float, level: float) -> Cut:
+        """The tangent plane of a convex criterion at `M`, where ``level = trace(G M)``."""
+        return cls(padded(G), lambda t: value + level - t)
+
+    @classmethod
+    def reciprocal(cls, G: np.ndarray, value: float) -> Cut:
+        """The best tangent along the ray through `M`, for a criterion with ``f(c M) = f(M) / c``."""
+        return cls(padded(G), lambda t: value * (value / np.maximum(t, 1e-100 * value)))
+
+    def after_adding(self, root: Root, information: Priced, rows: np.ndarray | None) -> np.ndarray:
+        """Lower bounds on the criterion at ``M + M_i``."""
+        return self.floor(np.vdot(self.slope, root.matrix) + information.prices(self.slope, rows))
+
+
+class Kernel(ABC):
+    """The numerical engine of a criterion. Every method but `value` needs a nonsingular root."""
+
+    convex = True  # `cut` may be called
+    smooth = True  # otherwise optimise `smoothed` instead
+    benign = True  # the curvature changes slowly, so Newton's method may take bold steps
+    needs_full_rank = True  # the value is infinite at every singular matrix
+    factored = True  # it works on the root, and so keeps the digits that forming M would lose
+    threadsafe = True  # `added` may run on several threads at once
+    has_conic = True  # `conic` may be called
+
+    @abstractmethod
+    def value(self, root: Root) -> float:
+        """The criterion, or infinity."""
+
+    @abstractmethod
+    def added(self, root: Root, Z: np.ndarray) -> np.ndarray:
+        """The criterion at ``M + Z[i]' Z[i]`` for a batch."""
+
+    @abstractmethod
+    def slope(self, root: Root) -> np.ndarray:
+        """Minus the gradient."""
+
+    @abstractmethod
+    def derivatives(self, root: Root, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Minus the gradient in the weights of a batch of candidates, and `F` with the Hessian ``F F'``."""
+
+    @abstractmethod
+    def conic(self, X: Any, root: Root) -> tuple[Any, list[Any]]:
+        """A CVXPY objective and constraints that minimise the criterion of ``R' X R``, near ``X = I``."""
+
+    def cut(self, root: Root, dual: np.ndarray | None = None) -> Cut:
+        """A lower bound that is tight at `root`. At a kink, `dual` says which slope to prefer."""
+        G = self.slope(root)
+        return Cut.linear(G, self.value(root), float(np.vdot(G, root.matrix)))
+
+    def screen(self, root: Root, information: Priced, rows: np.ndarray | None) -> np.ndarray:
+        """Cheap lower bounds on `added`."""
+        return self.cut(root).after_adding(root, information, rows)
+
+    def singles(self, information: Priced) -> np.ndarray | None:
+        """The criterion of each candidate on its own, where a closed form gives it."""
+        return None
+
+    def smoothed(self, root: Root, accuracy: float) -> Kernel:
+        """A smooth stand-in of this relative accuracy near `root`, whose cuts hold for this kernel too."""
+        return self
+
+    def ridge(self, scale: np.ndarray) -> np.ndarray:
+        """The root of a diagonal matrix, small enough to neglect, that makes a singular one regular.
+
+        It is a multiple of the identity, which ranks singular matrices by rank and then by the product of
+        their non-zero eigenvalues, unless the units in `scale` differ too much for double precision.
+        """
+        return np.maximum(1e-7 * scale.min(), 1e-10 * scale)
+
+    def effort(self, depth: int, size: int) -> int:
+        """Roughly what `added` costs per candidate, in matrix entries."""
+        return depth * size
+
+    def diagnosis(self, root: Root) -> str:
+        """The status of a design whose value is infinite."""
+        rank = min(np.linalg.matrix_rank(root.matrix, hermitian=True), root.size - root.singular)
+        return (
+            f"singular: the information matrix has numerical rank {rank} of {root.size}; "
+            "use more sensors, a prior or a reduced model"
+        )
+
+    def unit(self, value: float, size: int) -> float:
+        """The change of the value that counts as 100% when gaps and tolerances are made relative."""
+        return abs(value)
+
+    def efficiency(self, value: float, bound: float, size: int) -> float | None:
+        """The share of the best possible performance that a design is proven to reach."""
+        if value == bound:
+            return 1.0
+        return max(bound, 0.0) / value if value > 0 else None
+
+
+def whitened(Z: np.ndarray, S: np.ndarray) -> np.ndarray:
+    """``S' M_i S`` for a batch."""
+    return grams(times(Z, S))
+
+
+def curvature(X: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+    """`F` with ``(F F')[i, j] = sum(weights * X[i] * X[j])``, for symmetric `X[i]` and `weights`."""
+    entries, counts = packing(X.shape[1])
+    packed = counts * (weights.ravel()[entries] if isinstance(weights, np.ndarray) else weights)
+    return X.reshape(len(X), -1).take(entries, axis=1) * np.sqrt(np.maximum(packed, 0.0))
+
+
+def soft_maximum(values: np.ndarray, epsilon: float) -> tuple[Any, np.ndarray]:
+    """``epsilon log sum exp(values / epsilon)`` along the last axis, and its gradient.
+
+    With ``epsilon = 0`` this is the maximum, and exact ties share the gradient.
+    """
+    top = values.max(axis=-1, keepdims=True)
+    shares = np.exp(np.maximum((values - top) / epsilon, -700.0)) if epsilon else (values == top) * 1.0
+    total = shares.sum(axis=-1, keepdims=True)
+    return (top + epsilon * np.log(total))[..., 0], shares / total
+
+
+def soft_curvature(slopes: np.ndarray, shares: np.ndarray, epsilon: float) -> np.ndarray:
+    """The Hessian factor that `soft_maximum` adds, given each term's derivatives as columns."""
+    return (slopes - (slopes @ shares)[:, None]) * np.sqrt(shares / epsilon)

@@ -1,0 +1,75 @@
+"""The answer to a problem."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ._checks import frozen
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Design:
+    """A sensor layout, its score, and how far from the best it can be. Immutable.
+
+    Attributes:
+        indices: The chosen candidates, in the user's own numbering.
+        positions: Their coordinates, shaped ``(n, dim)``; `dim` is 0 if the system has no geometry.
+        weights: One per index.
+        information: The matrix `M`.
+        value: The true criterion of this design; infinite if it cannot estimate what it should.
+        bound: No feasible design scores below this. None where nothing is proven.
+        efficiency: The proven share of the best possible performance, from 0 to 1, or None.
+        status: ``"optimal"`` or ``"feasible"``; otherwise ``"singular"``, ``"stopped"`` or
+            ``"infeasible"``, followed by a colon, the cause and the remedy.
+        history: The criterion after each step of the search.
+        seconds: The time that the search took.
+        criterion: The criterion's name.
+        selector: The selector's name.
+        solver: The outside solver that was used, if any.
+        problem: The problem that was solved.
+    """
+
+    indices: np.ndarray
+    positions: np.ndarray
+    weights: np.ndarray
+    information: np.ndarray
+    value: float
+    bound: float | None
+    efficiency: float | None
+    status: str
+    history: tuple[float, ...] = ()
+    seconds: float = field(default=0.0, compare=False)
+    criterion: str = ""
+    selector: str = ""
+    solver: str | None = None
+    problem: Any = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray) and value.flags.writeable:
+                object.__setattr__(self, name, frozen(value.copy()))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Design):
+            return NotImplemented
+        names = [entry.name for entry in dataclasses.fields(self) if entry.compare]
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+
+    def __hash__(self) -> int:
+        return hash((self.value, self.indices.tobytes()))
+
+    def __repr__(self) -> str:
+        indices = np.array2string(self.indices, separator=", ", threshold=24, max_line_width=1000)
+        proof = "" if self.bound is None else f", bound={self.bound:.6g}"
+        proof += "" if self.efficiency is None else f", efficiency={self.efficiency:.4f}"
+        return f"Design(indices={indices}, value={self.value:.6g}{proof}, status={self.status!r})"
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the sensors on the field, and return the Matplotlib axes."""
+        from .plotting import plot_design
+
+        return plot_design(self, ax)

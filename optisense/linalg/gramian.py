@@ -1,0 +1,166 @@
+"""Thin factors of observability Gramians, with no Lyapunov solve per sensor.
+
+The powers of `A` span at most `r` dimensions, so ``sum_k (A')^k X A^k = sum_j T_j' X T_j`` for all `X`,
+with at most `r` matrices `T_j`. The Gramian of a row `c` then has the factor ``[c T_1; ...; c T_k]``.
+Each function here returns ``rows @ T_j`` for all `j`, shaped ``(k, len(rows), r)``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InvalidInputError
+from .root import EPS
+
+_NEGLIGIBLE = 1e-15
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Eigenvectors `V` in which a row's Gramian is ``conj(d)[:, None] * K * d``, with ``d = c V``.
+
+    Of each conjugate pair one vector is kept, and `counts` is 2. The vectors are scaled to give `K` a
+    unit diagonal. `log_volume` is ``log |det V|^2`` and `log_overlap` is ``log det K``, over all modes.
+    """
+
+    vectors: np.ndarray
+    counts: np.ndarray
+    log_volume: float
+    log_overlap: float
+
+
+@dataclass(frozen=True)
+class ProductFactors:
+    """Factors ``Z_i = [c_i T_1; ...; c_i T_k]`` of many candidates, left unmultiplied to save memory."""
+
+    rows: np.ndarray
+    basis: np.ndarray
+    modes: Modes | None = None
+
+
+def infinite_horizon(A: np.ndarray, poles: np.ndarray, rows: np.ndarray, discrete: bool) -> np.ndarray:
+    """Factors over an infinite horizon, for a stable `A` with the eigenvalues `poles`.
+
+    ``T_j = phi_j(A)`` for the orthonormal rational (Takenaka-Malmquist) functions with these poles. By the
+    Cayley-Hamilton theorem the remainder vanishes after one pass, for defective `A` too. Taking the pole
+    that is least damped so far ends the pass early where the Gramians have low numerical rank.
+    """
+    poles = poles[poles.imag >= 0].astype(complex)
+    left = np.zeros(len(poles))
+    reach = np.abs(rows).max(axis=0)
+    remainder, blocks = rows, []
+    for _ in range(4 * len(A) + 20):
+        if np.isneginf(left).all():
+            left[:] = 0.0
+        pole = poles[np.argmax(left)]
+        functions, allpass = (_discrete_section if discrete else _continuous_section)(A, pole)
+        blocks += [remainder @ function for function in functions]
+        remainder = remainder @ allpass
+        size = np.abs(remainder).max(axis=0)
+        reach = np.maximum(reach, size)
+        if (size <= _NEGLIGIBLE * reach).all():
+            break
+        for shift in {pole, pole.conjugate()}:
+            mirror = 1 - shift.conjugate() * poles if discrete else poles + shift.conjugate()
+            with np.errstate(divide="ignore"):
+                left += np.log(np.abs((poles - shift) / mirror))
+        # After a whole pass the remainder is round-off, unless the eigenvalues themselves were inaccurate.
+        if np.isneginf(left).all() and (size <= 1e-9 * reach).all():
+            break
+    else:
+        raise InvalidInputError(
+            "the infinite-horizon Gramian does not converge: A is too close to instability; give horizon="
+        )
+    factors = np.array(blocks)
+    return _compress(factors, len(A)) if len(factors) > len(A) else factors
+
+
+def _discrete_section(A: np.ndarray, pole: complex) -> tuple[list[np.ndarray], np.ndarray]:
+    """The real orthonormal functions of one pole or conjugate pair, and its all-pass factor, at `A`."""
+    unit, b = np.eye(len(A)), abs(pole) ** 2
+    if pole.imag == 0:
+        X = np.linalg.inv(unit - pole.real * A)
+        return [np.sqrt(1 - b) * X], (A - pole.real * unit) @ X
+    X = np.linalg.inv(unit - pole.conjugate() * A)
+    AX = A @ X
+    gain = np.sqrt((1 - b) / 2)
+    functions = [gain * abs(1 + s * pole) * _real_product(X - s * AX, X) for s in (1, -1)]
+    half = AX - pole * X
+    return functions, _real_product(half, half)
+
+
+def _continuous_section(A: np.ndarray, pole: complex) -> tuple[list[np.ndarray], np.ndarray]:
+    """As `_discrete_section`, in continuous time."""
+    unit, decay = np.eye(len(A)), -pole.real
+    if pole.imag == 0:
+        X = np.linalg.inv(A - decay * unit)
+        return [np.sqrt(2 * decay) * X], unit + 2 * decay * X
+    X = np.linalg.inv(A + pole.conjugate() * unit)
+    gain = 2 * np.sqrt(decay)
+    first = _real_product(unit - pole.conjugate() * X, X)
+    return [gain * first, gain * abs(pole) * _real_product(X, X)], unit + 4 * decay * first
+
+
+def _real_product(P: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """The real part of ``P @ conj(Q)``."""
+    return np.hstack([P.real, P.imag]) @ np.vstack([Q.real, Q.imag])
+
+
+def finite_steps(A: np.ndarray, steps: int, rows: np.ndarray) -> np.ndarray:
+    """Factors of ``sum_{k < steps} (A')^k X A^k``, by doubling."""
+    first = rows[None]
+    factors, power = first, A
+    with np.errstate(over="ignore", invalid="ignore"):
+        for bit in bin(steps)[3:]:
+            factors, power = np.concatenate([factors, factors @ power]), power @ power
+            if bit == "1":
+                factors, power = np.concatenate([factors, first @ power]), power @ A
+            factors = _compress(factors, len(A))
+    return factors
+
+
+def finite_time(A: np.ndarray, duration: float, rows: np.ndarray) -> np.ndarray:
+    """Factors of ``int_0^duration exp(A't) X exp(At) dt``: Gauss quadrature on a short span, then doubling."""
+    from scipy.linalg import expm
+
+    doublings = max(0, int(np.ceil(np.log2(max(np.linalg.norm(A, 1) * duration, 1.0)))))
+    span = duration / 2**doublings
+    nodes, weights = np.polynomial.legendre.leggauss(16)
+    factors = np.array([np.sqrt(w * span / 2) * rows @ expm(A * (span * (x + 1) / 2)) for x, w in zip(nodes, weights)])
+    with np.errstate(over="ignore", invalid="ignore"):
+        for level in range(doublings):
+            later = factors @ expm(A * (span * 2**level))
+            factors = _compress(np.concatenate([factors, later]), len(A))
+    return _compress(factors, len(A))
+
+
+def _compress(factors: np.ndarray, limit: int) -> np.ndarray:
+    """Mix the `T_j` orthogonally into at most `limit` of them, dropping those that are round-off."""
+    flat = factors.reshape(len(factors), -1)
+    reach = np.abs(flat).max(axis=0)
+    if not reach.max() < 1e150:
+        raise InvalidInputError("the Gramian overflows, because A is unstable; shorten horizon=")
+    # Each entry is judged against its own size, so that weak states survive beside strong ones.
+    triangular = np.linalg.qr((flat / np.where(reach > 0, reach, 1.0)).T, mode="r")
+    _, values, mixing = np.linalg.svd(triangular)
+    keep = min(limit, max(1, int((values > 4 * EPS * values[0]).sum())))
+    return (mixing[:keep] @ flat).reshape(keep, *factors.shape[1:])
+
+
+def modes(poles: np.ndarray, vectors: np.ndarray, units: np.ndarray, discrete: bool) -> Modes | None:
+    """The modal form of the infinite-horizon Gramians, or None where the eigenvectors are unreliable.
+
+    `vectors` belong to the balanced state matrix, and `units` takes them back to the user's coordinates.
+    """
+    if not np.linalg.cond(vectors) < 1e5:
+        return None
+    kernel = np.abs(1 - poles.conj()[:, None] * poles if discrete else poles.conj()[:, None] + poles)
+    vectors = units[:, None] * vectors / np.sqrt(kernel.diagonal())
+    pairs = np.triu_indices(len(poles), 1)
+    with np.errstate(divide="ignore"):  # Cauchy's determinant, which is zero for a repeated pole
+        overlap = 2 * np.log(np.abs(poles[:, None] - poles)[pairs] / kernel[pairs]).sum()
+    kept = poles.imag >= 0
+    counts = np.where(poles.imag[kept] > 0, 2.0, 1.0)
+    return Modes(vectors[:, kept], counts, 2 * np.linalg.slogdet(vectors)[1], float(overlap))

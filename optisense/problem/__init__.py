@@ -1,0 +1,5 @@
+"""A question: which sensors on which system, judged how."""
+
+from .problem import Problem
+
+__all__ = ["Problem"]

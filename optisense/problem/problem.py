@@ -1,0 +1,197 @@
+"""The statement of a problem, and the scoring of layouts against it."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._checks import frozen, index_array, instance, integer, one_of, semidefinite
+from ..criteria.base import Criterion
+from ..criteria.determinant import DOptimality
+from ..design import Design
+from ..errors import InvalidInputError
+from ..linalg.root import Root, rows_of
+from ..linalg.threads import serial_blas
+from ..sensors.base import Candidates, SensorModel
+from ..sensors.points import PointSensors
+from ..systems.base import ESTIMATES, System
+from .feasible import Feasible
+from .objective import Objective
+
+_SETTINGS = ("system", "sensors", "criterion", "n_sensors", "estimate", "prior", "constraints")
+_OPTIMAL = 1e-9
+
+
+class Problem:
+    """Minimise ``criterion(prior + sum_i w_i M_i)`` over the feasible weights `w`.
+
+    Args:
+        system: The model.
+        sensors: The candidates; `PointSensors()` by default.
+        criterion: The score; `DOptimality()` by default.
+        n_sensors: How many sensors to choose.
+        estimate: ``"initial_state"``, ``"parameters"`` or ``"state"``. By default the criterion's choice,
+            or else the system's.
+        prior: Information that is there already: a matrix, its diagonal, or a multiple of the identity.
+        constraints: Rules that every design must keep.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        sensors: SensorModel | None = None,
+        criterion: Criterion | None = None,
+        n_sensors: int | None = None,
+        estimate: str | None = None,
+        prior: Any = None,
+        constraints: Iterable[Any] = (),
+    ) -> None:
+        self._shared: dict[str, Candidates] = {}
+        self._set_up(system, sensors, criterion, n_sensors, estimate, prior, constraints)
+
+    def _set_up(
+        self, system: Any, sensors: Any, criterion: Any, n_sensors: Any, estimate: Any, prior: Any, constraints: Any
+    ) -> None:
+        sensors = PointSensors() if sensors is None else sensors
+        criterion = DOptimality() if criterion is None else criterion
+        self.system: System = instance(system, "system", System, "LTISystem(A, C) or PODROM(snapshots, rank)")
+        self.sensors: SensorModel = instance(sensors, "sensors", SensorModel, "PointSensors()")
+        self.criterion: Criterion = instance(criterion, "criterion", Criterion, "DOptimality()")
+        self.constraints = tuple(constraints)
+        if self.constraints:
+            raise InvalidInputError(f"constraints holds {self.constraints[0]!r}, which is no known constraint")
+        self._asked = {"estimate": estimate, "prior": prior}
+        self.estimate = self._settle(estimate)
+        with serial_blas():
+            if self.estimate not in self._shared:
+                self._shared[self.estimate] = self.sensors._offer(self.system, self.estimate)
+            self._candidates = self._shared[self.estimate]
+            information = self._candidates.information
+            self.n_sensors = None if n_sensors is None else integer(n_sensors, "n_sensors", 1, information.count)
+            self.prior = None if prior is None else semidefinite(prior, "prior", information.size)
+            known = np.empty((0, information.size)) if self.prior is None else rows_of(self.prior)
+            self._objective = Objective(information, self.criterion.bind(self.system)._compile(), known)
+
+    def _settle(self, estimate: str | None) -> str:
+        needed = self.criterion.estimate
+        chosen = one_of(estimate or needed or self.system.estimates[0], "estimate", ESTIMATES)
+        if needed not in (None, chosen):
+            raise InvalidInputError(f"{self.criterion.name} needs estimate={needed!r}, not {chosen!r}")
+        if chosen not in self.system.estimates:
+            offered = " or ".join(map(repr, self.system.estimates))
+            raise InvalidInputError(f"this {self.system.name} supports estimate={offered}, not {chosen!r}")
+        return chosen
+
+    @property
+    def candidates(self) -> np.ndarray:
+        """The indices that a design may use."""
+        return frozen(self._candidates.indices.view())
+
+    def replace(self, **changes: Any) -> Problem:
+        """A problem with some arguments changed, which reuses the candidates' information where it can."""
+        for name in changes:
+            one_of(name, "an argument of replace", _SETTINGS)
+        settings = {name: getattr(self, name) for name in _SETTINGS} | self._asked | changes
+        other = copy.copy(self)
+        same = settings["system"] is self.system and settings["sensors"] is self.sensors
+        other.__dict__ = {"_shared": self._shared if same else {}}
+        other._set_up(**settings)
+        return other
+
+    def evaluate(self, indices: Any) -> Design:
+        """Score a layout of any size. The bound refers to layouts of that size."""
+        rows = self._rows(indices)
+        sized = self if len(rows) in (0, self.n_sensors) else self.replace(n_sensors=len(rows))
+        with serial_blas():
+            return sized._design(rows, certify=bool(len(rows)))
+
+    def __repr__(self) -> str:
+        return (
+            f"Problem({self.system.name}, {len(self.candidates)} candidates, {self.criterion.name}, "
+            f"n_sensors={self.n_sensors}, estimate={self.estimate!r})"
+        )
+
+    @cached_property
+    def _feasible(self) -> Feasible:
+        count = self._candidates.information.count
+        if self.n_sensors is None:
+            raise InvalidInputError(f"n_sensors is missing; give a whole number from 1 to {count}")
+        return Feasible(np.ones(count), self.n_sensors)
+
+    def _rows(self, indices: Any, name: str = "indices") -> np.ndarray:
+        """The rows of the candidates that the user calls `indices`."""
+        indices, known = index_array(indices, name), self._candidates.indices
+        rows = np.searchsorted(known, indices).clip(max=len(known) - 1)
+        if (missing := indices[known[rows] != indices]).size:
+            last = self._candidates.n_numbers - 1
+            reason = "is masked" if missing[0] <= last else f"is outside the range 0 to {last}"
+            raise InvalidInputError(f"{name}: {missing[0]} {reason}, so it is not a candidate")
+        values, counts = np.unique(indices, return_counts=True)
+        if (counts > 1).any():
+            raise InvalidInputError(f"{name}: {values[counts > 1][0]} is repeated; a site takes one sensor")
+        return rows
+
+    def _design(
+        self,
+        rows: np.ndarray,
+        weights: np.ndarray | None = None,
+        *,
+        bound: float | None = None,
+        certify: bool = True,
+        history: Sequence[float] = (),
+        stopped: str | None = None,
+        solver: str | None = None,
+    ) -> Design:
+        """Score a design. Without a `bound`, `certify` takes one from the criterion's tangent there."""
+        objective = self._objective
+        root = objective.root(rows, weights)
+        value = objective.kernel.value(root)
+        if bound is None and certify and value < np.inf:
+            bound = self._tangent_bound(root)
+        design = Design(
+            indices=self._candidates.indices[rows],
+            positions=self._candidates.positions[rows],
+            weights=np.ones(len(rows)) if weights is None else weights,
+            information=root.matrix,
+            value=value,
+            bound=None,
+            efficiency=None,
+            status=objective.kernel.diagnosis(root) if value == np.inf else stopped or "feasible",
+            history=tuple(map(float, history)),
+            criterion=self.criterion.name,
+            solver=solver,
+            problem=self,
+        )
+        return self._with_bound(design, bound)
+
+    def _tangent_bound(self, root: Root) -> float | None:
+        objective = self._objective
+        if not (objective.kernel.convex and objective.information.additive):
+            return None
+        root = objective.regular(root)
+        cut = objective.kernel.smoothed(root, 0.05).cut(root)
+        ceiling = self._feasible.best(objective.information.prices(cut.slope)).ceiling
+        return float(cut.floor(objective.prior_price(cut) + ceiling))
+
+    def _with_bound(self, design: Design, bound: float | None) -> Design:
+        """`design` with this bound and what follows from it."""
+        if bound is None or not np.isfinite(bound) or (design.bound is not None and bound <= design.bound):
+            return design
+        if design.value == np.inf:
+            return dataclasses.replace(design, bound=float(bound), efficiency=0.0)
+        kernel, size = self._objective.kernel, self._objective.size
+        bound = min(float(bound), design.value)
+        proven = design.value - bound <= _OPTIMAL * kernel.unit(design.value, size)
+        efficiency = kernel.efficiency(design.value, bound, size)
+        return dataclasses.replace(
+            design, bound=bound, efficiency=efficiency, status="optimal" if proven else design.status
+        )
+
+    def _violation(self, design: Design) -> str | None:
+        """What makes `design` infeasible, if anything."""
+        return self._feasible.violation(self._rows(design.indices), design.weights)

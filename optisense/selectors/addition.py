@@ -1,0 +1,100 @@
+"""The exact best candidate to add to a set, found without evaluating most of them.
+
+Greedy selection and exchanges are both made of this one step. Cheap lower bounds order the candidates,
+the most promising are evaluated exactly, and the tangent at the best so far rules out more.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..criteria.kernel import Kernel
+from ..information import Information
+from ..linalg.root import Root
+from ..linalg.threads import blockwise
+from ..problem.feasible import top
+from ..problem.objective import Objective
+
+# Evaluating about this many matrix entries costs as much as the bookkeeping of one more round.
+_ROUND_ENTRIES = 2000
+
+
+def best_addition(
+    objective: Objective,
+    chosen: np.ndarray,
+    rows: np.ndarray,
+    root: Root | None = None,
+    ceiling: float = np.inf,
+) -> int | None:
+    """The one of `rows` that lowers the criterion most when added to `chosen`, whose information is `root`.
+
+    While no addition gives a finite value, it is the one that raises the rank most, and among those the
+    product of the non-zero eigenvalues. None if no addition gets below `ceiling`.
+    """
+    if not len(rows):
+        return None
+    root = root or objective.root(chosen)
+    information, kernel = objective.information.given(chosen), objective.kernel
+    if not len(chosen) and not len(objective.prior) and (values := kernel.singles(information)) is not None:
+        first = rows[values[rows].argmin()]
+        if not objective.root(first[None]).singular:
+            return int(first) if values[first] < ceiling else None
+    if ceiling == np.inf and (guide := objective.guide(root)) is not kernel:
+        row = lowest_after_adding(guide, information, objective.regular(root, guide), rows, ceiling)
+        if type(guide) is type(kernel) or kernel.value(objective.root(np.append(chosen, row))) == np.inf:
+            return row
+    return lowest_after_adding(kernel, information, objective.regular(root), rows, ceiling)
+
+
+def values_after_adding(kernel: Kernel, information: Information, root: Root, rows: np.ndarray) -> np.ndarray:
+    """The exact criterion at ``M + M_i`` for each of `rows`."""
+    return blockwise(
+        lambda block: kernel.added(root, information.factors(rows[block])),
+        len(rows),
+        kernel.effort(information.depth, information.size),
+        parallel=kernel.threadsafe,
+    )
+
+
+def lowest_after_adding(
+    kernel: Kernel, information: Information, root: Root, rows: np.ndarray, ceiling: float
+) -> int | None:
+    """The one of `rows` with the lowest criterion at ``M + M_i``, or None if that is above `ceiling`."""
+    batch = max(4, _ROUND_ENTRIES // kernel.effort(information.depth, information.size))
+    if not kernel.convex or len(rows) <= 2 * batch:
+        values = values_after_adding(kernel, information, root, rows)
+        return int(rows[values.argmin()]) if values.min() <= ceiling else None
+
+    def some() -> np.ndarray | None:  # gathering most of the rows costs more than pricing them all
+        return None if 2 * len(rows) > information.count else rows
+
+    def among(floors: np.ndarray) -> np.ndarray:
+        return floors if len(floors) == len(rows) else floors[rows]
+
+    floors = among(kernel.screen(root, information, some()))
+    best, pending = None, None
+    while True:
+        if ceiling < np.inf:
+            alive = np.flatnonzero(floors <= ceiling + 1e-10 * kernel.unit(ceiling, root.size))
+            rows, floors = rows[alive], floors[alive]
+        if not len(rows):
+            return best
+        if pending is not None and len(rows) > 2 * batch:
+            there = root.plus(information.factors(np.array([pending]))[0])
+            floors = np.maximum(floors, among(kernel.cut(there).after_adding(root, information, some())))
+            pending = None
+            continue
+        tried = top(-floors, batch if len(rows) > 2 * batch else len(rows))
+        tried.sort()
+        values = values_after_adding(kernel, information, root, rows[tried])
+        leader, value = int(rows[tried[values.argmin()]]), values.min()
+        pending = leader if value < np.inf else None
+        if value < ceiling or (value == ceiling and (best is None or leader < best)):
+            best, ceiling = leader, value
+        if len(tried) == len(rows):
+            return best
+        if ceiling < np.inf:
+            floors[tried] = np.inf
+        else:
+            rows, floors = np.delete(rows, tried), np.delete(floors, tried)
+        batch *= 2

@@ -1,0 +1,62 @@
+"""The base class of all selectors."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from abc import ABC, abstractmethod
+from typing import Any
+
+from .._checks import instance
+from .._naming import label
+from ..design import Design
+from ..errors import InvalidInputError, OptiSenseError
+from ..linalg.threads import serial_blas
+from ..problem import Problem
+
+_KINDS = {
+    "subset": "subsets of sensors",
+    "density": "density designs",
+}
+
+
+class Selector(ABC):
+    """A search for the design with the lowest criterion.
+
+    A subclass implements `choose`, typically with ``problem.candidates``, ``problem.n_sensors`` and
+    ``problem.evaluate``.
+
+    Attributes:
+        designs: The kinds of design that it can make. Any other problem is refused before it starts.
+    """
+
+    designs: tuple[str, ...] = ("subset",)
+
+    @abstractmethod
+    def choose(self, problem: Problem) -> Any:
+        """The chosen indices, or a `Design` from ``problem.evaluate``."""
+
+    def select(self, problem: Problem) -> Design:
+        """Solve `problem`."""
+        instance(problem, "problem", Problem, "Problem(system, n_sensors=10)")
+        start = time.perf_counter()
+        if reason := self.refusal(problem):
+            raise InvalidInputError(f"{self.name} {reason}")
+        with serial_blas():
+            answer = self.choose(problem)
+            design = answer if isinstance(answer, Design) else problem.evaluate(answer)
+        if fault := problem._violation(design):
+            raise OptiSenseError(f"{self.name} returned an infeasible design: {fault}")
+        return dataclasses.replace(design, selector=self.name, seconds=time.perf_counter() - start)
+
+    def refusal(self, problem: Problem) -> str | None:
+        """Why this selector cannot solve `problem`, or None if it can."""
+        kind = problem._feasible.kind
+        if kind not in self.designs:
+            return f"cannot make {_KINDS[kind]}; use Auto"
+        return None
+
+    @property
+    def name(self) -> str:
+        """The label in tables and plots."""
+        return label(self)

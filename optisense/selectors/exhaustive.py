@@ -1,0 +1,55 @@
+"""Enumeration of all subsets."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import integer
+from ..design import Design
+from ..problem import Problem
+from ..problem.feasible import NO_ROWS, Feasible, top
+from ..problem.objective import Objective
+from .base import Selector
+
+_FINALISTS = 16
+
+
+@dataclass(frozen=True)
+class Exhaustive(Selector):
+    """Score every feasible subset, which proves the optimum.
+
+    Args:
+        max_designs: A problem with more subsets than this is refused at once.
+    """
+
+    max_designs: int = 2_000_000
+
+    def __post_init__(self) -> None:
+        integer(self.max_designs, "max_designs")
+
+    def refusal(self, problem: Problem) -> str | None:
+        if (reason := super().refusal(problem)) or (count := problem._feasible.count()) <= self.max_designs:
+            return reason
+        many = f"{count:,}" if count < 10**12 else f"about 1e{math.log10(count):.0f}"
+        return f"would score {many} subsets, and its limit is {self.max_designs:,}; use Auto, or raise max_designs"
+
+    def choose(self, problem: Problem) -> Design:
+        design = problem._design(enumerate_best(problem._objective, problem._feasible), certify=False)
+        return problem._with_bound(design, design.value)
+
+
+def enumerate_best(objective: Objective, feasible: Feasible) -> np.ndarray:
+    """The best subset. Batches are scored with a negligible ridge, and the finalists without it."""
+    information, kernel = objective.information, objective.kernel
+    base = objective.regular(objective.root(NO_ROWS))
+    batch = max(16, 400_000 // (information.size * (feasible.size * information.depth + information.size)))
+    finalists: list[tuple[float, list[int]]] = []
+    for sets in feasible.subsets(batch):
+        values = kernel.added(base, information.joint(sets))
+        finalists = sorted(finalists + [(values[i], sets[i].tolist()) for i in top(-values, _FINALISTS)])
+        del finalists[_FINALISTS:]
+    subsets = (np.array(rows, dtype=np.intp) for _, rows in finalists)
+    return min(subsets, key=lambda rows: objective.score(objective.root(rows)))

@@ -1,0 +1,145 @@
+"""A primal-dual interior-point Newton method for the weights of a few candidates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..criteria.kernel import Kernel
+from ..linalg.root import Root, grams, lapack, times
+from ..problem.feasible import Polytope
+
+_MAX_STEPS = 60
+
+
+@dataclass(frozen=True)
+class Restricted:
+    """Minimise ``kernel(base' base + sum_i x_i Z_i' Z_i)`` over `polytope`.
+
+    `start` is strictly inside the bounds, `root` is its information, and `tolerance` is absolute.
+    """
+
+    kernel: Kernel
+    base: np.ndarray
+    Z: np.ndarray
+    polytope: Polytope
+    start: np.ndarray
+    root: Root
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The weights and slacks, their information, and the slope that proves them optimal if it is known."""
+
+    x: np.ndarray
+    root: Root
+    dual: np.ndarray | None = None
+
+
+def information_map(task: Restricted) -> Callable[[np.ndarray], Root | None]:
+    """The information of given weights. It is summed in coordinates where that of the start is `I`."""
+    size, count = task.root.size, len(task.Z)
+    matrices = grams(times(task.Z, task.root.inverse)).reshape(count, -1)
+    base = task.base @ task.root.inverse
+    constant = base.T @ base
+
+    def root_at(x: np.ndarray) -> Root | None:
+        R, failed = lapack().dpotrf(constant + (x[:count] @ matrices).reshape(size, size))
+        return None if failed else Root(R @ task.root.R)
+
+    return root_at
+
+
+def interior_point(task: Restricted) -> Solution:
+    """Newton steps on the criterion plus ``-mu sum(log x + log(upper - x))``, while `mu` falls to zero."""
+    kernel, B, target, upper = task.kernel, task.polytope.matrix, task.polytope.target, task.polytope.upper
+    x, root, root_at = task.start, task.root, information_map(task)
+    room = upper - x
+    if room.min() <= 0:  # the caps add up to the total, so there is nothing to choose
+        return Solution(x, root)
+    value, slacks = kernel.value(root), len(x) - len(task.Z)
+    multipliers, low, high, step, penalty = None, x, x, 0.5, 0.0
+    for _ in range(_MAX_STEPS):
+        prices, F = kernel.derivatives(root, task.Z)
+        if slacks:
+            prices, F = np.append(prices, np.zeros(slacks)), np.vstack([F, np.zeros((slacks, F.shape[1]))])
+        residual = target - B @ x
+        if multipliers is None:
+            weight = x * room / upper
+            fitted = np.linalg.lstsq((B * weight) @ B.T, B @ (weight * prices), rcond=None)[0]
+            margins = prices - fitted @ B
+            mu = max(float(np.abs(margins) @ weight), task.tolerance) / (2 * len(x))
+            low, high = mu / x + np.maximum(-margins, 0), mu / room + np.maximum(margins, 0)
+        else:
+            margins = prices - multipliers @ B
+            gap = np.maximum(margins, 0) @ room + np.maximum(-margins, 0) @ x
+            if gap + np.abs(multipliers) @ np.abs(residual) <= task.tolerance:
+                break
+        shrink = min(max((1 - step) ** 2, 0.02 if kernel.benign else 0.1), 0.7)
+        mu = max(shrink * (low @ x + high @ room), 0.2 * task.tolerance) / (2 * len(x))
+        descent = prices + mu / x - mu / room
+        dx, multipliers = _newton_step(F, low / x + high / room, B, descent, residual)
+
+        penalty = max(penalty, 2 * float(np.abs(multipliers).max()))
+        infeasibility = penalty * np.abs(residual).sum()
+        merit, rate = value - mu * np.log(x * room).sum(), descent @ dx + infeasibility
+        step = _longest_step(np.concatenate([dx / x, -dx / room]))
+        for _ in range(30):
+            trial_x, trial_room = x + step * dx, room - step * dx
+            trial = root_at(trial_x)
+            trial_value = np.inf if trial is None else kernel.value(trial)
+            gain = merit - trial_value + mu * np.log(trial_x * trial_room).sum() + step * infeasibility
+            if trial is not None and gain >= 1e-3 * step * rate - 1e-13 * abs(merit):
+                break
+            step *= 0.4
+        else:
+            break  # round-off has taken over
+        d_low, d_high = (mu - low * dx) / x - low, (mu + high * dx) / room - high
+        dual_step = _longest_step(np.concatenate([d_low / low, d_high / high]))
+        x, room, root, value = trial_x, trial_room, trial, trial_value
+        low, high, step = low + dual_step * d_low, high + dual_step * d_high, min(step, dual_step)
+    return Solution(x, root)
+
+
+def _longest_step(relative: np.ndarray) -> float:
+    """The step, at most 1, that keeps positive quantities with these relative changes positive."""
+    return 0.99 / max(0.99, -float(relative.min()))
+
+
+def _newton_step(
+    F: np.ndarray, diagonal: np.ndarray, B: np.ndarray, descent: np.ndarray, residual: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve ``(F F' + diag) dx + B' y = descent`` and ``B dx = residual``."""
+    count, rank = F.shape
+    if count <= max(2 * rank, 100):
+        hessian = F @ F.T
+        hessian.flat[:: count + 1] += diagonal + 1e-14 * hessian.diagonal()
+        solved = _solve(hessian, np.vstack([B, descent]).T)
+        y = _solve(B @ solved[:, :-1], B @ solved[:, -1] - residual)
+        return solved[:, -1] - solved[:, :-1] @ y, y
+    # The Hessian has low rank, so its factor joins the constraints and only the diagonal is inverted.
+    J = np.hstack([F, B.T])
+    scaled = J / diagonal[:, None]
+    schur = J.T @ scaled
+    schur[range(rank), range(rank)] += 1.0
+    wanted = np.append(np.zeros(rank), residual)
+    y, dx = np.zeros(len(wanted)), descent / diagonal
+    for _ in range(2):  # the second pass refines the first
+        miss = dx @ J - wanted
+        miss[:rank] -= y[:rank]
+        change = _solve(schur, miss)
+        y, dx = y + change, dx - scaled @ change
+    return dx, y[rank:]
+
+
+def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve with a matrix that is positive definite, unless constraints repeat one another."""
+    _, solution, failed = lapack().dposv(matrix, right)
+    if not failed:
+        return solution
+    scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+    inverse = np.linalg.pinv(matrix / scale / scale[:, None], hermitian=True)
+    return (inverse / scale / scale[:, None]) @ right

@@ -1,0 +1,102 @@
+"""The relaxation by Newton's method, after Yamada et al., "Efficient Sensor Node Selection for
+Observability Gramian Optimization", Sensors, 2023."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import integer, number
+from ..criteria.kernel import Kernel
+from ..design import Design
+from ..errors import InvalidInputError
+from ..linalg.root import Root
+from ..problem import Problem
+from ..problem.feasible import Feasible, Polytope, top
+from ..problem.objective import Objective
+from .base import Selector
+from .interior import Restricted, interior_point
+from .relaxation import Certificate, Relaxed, default_tolerance, relax, spread_root
+
+
+@dataclass(frozen=True)
+class Newton(Selector):
+    """Solve the convex relaxation by barrier Newton steps and keep the largest weights (Algorithm 1).
+
+    The barrier is driven to zero, and the steps run on a working set that is priced against all candidates.
+
+    Args:
+        subspace: Run Algorithm 2 instead: each iteration optimises this fraction of the weights, half of
+            them the largest and half drawn at random. The paper uses 0.1.
+        tolerance: The relative gap at which the relaxation is solved; by default 1e-6, or 1e-4 for
+            criteria with kinks and for users' own.
+        max_iterations: The most pricing rounds, or sweeps through all candidates with `subspace`.
+        seed: For `subspace`.
+    """
+
+    subspace: float | None = None
+    tolerance: float | None = None
+    max_iterations: int = 100
+    seed: int = 0
+
+    designs = ("subset", "density")
+
+    def __post_init__(self) -> None:
+        if self.subspace is not None and number(self.subspace, "subspace") > 1:
+            raise InvalidInputError(f"subspace must be a fraction above 0 and up to 1, but is {self.subspace}")
+        if self.tolerance is not None:
+            number(self.tolerance, "tolerance")
+        integer(self.max_iterations, "max_iterations")
+        integer(self.seed, "seed", 0)
+
+    def choose(self, problem: Problem) -> Design:
+        objective, feasible = problem._objective, problem._feasible
+        tolerance = default_tolerance(objective.kernel, self.tolerance)
+        if self.subspace is None:
+            return relax(objective, feasible, tolerance, self.max_iterations).design(problem, tolerance)
+        return self._in_subspaces(objective, feasible, self.subspace, tolerance).design(problem, tolerance)
+
+    def _in_subspaces(self, objective: Objective, feasible: Feasible, fraction: float, tolerance: float) -> Relaxed:
+        objective, root = spread_root(objective, feasible)
+        kernel, count, rng = objective.kernel, objective.information.count, np.random.default_rng(self.seed)
+        weights, half = feasible.uniform(), max(int(np.ceil(fraction * count / 2)), 2)
+        best = Certificate.of(objective, feasible, kernel.smoothed(root, 0.1).cut(root))
+        gap, accuracy, history = 1.0, 0.05, []
+        for _ in range(self.max_iterations):
+            accuracy = max(min(accuracy, gap * (0.01 if kernel.smooth else 0.2)), tolerance / 4)
+            smooth = kernel.smoothed(root, accuracy)
+            for drawn in np.array_split(rng.permutation(count), -(-count // half)):
+                # The largest weights must include all that matter, or the random half has none to trade with.
+                heavy = min(int((weights > 1e-3 * weights.max()).sum()), 4 * (feasible.size + objective.size**2))
+                rows = np.union1d(top(weights, max(half, heavy)), drawn)
+                root = _optimise(objective, smooth, feasible.polytope(rows), rows, weights, accuracy)
+                history.append(value := kernel.value(root))
+            latest = Certificate.of(objective, feasible, smooth.cut(root))
+            best = latest if latest.bound > best.bound or not kernel.convex else best
+            gap = (value - best.bound) / (kernel.unit(value, objective.size) or 1.0)
+            if gap <= 10 * tolerance:
+                break
+        return Relaxed(np.arange(count), weights, best, history, gap)
+
+
+def _optimise(
+    objective: Objective, kernel: Kernel, whole: Polytope, rows: np.ndarray, weights: np.ndarray, accuracy: float
+) -> Root:
+    """Optimise the `weights` of `rows` in place, with the others fixed."""
+    current, upper = weights[rows], whole.upper
+    target = whole.matrix @ current
+    used = target > 0
+    centre = upper * ((target[used] / (whole.matrix[used] @ upper)) @ whole.matrix[used])
+    start = current + min(0.3, 10 * accuracy) * (centre - current)
+    weights[rows] = 0.0
+    base = np.vstack([objective.prior, objective.information.total(weights)])
+    Z = objective.information.factors(rows)
+    root = Root.of_rows(
+        np.vstack([base, (Z * np.sqrt(start)[:, None, None]).reshape(-1, objective.size)]), objective.scale
+    )
+    tolerance = accuracy * kernel.unit(kernel.value(root), objective.size)
+    polytope = Polytope(whole.matrix[used], target[used], upper, centre)
+    solution = interior_point(Restricted(kernel, base, Z, polytope, start, root, tolerance))
+    weights[rows] = solution.x
+    return solution.root

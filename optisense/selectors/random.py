@@ -1,0 +1,30 @@
+"""Random layouts, the baseline that any method should beat."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import integer
+from ..design import Design
+from ..problem import Problem
+from .base import Selector
+
+
+@dataclass(frozen=True)
+class RandomSelector(Selector):
+    """The best of `draws` random feasible layouts."""
+
+    seed: int = 0
+    draws: int = 1
+
+    def __post_init__(self) -> None:
+        integer(self.seed, "seed", 0)
+        integer(self.draws, "draws")
+
+    def choose(self, problem: Problem) -> Design:
+        objective, rng = problem._objective, np.random.default_rng(self.seed)
+        count = objective.information.count
+        layouts = (np.sort(problem._feasible.rounded(rng.random(count))) for _ in range(self.draws))
+        return problem._design(min(layouts, key=lambda rows: objective.score(objective.root(rows))))

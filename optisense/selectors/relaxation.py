@@ -1,0 +1,160 @@
+"""The convex relaxation, in which weights may be fractions, and the bound that it proves.
+
+Few weights are non-zero at the optimum. So it is solved on a working set, all candidates are priced
+against the result, and those that would improve it join the set.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..criteria.kernel import Cut, Kernel
+from ..design import Design
+from ..linalg.root import Root
+from ..problem import Problem
+from ..problem.feasible import NO_ROWS, Feasible, Vertex, top
+from ..problem.objective import Objective
+from .interior import Restricted, Solution, interior_point
+
+Solver = Callable[[Restricted], Solution]
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """A cut, priced against all candidates. `level` is the most that ``trace(slope M)`` can reach."""
+
+    cut: Cut
+    vertex: Vertex
+    level: float
+
+    @classmethod
+    def of(cls, objective: Objective, feasible: Feasible, cut: Cut) -> Certificate:
+        vertex = feasible.best(objective.information.prices(cut.slope))
+        return cls(cut, vertex, objective.prior_price(cut) + vertex.ceiling)
+
+    @property
+    def bound(self) -> float:
+        return float(self.cut.floor(self.level))
+
+    def contenders(self, value: float) -> np.ndarray:
+        """The only rows that can appear in a subset that scores `value` or better."""
+        floors = self.cut.floor(self.level + np.minimum(self.vertex.margins, 0.0))
+        return np.flatnonzero(floors <= value + 1e-9 * abs(value))
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    """Fractional weights on `rows`, and the best certificate met. `gap` between them is relative."""
+
+    rows: np.ndarray
+    weights: np.ndarray
+    certificate: Certificate
+    history: list[float]
+    gap: float
+
+    def rounded(self, feasible: Feasible) -> np.ndarray:
+        """The subset with the largest weights."""
+        margins = self.certificate.vertex.margins
+        preference = (margins - margins.max()) / (np.ptp(margins) or 1.0)  # from -1 to 0: the reserves
+        preference[self.rows] = self.weights
+        return np.sort(feasible.rounded(preference))
+
+    def design(self, problem: Problem, tolerance: float, solver: str | None = None) -> Design:
+        """The design that these weights give: rounded for a subset, and as they are for a density."""
+        feasible, stopped = problem._feasible, None
+        if self.gap > max(100 * tolerance, 1e-3):
+            stopped = f"stopped: the relaxation still had a gap of {self.gap:.2g}; raise max_iterations"
+        bound = self.certificate.bound if problem._objective.kernel.convex else None
+        rows, weights = (self.rounded(feasible), None) if feasible.integral else (self.rows, self.weights)
+        return problem._design(rows, weights, bound=bound, history=self.history, stopped=stopped, solver=solver)
+
+
+def default_tolerance(kernel: Kernel, tolerance: float | None) -> float:
+    return tolerance or (1e-6 if kernel.smooth and kernel.factored else 1e-4)
+
+
+def spread_root(objective: Objective, feasible: Feasible) -> tuple[Objective, Root]:
+    """The information of evenly spread weights. Where a ridge is needed, it joins the objective's prior."""
+    weights, information = feasible.uniform(), objective.information
+    even = weights.min() == weights.max()
+    root = objective.root_of(information.average * np.sqrt(weights.sum()) if even else information.total(weights))
+    if objective.regular(root) is root and objective.kernel.needs_full_rank:
+        return objective, root
+    ridge = objective.kernel.ridge(objective.scale)  # more information lowers a bound, which so stays valid
+    ridged = Objective(information, objective.kernel, np.vstack([objective.prior, np.diag(ridge)]))
+    return ridged, root.with_ridge(ridge)
+
+
+def relax(
+    objective: Objective,
+    feasible: Feasible,
+    tolerance: float | None = None,
+    max_rounds: int = 100,
+    solver: Solver = interior_point,
+    start: Relaxed | None = None,
+) -> Relaxed:
+    """Solve the relaxation to a relative gap of `tolerance`. `start` lends its working set."""
+    objective, spread = spread_root(objective, feasible)
+    kernel, information = objective.kernel, objective.information
+    tolerance = default_tolerance(kernel, tolerance)
+    best = latest = Certificate.of(objective, feasible, kernel.smoothed(spread, 0.1).cut(spread))
+    rows, weights, root = NO_ROWS, np.empty(0), spread
+    gap, accuracy, history, stalls = 1.0, 0.05, [], 0
+    if start is not None:
+        rows, weights, latest, accuracy = start.rows, start.weights, start.certificate, tolerance / 4
+    for round_ in range(max_rounds):
+        before = rows
+        rows, weights = _working_set(rows, weights, latest.vertex, feasible, objective.size, drop=round_ < 12)
+        polytope, Z = feasible.polytope(rows), information.factors(rows)
+        x = polytope.centre
+        if len(before):
+            blend = min(0.3, gap)
+            x = blend * x + (1 - blend) * polytope.with_slacks(weights)
+        factor = (Z * np.sqrt(x[: len(rows), None, None])).reshape(-1, objective.size)
+        base, initial = objective.prior, objective.root_of(factor)
+        # A first working set may see too little. Some of the evenly spread design then props it up.
+        propped = initial.singular or (not len(before) and len(rows) < information.count)
+        if propped:
+            base = np.vstack([base, 0.1 * spread.R])
+            initial = initial.plus(0.1 * spread.R)
+        accuracy = max(min(accuracy, gap * (0.01 if kernel.smooth else 0.2)), tolerance / 4)
+        smooth = kernel.smoothed(root if history else initial, accuracy)
+        unit = kernel.unit(kernel.value(initial), objective.size)
+        solution = solver(Restricted(smooth, base, Z, polytope, x, initial, accuracy * unit))
+        root, weights = solution.root, solution.x[: len(rows)]
+        latest = Certificate.of(objective, feasible, smooth.cut(root, solution.dual))
+        best = latest if latest.bound > best.bound or not kernel.convex else best
+        if propped:
+            continue
+        history.append(value := kernel.value(root))
+        unit = max(kernel.unit(value, objective.size), abs(float(np.vdot(latest.cut.slope, root.matrix))))
+        previous, gap = gap, max(value - best.bound, 0.0) / (unit or 1.0)
+        stalls = stalls + 1 if gap > 0.9 * previous and np.isin(latest.vertex.rows, rows).all() else 0
+        if gap <= tolerance or stalls >= 3:
+            break
+    return Relaxed(rows, weights, best, history, gap)
+
+
+def _working_set(
+    rows: np.ndarray, weights: np.ndarray, vertex: Vertex, feasible: Feasible, size: int, drop: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that carry weight, the best vertex, and newcomers that are priced above those."""
+    margins, extra = vertex.margins, max(24, size + len(vertex.rows) // 2)
+    if len(margins) <= 2 * extra + len(vertex.rows):
+        wanted = np.arange(len(margins))
+    else:
+        heavy = rows[weights > (1e-3 * feasible.upper[rows] * min(1.0, weights.max(initial=0)) if drop else 0)]
+        ranked = top(margins, len(vertex.rows) + 40 * extra)
+        ranked = ranked[~np.isin(ranked, heavy)]
+        dear = int((margins[ranked] > margins[heavy].min()).sum()) if len(heavy) else len(ranked)
+        # Neighbours on a smooth field are near copies, so the lower ranks are sampled, not taken in a run.
+        lead = extra // 2 if len(heavy) else len(vertex.rows) + extra // 2
+        sampled = np.geomspace(lead, max(dear, lead + extra // 2), extra // 2).astype(int)
+        ranks = np.concatenate([np.arange(lead), sampled])
+        wanted = np.unique(np.concatenate([heavy, vertex.rows, ranked[ranks[ranks < len(ranked)]]]))
+    carried = np.zeros(len(margins))
+    carried[rows] = weights
+    return wanted, carried[wanted]

@@ -1,0 +1,112 @@
+"""The relaxation as a semidefinite program, solved through CVXPY."""
+
+from __future__ import annotations
+
+import importlib.util
+import warnings
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from .._checks import one_of
+from ..criteria.kernel import Kernel, whitened
+from ..design import Design
+from ..errors import OptiSenseError
+from ..problem import Problem
+from .base import Selector
+from .interior import Restricted, Solution, information_map
+from .relaxation import relax
+
+_TOLERANCE = 1e-4
+# Clarabel's default steps sometimes stall on these cones; shorter ones are tried before giving up.
+_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
+    "MOSEK": [{}],
+    "CLARABEL": [{}, {"max_step_fraction": 0.9}, {"max_step_fraction": 0.7, "equilibrate_enable": False}],
+}
+
+
+@dataclass(frozen=True)
+class SDP(Selector):
+    """Solve the convex relaxation as a semidefinite program and keep the largest weights.
+
+    A few Newton steps propose a working set, the conic solver finds the weights on it, and pricing against
+    all candidates extends the set until the result is optimal for all. ``design.solver`` names the solver.
+
+    Args:
+        solver: ``"MOSEK"`` or ``"CLARABEL"``. By default MOSEK if it is installed and licensed.
+    """
+
+    solver: str | None = None
+
+    designs = ("subset", "density")
+
+    def __post_init__(self) -> None:
+        one_of(self.solver and str(self.solver).upper(), "solver", (None, *_ATTEMPTS))
+
+    def refusal(self, problem: Problem) -> str | None:
+        if not problem._objective.kernel.has_conic:
+            return f"needs a CVXPY form of {problem.criterion.name}; give it an expression method, or use Newton"
+        if self._solver() == "MOSEK" and not mosek_works():
+            return "cannot use MOSEK, which is not installed or not licensed; leave solver=None for Clarabel"
+        return super().refusal(problem)
+
+    def _solver(self) -> str:
+        return self.solver.upper() if self.solver else "MOSEK" if mosek_works() else "CLARABEL"
+
+    def choose(self, problem: Problem) -> Design:
+        objective, feasible, solver = problem._objective, problem._feasible, self._solver()
+        proposal = relax(objective, feasible, 1e-3)
+        relaxed = relax(
+            objective, feasible, _TOLERANCE, 30, lambda task: _solve(task, objective.kernel, solver), proposal
+        )
+        return relaxed.design(problem, _TOLERANCE, solver)
+
+
+@cache
+def mosek_works() -> bool:
+    """Whether MOSEK is installed and solves a trivial problem, which it does only with a licence."""
+    if importlib.util.find_spec("mosek") is None:
+        return False
+    import cvxpy
+
+    x = cvxpy.Variable()
+    try:
+        cvxpy.Problem(cvxpy.Minimize(x), [x >= 0]).solve(solver="MOSEK")
+    except Exception:  # the licence error is MOSEK's own class, and CVXPY wraps it in some versions
+        return False
+    return True
+
+
+def _solve(task: Restricted, kernel: Kernel, solver: str) -> Solution:
+    """Solve `task` for the unsmoothed `kernel`, in coordinates where the start's information is `I`."""
+    import cvxpy
+
+    root, polytope, count = task.root, task.polytope, len(task.Z)
+    upper = np.triu_indices(root.size)
+    base = task.base @ root.inverse
+    matrices = whitened(task.Z, root.inverse)[:, upper[0], upper[1]] * polytope.upper[:count, None]
+    share, X = cvxpy.Variable(len(polytope.upper)), cvxpy.Variable((root.size, root.size), symmetric=True)
+    link = X[upper] == (base.T @ base)[upper] + matrices.T @ share[:count]
+    cost, cones = kernel.conic(X, root)
+    rules = [link, share >= 0, share <= 1, (polytope.matrix * polytope.upper) @ share == polytope.target]
+    program, outcome = cvxpy.Problem(cvxpy.Minimize(cost), rules + cones), ""
+    for options in _ATTEMPTS[solver]:
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the bound will show it
+                program.solve(solver=solver, **options)
+        except cvxpy.SolverError as error:
+            outcome = str(error)
+            continue
+        outcome = program.status
+        if share.value is None or outcome not in (cvxpy.OPTIMAL, cvxpy.OPTIMAL_INACCURATE):
+            continue
+        x = np.clip(share.value, 1e-12, 1.0) * polytope.upper
+        if (found := information_map(task)(x)) is not None:
+            slope = np.zeros((root.size, root.size))
+            slope[upper] = link.dual_value
+            slope = (slope + slope.T) * np.sign(slope.trace())
+            return Solution(x, found, root.inverse @ slope @ root.inverse.T if slope.any() else None)
+    raise OptiSenseError(f"{solver} failed on the relaxation ({outcome}); Newton solves the same problem")

@@ -1,0 +1,78 @@
+"""The base class of all sensor models."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import points_array
+from ..information import Information, information_of
+from ..systems.base import System, factor_array
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Everything that a sensor model offers on a system, one entry per row of `information`.
+
+    `indices` are the user's numbers, out of `n_numbers`.
+    """
+
+    information: Information
+    indices: np.ndarray
+    positions: np.ndarray
+    n_numbers: int
+    variance: np.ndarray
+    price: np.ndarray
+
+
+class SensorModel(ABC):
+    """A kind of sensor: it turns a system into a list of candidates.
+
+    A subclass implements `factors`, and may override `positions`.
+    """
+
+    @abstractmethod
+    def factors(self, system: System, estimate: str) -> Any:
+        """The factors `Z_i` of the candidates' information ``M_i = Z_i' Z_i``, noise included.
+
+        Return an array shaped ``(candidates, readings, unknowns)`` or ``(candidates, unknowns)``, usually
+        made from ``system.factors(estimate)``.
+        """
+
+    def positions(self, system: System) -> Any:
+        """The candidates' coordinates, shaped ``(candidates, dim)``, or None."""
+        return None
+
+    def _offer(self, system: System, estimate: str) -> Candidates:
+        """The candidates, checked."""
+        name = type(self).__name__
+        factors = factor_array(self.factors(system, estimate), f"{name}.factors")
+        count, given = len(factors), self.positions(system)
+        positions = np.empty((count, 0)) if given is None else points_array(given, f"{name}.positions", count)
+        ones = np.ones(count)
+        return Candidates(information_of(factors, ones), np.arange(count), positions, count, ones, ones)
+
+
+class CompactSensors(SensorModel):
+    """A built-in sensor model, which makes its candidates directly and lists their factors on request."""
+
+    @abstractmethod
+    def _candidates(self, system: System, estimate: str) -> Candidates: ...
+
+    def factors(self, system: System, estimate: str) -> np.ndarray:
+        """The factors `Z_i`, noise included, shaped ``(candidates, readings, unknowns)``."""
+        information = self._candidates(system, estimate).information
+        return information.factors(np.arange(information.count))
+
+    def positions(self, system: System) -> np.ndarray | None:
+        """The candidates' coordinates, or None if the system has no geometry."""
+        positions = self._candidates(system, system.estimates[0]).positions
+        return positions if positions.shape[1] else None
+
+    def _offer(self, system: System, estimate: str) -> Candidates:
+        if type(self).factors is CompactSensors.factors:
+            return self._candidates(system, estimate)
+        return super()._offer(system, estimate)

@@ -1,0 +1,73 @@
+"""Linear time-invariant systems given by their matrices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import integer, number, points_array, real_matrix
+from ..errors import InvalidInputError
+from .statespace import StateSpaceSystem
+
+
+class LTISystem(StateSpaceSystem):
+    """``E dx/dt = A x + B w`` or ``E x[k+1] = A x[k] + B w[k]``, with candidate readings ``y = C x + v``.
+
+    Args:
+        A: The state matrix, dense or sparse; or a state-space object of python-control or SciPy, which
+            then supplies whichever of `C`, `B` and `dt` are not given.
+        C: One row per candidate. None makes each state a candidate.
+        B: Process noise has the covariance ``B B'``; the identity if None.
+        E: An invertible mass matrix.
+        dt: The sampling interval. None or 0 means continuous time.
+        horizon: How long the sensors watch: a number of samples in discrete time, a duration in continuous
+            time. None means for ever, which needs a stable system.
+        positions: The candidates' coordinates, shaped ``(candidates, dim)``.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        C: Any = None,
+        B: Any = None,
+        E: Any = None,
+        dt: float | None = None,
+        horizon: float | None = None,
+        positions: Any = None,
+    ) -> None:
+        if all(hasattr(A, name) for name in ("A", "B", "C", "dt")):
+            C = A.C if C is None else C
+            B = A.B if B is None and np.size(A.B) else B
+            dt = A.dt if dt is None else dt
+            A = A.A
+        self.A = real_matrix(A, "A")
+        states = self.A.shape[0]
+        if self.A.shape != (states, states) or not states:
+            raise InvalidInputError(f"A must be square, but has shape {self.A.shape}")
+        self.C = _identity(self.A) if C is None else _fitting(C, "C", None, states)
+        self.E = None if E is None else _fitting(E, "E", states, states)
+        self.B = None if B is None else _fitting(np.c_[B] if np.ndim(B) == 1 else B, "B", states, None)
+        # Both libraries write dt=True for discrete time with no stated interval.
+        self.dt = None if dt is None else number(int(dt) if isinstance(dt, bool) else dt, "dt", zero=True) or None
+        if horizon is not None and horizon != np.inf:
+            self.horizon = integer(horizon, "horizon (in samples)") if self.dt else number(horizon, "horizon")
+        if positions is not None:
+            self.positions = points_array(positions, "positions", self.C.shape[0])
+
+
+def _identity(A: Any) -> Any:
+    if isinstance(A, np.ndarray):
+        return np.eye(len(A))
+    from scipy import sparse
+
+    return sparse.csr_array(sparse.identity(A.shape[0]))
+
+
+def _fitting(value: Any, name: str, rows: int | None, columns: int | None) -> Any:
+    matrix = real_matrix(value, name)
+    if 0 in matrix.shape or any(want not in (None, got) for want, got in zip((rows, columns), matrix.shape)):
+        raise InvalidInputError(
+            f"{name} must be shaped ({rows or 'n'}, {columns or 'n'}) to fit A, but has shape {matrix.shape}"
+        )
+    return matrix
