@@ -1,0 +1,5 @@
+"""Grids of problems and selectors, and the comparison of their designs."""
+
+from .study import Study
+
+__all__ = ["Study"]

@@ -1,0 +1,86 @@
+"""One cell of a study's grid: how it is solved, what is recorded, and what it gains from the others."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ..design import Design
+from ..errors import OptiSenseError
+from ..problem import Problem
+from ..selectors.base import Selector
+
+
+class Labels(NamedTuple):
+    """A run's place in the grid."""
+
+    system: str
+    criterion: str
+    selector: str
+    n_sensors: Any
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a problem could not be set up, or not be solved."""
+
+    cause: str
+    seconds: float = 0.0
+
+    @classmethod
+    def of(cls, error: Exception, seconds: float = 0.0) -> Failure:
+        """The error on one line, with its type unless it is one of ours."""
+        kind = "" if isinstance(error, OptiSenseError) else type(error).__name__
+        return cls(": ".join(filter(None, [kind, " ".join(str(error).split())])), seconds)
+
+    @property
+    def status(self) -> str:
+        return f"failed: {self.cause}"
+
+
+@dataclass(frozen=True)
+class Run:
+    """What came of one cell."""
+
+    labels: Labels
+    outcome: Design | Failure
+
+    @property
+    def design(self) -> Design | None:
+        return self.outcome if isinstance(self.outcome, Design) else None
+
+
+def solve(problem: Problem | Failure, selector: Selector) -> Design | Failure:
+    """The selector's design, or why there is none. It depends on no other run."""
+    if isinstance(problem, Failure):
+        return problem
+    start = time.perf_counter()
+    try:
+        return selector.select(problem)
+    except Exception as error:
+        return Failure.of(error, time.perf_counter() - start)
+
+
+def share_bounds(runs: Sequence[Run]) -> list[Run]:
+    """`runs`, each design with the highest bound that any of them proved for its problem."""
+    bounds: dict[Problem, float] = {}
+    for run in runs:
+        if (design := run.design) and design.bound is not None:
+            bounds[design.problem] = max(design.bound, bounds.get(design.problem, design.bound))
+    return [
+        dataclasses.replace(run, outcome=design.problem._with_bound(design, bounds[design.problem]))
+        if (design := run.design) and design.problem in bounds
+        else run
+        for run in runs
+    ]
+
+
+def rescore(design: Design, problem: Problem) -> float:
+    """The value of a design's layout and weights in another problem on the same candidates.
+
+    The information is summed anew, since the other problem may estimate something else.
+    """
+    return problem._design(problem._rows(design.indices), design.weights, certify=False).value
