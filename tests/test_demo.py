@@ -1,0 +1,34 @@
+import argparse
+
+import pytest
+from matplotlib import image
+
+import optisense as osn
+from optisense.cli import demo
+
+
+def run(*arguments):
+    parser = argparse.ArgumentParser()
+    demo.add_parser(parser.add_subparsers())
+    args = parser.parse_args(["demo", *arguments])
+    return args.run(args)
+
+
+def test_demo_prints_the_comparison_and_saves_a_picture(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert run() == 0
+    printed = capsys.readouterr()
+    rows = [line.split() for line in printed.out.splitlines() if line.split()[:1] == ["lake"]]
+    assert len(rows) == 12
+    assert {row[-1] for row in rows} <= {"optimal", "feasible"}
+    for auto, greedy, random in zip(rows[::3], rows[1::3], rows[2::3]):
+        assert float(auto[5]) <= float(auto[4]) <= min(float(greedy[4]), float(random[4]))
+    assert printed.err == ""
+    assert image.imread(tmp_path / "optisense-demo.png")[..., :3].std() > 0.1
+
+
+@pytest.mark.parametrize(("name", "cause"), [("missing/a.png", "does not exist"), ("a.txt", "picture format")])
+def test_demo_refuses_a_bad_output_before_it_runs(tmp_path, capsys, name, cause):
+    with pytest.raises(osn.InvalidInputError, match=cause):
+        run("--output", str(tmp_path / name))
+    assert capsys.readouterr().out == ""
