@@ -17,14 +17,17 @@ from .selectors.sdp import SDP
 from .selectors.swap import Swap
 from .sensors.base import SensorModel
 from .sensors.points import PointSensors
+from .study import Study
 from .systems.base import System
 from .systems.lti import LTISystem
+from .systems.pod import PODROM
 from .systems.random import RandomLTI
 from .systems.regression import Regression
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "PODROM",
     "SDP",
     "AOptimality",
     "Auto",
@@ -47,6 +50,7 @@ __all__ = [
     "Regression",
     "Selector",
     "SensorModel",
+    "Study",
     "Swap",
     "System",
     "select",

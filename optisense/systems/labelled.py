@@ -1,0 +1,151 @@
+"""What the labels of an xarray object say: which variable is the field, which axis is time, where cells lie."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..errors import InvalidInputError
+
+_TIME_NAME = re.compile(r"(.*_)?x?times?(_.*|\d+)?|t|date(time)?|timestamp|(time)?step|snapshot|frame", re.I)
+_CALENDAR_NAME = re.compile(r"year|month|week|day|hour|sample|record|dim_0", re.I)
+_HELPER_LINKS = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures")
+
+
+def listing(names: Iterable[Any]) -> str:
+    return ", ".join(repr(str(name)) for name in names) or "none"
+
+
+def field_of(dataset: Any, variable: str | None, time_dim: str | None, remedy: str) -> Any:
+    """The named variable of a dataset, or else its only field. `remedy` tells how to name one."""
+    helpers = {
+        word
+        for item in dataset.variables.values()
+        for link in _HELPER_LINKS
+        for word in str(item.attrs.get(link, item.encoding.get(link, ""))).split()
+    }
+    fields = [
+        name
+        for name, item in dataset.data_vars.items()
+        if item.ndim >= 2
+        and item.dtype.kind in "fiuc"
+        and name not in helpers
+        and not re.search(r"(^|_)(bnds|bounds)($|_)", str(name), re.I)
+        and geographic(item) is None
+    ]
+    if variable is not None:
+        if variable not in dataset.data_vars:
+            raise InvalidInputError(f"there is no variable {variable!r}; the fields are: {listing(fields)}")
+        fields = [variable]
+    moving = [name for name in fields if (time_dim in dataset[name].dims if time_dim else _time_dims(dataset[name]))]
+    fields = moving or fields
+    if not fields:
+        raise InvalidInputError(
+            f"no variable is a field of numbers over time and space; the variables are: {listing(dataset.data_vars)}"
+        )
+    if len(fields) > 1:
+        raise InvalidInputError(f"there are several fields ({listing(fields)}); choose one with {remedy}")
+    # Files often store latitude and longitude as plain variables.
+    places = [name for name, item in dataset.data_vars.items() if name != fields[0] and geographic(item)]
+    return dataset.set_coords(places)[fields[0]]
+
+
+def time_dim_of(field: Any, time_dim: str | None, remedy: str) -> str:
+    """The named dimension, or else the only one that is labelled as time."""
+    subject = "the field" if field.name is None else repr(str(field.name))
+    if time_dim is not None:
+        if time_dim not in field.dims:
+            raise InvalidInputError(f"{subject} has no dimension {time_dim!r}; it has {listing(field.dims)}")
+        return time_dim
+    found = _time_dims(field)
+    if len(found) != 1:
+        cause = "several dimensions that look" if found else "no dimension that looks"
+        raise InvalidInputError(
+            f"{subject} has {cause} like time among {listing(found or field.dims)}; name it with {remedy}"
+        )
+    return found[0]
+
+
+def _time_dims(field: Any) -> list[str]:
+    """The dimensions with the strongest evidence of being time."""
+    dated = [item.dims[0] for item in field.coords.values() if item.ndim == 1 and _is_time(item)]
+    named = [dim for dim in field.dims if _TIME_NAME.fullmatch(str(dim))]
+    hinted = [dim for dim in field.dims if _CALENDAR_NAME.fullmatch(str(dim))]
+    found = list(dict.fromkeys([dim for dim in dated if dim in field.coords and _is_time(field[dim])] + named))
+    found = found or list(dict.fromkeys(dated)) or hinted
+    return [dim for dim in found if field.sizes[dim] > 1] or found
+
+
+def _is_time(item: Any) -> bool:
+    return (
+        item.dtype.kind in "Mm"
+        or (item.dtype.kind == "O" and item.size > 0 and hasattr(item.values.flat[0], "timetuple"))
+        or str(item.attrs.get("axis")).upper() == "T"
+        or str(item.attrs.get("standard_name")) == "time"
+        or " since " in str(item.attrs.get("units"))
+    )
+
+
+def times_of(field: Any, dim: str) -> np.ndarray | None:
+    """The snapshots' times as numbers in any one unit, or None if they are not given."""
+    if dim not in field.coords or not field.sizes[dim]:
+        return None
+    times = field[dim].values
+    if times.dtype.kind in "Mm":
+        times = (times - times[0]) / np.timedelta64(1, "s")
+    elif hasattr(times[0], "timetuple"):
+        times = np.array([(time - times[0]).total_seconds() for time in times])
+    return times.astype(float) if times.dtype.kind in "fiu" and np.isfinite(times).all() else None
+
+
+def geographic(item: Any) -> str | None:
+    """``"latitude"`` or ``"longitude"``, if that is what a variable holds."""
+    units = str(item.attrs.get("units")).lower()
+    for kind, name, compass in (("latitude", "lat(itude)?", "n(orth)?"), ("longitude", "lon(g|gitude)?", "e(ast)?")):
+        if (
+            str(item.attrs.get("standard_name")) == kind
+            or re.fullmatch(f"degrees?_?{compass}", units)
+            or re.fullmatch(f"(nav_|x)?{name}s?", str(item.name), re.I)
+        ):
+            return kind
+    return None
+
+
+def coordinates_of(field: Any, space: list[str]) -> dict[str, np.ndarray]:
+    """The columns of the cells' positions by name, each shaped like the grid, in the order of `space`."""
+    usable = [
+        item
+        for item in field.coords.values()
+        if item.ndim and set(item.dims) <= set(space) and item.dtype.kind in "fiu"
+    ]
+    joint = _joint_coordinates(usable)
+    sizes = {dim: field.sizes[dim] for dim in space}
+    columns = {}
+    for dim in space:
+        items = [item for item in joint if dim in item.dims]
+        if not items:
+            along = [item for item in usable if item.dims == (dim,)]
+            items = [item for item in along if item.name == dim] or (along if len(along) == 1 else [])
+        for item in items or [field[dim].copy(data=np.arange(sizes[dim]))]:
+            columns[str(item.name)] = item.variable.set_dims(sizes).transpose(*space).values
+    return columns
+
+
+def _joint_coordinates(usable: list[Any]) -> list[Any]:
+    """Coordinates that only together place a cell, as on a curvilinear grid or in a list of stations."""
+    pair = [next((item for item in usable if geographic(item) == kind), None) for kind in ("latitude", "longitude")]
+    if all(item is not None for item in pair):
+        return pair
+    # A dimension that is itself a measured distance needs no others; one that only counts does.
+    measured = {
+        item.name for item in usable if item.dims == (item.name,) and (item.dtype.kind == "f" or "units" in item.attrs)
+    }
+    extra = [item for item in usable if item.dims != (item.name,) and not measured & set(item.dims)]
+    cartesian = [item for item in extra if re.fullmatch(r"[xyz](c|_.*)?|.*_[xyz]", str(item.name), re.I)]
+    if len(cartesian) in (2, 3):
+        return sorted(cartesian, key=lambda item: str(item.name).lower())
+    curved = [item for item in extra if item.ndim > 1]
+    return curved if curved and all(item.ndim == len(curved) for item in curved) else []

@@ -1,0 +1,108 @@
+"""Reduced models fitted to snapshots of a field."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import frozen, integer, number
+from ..errors import InvalidInputError
+from ..linalg.root import EPS
+from ..linalg.svd import singular_values, truncated_svd
+from .snapshots import Snapshots, clean_snapshots
+from .statespace import StateSpaceSystem
+
+
+class PODROM(StateSpaceSystem):
+    """``x[k+1] = A x[k] + B w[k]`` and ``y = mean + C x + v``, fitted to snapshots `y`.
+
+    With the mean subtracted and a column per snapshot, ``Y ~ U S V'``. Then ``C = U``, the states are
+    ``X = S V'``, and ``A = X[:, 1:] pinv(X[:, :-1])``, as in Yamada et al., "Efficient Sensor Node Selection
+    for Observability Gramian Optimization", Sensors, 2023. ``B B'`` is the mean outer product of the
+    one-step residuals of `A`.
+
+    Args:
+        snapshots: An array or masked array shaped ``(time, *space)``, a DataArray, or a Dataset with one
+            field. Cells that never have a value are no candidates, but count in the indices. Other gaps are
+            filled by linear interpolation in time, with a warning.
+        rank: The number of modes.
+        max_radius: `A` is scaled down to this spectral radius if it exceeds it.
+        time_dim: The name or number of the time axis. By default it is found from xarray's labels, and is
+            the first axis of a plain array.
+        positions: The cells' coordinates, shaped ``(cells, dim)`` or ``(*space, dim)``. By default xarray's
+            coordinates, or the grid indices of a plain array.
+        horizon: The number of samples that the sensors watch; None means for ever.
+        seed: Starts the iterative SVD that very large data gets.
+
+    Attributes:
+        mean: The mean over time, one entry per row of `C`.
+        singular_values: The diagonal of `S`.
+    """
+
+    def __init__(
+        self,
+        snapshots: Any,
+        rank: int,
+        max_radius: float = 0.99,
+        *,
+        time_dim: str | int | None = None,
+        positions: Any = None,
+        horizon: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        max_radius = number(max_radius, "max_radius", infinite=True)
+        seed = integer(seed, "seed", 0)
+        if horizon is not None and horizon != np.inf:
+            self.horizon = integer(horizon, "horizon (in samples)")
+        data = clean_snapshots(snapshots, time_dim, positions)
+        U, s, V = pod(data, rank, seed)
+
+        # Fitted on V and then rescaled, so that weak modes are as accurate as strong ones.
+        step = np.linalg.lstsq(V[:-1], V[1:], rcond=None)[0].T
+        radius = np.abs(np.linalg.eigvals(step)).max()
+        if radius > max_radius:
+            step *= max_radius / radius
+        residuals = (V[1:] - V[:-1] @ step.T) * s
+
+        self.A = frozen(step * (s[:, None] / s))
+        self.B = frozen(np.asarray(np.linalg.qr(residuals, mode="r")).T / np.sqrt(len(residuals)))
+        self.C = frozen(U)
+        self.dt = 1.0
+        self.mean = data.mean
+        self.singular_values = frozen(s)
+        self.positions = data.positions
+        self._grid = data.grid
+        self._cells = data.cells
+        self._n_cells = data.grid.backdrop.size
+
+    def _numbering(self, count: int) -> tuple[np.ndarray, int]:
+        return self._cells, self._n_cells
+
+
+def pod(data: Snapshots, rank: Any, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The leading modes, shaped ``(cells, rank)``, their singular values and their time series."""
+    Y = data.anomalies.T
+    varies = Y.any(axis=1)
+    if not varies.any():
+        raise InvalidInputError("the snapshots do not change in time, so they have no modes; check the time axis")
+    most = min(Y.shape[1] - 1, int(varies.sum()))
+
+    def significant(values: np.ndarray) -> int:
+        return min(most, int(np.count_nonzero(values > max(data.round_off, max(Y.shape) * EPS * values[0]))))
+
+    try:
+        wanted = integer(rank, "rank", 1, most)
+    except InvalidInputError:
+        found = significant(singular_values(Y))
+    else:
+        U, s, V = truncated_svd(Y, wanted, seed)
+        if (found := significant(s)) == wanted:
+            U[~varies] = 0.0
+            return np.ascontiguousarray(U), s, V
+    if not found:
+        raise InvalidInputError("the snapshots change only by round-off, so they have no modes; check the time axis")
+    raise InvalidInputError(
+        f"rank must be a whole number from 1 to {found}, but is {rank!r}: "
+        f"less their mean, these {Y.shape[1]} snapshots of {len(Y)} cells have rank {found}"
+    )

@@ -1,0 +1,213 @@
+"""Snapshots as users have them, turned into a matrix with no mask and no gaps."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import frozen, integer, real_array
+from ..errors import InvalidInputError
+from ..linalg.root import EPS
+from . import labelled
+from .base import Grid
+
+_BLOCK_ENTRIES = 1 << 20
+_UNEVEN = 0.25  # calendar months differ by a tenth
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshots:
+    """A cleaned field.
+
+    Attributes:
+        anomalies: The readings less their mean, shaped ``(time, cells)``; exactly 0 in a constant cell.
+        mean: Each cell's mean over time.
+        cells: Each cell's index in the flattened grid, in which masked cells count too.
+        grid: The whole grid, with the standard deviation over time as its backdrop.
+        round_off: Singular values of `anomalies` up to this size can come from the input's precision alone.
+    """
+
+    anomalies: np.ndarray
+    mean: np.ndarray
+    cells: np.ndarray
+    grid: Grid
+    round_off: float
+
+    @property
+    def positions(self) -> np.ndarray:
+        """One row per unmasked cell."""
+        return frozen(self.grid.positions.reshape(self.grid.backdrop.size, -1)[self.cells])
+
+
+def clean_snapshots(snapshots: Any, time_dim: str | int | None = None, positions: Any = None) -> Snapshots:
+    """Drop the cells that never have a value, fill the other gaps, and subtract the mean."""
+    array, columns, label = _unpack(snapshots, time_dim)
+    shape = array.shape[1:]
+    cells = _observed_cells(array)
+    values = np.empty((len(array), len(cells)))
+    for rows, block in _blocks(array):
+        values[rows] = block[:, cells]
+    _fill_gaps(values)
+
+    low, high = values.min(axis=0), values.max(axis=0)
+    varies = high > low
+    mean = np.where(varies, values.mean(axis=0), low)
+    values -= mean
+    values -= values.mean(axis=0)  # what the first pass leaves would look like one more mode
+
+    # Rounding errors are independent, and such a matrix has a norm near sigma * (sqrt(rows) + sqrt(columns)).
+    precision = max(float(np.finfo(array.dtype).eps), EPS) if array.dtype.kind == "f" else EPS
+    peaks = np.maximum(high, -low)[varies]
+    round_off = precision / 2 * (np.hypot.reduce(peaks, initial=0) + peaks.max(initial=0) * np.sqrt(len(values)))
+
+    backdrop = np.full(shape, np.nan)
+    backdrop.flat[cells] = np.sqrt(np.einsum("ij,ij->j", values, values) / len(values))
+    if positions is not None:
+        columns = _given_positions(positions, shape, cells)
+    places = np.stack([np.broadcast_to(column, shape) for column in columns.values()], axis=-1, dtype=float)
+    lost = cells[~np.isfinite(places).all(axis=-1).ravel()[cells]]
+    if lost.size:
+        raise InvalidInputError(f"cell {lost[0]} has readings but no finite position; mask it or correct positions")
+    grid = Grid(tuple(columns), frozen(places), frozen(backdrop), f"standard deviation of {label}")
+    return Snapshots(frozen(values), frozen(mean), frozen(cells), grid, float(round_off))
+
+
+def _unpack(snapshots: Any, time_dim: Any) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
+    """The array with time first, its coordinates by name, and what it measures."""
+    if isinstance(snapshots, str | os.PathLike):
+        raise InvalidInputError("snapshots must be an array, not a path; pass xarray.open_dataset(path)")
+    if hasattr(snapshots, "data_vars"):
+        snapshots = labelled.field_of(snapshots, None, time_dim, "dataset[name]")
+    if not (hasattr(snapshots, "dims") and hasattr(snapshots, "coords")):
+        array = _numbers(snapshots)
+        axis = 0 if time_dim is None else integer(time_dim, "time_dim of a plain array", -array.ndim, array.ndim - 1)
+        axis %= array.ndim
+        array = _enough(array.transpose(axis, *(k for k in range(array.ndim) if k != axis)))
+        indices = np.indices(array.shape[1:], sparse=True)
+        names = {1: ("index",), 2: ("row", "column"), 3: ("layer", "row", "column")}.get(len(indices))
+        return array, dict(zip(names or (f"axis {k}" for k in range(len(indices))), indices)), "the snapshots"
+
+    if isinstance(time_dim, int | np.integer) and time_dim not in snapshots.dims:
+        time_dim = snapshots.dims[integer(time_dim, "time_dim", -snapshots.ndim, snapshots.ndim - 1)]
+    time = labelled.time_dim_of(snapshots, time_dim, "time_dim=")
+    space = [dim for dim in snapshots.dims if dim != time]
+    array = _enough(_numbers(snapshots.transpose(time, *space).values))
+    times = labelled.times_of(snapshots, time)
+    if times is not None:
+        array = _in_order(array, times)
+    label = "the snapshots" if snapshots.name is None else str(snapshots.name)
+    if units := snapshots.attrs.get("units"):
+        label += f" ({units})"
+    return array, labelled.coordinates_of(snapshots, space), label
+
+
+def _numbers(value: Any) -> np.ndarray:
+    """A real array, possibly masked, and copied only if its type needs it."""
+    try:
+        array: Any = np.ma.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        if array.dtype.kind == "O":
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InvalidInputError(f"snapshots must be a rectangular array of numbers ({error})") from None
+    if array.dtype.kind == "c":
+        real_array(1j * np.any(np.nan_to_num(array.imag.filled(0))), "snapshots")
+        array = array.real
+    if array.dtype.kind not in "fiub":
+        raise InvalidInputError(f"snapshots must hold numbers, but have the type {array.dtype}")
+    if array.ndim < 2:
+        raise InvalidInputError(f"snapshots must be shaped (time, *space), but have shape {array.shape}")
+    return array
+
+
+def _enough(array: np.ndarray) -> np.ndarray:
+    if len(array) < 2 or not array.size:
+        raise InvalidInputError(
+            f"snapshots need at least 2 times and 1 cell, but are shaped {array.shape} with time first"
+        )
+    return array
+
+
+def _in_order(array: np.ndarray, times: np.ndarray) -> np.ndarray:
+    steps = np.diff(np.sort(times))
+    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    if odd := np.count_nonzero((np.abs(steps - usual) > _UNEVEN * usual) | (steps == 0)):
+        _warn(
+            f"{odd} of {len(steps)} time steps are uneven or zero, and the snapshots are taken as evenly spaced; "
+            "resample them if that matters"
+        )
+    return array if (np.diff(times) >= 0).all() else array[np.argsort(times, kind="stable")]
+
+
+def _blocks(array: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """A few snapshots at a time, flattened, with NaN for what is missing."""
+    step = max(1, _BLOCK_ENTRIES // array[0].size)
+    for start in range(0, len(array), step):
+        block = np.asarray(np.ma.filled(array[start : start + step].astype(float, order="C"), np.nan))
+        yield slice(start, start + step), block.reshape(len(block), -1)
+
+
+def _observed_cells(array: np.ndarray) -> np.ndarray:
+    seen = np.zeros(array[0].size, dtype=bool)
+    for rows, block in _blocks(array):
+        if np.isinf(block).any():
+            time, cell = np.argwhere(np.isinf(block))[0]
+            raise InvalidInputError(
+                f"snapshots contain infinity at time {rows.start + time}, cell {cell}; mark missing values with NaN"
+            )
+        seen |= ~np.isnan(block).all(axis=0)
+    if not seen.any():
+        raise InvalidInputError("every value of the snapshots is missing (NaN or masked), so there is no candidate")
+    return np.flatnonzero(seen)
+
+
+def _fill_gaps(values: np.ndarray) -> None:
+    """Interpolate each column linearly over its NaN entries, in place."""
+    broken = np.flatnonzero(np.isnan(values.min(axis=0)))
+    steps, count = np.arange(len(values)), 0
+    for cell in broken:
+        series = values[:, cell]
+        gaps = np.isnan(series)
+        series[gaps] = np.interp(steps[gaps], steps[~gaps], series[~gaps])
+        count += int(gaps.sum())
+    if count:
+        _warn(
+            f"filled {count} missing value{'s' * (count != 1)} ({100 * count / values.size:.3g}%) in {len(broken)} "
+            f"of {values.shape[1]} cells by linear interpolation in time, with the nearest value at either end"
+        )
+
+
+def _given_positions(positions: Any, shape: tuple[int, ...], cells: np.ndarray) -> dict[str, np.ndarray]:
+    try:
+        given = np.ma.filled(np.ma.asarray(positions), np.nan) if np.ma.is_masked(positions) else np.asarray(positions)
+        given = given.astype(float, casting="same_kind" if given.dtype.kind == "c" else "unsafe")
+    except (TypeError, ValueError) as error:
+        raise InvalidInputError(f"positions must be a rectangular array of real numbers ({error})") from None
+    size = int(np.prod(shape))
+    if given.ndim == 1:
+        given = given[:, None]
+    if given.size and given.shape[:-1] in (shape, (size,)):
+        table = given.reshape(size, -1)
+    elif given.size and given.shape[:-1] == cells.shape:
+        table = np.full((size, given.shape[-1]), np.nan)
+        table[cells] = given
+    else:
+        unmasked = f", or {len(cells)} rows for the unmasked ones" if len(cells) < size else ""
+        raise InvalidInputError(
+            f"positions must be shaped ({size}, dim), a row per cell{unmasked}, but have shape {given.shape}"
+        )
+    names = "xyz" if table.shape[1] <= 3 else [f"x{k}" for k in range(table.shape[1])]
+    return {name: column.reshape(shape) for name, column in zip(names, table.T)}
+
+
+def _warn(message: str) -> None:
+    """Warn from the line of the user's code that led here."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("optisense."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
