@@ -1,0 +1,93 @@
+"""Backdrops for fields on a grid."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..systems.base import Grid
+from .backdrop import COLORMAP, LINE_COLOR, Backdrop, Cloud, add_colorbar, keep_proportions, label_axes, proportion
+
+_ACROSS = re.compile(r"(.*_)?[rx]?lon(g|gitude)?s?(_.*)?|x(c|_.*)?|.*_x", re.I)
+_UP = re.compile(r"(.*_)?[rx]?lat(itude)?s?(_.*)?|y(c|_.*)?|.*_y", re.I)
+
+
+def grid_backdrop(grid: Grid) -> Backdrop:
+    """A curve, a map or a cloud, whichever the cells' layout allows."""
+    points, values = grid.positions.reshape(grid.backdrop.size, -1), grid.backdrop.ravel()
+    columns = _plot_columns(grid.axes, np.nanmax(points, axis=0) > np.nanmin(points, axis=0))
+    if len(columns) == 1:
+        return Curve(grid, columns[0])
+    if len(columns) == 2 and np.squeeze(grid.backdrop).ndim == 2:
+        centres = np.squeeze(grid.positions[..., columns])
+        if _is_sheet(centres):
+            return Map(grid, columns, centres)
+    return Cloud(points, values, columns, grid.axes, grid.title)
+
+
+def _plot_columns(names: tuple[str, ...], varying: np.ndarray) -> list[int]:
+    """Longitude or x runs across and latitude or y up; otherwise the last axis runs across, as in an image."""
+    columns = [int(k) for k in np.flatnonzero(varying)[::-1]] or [0]
+    return sorted(columns, key=lambda k: 0 if _ACROSS.fullmatch(names[k]) else 1 if _UP.fullmatch(names[k]) else 2)[:3]
+
+
+def _is_sheet(centres: np.ndarray) -> bool:
+    """Whether the cells tile the plane without folding over, as they do not across a seam in longitude."""
+    down, along = np.diff(centres, axis=0)[:, :-1], np.diff(centres, axis=1)[:-1]
+    areas = down[..., 0] * along[..., 1] - down[..., 1] * along[..., 0]
+    return bool(np.isfinite(centres).all() and ((areas > 0).all() or (areas < 0).all()))
+
+
+def _corners(centres: np.ndarray) -> np.ndarray:
+    padded = np.pad(centres, ((1, 1), (1, 1), (0, 0)), mode="reflect", reflect_type="odd")
+    return (padded[1:, 1:] + padded[1:, :-1] + padded[:-1, 1:] + padded[:-1, :-1]) / 4
+
+
+@dataclass(frozen=True, eq=False)
+class Curve(Backdrop):
+    """A field along one coordinate."""
+
+    grid: Grid
+    column: int
+
+    def _curve(self) -> np.ndarray:
+        curve = np.c_[self.grid.positions[..., self.column].ravel(), self.grid.backdrop.ravel()]
+        return curve[np.argsort(curve[:, 0])]
+
+    def draw(self, ax: Any) -> None:
+        curve = self._curve()
+        ax.plot(*curve.T, color=LINE_COLOR, marker="." if len(curve) <= 200 else "")
+        label_axes(ax, [self.grid.axes[self.column], self.grid.title])
+
+    def locate(self, indices: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        curve, x = self._curve(), positions[:, self.column]
+        return np.c_[x, np.interp(x, *curve[np.isfinite(curve).all(axis=1)].T)]
+
+
+@dataclass(frozen=True, eq=False)
+class Map(Backdrop):
+    """A field on a rectangular or curvilinear grid, grey where masked."""
+
+    grid: Grid
+    columns: list[int]
+    centres: np.ndarray
+
+    @property
+    def figure_size(self) -> tuple[float, float]:
+        return (9.0, float(np.clip(1.2 + 7 * (proportion(self.centres.reshape(-1, 2)) or 0.35), 3.5, 7.5)))
+
+    def draw(self, ax: Any) -> None:
+        from matplotlib import colormaps
+
+        x, y = np.moveaxis(_corners(self.centres), -1, 0)
+        colors = colormaps[COLORMAP].with_extremes(bad="0.88")
+        image = ax.pcolormesh(x, y, np.squeeze(self.grid.backdrop), cmap=colors, rasterized=True)
+        add_colorbar(ax, image, self.grid.title)
+        label_axes(ax, [self.grid.axes[k] for k in self.columns])
+        keep_proportions(ax, self.centres.reshape(-1, 2))
+
+    def locate(self, indices: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        return positions[:, self.columns]
