@@ -1,0 +1,64 @@
+"""The ``optisense`` command.
+
+Each subcommand is a module whose ``add_parser(subparsers)`` sets the default ``run``, a function from the
+parsed arguments to the exit status.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..errors import OptiSenseError
+from . import demo, select
+
+_COMMANDS = (demo, select)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its prefix.
+        super().__init__(**{"allow_abbrev": False, **options})
+
+    def error(self, message: str) -> NoReturn:
+        _say("error", f"{message} (see '{self.prog} --help')")
+        self.exit(2)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return the exit status: 1 for a failure, 2 for wrong usage."""
+    parser = _Parser(prog="optisense", description="Fast, certified sensor placement.")
+    parser.add_argument("--version", action="version", version=f"optisense {__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in _COMMANDS:
+        command.add_parser(subparsers)
+    try:
+        args = parser.parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            status = args.run(args)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
+        return 141
+    except (OptiSenseError, OSError) as error:
+        _say("error", error)
+    except MemoryError:
+        _say("error", "out of memory; use fewer snapshots, a coarser grid or a lower rank")
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    return 1
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"optisense: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
