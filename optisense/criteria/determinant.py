@@ -11,6 +11,9 @@ from ..linalg.root import Root, padded, squares, times, unit_plus_gram_roots
 from .base import KernelCriterion
 from .kernel import Cut, Kernel, Priced, curvature, whitened
 
+# A gain this large needs fewer digits than a variance does, so Cholesky serves for longer.
+_MODERATE = 1e10
+
 
 @dataclass(frozen=True)
 class DOptimality(KernelCriterion):
@@ -34,7 +37,7 @@ class DeterminantKernel(Kernel):
         Y = times(Z, root.inverse)
         if Y.shape[1] == 1:
             return -root.logdet - np.log1p(squares(Y))
-        roots = unit_plus_gram_roots(Y if Y.shape[1] >= Y.shape[2] else Y.transpose(0, 2, 1))
+        roots = unit_plus_gram_roots(Y if Y.shape[1] >= Y.shape[2] else Y.transpose(0, 2, 1), _MODERATE)
         return -root.logdet - 2 * np.log(np.abs(roots.diagonal(axis1=1, axis2=2))).sum(axis=1)
 
     def slope(self, root: Root) -> np.ndarray:

@@ -49,7 +49,6 @@ class Kernel(ABC):
 
     convex = True  # `cut` may be called
     smooth = True  # otherwise optimise `smoothed` instead
-    benign = True  # the curvature changes slowly, so Newton's method may take bold steps
     needs_full_rank = True  # the value is infinite at every singular matrix
     factored = True  # it works on the root, and so keeps the digits that forming M would lose
     threadsafe = True  # `added` may run on several threads at once
@@ -136,16 +135,26 @@ def curvature(X: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
 
 
 def soft_maximum(values: np.ndarray, epsilon: float) -> tuple[Any, np.ndarray]:
-    """``epsilon log sum exp(values / epsilon)`` along the last axis, and its gradient.
+    """``min_t t - epsilon sum log((t - values) / epsilon)`` along the last axis, and its gradient.
 
-    With ``epsilon = 0`` this is the maximum, and exact ties share the gradient.
+    Unlike a log-sum-exp, this keeps some curvature from the terms below the top, so Newton's method sees
+    them coming. With ``epsilon = 0`` it is the maximum, and exact ties share the gradient.
     """
     top = values.max(axis=-1, keepdims=True)
-    shares = np.exp(np.maximum((values - top) / epsilon, -700.0)) if epsilon else (values == top) * 1.0
-    total = shares.sum(axis=-1, keepdims=True)
-    return (top + epsilon * np.log(total))[..., 0], shares / total
+    if not epsilon:
+        ties = values == top
+        return top[..., 0], ties / ties.sum(axis=-1, keepdims=True)
+    below, lift = (top - values) / epsilon, np.ones_like(top)
+    for _ in range(30):  # Newton's method on 1 / sum(shares) = 1, which rises to the root from below
+        shares = 1 / (lift + below)
+        total = shares.sum(axis=-1, keepdims=True)
+        if total.max() < 1 + 1e-11:
+            break
+        lift = lift + total * (total - 1) / (shares * shares).sum(axis=-1, keepdims=True)
+    return (top + epsilon * lift)[..., 0] + epsilon * np.log(shares).sum(axis=-1), shares / total
 
 
 def soft_curvature(slopes: np.ndarray, shares: np.ndarray, epsilon: float) -> np.ndarray:
     """The Hessian factor that `soft_maximum` adds, given each term's derivatives as columns."""
-    return (slopes - (slopes @ shares)[:, None]) * np.sqrt(shares / epsilon)
+    mean = slopes @ shares**2 / (shares @ shares)
+    return (slopes - mean[:, None]) * (shares / np.sqrt(epsilon))

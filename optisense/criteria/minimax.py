@@ -1,6 +1,6 @@
 """E- and MV-optimality: the worst variance over all directions, or over the unknowns.
 
-Both have kinks. The smooth forms follow Ucinski, "Sensor Network Design for Parameter Estimation of
+Both have kinks. The public smooth forms follow Ucinski, "Sensor Network Design for Parameter Estimation of
 Distributed Systems Using Nonsmooth Optimality Criteria".
 """
 
@@ -64,11 +64,11 @@ class SmoothEOptimality(Criterion):
         return float(self.values(semidefinite(M, "M")[None])[0])
 
     def values(self, Ms: np.ndarray) -> np.ndarray:
-        return soft_maximum(-np.linalg.eigvalsh(Ms), self.epsilon)[0]
+        return _log_sum_exp(-np.linalg.eigvalsh(Ms), self.epsilon)[0]
 
     def gradient(self, M: np.ndarray) -> np.ndarray:
         levels, axes = np.linalg.eigh(semidefinite(M, "M"))
-        return -(axes * soft_maximum(-levels, self.epsilon)[1]) @ axes.T
+        return -(axes * _log_sum_exp(-levels, self.epsilon)[1]) @ axes.T
 
 
 @dataclass(frozen=True)
@@ -77,16 +77,25 @@ class SmoothMVOptimality(Criterion):
     convex = True
 
     def value(self, M: np.ndarray) -> float:
-        return DiagonalKernel(self.epsilon).value(Root.of_matrix(semidefinite(M, "M")))
+        root = Root.of_matrix(semidefinite(M, "M"))
+        return np.inf if root.singular else float(_log_sum_exp((root.inverse**2).sum(axis=1), self.epsilon)[0])
 
     def gradient(self, M: np.ndarray) -> np.ndarray:
-        return -DiagonalKernel(self.epsilon).slope(regular_root(M))
+        S = regular_root(M).inverse
+        P = S @ S.T
+        return -(P * _log_sum_exp(P.diagonal(), self.epsilon)[1]) @ P
+
+
+def _log_sum_exp(values: np.ndarray, epsilon: float) -> tuple[Any, np.ndarray]:
+    """``epsilon log sum exp(values / epsilon)`` along the last axis, shifted against overflow, and its gradient."""
+    top = values.max(axis=-1, keepdims=True)
+    shares = np.exp((values - top) / epsilon)
+    total = shares.sum(axis=-1, keepdims=True)
+    return (top + epsilon * np.log(total))[..., 0], shares / total
 
 
 class MinimaxKernel(WeightedVarianceKernel):
     """The soft maximum of several variances; the true maximum for ``epsilon = 0``."""
-
-    benign = False
 
     def __init__(self, epsilon: float = 0.0) -> None:
         self.epsilon, self.smooth = epsilon, epsilon > 0
@@ -109,7 +118,7 @@ class MinimaxKernel(WeightedVarianceKernel):
         return terms * np.sqrt(shares)[:, None]
 
     def smoothed(self, root: Root, accuracy: float) -> Kernel:
-        return type(self)(accuracy * self.value(root))
+        return type(self)(accuracy * type(self)().value(root) / root.size)
 
 
 class EigenvalueKernel(MinimaxKernel):
@@ -139,8 +148,7 @@ class EigenvalueKernel(MinimaxKernel):
         X = whitened(Z, root.inverse @ axes)
         slopes = X.diagonal(axis1=1, axis2=2) * levels
         # The turning of the eigenvectors adds (share_a - share_b) / (level_a - level_b) off the diagonal.
-        apart = np.maximum(np.abs(levels[:, None] - levels) / self.epsilon, 1e-12)
-        turning = np.maximum.outer(shares, shares) * -np.expm1(-apart) / (apart * self.epsilon)
+        turning = np.outer(shares, shares) / self.epsilon
         np.fill_diagonal(turning, 0.0)
         weights = np.add.outer(shares * levels, shares * levels) + turning * np.outer(levels, levels)
         F = np.hstack([curvature(X, weights), soft_curvature(slopes, shares, self.epsilon)])

@@ -71,10 +71,10 @@ def weighted_triangle(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     size = rows.shape[1]
     step = max(4 * size, 4096)
     blocks = [slice(start, start + step) for start in range(0, len(rows), step)]
-    matrix = np.zeros((size, size))
-    for block in blocks:
-        part = rows[block] * np.sqrt(weights[block])[:, None]
-        matrix += part.T @ part
+    if weights.min() == weights.max():
+        matrix = weights[0] * (rows.T @ rows)
+    else:
+        matrix = sum(((rows[block].T * weights[block]) @ rows[block] for block in blocks), np.zeros((size, size)))
     root = Root.of_matrix(matrix)
     if not root.singular and root.condition(np.sqrt(matrix.diagonal())) < 1e3:
         return root.R

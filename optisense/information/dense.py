@@ -16,7 +16,7 @@ class DenseInformation(Information):
 
     def __init__(self, Z: np.ndarray) -> None:
         if Z.shape[1] > Z.shape[2]:
-            Z = np.linalg.qr(Z, mode="r")
+            Z = np.asarray(np.linalg.qr(Z, mode="r"))
         self._Z = np.ascontiguousarray(Z)
         self.count, self.depth, self.size = Z.shape
 

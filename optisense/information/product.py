@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import pairwise
 
 import numpy as np
 
@@ -44,26 +45,37 @@ class ProductInformation(Information):
     def own_logdets(self) -> np.ndarray | None:
         if self._modes is None or not np.isfinite(self._modes.log_overlap):
             return None
-        return self._modal_logdets(np.finfo(float).tiny, None) + self._modes.log_overlap
+        return self._modal_logdets(np.zeros(len(self._modes.counts)), None) + self._modes.log_overlap
 
-    def _modal_logdets(self, present: np.ndarray | float, rows: np.ndarray | None) -> np.ndarray:
-        modes, energies = self._modes, self._energies
-        assert modes is not None
+    def _modal_logdets(self, present: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+        """``sum_j log(present_j + |c_i v_j|^2)`` over all modes, in the user's coordinates."""
+        assert self._modes is not None
+        (energies, peaks), counts = self._energies, self._modes.counts
+        present = np.clip(present / peaks, 1e-35, None)[:, None]
+        # Logarithms are dear, so each is taken of a product of as many terms as cannot overflow.
+        run = int(280 / max(35.0, np.log10(1 + present.max())))
+        edges = sorted({*range(0, len(counts), run), int((counts == 1).sum()), len(counts)})
 
         def work(block: slice) -> np.ndarray:
-            part = (energies[block] if rows is None else energies.take(rows[block], axis=0)) + present
-            return np.log(part, out=part) @ modes.counts
+            part = energies[:, block] if rows is None else energies.take(rows[block], axis=1)
+            terms = (counts[a] * np.log((part[a:b] + present[a:b]).prod(axis=0)) for a, b in pairwise(edges))
+            return reduce(np.add, terms)
 
         count = self.count if rows is None else len(rows)
-        return blockwise(work, count, energies.shape[1]) - modes.log_volume
+        return blockwise(work, count, 6) + (counts @ np.log(peaks) - self._modes.log_volume)
 
     @cached_property
-    def _energies(self) -> np.ndarray:
-        """``|c_i v_j|^2``: the diagonal of each Gramian in modal coordinates."""
+    def _energies(self) -> tuple[np.ndarray, np.ndarray]:
+        """The diagonals ``|c_i v_j|^2`` of the modal Gramians, a row per mode over its peak, and the peaks."""
         assert self._modes is not None
-        real, imaginary = self._modes.vectors.real.copy(), self._modes.vectors.imag.copy()
+        vectors = self._modes.vectors
+        parts, energies = np.vstack([vectors.real.T, vectors.imag.T]), np.empty((vectors.shape[1], self.count))
 
         def work(block: slice) -> np.ndarray:
-            return (self._rows[block] @ real) ** 2 + (self._rows[block] @ imaginary) ** 2
+            squared = np.square(parts @ self._rows[block].T)
+            return np.add(squared[: len(energies)], squared[len(energies) :], out=energies[:, block])[0]
 
-        return blockwise(work, self.count, self.size, shape=(real.shape[1],))
+        blockwise(work, self.count, self.size)
+        peaks = np.maximum(energies.max(axis=1), 1e-200)
+        energies /= peaks[:, None]
+        return energies, peaks

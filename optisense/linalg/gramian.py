@@ -21,8 +21,9 @@ _NEGLIGIBLE = 1e-15
 class Modes:
     """Eigenvectors `V` in which a row's Gramian is ``conj(d)[:, None] * K * d``, with ``d = c V``.
 
-    Of each conjugate pair one vector is kept, and `counts` is 2. The vectors are scaled to give `K` a
-    unit diagonal. `log_volume` is ``log |det V|^2`` and `log_overlap` is ``log det K``, over all modes.
+    Real modes come first; then one vector of each conjugate pair, where `counts` is 2. The vectors are
+    scaled to give `K` a unit diagonal.
+    `log_volume` is ``log |det V|^2`` and `log_overlap` is ``log det K``, over all modes.
     """
 
     vectors: np.ndarray
@@ -161,6 +162,6 @@ def modes(poles: np.ndarray, vectors: np.ndarray, units: np.ndarray, discrete: b
     pairs = np.triu_indices(len(poles), 1)
     with np.errstate(divide="ignore"):  # Cauchy's determinant, which is zero for a repeated pole
         overlap = 2 * np.log(np.abs(poles[:, None] - poles)[pairs] / kernel[pairs]).sum()
-    kept = poles.imag >= 0
+    kept = np.concatenate([np.flatnonzero(poles.imag == 0), np.flatnonzero(poles.imag > 0)])
     counts = np.where(poles.imag[kept] > 0, 2.0, 1.0)
     return Modes(vectors[:, kept], counts, 2 * np.linalg.slogdet(vectors)[1], float(overlap))

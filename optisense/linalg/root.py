@@ -112,17 +112,24 @@ def times(Z: np.ndarray, S: np.ndarray) -> np.ndarray:
 def grams(Z: np.ndarray) -> np.ndarray:
     """``Z[i]' Z[i]`` for a batch."""
     if Z.shape[1] == 1:
-        return Z * Z.transpose(0, 2, 1)
+        return np.multiply(Z, Z.transpose(0, 2, 1), order="C")
     return Z.transpose(0, 2, 1) @ Z
 
 
-def unit_plus_gram_roots(Y: np.ndarray) -> np.ndarray:
+def unit_plus_gram_roots(Y: np.ndarray, moderate: float = MODERATE) -> np.ndarray:
     """Upper triangular roots of ``I + Y[i]' Y[i]`` for a batch, accurate however large `Y` is."""
-    unit = np.eye(Y.shape[2])
-    if squares(Y).max() < MODERATE:
-        return np.linalg.cholesky(grams(Y) + unit).transpose(0, 2, 1)
-    stacked = np.concatenate([Y, np.broadcast_to(unit, (len(Y), *unit.shape))], axis=1)
-    return np.linalg.qr(stacked, mode="r")
+    count, depth, size = Y.shape
+    matrices = grams(Y)
+    diagonals = matrices.reshape(count, -1)[:, :: size + 1]
+    large = diagonals.sum(axis=1) > moderate
+    matrices[large] = 0.0
+    diagonals += 1.0
+    roots = np.linalg.cholesky(matrices).transpose(0, 2, 1)
+    if large.any():
+        stacked = np.zeros((int(large.sum()), depth + size, size))
+        stacked[:, :depth], stacked[:, depth:] = Y[large], np.eye(size)
+        roots[large] = np.linalg.qr(stacked, mode="r")
+    return roots
 
 
 def padded(G: np.ndarray) -> np.ndarray:

@@ -65,14 +65,13 @@ def blockwise(
     count: int,
     width: int,
     *,
-    shape: tuple[int, ...] = (),
     parallel: bool = True,
 ) -> np.ndarray:
-    """A result of this `shape` for each of `count` items, in blocks. An item touches `width` array entries."""
+    """One number for each of `count` items, in blocks. An item touches `width` array entries."""
     size = max(8, _BLOCK_ENTRIES // max(width, 1))
     if count <= size:
         return work(slice(0, count))
-    result = np.empty((count, *shape))
+    result = np.empty(count)
     starts = range(0, count, size)
     threads = max(1, min(_State.threads, len(starts) // _MIN_BLOCKS_PER_THREAD)) if parallel else 1
 

@@ -41,7 +41,7 @@ def best_addition(
             return int(first) if values[first] < ceiling else None
     if ceiling == np.inf and (guide := objective.guide(root)) is not kernel:
         row = lowest_after_adding(guide, information, objective.regular(root, guide), rows, ceiling)
-        if type(guide) is type(kernel) or kernel.value(objective.root(np.append(chosen, row))) == np.inf:
+        if row is None or type(guide) is type(kernel) or kernel.value(objective.root(np.append(chosen, row))) == np.inf:
             return row
     return lowest_after_adding(kernel, information, objective.regular(root), rows, ceiling)
 
@@ -72,29 +72,28 @@ def lowest_after_adding(
         return floors if len(floors) == len(rows) else floors[rows]
 
     floors = among(kernel.screen(root, information, some()))
-    best, pending = None, None
-    while True:
-        if ceiling < np.inf:
-            alive = np.flatnonzero(floors <= ceiling + 1e-10 * kernel.unit(ceiling, root.size))
-            rows, floors = rows[alive], floors[alive]
-        if not len(rows):
-            return best
-        if pending is not None and len(rows) > 2 * batch:
-            there = root.plus(information.factors(np.array([pending]))[0])
-            floors = np.maximum(floors, among(kernel.cut(there).after_adding(root, information, some())))
-            pending = None
-            continue
-        tried = top(-floors, batch if len(rows) > 2 * batch else len(rows))
-        tried.sort()
+    best, cutting = None, True
+
+    def prune() -> None:
+        nonlocal rows, floors
+        alive = np.flatnonzero(floors <= ceiling + 1e-10 * kernel.unit(ceiling, root.size))
+        rows, floors = rows[alive], floors[alive]
+
+    if ceiling < np.inf:
+        prune()
+    while len(rows):
+        tried = np.sort(top(-floors, batch)) if len(rows) > 2 * batch else np.arange(len(rows))
         values = values_after_adding(kernel, information, root, rows[tried])
         leader, value = int(rows[tried[values.argmin()]]), values.min()
-        pending = leader if value < np.inf else None
         if value < ceiling or (value == ceiling and (best is None or leader < best)):
             best, ceiling = leader, value
-        if len(tried) == len(rows):
-            return best
-        if ceiling < np.inf:
-            floors[tried] = np.inf
-        else:
-            rows, floors = np.delete(rows, tried), np.delete(floors, tried)
-        batch *= 2
+        floors[tried] = np.nan  # which no comparison keeps
+        prune()
+        # A tangent costs about as much as `size` evaluations. They go on for as long as they repay that.
+        if cutting and value < np.inf and (before := len(rows)) > 2 * batch + 2 * root.size:
+            there = root.plus(information.factors(np.array([leader]))[0])
+            floors = np.maximum(floors, among(kernel.cut(there).after_adding(root, information, some())))
+            prune()
+            cutting = before - len(rows) > root.size
+        batch *= 3
+    return best

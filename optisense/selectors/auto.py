@@ -11,22 +11,29 @@ from .._checks import instance, integer
 from ..design import Design
 from ..problem import Problem
 from ..problem.feasible import Feasible
-from ..problem.objective import Objective
+from ..problem.objective import Objective, Score
 from ..systems.base import System
 from .base import Selector
 from .exhaustive import Exhaustive
 from .greedy import gradient_greedy, greedy
-from .relaxation import Certificate, relax
+from .relaxation import Certificate, Relaxed, relax
 from .swap import polish
 
+# Budgets of work, in the matrix entries that `Kernel.effort` counts, so that results do not depend on a clock.
 _ENUMERATION_ENTRIES = 400_000
+_RESTART_ENTRIES = 3_000_000
+_MAX_RESTARTS = 12
 
 
 @dataclass(frozen=True)
 class Auto(Selector):
     """The best of the greedy designs and the rounded relaxation, each polished by exchanges.
 
-    The bound is the relaxation's. A tiny problem is enumerated instead.
+    The bound is the relaxation's. Where it costs little, random roundings of the relaxation are polished
+    too, and a tiny problem is enumerated instead.
+
+    Args:
+        seed: For the random roundings.
     """
 
     seed: int = 0
@@ -47,7 +54,8 @@ class Auto(Selector):
         if not search.proven():
             search.polish(greedy(objective, feasible)[0])
             search.polish(gradient_greedy(objective, feasible)[0], only_if_best=True)
-        return problem._design(search.rows, bound=certificate and certificate.bound, history=search.history)
+            search.restart(relaxed, np.random.default_rng(self.seed))
+        return problem._design(search.rows, bound=certificate.bound if certificate else None, history=search.history)
 
 
 class _Search:
@@ -64,14 +72,33 @@ class _Search:
             return False
         return not self.objective.improves((False, self.certificate.bound), self.score)
 
-    def polish(self, start: np.ndarray, only_if_best: bool = False) -> None:
+    def contenders(self, score: Score) -> np.ndarray:
+        """The rows that can be part of a design at least as good as `score`."""
+        if self.certificate is None or score[0]:
+            return np.arange(self.objective.information.count)
+        return self.certificate.contenders(score[1])
+
+    def restart(self, relaxed: Relaxed, rng: np.random.Generator) -> None:
+        """Polish subsets that are drawn with the relaxed weights as their odds."""
+        information, pool = self.objective.information, self.contenders(self.score)
+        effort = self.objective.kernel.effort(information.depth, information.size)
+        odds = np.zeros(information.count)
+        odds[relaxed.rows] = relaxed.weights
+        odds = np.log(odds[pool] + 0.3 * len(self.rows) / len(pool))
+        for _ in range(min(_MAX_RESTARTS, _RESTART_ENTRIES // (len(self.rows) * (len(pool) * effort + 10_000)))):
+            if self.proven():
+                return
+            preference = np.full(information.count, odds.min() - 100)
+            preference[pool] = odds + rng.gumbel(size=len(pool))
+            self.polish(self.feasible.rounded(preference), pool)
+
+    def polish(self, start: np.ndarray, pool: np.ndarray | None = None, only_if_best: bool = False) -> None:
         objective = self.objective
         score = objective.score(objective.root(start))
         if np.sort(start).tobytes() in self._seen or (only_if_best and score >= self.score):
             return
         # Every exchange that improves on the start stays among the contenders, so nothing is lost.
-        pool = None if self.certificate is None or score[0] else self.certificate.contenders(score[1])
-        rows, history = polish(objective, self.feasible, start, pool)
+        rows, history = polish(objective, self.feasible, start, self.contenders(score) if pool is None else pool)
         self._seen |= {np.sort(start).tobytes(), rows.tobytes()}
         score = objective.score(objective.root(rows))
         if not len(self.rows) or score < self.score:

@@ -44,7 +44,8 @@ class Selector(ABC):
             raise InvalidInputError(f"{self.name} {reason}")
         with serial_blas():
             answer = self.choose(problem)
-            design = answer if isinstance(answer, Design) else problem.evaluate(answer)
+            solved = isinstance(answer, Design) and answer.problem is problem
+            design = answer if solved else problem.evaluate(getattr(answer, "indices", answer))
         if fault := problem._violation(design):
             raise OptiSenseError(f"{self.name} returned an infeasible design: {fault}")
         return dataclasses.replace(design, selector=self.name, seconds=time.perf_counter() - start)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..criteria.kernel import Kernel
+from ..criteria.kernel import Cut, Kernel
 from ..linalg.root import Root, grams, lapack, times
 from ..problem.feasible import Polytope
 
@@ -18,7 +18,7 @@ _MAX_STEPS = 60
 class Restricted:
     """Minimise ``kernel(base' base + sum_i x_i Z_i' Z_i)`` over `polytope`.
 
-    `start` is strictly inside the bounds, `root` is its information, and `tolerance` is absolute.
+    `start` is strictly inside the bounds, `root` is its information, and `accuracy` is relative.
     """
 
     kernel: Kernel
@@ -27,16 +27,16 @@ class Restricted:
     polytope: Polytope
     start: np.ndarray
     root: Root
-    tolerance: float
+    accuracy: float
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The weights and slacks, their information, and the slope that proves them optimal if it is known."""
+    """The weights and slacks, their information, and the cut that shows how good they are."""
 
     x: np.ndarray
     root: Root
-    dual: np.ndarray | None = None
+    cut: Cut
 
 
 def information_map(task: Restricted) -> Callable[[np.ndarray], Root | None]:
@@ -54,32 +54,49 @@ def information_map(task: Restricted) -> Callable[[np.ndarray], Root | None]:
 
 
 def interior_point(task: Restricted) -> Solution:
-    """Newton steps on the criterion plus ``-mu sum(log x + log(upper - x))``, while `mu` falls to zero."""
-    kernel, B, target, upper = task.kernel, task.polytope.matrix, task.polytope.target, task.polytope.upper
+    """Newton steps on the criterion plus ``-mu sum(log x + log(upper - x))``, while `mu` falls to zero.
+
+    A criterion with kinks is smoothed, and the smoothing falls along with `mu`.
+    """
+    B, target, upper = task.polytope.matrix, task.polytope.target, task.polytope.upper
     x, root, root_at = task.start, task.root, information_map(task)
-    room = upper - x
+    unit = task.kernel.unit(task.kernel.value(root), root.size) or 1.0
+    tolerance, blur, room = task.accuracy * unit, min(0.3, 10 * task.accuracy), upper - x
+    kernel = task.kernel.smoothed(root, blur)
     if room.min() <= 0:  # the caps add up to the total, so there is nothing to choose
-        return Solution(x, root)
+        return Solution(x, root, task.kernel.smoothed(root, task.accuracy).cut(root))
     value, slacks = kernel.value(root), len(x) - len(task.Z)
     multipliers, low, high, step, penalty = None, x, x, 0.5, 0.0
-    for _ in range(_MAX_STEPS):
+
+    def derivatives() -> tuple[np.ndarray, np.ndarray]:
         prices, F = kernel.derivatives(root, task.Z)
-        if slacks:
-            prices, F = np.append(prices, np.zeros(slacks)), np.vstack([F, np.zeros((slacks, F.shape[1]))])
+        return (np.pad(prices, (0, slacks)), np.pad(F, ((0, slacks), (0, 0)))) if slacks else (prices, F)
+
+    for _ in range(_MAX_STEPS):
+        prices, F = derivatives()
         residual = target - B @ x
         if multipliers is None:
             weight = x * room / upper
             fitted = np.linalg.lstsq((B * weight) @ B.T, B @ (weight * prices), rcond=None)[0]
             margins = prices - fitted @ B
-            mu = max(float(np.abs(margins) @ weight), task.tolerance) / (2 * len(x))
+            mu = max(float(np.abs(margins) @ weight), tolerance) / (2 * len(x))
             low, high = mu / x + np.maximum(-margins, 0), mu / room + np.maximum(margins, 0)
         else:
             margins = prices - multipliers @ B
             gap = np.maximum(margins, 0) @ room + np.maximum(-margins, 0) @ x
-            if gap + np.abs(multipliers) @ np.abs(residual) <= task.tolerance:
-                break
-        shrink = min(max((1 - step) ** 2, 0.02 if kernel.benign else 0.1), 0.7)
-        mu = max(shrink * (low @ x + high @ room), 0.2 * task.tolerance) / (2 * len(x))
+            gap += np.abs(multipliers) @ np.abs(residual)
+            if task.kernel.smooth or blur <= task.accuracy:
+                if gap <= tolerance:
+                    break
+            elif gap <= 3 * blur * unit:
+                blur = max(blur / 4, task.accuracy)
+                kernel = task.kernel.smoothed(root, blur)
+                value = kernel.value(root)
+                prices, F = derivatives()
+        shrink = min(max((1 - step) ** 2, 0.02), 0.7)
+        mu = max(shrink * (low @ x + high @ room), 0.2 * (tolerance if task.kernel.smooth else blur * unit)) / (
+            2 * len(x)
+        )
         descent = prices + mu / x - mu / room
         dx, multipliers = _newton_step(F, low / x + high / room, B, descent, residual)
 
@@ -101,7 +118,7 @@ def interior_point(task: Restricted) -> Solution:
         dual_step = _longest_step(np.concatenate([d_low / low, d_high / high]))
         x, room, root, value = trial_x, trial_room, trial, trial_value
         low, high, step = low + dual_step * d_low, high + dual_step * d_high, min(step, dual_step)
-    return Solution(x, root)
+    return Solution(x, root, kernel.cut(root))
 
 
 def _longest_step(relative: np.ndarray) -> float:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import integer, number
-from ..criteria.kernel import Kernel
 from ..design import Design
 from ..errors import InvalidInputError
 from ..linalg.root import Root
@@ -16,7 +15,7 @@ from ..problem import Problem
 from ..problem.feasible import Feasible, Polytope, top
 from ..problem.objective import Objective
 from .base import Selector
-from .interior import Restricted, interior_point
+from .interior import Restricted, Solution, interior_point
 from .relaxation import Certificate, Relaxed, default_tolerance, relax, spread_root
 
 
@@ -62,27 +61,27 @@ class Newton(Selector):
         kernel, count, rng = objective.kernel, objective.information.count, np.random.default_rng(self.seed)
         weights, half = feasible.uniform(), max(int(np.ceil(fraction * count / 2)), 2)
         best = Certificate.of(objective, feasible, kernel.smoothed(root, 0.1).cut(root))
-        gap, accuracy, history = 1.0, 0.05, []
+        gap, accuracy, history, stalls = np.inf, 0.05, [], 0
         for _ in range(self.max_iterations):
-            accuracy = max(min(accuracy, gap * (0.01 if kernel.smooth else 0.2)), tolerance / 4)
-            smooth = kernel.smoothed(root, accuracy)
+            accuracy = max(min(accuracy, gap * 0.02), tolerance / 4)
             for drawn in np.array_split(rng.permutation(count), -(-count // half)):
                 # The largest weights must include all that matter, or the random half has none to trade with.
                 heavy = min(int((weights > 1e-3 * weights.max()).sum()), 4 * (feasible.size + objective.size**2))
                 rows = np.union1d(top(weights, max(half, heavy)), drawn)
-                root = _optimise(objective, smooth, feasible.polytope(rows), rows, weights, accuracy)
-                history.append(value := kernel.value(root))
-            latest = Certificate.of(objective, feasible, smooth.cut(root))
+                solution = _optimise(objective, feasible.polytope(rows), rows, weights, accuracy)
+                history.append(value := kernel.value(solution.root))
+            latest = Certificate.of(objective, feasible, solution.cut)
             best = latest if latest.bound > best.bound or not kernel.convex else best
-            gap = (value - best.bound) / (kernel.unit(value, objective.size) or 1.0)
-            if gap <= 10 * tolerance:
+            previous, gap = gap, (value - best.bound) / (kernel.unit(value, objective.size) or 1.0)
+            stalls = stalls + 1 if gap > 0.9 * previous else 0
+            if gap <= 10 * tolerance or stalls >= 3:
                 break
         return Relaxed(np.arange(count), weights, best, history, gap)
 
 
 def _optimise(
-    objective: Objective, kernel: Kernel, whole: Polytope, rows: np.ndarray, weights: np.ndarray, accuracy: float
-) -> Root:
+    objective: Objective, whole: Polytope, rows: np.ndarray, weights: np.ndarray, accuracy: float
+) -> Solution:
     """Optimise the `weights` of `rows` in place, with the others fixed."""
     current, upper = weights[rows], whole.upper
     target = whole.matrix @ current
@@ -95,8 +94,7 @@ def _optimise(
     root = Root.of_rows(
         np.vstack([base, (Z * np.sqrt(start)[:, None, None]).reshape(-1, objective.size)]), objective.scale
     )
-    tolerance = accuracy * kernel.unit(kernel.value(root), objective.size)
     polytope = Polytope(whole.matrix[used], target[used], upper, centre)
-    solution = interior_point(Restricted(kernel, base, Z, polytope, start, root, tolerance))
+    solution = interior_point(Restricted(objective.kernel, base, Z, polytope, start, root, accuracy))
     weights[rows] = solution.x
-    return solution.root
+    return solution

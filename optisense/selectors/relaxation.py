@@ -101,7 +101,7 @@ def relax(
     kernel, information = objective.kernel, objective.information
     tolerance = default_tolerance(kernel, tolerance)
     best = latest = Certificate.of(objective, feasible, kernel.smoothed(spread, 0.1).cut(spread))
-    rows, weights, root = NO_ROWS, np.empty(0), spread
+    rows, weights = NO_ROWS, np.empty(0)
     gap, accuracy, history, stalls = 1.0, 0.05, [], 0
     if start is not None:
         rows, weights, latest, accuracy = start.rows, start.weights, start.certificate, tolerance / 4
@@ -120,12 +120,10 @@ def relax(
         if propped:
             base = np.vstack([base, 0.1 * spread.R])
             initial = initial.plus(0.1 * spread.R)
-        accuracy = max(min(accuracy, gap * (0.01 if kernel.smooth else 0.2)), tolerance / 4)
-        smooth = kernel.smoothed(root if history else initial, accuracy)
-        unit = kernel.unit(kernel.value(initial), objective.size)
-        solution = solver(Restricted(smooth, base, Z, polytope, x, initial, accuracy * unit))
+        accuracy = max(min(accuracy, gap * 0.02), tolerance / 4)
+        solution = solver(Restricted(kernel, base, Z, polytope, x, initial, accuracy))
         root, weights = solution.root, solution.x[: len(rows)]
-        latest = Certificate.of(objective, feasible, smooth.cut(root, solution.dual))
+        latest = Certificate.of(objective, feasible, solution.cut)
         best = latest if latest.bound > best.bound or not kernel.convex else best
         if propped:
             continue

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import importlib.util
 import warnings
 from dataclasses import dataclass
 from functools import cache
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from .._checks import one_of
-from ..criteria.kernel import Kernel, whitened
+from ..criteria.kernel import whitened
 from ..design import Design
 from ..errors import OptiSenseError
 from ..problem import Problem
@@ -58,16 +58,14 @@ class SDP(Selector):
     def choose(self, problem: Problem) -> Design:
         objective, feasible, solver = problem._objective, problem._feasible, self._solver()
         proposal = relax(objective, feasible, 1e-3)
-        relaxed = relax(
-            objective, feasible, _TOLERANCE, 30, lambda task: _solve(task, objective.kernel, solver), proposal
-        )
+        relaxed = relax(objective, feasible, _TOLERANCE, 30, lambda task: _solve(task, solver), proposal)
         return relaxed.design(problem, _TOLERANCE, solver)
 
 
 @cache
 def mosek_works() -> bool:
     """Whether MOSEK is installed and solves a trivial problem, which it does only with a licence."""
-    if importlib.util.find_spec("mosek") is None:
+    if find_spec("mosek") is None:
         return False
     import cvxpy
 
@@ -79,8 +77,8 @@ def mosek_works() -> bool:
     return True
 
 
-def _solve(task: Restricted, kernel: Kernel, solver: str) -> Solution:
-    """Solve `task` for the unsmoothed `kernel`, in coordinates where the start's information is `I`."""
+def _solve(task: Restricted, solver: str) -> Solution:
+    """Solve `task` in coordinates where the start's information is `I`."""
     import cvxpy
 
     root, polytope, count = task.root, task.polytope, len(task.Z)
@@ -89,7 +87,7 @@ def _solve(task: Restricted, kernel: Kernel, solver: str) -> Solution:
     matrices = whitened(task.Z, root.inverse)[:, upper[0], upper[1]] * polytope.upper[:count, None]
     share, X = cvxpy.Variable(len(polytope.upper)), cvxpy.Variable((root.size, root.size), symmetric=True)
     link = X[upper] == (base.T @ base)[upper] + matrices.T @ share[:count]
-    cost, cones = kernel.conic(X, root)
+    cost, cones = task.kernel.conic(X, root)
     rules = [link, share >= 0, share <= 1, (polytope.matrix * polytope.upper) @ share == polytope.target]
     program, outcome = cvxpy.Problem(cvxpy.Minimize(cost), rules + cones), ""
     for options in _ATTEMPTS[solver]:
@@ -108,5 +106,6 @@ def _solve(task: Restricted, kernel: Kernel, solver: str) -> Solution:
             slope = np.zeros((root.size, root.size))
             slope[upper] = link.dual_value
             slope = (slope + slope.T) * np.sign(slope.trace())
-            return Solution(x, found, root.inverse @ slope @ root.inverse.T if slope.any() else None)
+            dual = root.inverse @ slope @ root.inverse.T if slope.any() else None
+            return Solution(x, found, task.kernel.cut(found, dual))
     raise OptiSenseError(f"{solver} failed on the relaxation ({outcome}); Newton solves the same problem")

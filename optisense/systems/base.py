@@ -85,10 +85,7 @@ class System(ABC):
         compact = type(self).factors is CompactSystem.factors
         factors = self._compact_factors(estimate) if compact else System._compact_factors(self, estimate)
         count = len(factors.rows if isinstance(factors, ProductFactors) else factors)
-        if self.positions is None:
-            positions = np.empty((count, 0))
-        else:
-            positions = points_array(self.positions, "positions", count)
+        positions = np.empty((count, 0)) if self.positions is None else points_array(self.positions, "positions", count)
         if points is None:
             indices, n_numbers = self._numbering(count)
             return Sites(factors, indices, positions, n_numbers)

@@ -1,0 +1,91 @@
+"""Gramian selection against plain SciPy and CVXPY. Every time of ours starts from the matrices A and C."""
+
+import sys
+import warnings
+
+import numpy as np
+from common import field_matrices, isolated, reply, timed, verdict
+from scipy.linalg import solve_discrete_lyapunov
+from threadpoolctl import threadpool_limits
+
+import optisense as osn
+
+SENSORS = 10
+
+
+def ours(A: np.ndarray, C: np.ndarray, selector: osn.Selector, sensors: int = SENSORS) -> tuple[float, osn.Design]:
+    return timed(lambda: osn.select(osn.LTISystem(A, C, dt=1), sensors, selector=selector), repeats=9)
+
+
+def plain_greedy_seconds(A: np.ndarray, C: np.ndarray) -> float:
+    """A Lyapunov solve and a determinant per candidate and step, timed on 200 candidates and scaled.
+
+    BLAS is held to one thread, which is the faster setting at these sizes.
+    """
+    chosen = C[:5].T @ C[:5]
+    sample = C[:: len(C) // 200][:200]
+    with threadpool_limits(1):
+        seconds, _ = timed(
+            lambda: [np.linalg.slogdet(solve_discrete_lyapunov(A.T, chosen + np.outer(c, c))) for c in sample]
+        )
+    return seconds / len(sample) * len(C) * SENSORS
+
+
+def plain_relaxation(A: np.ndarray, C: np.ndarray) -> float:
+    """The relaxed optimum by CVXPY and Clarabel on all candidates, whitened so that it converges."""
+    import cvxpy
+
+    factors = osn.LTISystem(A, C, dt=1).factors("initial_state")
+    matrices = factors.transpose(0, 2, 1) @ factors
+    root = np.linalg.cholesky(SENSORS * matrices.mean(axis=0))
+    white = np.linalg.inv(root)
+    flat = (white @ matrices @ white.T).reshape(len(C), -1)
+    w = cvxpy.Variable(len(C))
+    M = cvxpy.reshape(flat.T @ w, A.shape, order="C")
+    model = cvxpy.Problem(cvxpy.Minimize(-cvxpy.log_det(M)), [w >= 0, w <= 1, cvxpy.sum(w) == SENSORS])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return model.solve(solver="CLARABEL", max_step_fraction=0.9) - 2 * np.log(root.diagonal()).sum()
+
+
+def main() -> None:
+    import cvxpy
+
+    models = {f"OSTIA, {rank} states": field_matrices("ostia_monthly", rank) for rank in (10, 20, 30)}
+    for rank in 10, 60:
+        system = osn.RandomLTI(rank, 44_219)
+        models[f"random 44,219 x {rank}"] = system.A, system.C
+    for (name, (A, C)), floor in zip(models.items(), (150, 100, 100, 500, 100)):
+        plain, greedy, auto = plain_greedy_seconds(A, C), ours(A, C, osn.Greedy())[0], ours(A, C, osn.Auto())[0]
+        print(
+            f"{name}: plain loop {plain:.1f} s; Greedy {greedy:.4f} s, {plain / greedy:.0f}x "
+            f"(floor {floor}x {verdict(plain / greedy >= floor)}, goal 1000x {verdict(plain / greedy >= 1000)}); "
+            f"Auto {auto:.3f} s, {auto / greedy:.1f}x Greedy ({verdict(auto <= 10 * greedy)})"
+        )
+    for name, floor in ("OSTIA, 10 states", 30), ("OSTIA, 20 states", 100):
+        newton, design = ours(*models[name], osn.Newton())
+        try:
+            plain, optimum = timed(lambda name=name: plain_relaxation(*models[name]))
+        except cvxpy.SolverError:
+            print(f"{name}: Clarabel failed; Newton {newton:.4f} s")
+            continue
+        print(
+            f"{name}: Clarabel {plain:.2f} s, optimum {optimum:.4f}; Newton {newton:.4f} s, bound {design.bound:.4f}; "
+            f"{plain / newton:.0f}x (floor {floor}x {verdict(plain / newton >= floor)})"
+        )
+    small, large = (isolated(__file__, count) for count in (100_000, 1_000_000))
+    ratio = large["seconds"] / small["seconds"]
+    print(
+        f"Auto, 20 states and 20 sensors: 100,000 candidates {small['seconds']:.2f} s; 1,000,000 "
+        f"{large['seconds']:.2f} s, {ratio:.1f}x ({verdict(ratio <= 15)}), "
+        f"{large['gigabytes']:.2f} GB ({verdict(large['gigabytes'] < 2)})"
+    )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        large_system = osn.RandomLTI(20, int(sys.argv[1]))
+        osn.select(osn.RandomLTI(4, 100), 3)  # so that imports are not timed
+        reply(seconds=ours(large_system.A, large_system.C, osn.Auto(), 20)[0])
+    else:
+        main()
