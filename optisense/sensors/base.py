@@ -10,14 +10,15 @@ import numpy as np
 
 from .._checks import points_array
 from ..information import Information, information_of
-from ..systems.base import System, factor_array
+from ..systems.base import Probe, System, factor_array
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
     """Everything that a sensor model offers on a system, one entry per row of `information`.
 
-    `indices` are the user's numbers, out of `n_numbers`.
+    `indices` are the user's numbers, out of `n_numbers`. With `edges`, the candidates are listed once for
+    each stage between those times. With `caps`, a design is a density with these upper limits.
     """
 
     information: Information
@@ -26,6 +27,18 @@ class Candidates:
     n_numbers: int
     variance: np.ndarray
     price: np.ndarray
+    edges: np.ndarray | None = None
+    caps: np.ndarray | None = None
+    probe: Probe | None = None
+
+    @property
+    def stages(self) -> int:
+        return 1 if self.edges is None else len(self.edges) - 1
+
+    @property
+    def width(self) -> int:
+        """The number of candidates in a stage."""
+        return len(self.indices) // self.stages
 
 
 class SensorModel(ABC):

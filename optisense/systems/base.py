@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -30,16 +31,19 @@ class Grid:
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
-    """Places to measure: noise-free factors, the user's number for each, and its position.
+class Probe:
+    """What a set of sensors reads.
 
-    `n_numbers` is the length of the user's numbering, which exceeds ``len(indices)`` on a masked grid.
+    Attributes:
+        points: Where the field is read, shaped ``(q, dim)``. None stands for the system's own sites.
+        mixing: A sparse ``(sensors, q)`` matrix whose rows average those readings. None leaves them apart.
+        edges: The times that divide the horizon into stages. Each sensor is then listed once per stage,
+            all of the first stage first.
     """
 
-    factors: np.ndarray | ProductFactors
-    indices: np.ndarray
-    positions: np.ndarray
-    n_numbers: int
+    points: np.ndarray | None = None
+    mixing: Any = None
+    edges: np.ndarray | None = None
 
 
 class System(ABC):
@@ -79,22 +83,35 @@ class System(ABC):
         """The user's number for each of the `count` sites, and the length of that numbering."""
         return np.arange(count), count
 
-    def _sites(self, estimate: str, points: np.ndarray | None = None) -> Sites:
-        """The model's own sites, or those at `points`."""
+    def _site_positions(self, count: int | None = None) -> np.ndarray:
+        """`positions`, checked, with no columns if there is no geometry."""
+        if self.positions is None:
+            return np.empty((count or 0, 0))
+        return points_array(self.positions, "positions", count)
+
+    def _cells(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The centres and volumes of the cells that tile the domain; None makes each site a cell."""
+        return None
+
+    def _contains(self, points: np.ndarray) -> np.ndarray | None:
+        """Which points lie in the domain; None if the model can be read only at its sites."""
+        return None
+
+    def _span(self, estimate: str) -> tuple[float, float] | None:
+        """When measuring starts and ends; None if the readings cannot be divided into stages."""
+        return None
+
+    def _observe(self, estimate: str, probe: Probe) -> np.ndarray | ProductFactors:
+        """The noise-free factors of the sensors in `probe`."""
         # A user's subclass of a built-in system may have replaced `factors`, and then that is what counts.
         compact = type(self).factors is CompactSystem.factors
         factors = self._compact_factors(estimate) if compact else System._compact_factors(self, estimate)
-        count = len(factors.rows if isinstance(factors, ProductFactors) else factors)
-        positions = np.empty((count, 0)) if self.positions is None else points_array(self.positions, "positions", count)
-        if points is None:
-            indices, n_numbers = self._numbering(count)
-            return Sites(factors, indices, positions, n_numbers)
-        rows = self._match(positions, points)
-        if isinstance(factors, ProductFactors):
-            factors = ProductFactors(factors.rows[rows], factors.basis, factors.modes)
-        else:
-            factors = factors[rows]
-        return Sites(factors, np.arange(len(rows)), points, len(rows))
+        rows = factors.rows if isinstance(factors, ProductFactors) else factors
+        if probe.points is not None:
+            rows = rows[self._match(self._site_positions(len(rows)), probe.points)]
+        if probe.mixing is not None:
+            rows = (probe.mixing @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:])
+        return dataclasses.replace(factors, rows=rows) if isinstance(factors, ProductFactors) else rows
 
     def _match(self, positions: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The sites at `points`. A model with no mesh cannot interpolate, so each point must be a site."""

@@ -73,11 +73,11 @@ class PODROM(StateSpaceSystem):
         self.singular_values = frozen(s)
         self.positions = data.positions
         self._grid = data.grid
-        self._cells = data.cells
+        self._kept = data.cells
         self._n_cells = data.grid.backdrop.size
 
     def _numbering(self, count: int) -> tuple[np.ndarray, int]:
-        return self._cells, self._n_cells
+        return self._kept, self._n_cells
 
 
 def pod(data: Snapshots, rank: Any, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
