@@ -9,14 +9,20 @@ from .errors import InvalidInputError, OptiSenseError
 from .problem import Problem
 from .selectors.auto import Auto, select
 from .selectors.base import Selector
+from .selectors.exchange import Exchange
 from .selectors.exhaustive import Exhaustive
 from .selectors.greedy import GradientGreedy, Greedy
 from .selectors.newton import Newton
 from .selectors.random import RandomSelector
 from .selectors.sdp import SDP
+from .selectors.simplicial import SimplicialDecomposition
 from .selectors.swap import Swap
+from .selectors.wynn_fedorov import WynnFedorov
 from .sensors.base import SensorModel
+from .sensors.cells import CellSensors
+from .sensors.patch import PatchSensors
 from .sensors.points import PointSensors
+from .sensors.scanning import ScanningSensors
 from .study import Study
 from .systems.base import System
 from .systems.lti import LTISystem
@@ -31,10 +37,12 @@ __all__ = [
     "SDP",
     "AOptimality",
     "Auto",
+    "CellSensors",
     "Criterion",
     "DOptimality",
     "Design",
     "EOptimality",
+    "Exchange",
     "Exhaustive",
     "GradientGreedy",
     "Greedy",
@@ -43,15 +51,19 @@ __all__ = [
     "MVOptimality",
     "Newton",
     "OptiSenseError",
+    "PatchSensors",
     "PointSensors",
     "Problem",
     "RandomLTI",
     "RandomSelector",
     "Regression",
+    "ScanningSensors",
     "Selector",
     "SensorModel",
+    "SimplicialDecomposition",
     "Study",
     "Swap",
     "System",
+    "WynnFedorov",
     "select",
 ]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import frozen
+from ._checks import frozen, integer
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,6 +30,7 @@ class Design:
         criterion: The criterion's name.
         selector: The selector's name.
         solver: The outside solver that was used, if any.
+        stages: For a scanning design, the stage of each index, counted from 0; otherwise None.
         problem: The problem that was solved.
     """
 
@@ -46,6 +47,7 @@ class Design:
     criterion: str = ""
     selector: str = ""
     solver: str | None = None
+    stages: np.ndarray | None = None
     problem: Any = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
@@ -68,8 +70,26 @@ class Design:
         proof += "" if self.efficiency is None else f", efficiency={self.efficiency:.4f}"
         return f"Design(indices={indices}, value={self.value:.6g}{proof}, status={self.status!r})"
 
+    def counts(self, n_sensors: int | None = None) -> np.ndarray:
+        """How many of a network of about `n_sensors` go to each index: ``ceil(n_sensors * weights)``.
+
+        This is the conversion for density designs. Rounding up makes the total exceed `n_sensors`, by up
+        to one per cell, so the cells should be coarse enough to hold several each. By default `n_sensors`
+        is the problem's.
+        """
+        total = integer(getattr(self.problem, "n_sensors", None) if n_sensors is None else n_sensors, "n_sensors")
+        stages = np.zeros(len(self.weights), dtype=int) if self.stages is None else self.stages
+        shares = self.weights / np.bincount(stages, self.weights)[stages]
+        return np.ceil(total * shares * (1 - 1e-9)).astype(int)
+
     def plot(self, ax: Any = None) -> Any:
         """Draw the sensors on the field, and return the Matplotlib axes."""
         from .plotting import plot_design
 
         return plot_design(self, ax)
+
+    def plot_history(self, ax: Any = None) -> Any:
+        """Draw the criterion after each step of the search, with the bound, and return the Matplotlib axes."""
+        from .plotting import plot_history
+
+        return plot_history(self, ax)

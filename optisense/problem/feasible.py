@@ -69,6 +69,15 @@ class Feasible:
         """The number of candidates in a stage."""
         return len(self.upper) // self.stages
 
+    @property
+    def blocks(self) -> int:
+        """Into how many independent parts the set falls."""
+        return self.stages
+
+    def stage(self, number: int) -> Feasible:
+        """The set of one stage alone."""
+        return Feasible(self.upper[number * self.width : (number + 1) * self.width], self.total, 1, self.integral)
+
     def uniform(self) -> np.ndarray:
         """Weights spread as evenly as the caps allow."""
         upper = self.upper.reshape(self.stages, -1)
@@ -86,7 +95,7 @@ class Feasible:
                 order = np.argsort(-prices[block])
                 caps = self.upper[block][order]
                 room = self.total - (np.cumsum(caps) - caps)
-                order, filled = order[room > 0], np.minimum(caps, room)[room > 0]
+                order, filled = order[room > 1e-14], np.minimum(caps, room)[room > 1e-14]
             margins[block] = prices[block] - prices[start + order[-1]]
             rows.append(start + order)
             weights.append(filled)
@@ -110,6 +119,20 @@ class Feasible:
     def rounded(self, preference: np.ndarray) -> np.ndarray:
         """The subset that takes the most preferred candidates."""
         return self.best(preference).rows
+
+    def snapped(self, rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A solver's density, with the weights that nearly reach 0 or their cap put there, and exact totals."""
+        upper, stage = self.upper[rows], rows // self.width
+        near = 1e-3 * upper.clip(max=weights.max() / 10)
+        snapped = np.where(weights < near, 0.0, np.where(upper - weights < near, upper, weights))
+        for number in range(self.stages):
+            own = stage == number
+            for start in snapped[own], weights[own].clip(0, upper[own]):
+                missing, play = self.total - start.sum(), np.minimum(start, upper[own] - start)
+                if abs(missing) <= play.sum() + 1e-12:
+                    break
+            snapped[own] = (start + missing * play / (play.sum() or 1.0)).clip(0, upper[own])
+        return rows[snapped > 0], snapped[snapped > 0]
 
     def violation(self, rows: np.ndarray, weights: np.ndarray) -> str | None:
         """What makes a design infeasible, if anything."""

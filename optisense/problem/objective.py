@@ -20,6 +20,13 @@ class Objective:
     def __init__(self, information: Information, kernel: Kernel, prior: np.ndarray) -> None:
         self.information, self.kernel, self.prior = information, kernel, prior
         self.size = information.size
+        self.certifiable = kernel.convex and information.additive  # whether cuts prove bounds
+
+    def with_prior(self, prior: np.ndarray) -> Objective:
+        """The same objective, on the same scale, with another prior."""
+        other = Objective(self.information, self.kernel, prior)
+        other.scale = self.scale
+        return other
 
     @cached_property
     def column_sizes(self) -> np.ndarray:
@@ -64,6 +71,11 @@ class Objective:
         if new[0] != old[0] or old[1] == np.inf:
             return new < old
         return new[1] < old[1] - (1e-6 * abs(old[1]) if old[0] else 1e-11 * self.kernel.unit(old[1], self.size))
+
+    def gap(self, value: float, bound: float, cut: Cut, root: Root) -> float:
+        """The distance from `value` down to `bound`, relative to the criterion's scale at `root`."""
+        unit = max(self.kernel.unit(value, self.size), abs(float(np.vdot(cut.slope, root.matrix))))
+        return max(value - bound, 0.0) / (unit or 1.0) if np.isfinite(value - bound) else 1.0
 
     def prior_price(self, cut: Cut) -> float:
         """The prior's part of ``trace(slope M)``."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import frozen, index_array, instance, integer, one_of, semidefinite
+from .._checks import frozen, index_array, instance, integer, one_of, real_array, semidefinite
 from ..criteria.base import Criterion
 from ..criteria.determinant import DOptimality
 from ..design import Design
@@ -21,6 +21,8 @@ from ..sensors.base import Candidates, SensorModel
 from ..sensors.points import PointSensors
 from ..systems.base import ESTIMATES, System
 from .feasible import Feasible
+from .finite import FiniteHull
+from .hull import Hull
 from .objective import Objective
 
 _SETTINGS = ("system", "sensors", "criterion", "n_sensors", "estimate", "prior", "constraints")
@@ -72,10 +74,23 @@ class Problem:
                 self._shared[self.estimate] = self.sensors._offer(self.system, self.estimate)
             self._candidates = self._shared[self.estimate]
             information = self._candidates.information
-            self.n_sensors = None if n_sensors is None else integer(n_sensors, "n_sensors", 1, information.count)
+            most = self._candidates.width if self._candidates.caps is None else None
+            self.n_sensors = None if n_sensors is None else integer(n_sensors, "n_sensors", 1, most)
             self.prior = None if prior is None else semidefinite(prior, "prior", information.size)
             known = np.empty((0, information.size)) if self.prior is None else rows_of(self.prior)
             self._objective = Objective(information, self.criterion.bind(self.system)._compile(), known)
+            self._check_visible()
+
+    def _check_visible(self) -> None:
+        objective = self._objective
+        if self.estimate != "parameters" or not objective.kernel.needs_full_rank or objective.column_sizes.all():
+            return
+        if objective.kernel.value(objective.root_of(objective.information.average)) == np.inf:
+            unseen = ", ".join(f"theta[{i}]" for i in np.flatnonzero(objective.column_sizes == 0))
+            raise InvalidInputError(
+                f"no sensor can see {unseen}: no candidate's readings depend on it; remove it from theta, "
+                "offer other candidates, or give a prior"
+            )
 
     def _settle(self, estimate: str | None) -> str:
         needed = self.criterion.estimate
@@ -90,7 +105,7 @@ class Problem:
     @property
     def candidates(self) -> np.ndarray:
         """The indices that a design may use."""
-        return frozen(self._candidates.indices.view())
+        return frozen(self._candidates.indices[: self._candidates.width])
 
     def replace(self, **changes: Any) -> Problem:
         """A problem with some arguments changed, which reuses the candidates' information where it can."""
@@ -103,12 +118,32 @@ class Problem:
         other._set_up(**settings)
         return other
 
-    def evaluate(self, indices: Any) -> Design:
-        """Score a layout of any size. The bound refers to layouts of that size."""
-        rows = self._rows(indices)
-        sized = self if len(rows) in (0, self.n_sensors) else self.replace(n_sensors=len(rows))
+    def evaluate(self, indices: Any, weights: Any = None, stages: Any = None) -> Design:
+        """Score a layout of any size. The bound refers to layouts of that size.
+
+        Args:
+            indices: The candidates, or a `Design`, which brings its weights and stages.
+            weights: One per index. By default 1, or for a density an even spread over these cells.
+            stages: For scanning sensors, the stage of each index. By default the layout stands still.
+        """
+        candidates = self._candidates
+        if isinstance(indices, Design):
+            indices, weights, stages = indices.indices, indices.weights, indices.stages
+        rows = self._rows(indices, stages)
+        if weights is not None:
+            weights = real_array(weights, "weights", 1)
+            if len(weights) != np.size(index_array(indices, "indices")) or (weights < 0).any():
+                raise InvalidInputError(f"weights must be one number from 0 up for each index, not {weights}")
+            weights = np.resize(weights, len(rows))
+        elif candidates.caps is not None:
+            caps, stage = candidates.caps[rows], rows // candidates.width
+            weights = caps / np.bincount(stage, caps)[stage]
+        sized, count = self, -(-len(rows) // candidates.stages)
+        if candidates.caps is None and count != self.n_sensors:
+            sized = self.replace(n_sensors=max(count, 1))
+        fault = sized._feasible.violation(rows, np.ones(len(rows)) if weights is None else weights)
         with serial_blas():
-            return sized._design(rows, certify=bool(len(rows)))
+            return sized._design(rows, weights, certify=not fault, stopped=fault and f"infeasible: {fault}")
 
     def __repr__(self) -> str:
         return (
@@ -118,23 +153,20 @@ class Problem:
 
     @cached_property
     def _feasible(self) -> Feasible:
-        count = self._candidates.information.count
+        candidates = self._candidates
+        if candidates.caps is not None:
+            return Feasible(candidates.caps, 1.0, candidates.stages, integral=False)
         if self.n_sensors is None:
-            raise InvalidInputError(f"n_sensors is missing; give a whole number from 1 to {count}")
-        return Feasible(np.ones(count), self.n_sensors)
+            raise InvalidInputError(f"n_sensors is missing; give a whole number from 1 to {candidates.width}")
+        return Feasible(np.ones(len(candidates.indices)), self.n_sensors, candidates.stages)
 
-    def _rows(self, indices: Any, name: str = "indices") -> np.ndarray:
-        """The rows of the candidates that the user calls `indices`."""
-        indices, known = index_array(indices, name), self._candidates.indices
-        rows = np.searchsorted(known, indices).clip(max=len(known) - 1)
-        if (missing := indices[known[rows] != indices]).size:
-            last = self._candidates.n_numbers - 1
-            reason = "is masked" if missing[0] <= last else f"is outside the range 0 to {last}"
-            raise InvalidInputError(f"{name}: {missing[0]} {reason}, so it is not a candidate")
-        values, counts = np.unique(indices, return_counts=True)
-        if (counts > 1).any():
-            raise InvalidInputError(f"{name}: {values[counts > 1][0]} is repeated; a site takes one sensor")
-        return rows
+    @property
+    def _hull(self) -> Hull:
+        return FiniteHull(self._candidates.information, self._feasible)
+
+    def _rows(self, indices: Any, stages: Any = None, name: str = "indices") -> np.ndarray:
+        """The rows of the candidates that the user calls `indices`, in the given stages or in all."""
+        return self._candidates.rows(indices, stages, name)
 
     def _design(
         self,
@@ -165,13 +197,14 @@ class Problem:
             history=tuple(map(float, history)),
             criterion=self.criterion.name,
             solver=solver,
+            stages=None if self._candidates.edges is None else rows // self._candidates.width,
             problem=self,
         )
         return self._with_bound(design, bound)
 
     def _tangent_bound(self, root: Root) -> float | None:
         objective = self._objective
-        if not (objective.kernel.convex and objective.information.additive):
+        if not objective.certifiable:
             return None
         root = objective.regular(root)
         cut = objective.kernel.smoothed(root, 0.05).cut(root)
@@ -194,4 +227,4 @@ class Problem:
 
     def _violation(self, design: Design) -> str | None:
         """What makes `design` infeasible, if anything."""
-        return self._feasible.violation(self._rows(design.indices), design.weights)
+        return self._feasible.violation(self._rows(design.indices, design.stages), design.weights)

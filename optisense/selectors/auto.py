@@ -16,7 +16,9 @@ from ..systems.base import System
 from .base import Selector
 from .exhaustive import Exhaustive
 from .greedy import gradient_greedy, greedy
+from .newton import Newton
 from .relaxation import Certificate, Relaxed, relax
+from .simplicial import SimplicialDecomposition
 from .swap import polish
 
 # Budgets of work, in the matrix entries that `Kernel.effort` counts, so that results do not depend on a clock.
@@ -30,7 +32,8 @@ class Auto(Selector):
     """The best of the greedy designs and the rounded relaxation, each polished by exchanges.
 
     The bound is the relaxation's. Where it costs little, random roundings of the relaxation are polished
-    too, and a tiny problem is enumerated instead.
+    too, and a tiny problem is enumerated instead. A density is solved by `Newton` if it can be sparse, and
+    by `SimplicialDecomposition` otherwise.
 
     Args:
         seed: For the random roundings.
@@ -38,12 +41,18 @@ class Auto(Selector):
 
     seed: int = 0
 
+    designs = ("subset", "density")
+
     def __post_init__(self) -> None:
         integer(self.seed, "seed", 0)
 
     def choose(self, problem: Problem) -> Design:
         objective, feasible = problem._objective, problem._feasible
         information, kernel = objective.information, objective.kernel
+        if not feasible.integral:
+            # Newton's working set holds every cell that has weight, and a mixture about size^2 / 2 atoms.
+            few = feasible.stages / feasible.upper.mean() < 20 * objective.size**2
+            return (Newton() if few else SimplicialDecomposition()).choose(problem)
         effort = kernel.effort(information.depth * feasible.size, information.size)
         if feasible.count() * max(effort, 40) <= _ENUMERATION_ENTRIES:
             return Exhaustive().choose(problem)

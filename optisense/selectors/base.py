@@ -45,7 +45,7 @@ class Selector(ABC):
         with serial_blas():
             answer = self.choose(problem)
             solved = isinstance(answer, Design) and answer.problem is problem
-            design = answer if solved else problem.evaluate(getattr(answer, "indices", answer))
+            design = answer if solved else problem.evaluate(answer)
         if fault := problem._violation(design):
             raise OptiSenseError(f"{self.name} returned an infeasible design: {fault}")
         return dataclasses.replace(design, selector=self.name, seconds=time.perf_counter() - start)

@@ -66,13 +66,15 @@ class Newton(Selector):
             accuracy = max(min(accuracy, gap * 0.02), tolerance / 4)
             for drawn in np.array_split(rng.permutation(count), -(-count // half)):
                 # The largest weights must include all that matter, or the random half has none to trade with.
-                heavy = min(int((weights > 1e-3 * weights.max()).sum()), 4 * (feasible.size + objective.size**2))
+                heavy = min(
+                    int((weights > 1e-3 * weights.max()).sum()), 4 * (len(best.vertex.rows) + objective.size**2)
+                )
                 rows = np.union1d(top(weights, max(half, heavy)), drawn)
                 solution = _optimise(objective, feasible.polytope(rows), rows, weights, accuracy)
                 history.append(value := kernel.value(solution.root))
             latest = Certificate.of(objective, feasible, solution.cut)
             best = latest if latest.bound > best.bound or not kernel.convex else best
-            previous, gap = gap, (value - best.bound) / (kernel.unit(value, objective.size) or 1.0)
+            previous, gap = gap, objective.gap(value, best.bound, latest.cut, solution.root)
             stalls = stalls + 1 if gap > 0.9 * previous else 0
             if gap <= 10 * tolerance or stalls >= 3:
                 break

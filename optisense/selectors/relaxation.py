@@ -31,8 +31,8 @@ class Certificate:
     level: float
 
     @classmethod
-    def of(cls, objective: Objective, feasible: Feasible, cut: Cut) -> Certificate:
-        vertex = feasible.best(objective.information.prices(cut.slope))
+    def of(cls, objective: Objective, feasible: Feasible, cut: Cut, prices: np.ndarray | None = None) -> Certificate:
+        vertex = feasible.best(objective.information.prices(cut.slope) if prices is None else prices)
         return cls(cut, vertex, objective.prior_price(cut) + vertex.ceiling)
 
     @property
@@ -64,12 +64,19 @@ class Relaxed:
 
     def design(self, problem: Problem, tolerance: float, solver: str | None = None) -> Design:
         """The design that these weights give: rounded for a subset, and as they are for a density."""
-        feasible, stopped = problem._feasible, None
-        if self.gap > max(100 * tolerance, 1e-3):
-            stopped = f"stopped: the relaxation still had a gap of {self.gap:.2g}; raise max_iterations"
-        bound = self.certificate.bound if problem._objective.kernel.convex else None
-        rows, weights = (self.rounded(feasible), None) if feasible.integral else (self.rows, self.weights)
+        feasible, stopped = problem._feasible, stop_reason(self.gap, tolerance)
+        bound = self.certificate.bound if problem._objective.certifiable else None
+        rows, weights = (
+            (self.rounded(feasible), None) if feasible.integral else feasible.snapped(self.rows, self.weights)
+        )
         return problem._design(rows, weights, bound=bound, history=self.history, stopped=stopped, solver=solver)
+
+
+def stop_reason(gap: float, tolerance: float) -> str | None:
+    """The status of a search that ended well short of its tolerance."""
+    if gap <= max(2 * tolerance, 1e-3):
+        return None
+    return f"stopped: the relaxation still had a gap of {gap:.2g}; raise max_iterations, or use Auto"
 
 
 def default_tolerance(kernel: Kernel, tolerance: float | None) -> float:
@@ -81,11 +88,15 @@ def spread_root(objective: Objective, feasible: Feasible) -> tuple[Objective, Ro
     weights, information = feasible.uniform(), objective.information
     even = weights.min() == weights.max()
     root = objective.root_of(information.average * np.sqrt(weights.sum()) if even else information.total(weights))
-    if objective.regular(root) is root and objective.kernel.needs_full_rank:
-        return objective, root
-    ridge = objective.kernel.ridge(objective.scale)  # more information lowers a bound, which so stays valid
-    ridged = Objective(information, objective.kernel, np.vstack([objective.prior, np.diag(ridge)]))
-    return ridged, root.with_ridge(ridge)
+    return ridged(objective, root)
+
+
+def ridged(objective: Objective, spread: Root) -> tuple[Objective, Root]:
+    """`objective` and `spread`, with a negligible ridge in the prior if designs may be singular."""
+    if objective.regular(spread) is spread and objective.kernel.needs_full_rank:
+        return objective, spread
+    ridge = np.diag(objective.kernel.ridge(objective.scale))  # more information lowers a bound, so it stays valid
+    return objective.with_prior(np.vstack([objective.prior, ridge])), spread.plus(ridge)
 
 
 def relax(
@@ -128,8 +139,7 @@ def relax(
         if propped:
             continue
         history.append(value := kernel.value(root))
-        unit = max(kernel.unit(value, objective.size), abs(float(np.vdot(latest.cut.slope, root.matrix))))
-        previous, gap = gap, max(value - best.bound, 0.0) / (unit or 1.0)
+        previous, gap = gap, objective.gap(value, best.bound, latest.cut, root)
         stalls = stalls + 1 if gap > 0.9 * previous and np.isin(latest.vertex.rows, rows).all() else 0
         if gap <= tolerance or stalls >= 3:
             break
@@ -144,7 +154,7 @@ def _working_set(
     if len(margins) <= 2 * extra + len(vertex.rows):
         wanted = np.arange(len(margins))
     else:
-        heavy = rows[weights > (1e-3 * feasible.upper[rows] * min(1.0, weights.max(initial=0)) if drop else 0)]
+        heavy = rows[weights > (1e-3 * feasible.upper[rows].clip(max=weights.max(initial=0)) if drop else 0)]
         ranked = top(margins, len(vertex.rows) + 40 * extra)
         ranked = ranked[~np.isin(ranked, heavy)]
         dear = int((margins[ranked] > margins[heavy].min()).sum()) if len(heavy) else len(ranked)
@@ -152,7 +162,10 @@ def _working_set(
         lead = extra // 2 if len(heavy) else len(vertex.rows) + extra // 2
         sampled = np.geomspace(lead, max(dear, lead + extra // 2), extra // 2).astype(int)
         ranks = np.concatenate([np.arange(lead), sampled])
-        wanted = np.unique(np.concatenate([heavy, vertex.rows, ranked[ranks[ranks < len(ranked)]]]))
+        spare = margins.copy()  # the best outsider of each stage, so that every stage has a choice
+        spare[vertex.rows] = -np.inf
+        spares = spare.reshape(feasible.stages, -1).argmax(axis=1) + feasible.width * np.arange(feasible.stages)
+        wanted = np.unique(np.concatenate([heavy, vertex.rows, spares, ranked[ranks[ranks < len(ranked)]]]))
     carried = np.zeros(len(margins))
     carried[rows] = weights
     return wanted, carried[wanted]

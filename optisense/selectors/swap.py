@@ -30,7 +30,7 @@ class Swap(Selector):
     def choose(self, problem: Problem) -> Design:
         start = Greedy() if self.start is None else self.start
         start = start.select(problem) if isinstance(start, Selector) else start
-        rows = problem._rows(start.indices if isinstance(start, Design) else start, "start")
+        rows = problem._rows(getattr(start, "indices", start), getattr(start, "stages", None), "start")
         if fault := problem._feasible.violation(rows, np.ones(len(rows))):
             raise InvalidInputError(f"start is not a feasible design: {fault}")
         rows, history = polish(problem._objective, problem._feasible, rows)
@@ -53,7 +53,7 @@ def polish(
         open_ = feasible.addable(kept, pool) & (pool != chosen[position])
         # By convexity an exchange can help only if the newcomer has the higher price. That rules out many
         # once the sensors outnumber the unknowns, so that no single one matters much.
-        if len(chosen) > 2 * objective.size and kernel.convex and information.additive and not score[0]:
+        if len(chosen) > 2 * objective.size and objective.certifiable and not score[0]:
             if prices is None:
                 prices = information.prices(kernel.slope(objective.regular(root)), pool)
             open_ &= prices >= prices[np.searchsorted(pool, chosen[position])] * (1 - 1e-4)

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import points_array
+from .._checks import index_array, points_array
+from ..errors import InvalidInputError
 from ..information import Information, information_of
 from ..systems.base import Probe, System, factor_array
 
@@ -39,6 +40,27 @@ class Candidates:
     def width(self) -> int:
         """The number of candidates in a stage."""
         return len(self.indices) // self.stages
+
+    def rows(self, indices: Any, stages: Any = None, name: str = "indices") -> np.ndarray:
+        """The rows of the candidates that the user calls `indices`, in the given stages or else in all."""
+        indices, known = index_array(indices, name), self.indices[: self.width]
+        rows = np.searchsorted(known, indices).clip(max=len(known) - 1)
+        if (missing := indices[known[rows] != indices]).size:
+            last = self.n_numbers - 1
+            reason = "is masked" if missing[0] <= last else f"is outside the range 0 to {last}"
+            raise InvalidInputError(f"{name}: {missing[0]} {reason}, so it is not a candidate")
+        if stages is None:
+            rows = (rows + self.width * np.arange(self.stages)[:, None]).ravel()
+        else:
+            stages = index_array(stages, "stages")
+            if stages.shape != indices.shape or stages.max(initial=0) >= self.stages:
+                raise InvalidInputError(f"stages must give each index a number from 0 to {self.stages - 1}")
+            rows = rows + self.width * stages
+        values, counts = np.unique(rows, return_counts=True)
+        if (counts > 1).any():
+            repeated = self.indices[values[counts > 1][0]]
+            raise InvalidInputError(f"{name}: {repeated} is repeated; a site takes one sensor")
+        return rows
 
 
 class SensorModel(ABC):

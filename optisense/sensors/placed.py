@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import per_site, points_array, positive_array
+from ..errors import InvalidInputError
 from ..information import information_of
 from ..linalg.gramian import ProductFactors
 from ..systems.base import Probe, System
@@ -56,3 +57,15 @@ class PlacedSensors(CompactSensors):
             )
         information = information_of(factors, variance)
         return Candidates(information, indices, positions, n_numbers, variance, price, edges, probe=probe)
+
+
+def require_geometry(system: System, user: str, points: np.ndarray | None = None) -> np.ndarray:
+    """The system's positions, which `user` cannot do without, and which `points` must resemble."""
+    positions = system._site_positions()
+    if not positions.shape[1]:
+        raise InvalidInputError(f"{user} needs a geometry, and this {system.name} has no positions")
+    if points is not None and points.shape[1] != positions.shape[1]:
+        raise InvalidInputError(
+            f"points must be shaped (n, {positions.shape[1]}) for this {system.name}, not {points.shape}"
+        )
+    return positions

@@ -83,4 +83,4 @@ def rescore(design: Design, problem: Problem) -> float:
 
     The information is summed anew, since the other problem may estimate something else.
     """
-    return problem._design(problem._rows(design.indices), design.weights, certify=False).value
+    return problem.evaluate(design).value

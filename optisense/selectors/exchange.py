@@ -1,0 +1,155 @@
+"""The clusterisation-free exchange, after Ucinski, "Sensor Network Design for Parameter Estimation of
+Distributed Systems Using Nonsmooth Optimality Criteria"."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import integer, number
+from ..criteria.kernel import Kernel
+from ..design import Design
+from ..linalg.root import Root
+from ..problem import Problem
+from ..problem.feasible import Feasible, top
+from ..problem.objective import Objective
+from .base import Selector
+from .relaxation import Certificate, stop_reason
+
+_BLURS = (0.2, 0.05, 0.01, 2e-3, 4e-4)
+_LEAVERS, _NEWCOMERS = 12, 6
+
+
+@dataclass(frozen=True)
+class Exchange(Selector):
+    """Move weight from the places where the sensitivity function is lowest to those where it is highest.
+
+    The amount moved shrinks whenever a move would not help, so the search cannot cycle. E and MV are
+    smoothed relative to their value, and less so as the search settles.
+
+    Args:
+        restarts: How many random subsets to start from. A density has no local optima and needs one start.
+        seed: For those subsets.
+        tolerance: The relative gap at which to stop.
+        max_iterations: The most moves per start and level of smoothing.
+    """
+
+    restarts: int = 4
+    seed: int = 0
+    tolerance: float = 1e-5
+    max_iterations: int = 1000
+
+    designs = ("subset", "density")
+
+    def __post_init__(self) -> None:
+        integer(self.restarts, "restarts")
+        integer(self.seed, "seed", 0)
+        number(self.tolerance, "tolerance")
+        integer(self.max_iterations, "max_iterations")
+
+    def choose(self, problem: Problem) -> Design:
+        objective, feasible, rng = problem._objective, problem._feasible, np.random.default_rng(self.seed)
+        count = objective.information.count
+        if feasible.integral:
+            starts = [np.bincount(feasible.rounded(rng.random(count)), minlength=count) for _ in range(self.restarts)]
+        else:
+            starts = [feasible.uniform()]
+        walks = [_Walk(objective, feasible, 1.0 * start) for start in starts]
+        for walk in walks:
+            for blur in _BLURS[-1:] if objective.kernel.smooth else _BLURS:
+                walk.descend(blur, self.tolerance if objective.kernel.smooth else blur / 2, self.max_iterations)
+        best, bound = min(walks, key=lambda walk: walk.score), max(walk.bound for walk in walks)
+        rows = np.flatnonzero(best.best)
+        return problem._design(
+            rows,
+            None if feasible.integral else best.best[rows],
+            bound=bound if objective.certifiable else None,
+            history=best.history,
+            stopped=None if feasible.integral or best.score[0] else stop_reason(best.gap, self.tolerance),
+        )
+
+
+class _Walk:
+    """One search: the present weights, the best ones under the true criterion, and the best bound."""
+
+    def __init__(self, objective: Objective, feasible: Feasible, weights: np.ndarray) -> None:
+        self.objective, self.feasible = objective, feasible
+        self.history: list[float] = []
+        self.best, self.score, self.bound, self.gap = weights, (True, np.inf), -np.inf, 1.0
+        self._accept(weights, self._root(weights))
+
+    def _root(self, weights: np.ndarray) -> Root:
+        rows = np.flatnonzero(weights)
+        return self.objective.root(rows, None if self.feasible.integral else weights[rows])
+
+    def _accept(self, weights: np.ndarray, root: Root) -> None:
+        self.weights, self.root = weights, root
+        if (score := self.objective.score(root)) <= self.score:
+            self.best, self.score = weights, score
+        self.history.append(np.inf if self.score[0] else self.score[1])
+
+    def descend(self, blur: float, tolerance: float, moves: int) -> None:
+        objective, amount, guide = self.objective, self.feasible.total / 2, None
+        for _ in range(moves):
+            if guide is not objective.kernel:  # the smoothing stays fixed once the criterion itself leads
+                guide = objective.guide(self.root)
+                kernel = guide.smoothed(objective.regular(self.root, guide), blur)
+            root = objective.regular(self.root, kernel)
+            cut, value = kernel.cut(root), kernel.value(root)
+            prices = objective.information.prices(cut.slope)
+            if guide is objective.kernel and objective.information.additive:
+                bound = Certificate.of(objective, self.feasible, cut, prices).bound
+                self.bound = max(self.bound, bound) if guide.convex else bound
+                self.gap = objective.gap(self.score[1], self.bound, cut, root)
+                if self.gap <= tolerance:
+                    return
+            amount = self._move(kernel, value, prices, min(2 * amount, self.feasible.total / 2))
+            if not amount and not (self.feasible.integral and self._move_one(kernel, value, prices)):
+                return
+
+    def _helps(self, kernel: Kernel, value: float, weights: np.ndarray) -> bool:
+        root, rows = self._root(weights), np.flatnonzero(weights)
+        if (root.singular and not self.root.singular and kernel.needs_full_rank) or not self.objective.improves(
+            (False, kernel.value(self.objective.regular(root, kernel))), (False, value)
+        ):
+            return False
+        if self.feasible.violation(rows, weights[rows]):
+            return False
+        self._accept(weights, root)
+        return True
+
+    def _move(self, kernel: Kernel, value: float, prices: np.ndarray, amount: float) -> float:
+        """Move at most `amount` in each stage, and return how much was allowed to move when it helped."""
+        stages = self.feasible.stages
+        order = np.argsort(prices.reshape(stages, -1), axis=1)
+        held = np.take_along_axis(self.weights.reshape(stages, -1), order, axis=1)
+        room = np.take_along_axis(self.feasible.upper.reshape(stages, -1), order, axis=1) - held
+        below, above = np.cumsum(held, axis=1), np.cumsum(room[:, ::-1], axis=1)[:, ::-1]
+        # Weight may move only upwards in price, which limits the amount in each stage.
+        most = np.minimum(below[:, :-1], above[:, 1:]).max(axis=1, initial=0.0, keepdims=True)
+        amount = min(amount, most.max())
+        while (amount := np.floor(amount) if self.feasible.integral else amount) > 1e-10:
+            moved = np.minimum(amount, most)
+            weights = held - (moved - below + held).clip(0, held) + (moved - above + room).clip(0, room)
+            trial = np.empty_like(weights)
+            np.put_along_axis(trial, order, np.where(weights > 1e-15, weights, 0.0), axis=1)
+            if self._helps(kernel, value, trial.ravel()):
+                return amount
+            amount /= 2
+        return 0.0
+
+    def _move_one(self, kernel: Kernel, value: float, prices: np.ndarray) -> bool:
+        """Try the one-point exchanges that the prices favour most."""
+        objective, chosen = self.objective, np.flatnonzero(self.weights)
+        for leaver in chosen[top(-prices[chosen], _LEAVERS * self.feasible.stages)]:
+            kept = chosen[chosen != leaver]
+            rows = np.flatnonzero(self.feasible.addable(kept) & (prices > prices[leaver]))
+            if not len(rows := rows[top(prices[rows], _NEWCOMERS)]):
+                continue
+            base = objective.regular(objective.root(kept), kernel)
+            values = kernel.added(base, objective.information.given(kept).factors(rows))
+            trial = np.bincount(np.append(kept, rows[values.argmin()]), minlength=len(prices))
+            if values.min() < value and self._helps(kernel, value, 1.0 * trial):
+                return True
+        return False

@@ -1,0 +1,105 @@
+"""Simplicial decomposition, after Ucinski, "D-Optimum Scanning Node Activation for Large-Scale Monitoring
+Networks"."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import integer, number, one_of
+from ..design import Design
+from ..linalg.root import times
+from ..problem import Problem
+from .base import Selector
+from .interior import Restricted, Solution, information_map, interior_point
+from .mixture import Master, Mixture
+from .relaxation import default_tolerance
+
+
+@dataclass(frozen=True)
+class SimplicialDecomposition(Selector):
+    """Keep a few extreme designs, add the dearest one, and re-optimise their shares (Algorithms 2 and 3).
+
+    ``SimplicialDecomposition(master="multiplicative", blockwise=True)`` is the paper's method in full.
+
+    Args:
+        master: How the shares are optimised: ``"newton"``, or ``"multiplicative"`` (Algorithm 4), which
+            slows down near the optimum.
+        blockwise: Optimise one stage at a time (Algorithm 1) instead of all together.
+        tolerance: The relative gap at which to stop. By default 1e-6, or 1e-4 for the multiplicative
+            master, for criteria with kinks and for users' own.
+        max_iterations: The most rounds.
+    """
+
+    master: str = "newton"
+    blockwise: bool = False
+    tolerance: float | None = None
+    max_iterations: int = 500
+
+    designs = ("subset", "density")
+
+    def __post_init__(self) -> None:
+        one_of(self.master, "master", ("newton", "multiplicative"))
+        integer(self.max_iterations, "max_iterations")
+        if self.tolerance is not None:
+            number(self.tolerance, "tolerance")
+
+    def choose(self, problem: Problem) -> Design:
+        newton = self.master == "newton"
+        tolerance = default_tolerance(problem._objective.kernel, self.tolerance or (None if newton else 1e-4))
+        mixture = Mixture(problem._objective, problem._hull)
+        decompose(mixture, interior_point if newton else multiplicative, tolerance, self.max_iterations, self.blockwise)
+        return mixture.design(problem, tolerance)
+
+
+def decompose(mixture: Mixture, master: Master, tolerance: float, rounds: int, blockwise: bool = False) -> None:
+    """Improve `mixture` until its gap is below `tolerance` or no longer falls."""
+    smallest, stalls = np.inf, 0
+    for _ in range(rounds):
+        atoms, gap = mixture.price()
+        smallest, stalls = (gap, 0) if gap < 0.98 * smallest else (smallest, stalls + 1)
+        if gap <= tolerance or stalls > 10 + mixture.objective.size**2:
+            return
+        accuracy = max(min(gap, 1.0) * 0.02, tolerance / 10)
+        if not blockwise or mixture.hull.blocks == 1:
+            mixture.reweigh(atoms, master, accuracy)
+        else:
+            for block in range(mixture.hull.blocks):
+                for _ in range(50):
+                    atoms, left = mixture.price(block)
+                    if left <= 0.3 * gap / mixture.hull.blocks:
+                        break
+                    mixture.reweigh(atoms, master, accuracy / mixture.hull.blocks, block)
+        mixture.record()
+    mixture.price()
+
+
+def multiplicative(task: Restricted) -> Solution:
+    """Algorithm 4: multiply each share by its price over the average price.
+
+    The paper's step always lowers the D criterion. For the others it is shortened until it does.
+    """
+    kernel, root_at, blocks = (
+        task.kernel.smoothed(task.root, task.accuracy),
+        information_map(task),
+        task.polytope.matrix,
+    )
+    x, root, power = task.start, task.root, 1.0
+    value = kernel.value(root)
+    for _ in range(2000):
+        G = kernel.slope(root)
+        prices, level = np.einsum("ijk,ijk->i", times(task.Z, G), task.Z), np.vdot(G, root.matrix)
+        excess = (prices - (blocks @ (x * prices)) @ blocks) / (level or 1.0)
+        if (blocks * excess).max(axis=1).sum() <= task.accuracy:
+            break
+        while power > 1e-8:
+            trial = x * np.maximum(1 + excess, 1e-12) ** power
+            trial /= (blocks @ trial) @ blocks
+            if (found := root_at(trial)) is not None and (lower := kernel.value(found)) <= value:
+                x, root, value, power = trial, found, lower, min(1.0, 1.5 * power)
+                break
+            power /= 2
+        else:
+            break
+    return Solution(x, root, kernel.cut(root))

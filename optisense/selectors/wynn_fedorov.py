@@ -1,0 +1,71 @@
+"""The vertex-direction method of Wynn and Fedorov, as in Tricaud et al., "D-Optimal Trajectory Design of
+Heterogeneous Mobile Sensors for Parameter Estimation of Distributed Systems"."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import integer, number, one_of
+from ..design import Design
+from ..linalg.root import Root
+from ..problem import Problem
+from ..problem.hull import Atom
+from .base import Selector
+
+from .mixture import Mixture
+
+
+@dataclass(frozen=True)
+class WynnFedorov(Selector):
+    """Move a share of the weight to the dearest extreme design, again and again.
+
+    Args:
+        step: ``"fedorov"`` takes the best share, and ``"wynn"`` takes ``1 / (k + 2)`` in round `k`.
+        tolerance: The relative gap at which to stop. The gap falls only as fast as ``1 / k``.
+        max_iterations: The most rounds.
+    """
+
+    step: str = "fedorov"
+    tolerance: float = 5e-4
+    max_iterations: int = 3000
+
+    designs = ("subset", "density")
+
+    def __post_init__(self) -> None:
+        one_of(self.step, "step", ("fedorov", "wynn"))
+        number(self.tolerance, "tolerance")
+        integer(self.max_iterations, "max_iterations")
+
+    def choose(self, problem: Problem) -> Design:
+        mixture = Mixture(problem._objective, problem._hull)
+        for round_ in range(self.max_iterations):
+            atoms, gap = mixture.price()
+            if gap <= self.tolerance:
+                break
+            blur = min(gap, 0.1)
+            mixture.admit(atoms, 1 / (round_ + 2) if self.step == "wynn" else _best_step(mixture, atoms, blur))
+            collapsed = mixture.hull.collapse(mixture.atoms, mixture.shares)
+            assert collapsed is not None
+            mixture.atoms, mixture.shares = collapsed
+            mixture.retangent(blur)
+            mixture.record()
+        else:
+            mixture.price()
+        return mixture.design(problem, self.tolerance)
+
+
+def _best_step(mixture: Mixture, atoms: list[Atom], blur: float) -> float:
+    from scipy.optimize import minimize_scalar
+
+    objective, here = mixture.objective, mixture.root()
+    kernel = objective.kernel.smoothed(here, blur)
+    there = np.vstack([objective.prior, *(atom.factor for atom in atoms)]) @ here.inverse
+    levels, axes = np.linalg.eigh(there.T @ there)  # in these axes both ends of the line are diagonal
+
+    def value(step: float) -> float:
+        rows = np.sqrt(1 - step + step * levels.clip(0))[:, None] * (axes.T @ here.R)
+        return min(kernel.value(Root.of_rows(rows, objective.scale)), 1e300)
+
+    return float(minimize_scalar(value, bounds=(0, 1), method="bounded", options={"xatol": 1e-3 * blur}).x)

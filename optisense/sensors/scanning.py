@@ -1,0 +1,57 @@
+"""Networks in which different sensors are active at different times."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import integer, real_array
+from ..errors import InvalidInputError
+from ..systems.base import System
+from .base import Candidates, CompactSensors
+from .placed import PlacedSensors
+
+
+@dataclass(frozen=True, eq=False)
+class ScanningSensors(CompactSensors):
+    """The same candidates in each of several stages, with a separate choice for each stage.
+
+    Over points or patches, `n_sensors` are active per stage; over cells, each stage's weights sum to 1.
+
+    Args:
+        sensors: `PointSensors`, `PatchSensors` or `CellSensors`.
+        stages: The number of equal stages, or the rising times at which stages start, followed by the time
+            at which the last one ends.
+    """
+
+    sensors: Any
+    stages: Any
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.sensors, PlacedSensors):
+            raise InvalidInputError(
+                f"sensors must be PointSensors(), PatchSensors(...) or CellSensors(...), not {self.sensors!r}"
+            )
+        if np.ndim(self.stages) == 0:
+            object.__setattr__(self, "stages", integer(self.stages, "stages"))
+            return
+        edges = real_array(self.stages, "stages", 1)
+        if len(edges) < 2 or (np.diff(edges) <= 0).any():
+            raise InvalidInputError(f"stages must be a count, or at least two rising times, but is {edges.tolist()}")
+        object.__setattr__(self, "stages", edges)
+
+    def _candidates(self, system: System, estimate: str) -> Candidates:
+        if (span := system._span(estimate)) is None:
+            raise InvalidInputError(
+                f"ScanningSensors needs parameter sensitivities over a span of time, which this {system.name} "
+                f"does not have for estimate={estimate!r}; use a PDE system with theta, or a ParametricModel"
+            )
+        edges = np.linspace(*span, self.stages + 1) if isinstance(self.stages, int) else self.stages
+        slack = 1e-9 * (span[1] - span[0])
+        if edges[0] < span[0] - slack or edges[-1] > span[1] + slack:
+            raise InvalidInputError(
+                f"stages run from {edges[0]:g} to {edges[-1]:g}; keep them within {span[0]:g} to {span[1]:g}"
+            )
+        return self.sensors._candidates(system, estimate, edges)
