@@ -26,6 +26,7 @@ from .sensors.scanning import ScanningSensors
 from .study import Study
 from .systems.base import System
 from .systems.lti import LTISystem
+from .systems.parametric import ParametricModel
 from .systems.pod import PODROM
 from .systems.random import RandomLTI
 from .systems.regression import Regression
@@ -52,6 +53,7 @@ __all__ = [
     "Newton",
     "OptiSenseError",
     "PatchSensors",
+    "ParametricModel",
     "PointSensors",
     "Problem",
     "RandomLTI",
