@@ -1,5 +1,6 @@
 """OptiSense: where to put sensors, how many, and how good they must be."""
 
+from . import examples
 from .criteria.base import Criterion
 from .criteria.determinant import DOptimality
 from .criteria.minimax import EOptimality, MVOptimality
@@ -27,6 +28,7 @@ from .study import Study
 from .systems.base import System
 from .systems.lti import LTISystem
 from .systems.parametric import ParametricModel
+from .systems.pde import AdvectionDiffusion, HeatPlate
 from .systems.pod import PODROM
 from .systems.random import RandomLTI
 from .systems.regression import Regression
@@ -37,6 +39,7 @@ __all__ = [
     "PODROM",
     "SDP",
     "AOptimality",
+    "AdvectionDiffusion",
     "Auto",
     "CellSensors",
     "Criterion",
@@ -47,6 +50,7 @@ __all__ = [
     "Exhaustive",
     "GradientGreedy",
     "Greedy",
+    "HeatPlate",
     "InvalidInputError",
     "LTISystem",
     "MVOptimality",
@@ -67,5 +71,6 @@ __all__ = [
     "Swap",
     "System",
     "WynnFedorov",
+    "examples",
     "select",
 ]

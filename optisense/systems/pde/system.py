@@ -1,0 +1,286 @@
+"""The systems that a mesh and a transport equation make."""
+
+from __future__ import annotations
+
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._checks import frozen, integer, number, points_array, real_array
+from ...errors import InvalidInputError
+from ...linalg.gramian import ProductFactors
+from ..base import CompactSystem, Probe
+from ..fisher import fisher_factors, stage_weights
+from ..statespace import MAX_DENSE_STATES, StateSpaceSystem
+from .boundary import conditions, prescribe
+from .coefficient import Coefficient
+from .equations import Equations, Model, Operators
+from .locate import Locator
+from .mesh import load_mesh
+from .quadrature import Quadrature
+from .stepping import integrate, integrate_finely
+
+
+class MeshSystem(StateSpaceSystem):
+    """What `AdvectionDiffusion` and `HeatPlate` share. The sites are the nodes, and the states the free ones."""
+
+    horizon: float
+    _diffusivity_name = "diffusivity"
+
+    def __init__(
+        self,
+        mesh: Any,
+        diffusivity: Any,
+        velocity: Any = 0,
+        reaction: Any = 0,
+        disturbance: Any = None,
+        *,
+        theta: Any = None,
+        source: Any = 0,
+        initial: Any = 0,
+        boundary: Any = 0,
+        horizon: float = 1.0,
+        n_steps: int | None = None,
+    ) -> None:
+        self.mesh = mesh = load_mesh(mesh)
+        self.positions = frozen(mesh.p.T.copy())
+        self.theta = None if theta is None else _parameters(theta)
+        self.estimates = ("initial_state", "state") if theta is None else ("parameters", "initial_state", "state")
+        self.horizon = number(horizon, "horizon")
+        self._n_steps = None if n_steps is None else integer(n_steps, "n_steps")
+        self._disturbances = _disturbances(disturbance)
+        self._model = model = Model(
+            Quadrature(mesh),
+            Coefficient(diffusivity, self._diffusivity_name, signed=False),
+            Coefficient(velocity, "velocity", components=len(mesh.p)),
+            Coefficient(reaction, "reaction"),
+            Coefficient(source, "source"),
+            prescribe(mesh, mesh.t, initial, "initial"),
+            *conditions(mesh, boundary),
+        )
+        if not model.free.size:
+            raise InvalidInputError("every node of the mesh has a boundary value; refine it, as in mesh.refined(3)")
+        # One evaluation of every coefficient reports a bad one here, where it was given.
+        equations = Equations(model, self.theta)
+        equations.operators(0.0)
+        equations.force(0.0)
+        equations.nodal([model.initial, *model.prescribed], 0.0)
+        for term in self._disturbances:
+            term.values(model.cells.x, 0.0, self.theta)
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """The times of the solution, evenly spaced from 0 to `horizon`."""
+        return frozen(np.linspace(0.0, self.horizon, (self._n_steps or self._nominal.shape[1] - 1) + 1))
+
+    def solve(self, theta: Any = None) -> np.ndarray:
+        """The state at `times`, shaped ``(times, nodes)``, for the nominal parameters or the given ones."""
+        if theta is not None:
+            if self.theta is None:
+                raise InvalidInputError(f"this {self.name} has no parameters; build it with theta=")
+            theta = _parameters(theta)
+            if len(theta) != len(self.theta):
+                raise InvalidInputError(f"theta must have {len(self.theta)} entries, but has {len(theta)}")
+        if self.theta is None:
+            return self._nominal[..., 0].T.copy()
+        equations = Equations(self._model, self.theta if theta is None else theta)
+        return integrate(equations, self.horizon, len(self.times) - 1)[..., 0].T
+
+    @cached_property
+    def A(self) -> Any:
+        """The sparse state matrix of ``E dx/dt = A x + B w``, on the free nodes at the nominal parameters."""
+        return -self._restrict(self._operators.K[0])
+
+    @cached_property
+    def E(self) -> Any:
+        """The sparse mass matrix, with the upwind terms where advection dominates."""
+        return self._restrict(self._operators.E[0])
+
+    @cached_property
+    def B(self) -> Any:
+        """A sparse column for each disturbance, or None if there is none."""
+        from scipy import sparse
+
+        if not self._disturbances:
+            return None
+        shapes = np.transpose([term.values(self._model.cells.x, 0.0, self.theta) for term in self._disturbances])
+        return sparse.csr_array((self._operators.load[0] @ shapes)[self._model.free])
+
+    @cached_property
+    def C(self) -> Any:
+        """The sparse matrix that takes the free nodes' values to all nodes."""
+        from scipy import sparse
+
+        free = self._model.free
+        return sparse.csr_array((np.ones(len(free)), (free, np.arange(len(free)))), (self._model.cells.size, len(free)))
+
+    @cached_property
+    def _mass(self) -> Any:
+        """The matrix of the L2 inner product on the free nodes."""
+        cells = self._model.cells
+        return self._restrict(cells.matrix(cells.products(cells.shapes, cells.shapes)))
+
+    @cached_property
+    def _operators(self) -> Operators:
+        if varying := self._model.operator_terms("t"):
+            raise InvalidInputError(
+                f"{varying[0]} depends on t, so this {self.name} has no constant matrices A and E; "
+                "make it constant in time, or estimate parameters"
+            )
+        return Equations(self._model, self.theta).operators(0.0)
+
+    @cached_property
+    def _nominal(self) -> np.ndarray:
+        """The nodes' sensitivities, shaped ``(nodes, times, m)``; with no parameters, the state as one column."""
+        equations = Equations(self._model, self.theta, derive=True)
+        if self._n_steps is None:
+            return frozen(integrate_finely(equations, self.horizon))
+        return frozen(integrate(equations, self.horizon, self._n_steps))
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self.mesh)
+
+    def _restrict(self, matrix: Any) -> Any:
+        return matrix[self._model.free][:, self._model.free]
+
+    def _interpolation(self, points: Any) -> Any:
+        """The sparse ``(points, nodes)`` matrix that reads a nodal field at `points`."""
+        return self._locator.interpolation(points_array(points, "points"))
+
+    def _sensitivities(self, points: Any = None) -> np.ndarray:
+        """``dy/dtheta`` at `points`, or at the nodes, shaped ``(points, times, m)``."""
+        if self.theta is None:
+            raise InvalidInputError(f"this {self.name} has no parameters; build it with theta=")
+        return self._nominal if points is None else _read(self._interpolation(points), self._nominal)
+
+    def _response(self, points: Any, theta: Any = None) -> np.ndarray:
+        """The state at `points`, or at the nodes if they are None, shaped ``(points, times)``."""
+        return self.solve(theta).T if points is None else self._interpolation(points) @ self.solve(theta).T
+
+    def _cells(self) -> tuple[np.ndarray, np.ndarray]:
+        cells = self._model.cells
+        volumes = cells.dx.sum(axis=(1, 2))
+        return ((cells.spread(cells.x) * cells.dx).sum(axis=(2, 3)) / volumes).T, volumes
+
+    def _contains(self, points: np.ndarray) -> np.ndarray:
+        return self._locator.find(points_array(points, "points"))[0] >= 0
+
+    def _span(self, estimate: str) -> tuple[float, float] | None:
+        return (0.0, self.horizon) if estimate == "parameters" else None
+
+    def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors:
+        return self._factors(estimate, Probe())
+
+    def _observe(self, estimate: str, probe: Probe) -> np.ndarray | ProductFactors:
+        if type(self).factors is not CompactSystem.factors:
+            return super()._observe(estimate, probe)
+        return self._factors(estimate, probe)
+
+    def _factors(self, estimate: str, probe: Probe) -> np.ndarray | ProductFactors:
+        from scipy import sparse
+
+        reader = sparse.identity(self._model.cells.size) if probe.points is None else self._interpolation(probe.points)
+        reader = sparse.csr_array(reader if probe.mixing is None else probe.mixing @ reader)
+        if estimate == "parameters":
+            g, weights = self._sensitivities(), stage_weights(self.times, probe.edges)
+            return fisher_factors(lambda block: _read(reader[block], g), reader.shape[0], g.shape[2], weights)
+        self._check_size()
+        rows = (reader @ self.C).toarray()
+        if estimate == "state":
+            return rows[:, None]
+        assert isinstance(self._gramians, ProductFactors)  # C has a row for every state
+        return dataclasses.replace(self._gramians, rows=rows)
+
+    def _check_size(self) -> None:
+        if len(self._model.free) > MAX_DENSE_STATES:
+            raise InvalidInputError(
+                f"the mesh has {len(self._model.free)} free nodes, and information about the state is dense, so the "
+                f"limit is {MAX_DENSE_STATES}; use a coarser mesh, or give theta= and estimate parameters"
+            )
+
+
+class AdvectionDiffusion(MeshSystem):
+    """``dy/dt = div(a grad y) - v . grad y + c y + f + b w(t)`` on a mesh, with white noise `w`.
+
+    A coefficient is a number, or a function that names what it needs among `x`, `t` and `theta`, with `x`
+    shaped ``(dim, n)``: ``lambda x, theta: theta[0] + theta[1] * x[0]``.
+
+    Args:
+        mesh: A scikit-fem mesh of linear cells, or the path of a file that meshio reads.
+        diffusivity: `a`, nowhere negative.
+        velocity: `v`, with one component per coordinate.
+        reaction: `c`; negative for decay.
+        disturbance: `b`, or a list of them with independent noises.
+        theta: The nominal values of the parameters to be estimated.
+        source: `f`.
+        initial: The state at time 0.
+        boundary: The state on the whole boundary, or a dict from boundary names to conditions. A condition
+            is a value of the state, ``{"flux": g}`` for ``a dy/dn = g``, or ``{"transfer": h, "ambient": u}``
+            for ``a dy/dn = h (u - y)``, with `n` pointing outwards. Parts left out are insulated.
+        horizon: How long the sensors watch.
+        n_steps: The number of time steps. None takes enough to keep the information within 1%.
+
+    Attributes:
+        mesh: The scikit-fem mesh, whose nodes are the sites.
+        positions: The nodes, shaped ``(nodes, dim)``.
+        theta: The nominal parameters, or None.
+    """
+
+
+class HeatPlate(MeshSystem):
+    """``dy/dt = div(conductivity grad y) + source + disturbance w(t)`` on a mesh of any dimension.
+
+    This is `AdvectionDiffusion` with no flow and no reaction, and it has the same arguments and attributes.
+    """
+
+    _diffusivity_name = "conductivity"
+
+    def __init__(
+        self,
+        mesh: Any,
+        conductivity: Any,
+        *,
+        disturbance: Any = None,
+        theta: Any = None,
+        source: Any = 0,
+        initial: Any = 0,
+        boundary: Any = 0,
+        horizon: float = 1.0,
+        n_steps: int | None = None,
+    ) -> None:
+        super().__init__(
+            mesh,
+            conductivity,
+            disturbance=disturbance,
+            theta=theta,
+            source=source,
+            initial=initial,
+            boundary=boundary,
+            horizon=horizon,
+            n_steps=n_steps,
+        )
+
+
+def _parameters(theta: Any) -> np.ndarray:
+    theta = np.atleast_1d(real_array(theta, "theta", (0, 1)))
+    if not theta.size:
+        raise InvalidInputError("theta is empty; give the nominal value of each parameter, or None")
+    return theta
+
+
+def _disturbances(given: Any) -> list[Coefficient]:
+    if isinstance(given, list | tuple):
+        terms = [Coefficient(part, f"disturbance[{i}]") for i, part in enumerate(given)]
+    else:
+        terms = [] if given is None else [Coefficient(given, "disturbance")]
+    for term in terms:
+        if "t" in term.needs:
+            raise InvalidInputError(f"{term.name} is the noise's shape in space, and must not depend on t")
+    return terms
+
+
+def _read(reader: Any, field: np.ndarray) -> np.ndarray:
+    return (reader @ field.reshape(len(field), -1)).reshape(-1, *field.shape[1:])
