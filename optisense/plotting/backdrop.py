@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..problem import Problem
-
 COLORMAP = "viridis"
 LINE_COLOR = "#31688e"
+SENSOR_COLOR = "#e8251f"
 
 
 class Backdrop(ABC):
-    """A picture of a problem's candidates. It knows nothing of designs, so several panels can share it."""
+    """A picture of the candidates of one stage."""
 
     @property
     def projection(self) -> str | None:
@@ -28,38 +27,46 @@ class Backdrop(ABC):
         return (7.5, 5.0)
 
     @abstractmethod
-    def draw(self, ax: Any) -> None:
-        """Draw it and label the axes."""
+    def draw(self, ax: Any) -> Any:
+        """Draw it and label the axes. Return what needs a colour bar, labelled for it, or None."""
 
     @abstractmethod
     def locate(self, indices: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Where sensors appear, with columns in the order of the plot's axes."""
 
+    def shade(self, ax: Any, indices: np.ndarray, positions: np.ndarray, shares: np.ndarray) -> None:
+        """Mark cells that are filled to these `shares` of their caps."""
+        points = self.locate(indices, positions)[:, : 3 if ax.name == "3d" else 2]
+        style = {"depthshade": False} if ax.name == "3d" else {}
+        size = np.clip(8000 / max(len(points), 1), 2, 30)
+        colors = share_colors()(shares)
+        ax.scatter(*points.T, s=size, c=colors, marker="s", linewidths=0, zorder=5, label="sensors", **style)
+
 
 @dataclass(frozen=True, eq=False)
-class Sensitivity(Backdrop):
-    """Each candidate's ``sqrt(trace M_i)``, against its index or its place on a line."""
+class Profile(Backdrop):
+    """A value per candidate, against its index or its place on a line. `indices` must rise."""
 
-    problem: Problem
-    on_line: bool = False
+    indices: np.ndarray
+    places: np.ndarray | None
+    values: np.ndarray
+    label: str
 
     def _curve(self) -> np.ndarray:
-        candidates = self.problem._candidates
-        traces = candidates.information.prices(np.eye(candidates.information.size))
-        return np.c_[candidates.positions[:, 0] if self.on_line else candidates.indices, np.sqrt(traces.clip(0))]
+        return np.c_[self.indices if self.places is None else self.places, self.values]
 
     def draw(self, ax: Any) -> None:
         curve = self._curve()
         x, y = curve[np.argsort(curve[:, 0])].T
-        if self.on_line:
-            ax.plot(x, y, color=LINE_COLOR)
-        else:
+        if self.places is None:
             ax.plot(x, y, ".", color=LINE_COLOR, markersize=np.clip(100 / np.sqrt(len(x)), 1, 8), rasterized=True)
             ax.xaxis.get_major_locator().set_params(integer=True)
-        label_axes(ax, ["x" if self.on_line else "candidate", "sensitivity (root of the information's trace)"])
+        else:
+            ax.plot(x, y, color=LINE_COLOR)
+        label_axes(ax, ["candidate" if self.places is None else "x", self.label])
 
     def locate(self, indices: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        return self._curve()[self.problem._rows(indices)]
+        return self._curve()[np.searchsorted(self.indices, indices)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,20 +83,24 @@ class Cloud(Backdrop):
     def projection(self) -> str | None:
         return "3d" if len(self.columns) == 3 else None
 
-    def draw(self, ax: Any) -> None:
+    def draw(self, ax: Any) -> Any:
         solid = ax.name == "3d"
         shown = np.flatnonzero(np.isfinite(self.values))
         most = 20_000 if solid else 200_000
         if len(shown) > most:  # more dots than this only hide each other
             shown = np.random.default_rng(0).choice(shown, most, replace=False)
+        if len(self.columns) == 3 and not solid:  # seen from above, the largest value shows
+            shown = shown[np.argsort(self.values[shown])]
         points = self.positions[shown][:, self.columns[: 3 if solid else 2]]
-        size = np.clip(40_000 / len(points), 2, 90)
+        room = min(1.0, ax.bbox.width * ax.bbox.height / ax.figure.dpi**2 / 20)
+        size = np.clip(40_000 / len(points), 2, 90) * room
         style = {"alpha": 0.35, "s": size / 2, "depthshade": False} if solid else {"s": size}
         dots = ax.scatter(*points.T, c=self.values[shown], cmap=COLORMAP, linewidths=0, rasterized=True, **style)
-        add_colorbar(ax, dots, self.title)
+        dots.set_label(self.title)
         label_axes(ax, [self.names[k] for k in self.columns])
         if not solid:
             keep_proportions(ax, points)
+        return dots
 
     def locate(self, indices: np.ndarray, positions: np.ndarray) -> np.ndarray:
         return positions[:, self.columns]
@@ -100,10 +111,11 @@ def label_axes(ax: Any, names: Sequence[str]) -> None:
         getattr(ax, f"set_{axis}label")(name, parse_math=False)
 
 
-def add_colorbar(ax: Any, image: Any, title: str) -> None:
-    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.15 if ax.name == "3d" else 1.03, 0, 0.025, 1)))
-    bar.solids.set_alpha(1)
-    bar.set_label(title.replace(" of ", " of\n", 1) if len(title) > 32 else title, parse_math=False)
+def share_colors() -> Any:
+    """The sensors' colour, from transparent at 0 to opaque at 1."""
+    from matplotlib.colors import LinearSegmentedColormap, to_rgba
+
+    return LinearSegmentedColormap.from_list("share", [to_rgba(SENSOR_COLOR, 0), to_rgba(SENSOR_COLOR, 1)])
 
 
 def proportion(points: np.ndarray) -> float | None:

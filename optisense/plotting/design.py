@@ -11,58 +11,102 @@ from .._checks import instance
 from ..design import Design
 from ..errors import InvalidInputError
 from ..problem import Problem
-from .backdrop import Backdrop, Cloud, Sensitivity
+from .backdrop import SENSOR_COLOR, Backdrop, Cloud, Profile, share_colors
 from .grid import grid_backdrop
+from .mesh import mesh_backdrop
+from .panels import add_colorbars, inset_panels, new_panels, share_scale
 
 _MOST_LABELS = 20
+_SENSITIVITY = "sensitivity function"
 
 
 def plot_design(design: Design, ax: Any = None) -> Any:
     """Draw the sensors on the field, in `ax` or a new figure, and return the Matplotlib axes.
 
+    A scanning design has a panel per stage. They divide `ax`, or else the first of them is returned.
     Three-dimensional sites are seen from above if `ax` is flat.
     """
     instance(design, "design", Design, "select(system, 10)")
     if design.problem is None:
         raise InvalidInputError("this design has no problem to draw; plot problem.evaluate(design.indices)")
-    backdrop = backdrop_of(design.problem)
+    candidates, rows = design.problem._candidates, design.problem._rows(design.indices, stages=design.stages)
+    backdrops = backdrops_of(design.problem, rows, design.weights)
     if ax is None:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure(figsize=backdrop.figure_size, layout="constrained")
-        ax = figure.add_subplot(projection=backdrop.projection)
-    elif not hasattr(ax, "scatter") or (ax.name == "3d" and backdrop.projection != "3d"):
+        panels = new_panels(len(backdrops), backdrops[0])
+    elif not hasattr(ax, "scatter") or (ax.name == "3d" and backdrops[0].projection != "3d"):
         raise InvalidInputError(f"ax must be one Matplotlib axes, flat unless the sites are 3-D, not {ax!r}")
-    backdrop.draw(ax)
-    draw_sensors(ax, backdrop.locate(design.indices, design.positions), design.weights, design.indices)
+    else:
+        panels = [ax] if len(backdrops) == 1 else inset_panels(ax, len(backdrops))
+    images = [backdrop.draw(panel) for backdrop, panel in zip(backdrops, panels)]
+    scales = share_scale(panels, images)
+    # Without a cap, the weight gathers in a few cells, and markers show those better.
+    shaded = candidates.caps is not None and candidates.caps.min() < 1
+    for stage, (backdrop, panel) in enumerate(zip(backdrops, panels)):
+        own = rows // candidates.width == stage
+        indices, positions, weights = design.indices[own], design.positions[own], design.weights[own]
+        if panel.name == "3d":
+            panel.computed_zorder = False
+        if shaded:
+            backdrop.shade(panel, indices, positions, weights / candidates.caps[rows[own]])
+        else:
+            draw_sensors(panel, backdrop.locate(indices, positions), weights, indices if len(panels) == 1 else None)
+        if len(panels) > 1:
+            start, end = candidates.edges[stage : stage + 2]
+            panel.set_title(f"t = {start:.6g} to {end:.6g}", fontsize="medium" if ax is None else "x-small", pad=4)
+    if shaded:
+        from matplotlib.cm import ScalarMappable
+        from matplotlib.colors import Normalize
+
+        scales.append((ScalarMappable(Normalize(0, 1), share_colors()), "weight / cap"))
+    if ax is None and len(panels) > 1:
+        add_colorbars(panels, scales)
+        panels[0].figure.suptitle(_caption(design), fontsize="medium", parse_math=False)
+        return panels[0]
+    ax = panels[0] if ax is None else ax
+    add_colorbars([ax], scales)
     ax.set_title(_caption(design), fontsize="medium", pad=14, parse_math=False)
     return ax
 
 
-def backdrop_of(problem: Problem) -> Backdrop:
-    """The richest picture that the problem's geometry allows."""
-    grid, candidates = problem.system._grid, problem._candidates
-    dim = candidates.positions.shape[1]
+def sensitivity_function(problem: Problem, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """How fast weight at each candidate would lower the criterion of this design, smoothed at its kinks."""
+    objective = problem._objective
+    root = objective.regular(objective.root(rows, weights))
+    return objective.information.prices(objective.kernel.smoothed(root, 0.01).slope(root))
+
+
+def backdrops_of(problem: Problem, rows: np.ndarray, weights: np.ndarray) -> list[Backdrop]:
+    """For each stage of a design, the richest picture that the problem's geometry allows."""
+    grid, mesh, candidates = problem.system._grid, getattr(problem.system, "mesh", None), problem._candidates
+    indices, positions = candidates.indices[: candidates.width], candidates.positions[: candidates.width]
+    dim = positions.shape[1]
     if grid is not None and dim == len(grid.axes):
-        return grid_backdrop(grid)
-    if dim < 2:
-        return Sensitivity(problem, on_line=dim == 1)
-    values = Sensitivity(problem).locate(candidates.indices, candidates.positions)[:, 1]
-    return Cloud(candidates.positions, values, list(range(min(dim, 3))), "xyz", "sensitivity")
+        return [grid_backdrop(grid)] * candidates.stages
+    if not dim:
+        traces = candidates.information.prices(np.eye(candidates.information.size))
+        label = "sensitivity (root of the information's trace)"
+        return [Profile(indices, None, part, label) for part in np.split(np.sqrt(traces.clip(0)), candidates.stages)]
+    parts = np.split(sensitivity_function(problem, rows, weights), candidates.stages)
+    if hasattr(mesh, "p") and hasattr(mesh, "t") and len(mesh.p) == dim:  # type: ignore[union-attr]
+        return [mesh_backdrop(mesh, positions, part, _SENSITIVITY) for part in parts]
+    if dim == 1:
+        return [Profile(indices, positions[:, 0], part, _SENSITIVITY) for part in parts]
+    return [Cloud(positions, part, list(range(min(dim, 3))), "xyz", _SENSITIVITY) for part in parts]
 
 
-def draw_sensors(ax: Any, points: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> None:
+def draw_sensors(ax: Any, points: np.ndarray, weights: np.ndarray, labels: np.ndarray | None) -> None:
     """Markers with areas in proportion to `weights`, labelled while they are few."""
     from matplotlib.patheffects import withStroke
 
     solid = ax.name == "3d"
     points = points[:, : 3 if solid else 2]
-    sizes = np.clip(4000 / max(len(points), 1), 10, 60) * weights / weights.max(initial=1e-300)
-    style = {"depthshade": False} if solid else {"clip_on": False}
-    if solid:
-        ax.computed_zorder = False
-    ax.scatter(*points.T, s=sizes, color="#e8251f", edgecolors="white", zorder=5, label="sensors", **style)
-    if solid or len(points) > _MOST_LABELS:
+    room = min(1.0, ax.bbox.width * ax.bbox.height / ax.figure.dpi**2 / 5)
+    size = np.clip(4000 / max(len(points), 1), 10, 60) * room
+    sizes = size * weights / weights.max(initial=1e-300)
+    style: dict[str, Any] = {"depthshade": False} if solid else {"clip_on": False}
+    style |= {"edgecolors": "white", "linewidths": np.sqrt(size) / 8}
+    ax.scatter(*points.T, s=sizes, color=SENSOR_COLOR, zorder=5, label="sensors", **style)
+    if solid or labels is None or len(points) > _MOST_LABELS:
         return
     # Sensors often cluster, so a label that would cover an earlier one is left out.
     extent = np.abs([np.diff(ax.get_xlim())[0], np.diff(ax.get_ylim())[0]])
@@ -75,8 +119,15 @@ def draw_sensors(ax: Any, points: np.ndarray, weights: np.ndarray, labels: np.nd
 
 
 def _caption(design: Design) -> str:
-    count = len(design.indices)
-    text = f"{count} sensor{'s' * (count != 1)}, {design.criterion}"
+    candidates, count = design.problem._candidates, len(design.indices)
+    each = np.bincount(design.stages, minlength=candidates.stages) if design.stages is not None else [count]
+    if candidates.caps is not None:
+        text = "sensor density"
+    elif len(each) > 1 and min(each) == max(each):
+        text = f"{each[0]} sensor{'s' * int(each[0] != 1)} per stage"
+    else:
+        text = f"{count} sensor{'s' * (count != 1)}"
+    text += f", {design.criterion}"
     if not math.isfinite(design.value):
         return f"{text}: {design.status.partition(':')[0]}"
     text += f" = {design.value:.5g}"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..systems.base import Grid
-from .backdrop import COLORMAP, LINE_COLOR, Backdrop, Cloud, add_colorbar, keep_proportions, label_axes, proportion
+from .backdrop import COLORMAP, LINE_COLOR, Backdrop, Cloud, keep_proportions, label_axes, proportion
 
 _ACROSS = re.compile(r"(.*_)?[rx]?lon(g|gitude)?s?(_.*)?|x(c|_.*)?|.*_x", re.I)
 _UP = re.compile(r"(.*_)?[rx]?lat(itude)?s?(_.*)?|y(c|_.*)?|.*_y", re.I)
@@ -79,15 +79,16 @@ class Map(Backdrop):
     def figure_size(self) -> tuple[float, float]:
         return (9.0, float(np.clip(1.2 + 7 * (proportion(self.centres.reshape(-1, 2)) or 0.35), 3.5, 7.5)))
 
-    def draw(self, ax: Any) -> None:
+    def draw(self, ax: Any) -> Any:
         from matplotlib import colormaps
 
         x, y = np.moveaxis(_corners(self.centres), -1, 0)
         colors = colormaps[COLORMAP].with_extremes(bad="0.88")
         image = ax.pcolormesh(x, y, np.squeeze(self.grid.backdrop), cmap=colors, rasterized=True)
-        add_colorbar(ax, image, self.grid.title)
+        image.set_label(self.grid.title)
         label_axes(ax, [self.grid.axes[k] for k in self.columns])
         keep_proportions(ax, self.centres.reshape(-1, 2))
+        return image
 
     def locate(self, indices: np.ndarray, positions: np.ndarray) -> np.ndarray:
         return positions[:, self.columns]

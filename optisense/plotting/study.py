@@ -112,7 +112,7 @@ def plot_designs(solved: Sequence[tuple[Labels, Design]]) -> Any:
     for i, (labels, design) in enumerate(solved):
         ax = design.plot(figure.add_subplot(rows, columns, i + 1))
         heading = _caption(labels, [size > 1 for size in sizes])
-        ax.set_title(f"{heading}\n{ax.get_title()}".strip(), fontsize="medium", parse_math=False)
+        ax.set_title(f"{heading}\n{ax.get_title()}".strip(), fontsize="small", parse_math=False)
     figure.suptitle(_caption(solved[0][0], [size == 1 for size in sizes]), parse_math=False)
     return figure
 
