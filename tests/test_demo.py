@@ -1,5 +1,6 @@
 import argparse
 
+import numpy as np
 import pytest
 from matplotlib import image
 
@@ -18,11 +19,13 @@ def test_demo_prints_the_comparison_and_saves_a_picture(tmp_path, monkeypatch, c
     monkeypatch.chdir(tmp_path)
     assert run() == 0
     printed = capsys.readouterr()
-    rows = [line.split() for line in printed.out.splitlines() if line.split()[:1] == ["lake"]]
-    assert len(rows) == 12
+    rows = [line.split() for line in printed.out.splitlines() if line.split()[:1] == ["plate"]]
+    assert [row[1] for row in rows] == ["D", "A", "E", "MV"]
     assert {row[-1] for row in rows} <= {"optimal", "feasible"}
-    for auto, greedy, random in zip(rows[::3], rows[1::3], rows[2::3]):
-        assert float(auto[5]) <= float(auto[4]) <= min(float(greedy[4]), float(random[4]))
+    assert all(row[3] == "150" and float(row[5]) <= float(row[4]) for row in rows)
+    lines = [line.split() for line in printed.out.splitlines()]
+    cross = np.array([line[1:] for line in lines if len(line) == 5 and line[0] in ("D", "A", "E", "MV")], float)
+    assert cross.diagonal().tolist() == cross.min(axis=0).tolist()
     assert printed.err == ""
     assert image.imread(tmp_path / "optisense-demo.png")[..., :3].std() > 0.1
 
