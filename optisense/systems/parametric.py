@@ -134,8 +134,9 @@ class ParametricModel(CompactSystem):
         dim = self.positions.shape[1]
         if points.shape[1] != dim:
             raise InvalidInputError(f"points must be shaped (n, {dim}) for this {self.name}, not {points.shape}")
-        if self._domain is not None and (outside := np.flatnonzero(np.logical_not(self._contains(points)))).size:
-            i = outside[0]
+        inside = None if self._domain is None else self._contains(points)
+        if inside is not None and not inside.all():
+            i = inside.argmin()
             raise InvalidInputError(f"point {i} at {points[i].tolist()} is outside the domain; move or remove it")
         return points
 
