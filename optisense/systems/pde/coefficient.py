@@ -136,7 +136,8 @@ def _derivative(function: Callable[[np.ndarray], np.ndarray], theta: np.ndarray,
     The parameter's size is only a first guess at its scale: it may be 0, or a coordinate far from the origin.
     So the step grows if the change drowns in round-off, and shrinks while the function bends within it.
     """
-    noise = 1e-15 * np.abs(at).max(initial=0.0)
+    peak = np.abs(at).max(initial=0.0)
+    noise = 1e-15 * peak
 
     def difference(step: float) -> tuple[np.ndarray, float, bool]:
         up, down = theta.copy(), theta.copy()
@@ -145,8 +146,11 @@ def _derivative(function: Callable[[np.ndarray], np.ndarray], theta: np.ndarray,
         above, below = function(frozen(up)), function(frozen(down))
         with np.errstate(all="ignore"):
             change = np.abs(above - below).max(initial=0.0)
-            straight = np.abs(above + below - 2 * at).max(initial=0.0) <= 1e-4 * change + 16 * noise
-            return (above - below) / (up[j] - down[j]), change, bool(straight and np.isfinite(change))
+            bend = np.abs(above + below - 2 * at).max(initial=0.0)
+            if change > 1e-3 * peak:  # a point of inflection hides the bend from a symmetric difference
+                bend += np.abs(above + at - 2 * function(frozen((theta + up) / 2))).max(initial=0.0)
+            straight = bool(np.isfinite(change) and bend <= 1e-4 * change + 16 * noise)
+            return (above - below) / (up[j] - down[j]), change, straight
 
     size = abs(theta[j])
     step = _STEP * (size or 1.0)

@@ -118,7 +118,7 @@ class Equations:
             transport = _sum(transport, along)
             if upwinding := _upwinding(a, v, along):
                 test = _sum(test, _product(np.multiply, upwinding, along))
-        local = [sum(cells.products(part * gradient, gradient) for gradient in cells.gradients) for part in a]
+        local: list[Any] = [sum(cells.products(part * slope, slope) for slope in cells.gradients) for part in a]
         if transport:
             local = _sum(local, _product(cells.products, test, transport))
         K = [cells.matrix(part) for part in local]

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import codecs
 import contextlib
 import io
 import os
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -77,20 +79,39 @@ def named_facets(mesh: Any) -> dict[str, np.ndarray]:
     return {name: facets for name, facets in sides.items() if facets.size}
 
 
-def _read(path: Path) -> Any:
+def _parse(path: Path) -> Any:
+    """`meshio.read`, which also takes a Gmsh text file as an editor may have saved it."""
     import meshio
 
+    with path.open("rb") as file:
+        head = file.read(256)
+    encoding = "utf-16" if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    words = head.decode(encoding, "replace").split()
+    if words[:1] != ["$MeshFormat"]:
+        return meshio.read(path)
+    if words[2:3] != ["0"]:
+        return meshio.read(path, "gmsh")
+    with tempfile.TemporaryDirectory() as folder:
+        clean = Path(folder, path.name)
+        with path.open(encoding=encoding) as lines, clean.open("w", encoding="utf-8", newline="") as file:
+            file.writelines(f"{text}\n" for line in lines if (text := line.strip()))
+        return meshio.read(clean, "gmsh")
+
+
+def _read(path: Path) -> Any:
     if not path.is_file():
         raise InvalidInputError(f"there is no mesh file at {path}")
+    if not path.stat().st_size:
+        raise InvalidInputError(f"the mesh file {path} is empty")
     printed = io.StringIO()
     try:
-        with path.open("rb") as file:
-            gmsh = file.read(64).lstrip().startswith((b"$MeshFormat", b"$Comments"))
         # When no reader accepts a file, meshio prints the reason and exits the interpreter.
         with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
-            data = meshio.read(path, "gmsh" if gmsh else None)
+            data = _parse(path)
     except (Exception, SystemExit) as error:
-        reason = printed.getvalue() if isinstance(error, SystemExit) else f"{type(error).__name__}: {error}"
+        reason = "no reader accepts it" if isinstance(error, SystemExit) else f"{type(error).__name__}: {error}"
+        if isinstance(error, UnicodeDecodeError):
+            reason = "its text is not UTF-8; save it in that encoding"
     else:
         if "not closed by" not in (reason := printed.getvalue()):
             return data

@@ -113,8 +113,8 @@ def integrate_finely(equations: Equations, horizon: float) -> np.ndarray:
     while True:
         result = integrate(equations, horizon, n_steps)
         fine = _information(result[sample])
-        # Layers from incompatible data lower the order, so the extrapolation does not count on the full 2.
-        error = _distance(coarse, fine) / ((n_steps / before) ** 1.5 - 1)
+        # Layers from incompatible data converge at first order only, so the estimate counts on no more.
+        error = _distance(coarse, fine) / (n_steps / before - 1)
         if error <= _TOLERANCE:
             return result
         if n_steps >= most:
@@ -125,7 +125,7 @@ def integrate_finely(equations: Equations, horizon: float) -> np.ndarray:
             )
             return result
         del result
-        growth = min(4.0, max(1.5, 1.2 * math.sqrt(error / _TOLERANCE)))
+        growth = min(4.0, max(2.0, math.sqrt(error / _TOLERANCE)))
         coarse, before = fine, n_steps
         n_steps = min(most, math.ceil(growth * n_steps / _BASE_STEPS) * _BASE_STEPS)
 
