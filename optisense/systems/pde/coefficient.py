@@ -148,7 +148,8 @@ def _derivative(function: Callable[[np.ndarray], np.ndarray], theta: np.ndarray,
             change = np.abs(above - below).max(initial=0.0)
             bend = np.abs(above + below - 2 * at).max(initial=0.0)
             if change > 1e-3 * peak:  # a point of inflection hides the bend from a symmetric difference
-                bend += np.abs(above + at - 2 * function(frozen((theta + up) / 2))).max(initial=0.0)
+                parabola = (3 * above + 6 * at - below) / 8
+                bend += 100 * np.abs(function(frozen((theta + up) / 2)) - parabola).max(initial=0.0)
             straight = bool(np.isfinite(change) and bend <= 1e-4 * change + 16 * noise)
             return (above - below) / (up[j] - down[j]), change, straight
 
