@@ -29,7 +29,7 @@ class Newton(Selector):
         subspace: Run Algorithm 2 instead: each iteration optimises this fraction of the weights, half of
             them the largest and half drawn at random. The paper uses 0.1.
         tolerance: The relative gap at which the relaxation is solved; by default 1e-6, or 1e-4 for
-            criteria with kinks and for users' own.
+            users' criteria and for subsets under E and MV.
         max_iterations: The most pricing rounds, or sweeps through all candidates with `subspace`.
         seed: For `subspace`.
     """
@@ -51,7 +51,7 @@ class Newton(Selector):
 
     def choose(self, problem: Problem) -> Design:
         objective, feasible = problem._objective, problem._feasible
-        tolerance = default_tolerance(objective.kernel, self.tolerance)
+        tolerance = self.tolerance or default_tolerance(objective, feasible)
         if self.subspace is None:
             return relax(objective, feasible, tolerance, self.max_iterations).design(problem, tolerance)
         return self._in_subspaces(objective, feasible, self.subspace, tolerance).design(problem, tolerance)

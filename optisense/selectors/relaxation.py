@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..criteria.kernel import Cut, Kernel
+from ..criteria.kernel import Cut
 from ..design import Design
 from ..linalg.root import Root
 from ..problem import Problem
@@ -79,8 +79,9 @@ def stop_reason(gap: float, tolerance: float) -> str | None:
     return f"stopped: the relaxation still had a gap of {gap:.2g}; raise max_iterations, or use Auto"
 
 
-def default_tolerance(kernel: Kernel, tolerance: float | None) -> float:
-    return tolerance or (1e-6 if kernel.smooth and kernel.factored else 1e-4)
+def default_tolerance(objective: Objective, feasible: Feasible) -> float:
+    """Tight, unless gradients may be inexact, or kinks make it dear and the weights get rounded anyway."""
+    return 1e-6 if objective.kernel.factored and (objective.kernel.smooth or not feasible.integral) else 1e-4
 
 
 def spread_root(objective: Objective, feasible: Feasible) -> tuple[Objective, Root]:
@@ -110,7 +111,7 @@ def relax(
     """Solve the relaxation to a relative gap of `tolerance`. `start` lends its working set."""
     objective, spread = spread_root(objective, feasible)
     kernel, information = objective.kernel, objective.information
-    tolerance = default_tolerance(kernel, tolerance)
+    tolerance = tolerance or default_tolerance(objective, feasible)
     best = latest = Certificate.of(objective, feasible, kernel.smoothed(spread, 0.1).cut(spread))
     rows, weights = NO_ROWS, np.empty(0)
     gap, accuracy, history, stalls = 1.0, 0.05, [], 0

@@ -27,8 +27,8 @@ class SimplicialDecomposition(Selector):
         master: How the shares are optimised: ``"newton"``, or ``"multiplicative"`` (Algorithm 4), which
             slows down near the optimum.
         blockwise: Optimise one stage at a time (Algorithm 1) instead of all together.
-        tolerance: The relative gap at which to stop. By default 1e-6, or 1e-4 for the multiplicative
-            master, for criteria with kinks and for users' own.
+        tolerance: The relative gap at which to stop. By default as for `Newton`, or 3e-4 for the
+            multiplicative master.
         max_iterations: The most rounds.
     """
 
@@ -47,7 +47,7 @@ class SimplicialDecomposition(Selector):
 
     def choose(self, problem: Problem) -> Design:
         newton = self.master == "newton"
-        tolerance = default_tolerance(problem._objective.kernel, self.tolerance or (None if newton else 1e-4))
+        tolerance = self.tolerance or (default_tolerance(problem._objective, problem._feasible) if newton else 3e-4)
         mixture = Mixture(problem._objective, problem._hull)
         decompose(mixture, interior_point if newton else multiplicative, tolerance, self.max_iterations, self.blockwise)
         return mixture.design(problem, tolerance)
@@ -59,14 +59,14 @@ def decompose(mixture: Mixture, master: Master, tolerance: float, rounds: int, b
     for _ in range(rounds):
         atoms, gap = mixture.price()
         smallest, stalls = (gap, 0) if gap < 0.98 * smallest else (smallest, stalls + 1)
-        if gap <= tolerance or stalls > 10 + mixture.objective.size**2:
+        if gap <= tolerance or stalls > 10 + mixture.objective.size:
             return
         accuracy = max(min(gap, 1.0) * 0.02, tolerance / 10)
         if not blockwise or mixture.hull.blocks == 1:
             mixture.reweigh(atoms, master, accuracy)
         else:
             for block in range(mixture.hull.blocks):
-                for _ in range(50):
+                for _ in range(10):
                     atoms, left = mixture.price(block)
                     if left <= 0.3 * gap / mixture.hull.blocks:
                         break
@@ -78,7 +78,8 @@ def decompose(mixture: Mixture, master: Master, tolerance: float, rounds: int, b
 def multiplicative(task: Restricted) -> Solution:
     """Algorithm 4: multiply each share by its price over the average price.
 
-    The paper's step always lowers the D criterion. For the others it is shortened until it does.
+    The factor is raised to a power that starts at the paper's 1, which always lowers the D criterion but
+    crawls near the optimum. The power grows while steps succeed, and shrinks until they do.
     """
     kernel, root_at, blocks = (
         task.kernel.smoothed(task.root, task.accuracy),
@@ -87,19 +88,19 @@ def multiplicative(task: Restricted) -> Solution:
     )
     x, root, power = task.start, task.root, 1.0
     value = kernel.value(root)
-    for _ in range(2000):
+    for _ in range(60):
         G = kernel.slope(root)
         prices, level = np.einsum("ijk,ijk->i", times(task.Z, G), task.Z), np.vdot(G, root.matrix)
         excess = (prices - (blocks @ (x * prices)) @ blocks) / (level or 1.0)
         if (blocks * excess).max(axis=1).sum() <= task.accuracy:
             break
         while power > 1e-8:
-            trial = x * np.maximum(1 + excess, 1e-12) ** power
+            trial = x * np.exp((power * np.log1p(excess.clip(-0.999))).clip(-5, 5)) + 1e-15
             trial /= (blocks @ trial) @ blocks
             if (found := root_at(trial)) is not None and (lower := kernel.value(found)) <= value:
-                x, root, value, power = trial, found, lower, min(1.0, 1.5 * power)
+                x, root, value, power = trial, found, lower, 2 * power
                 break
-            power /= 2
+            power /= 4
         else:
             break
     return Solution(x, root, kernel.cut(root))

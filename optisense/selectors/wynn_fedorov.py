@@ -13,7 +13,6 @@ from ..linalg.root import Root
 from ..problem import Problem
 from ..problem.hull import Atom
 from .base import Selector
-
 from .mixture import Mixture
 
 
@@ -68,4 +67,4 @@ def _best_step(mixture: Mixture, atoms: list[Atom], blur: float) -> float:
         rows = np.sqrt(1 - step + step * levels.clip(0))[:, None] * (axes.T @ here.R)
         return min(kernel.value(Root.of_rows(rows, objective.scale)), 1e300)
 
-    return float(minimize_scalar(value, bounds=(0, 1), method="bounded", options={"xatol": 1e-3 * blur}).x)
+    return float(minimize_scalar(value, bounds=(0, 1), method="bounded", options={"xatol": 0.02 * blur}).x)
