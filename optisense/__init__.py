@@ -3,6 +3,7 @@
 from . import examples
 from .criteria.base import Criterion
 from .criteria.determinant import DOptimality
+from .criteria.kalman import KalmanTrace
 from .criteria.minimax import EOptimality, MVOptimality
 from .criteria.variance import AOptimality
 from .design import Design
@@ -52,6 +53,7 @@ __all__ = [
     "Greedy",
     "HeatPlate",
     "InvalidInputError",
+    "KalmanTrace",
     "LTISystem",
     "MVOptimality",
     "Newton",

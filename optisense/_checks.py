@@ -197,3 +197,9 @@ def one_of(value: Any, name: str, options: tuple[Any, ...]) -> Any:
     if value not in options:
         raise InvalidInputError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}")
     return value
+
+
+def format_pole(pole: complex) -> str:
+    """An eigenvalue as messages show it."""
+    real = 0.0 if abs(pole.real) < 1e-12 * abs(pole) else pole.real
+    return f"{real:.6g}" if pole.imag == 0 else f"{real:.6g}{pole.imag:+.6g}j"

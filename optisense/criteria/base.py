@@ -29,6 +29,8 @@ class Criterion(ABC):
     convex: bool = False
     estimate: str | None = None
 
+    _filters = False  # it scores a Kalman filter, so only the states that noise reaches matter
+
     @abstractmethod
     def value(self, M: np.ndarray) -> float:
         """The score of a symmetric positive semidefinite matrix."""
@@ -89,7 +91,8 @@ class KernelCriterion(Criterion):
 
     def gradient(self, M: np.ndarray) -> np.ndarray:
         """The symmetric matrix of derivatives of `value`; a subgradient at a kink."""
-        return -self._kernel().slope(regular_root(M))
+        kernel = self._kernel()
+        return -kernel.slope(regular_root(M) if kernel.needs_full_rank else Root.of_matrix(semidefinite(M, "M")))
 
     def _compile(self) -> Kernel:
         return self._kernel() if type(self).value is KernelCriterion.value else super()._compile()

@@ -42,7 +42,7 @@ class Mixture:
         self.objective, root = ridged(self.objective, self.root())
         self.cut = self.proof = self.objective.kernel.smoothed(root, 0.1).cut(root)
         self._take(dearest := self.hull.best(self.cut, spread)[0])
-        if self.root().singular or self.objective.kernel.value(self.root()) > self.objective.kernel.value(root):
+        if self.objective.kernel.value(self.root()) > self.objective.kernel.value(root):
             self._take(dearest + spread)
         self.cut = self.objective.kernel.smoothed(self.root(), 0.05).cut(self.root())
         self.history.append(self.objective.kernel.value(self.root()))
@@ -108,7 +108,7 @@ class Mixture:
         kept = np.flatnonzero(self.shares > share)
         self.atoms, self.shares = [self.atoms[i] for i in kept], self.shares[kept]
         self.shares /= np.bincount(self._blocks(), self.shares)[self._blocks()]
-        if self.root().singular:
+        if self.objective.kernel.value(self.root()) == np.inf:
             self.atoms, self.shares = before
 
     def record(self) -> None:

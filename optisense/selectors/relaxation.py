@@ -128,7 +128,8 @@ def relax(
         factor = (Z * np.sqrt(x[: len(rows), None, None])).reshape(-1, objective.size)
         base, initial = objective.prior, objective.root_of(factor)
         # A first working set may see too little. Some of the evenly spread design then props it up.
-        propped = initial.singular or (not len(before) and len(rows) < information.count)
+        blind = initial.singular and kernel.value(initial) == np.inf
+        propped = blind or (not len(before) and len(rows) < information.count)
         if propped:
             base = np.vstack([base, 0.1 * spread.R])
             initial = initial.plus(0.1 * spread.R)

@@ -12,6 +12,7 @@ import numpy as np
 from .._checks import one_of, points_array, real_array
 from ..errors import InvalidInputError
 from ..linalg.gramian import ProductFactors
+from ..linalg.riccati import FilterModel
 
 ESTIMATES = ("initial_state", "parameters", "state")
 
@@ -100,6 +101,10 @@ class System(ABC):
     def _span(self, estimate: str) -> tuple[float, float] | None:
         """When measuring starts and ends; None if the readings cannot be divided into stages."""
         return None
+
+    def _filter_model(self, weight: Any = None) -> FilterModel:
+        """The dynamics and process noise that a Kalman filter works with."""
+        raise InvalidInputError(f"a Kalman filter needs dynamics, and this {self.name} has none; use an LTISystem")
 
     def _observe(self, estimate: str, probe: Probe) -> np.ndarray | ProductFactors:
         """The noise-free factors of the sensors in `probe`."""

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import format_pole, semidefinite
 from ..errors import InvalidInputError
 from ..linalg import gramian
 from ..linalg.gramian import ProductFactors
+from ..linalg.riccati import FilterModel
 from ..linalg.root import EPS
 from .base import CompactSystem
 
@@ -18,11 +20,6 @@ MAX_DENSE_STATES = 2000
 
 def dense(matrix: Any) -> np.ndarray:
     return matrix.toarray() if hasattr(matrix, "toarray") else matrix
-
-
-def format_pole(pole: complex) -> str:
-    real = 0.0 if abs(pole.real) < 1e-12 * abs(pole) else pole.real
-    return f"{real:.6g}" if pole.imag == 0 else f"{real:.6g}{pole.imag:+.6g}j"
 
 
 class StateSpaceSystem(CompactSystem):
@@ -43,6 +40,16 @@ class StateSpaceSystem(CompactSystem):
     def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors:
         self._check_size()
         return dense(self.C)[:, None] if estimate == "state" else self._gramians
+
+    def _filter_model(self, weight: Any = None) -> FilterModel:
+        self._check_size()
+        A = self._solve_mass(self.A)
+        B = self._solve_mass(np.eye(len(A)) if self.B is None else self.B)
+        return FilterModel(A, B, self._error_weight(weight), self.dt is not None)
+
+    def _error_weight(self, weight: Any) -> np.ndarray:
+        """The matrix `W` with which a state error `e` counts as ``e' W e``."""
+        return semidefinite(1.0 if weight is None else weight, "weight", self.A.shape[0])
 
     def _check_size(self) -> None:
         if self.A.shape[0] > MAX_DENSE_STATES:

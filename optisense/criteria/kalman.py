@@ -1,0 +1,183 @@
+"""The mean squared error of the steady-state Kalman filter, after Demetriou, "Economic aspects of sensor
+selection optimization of finite and infinite dimensional dynamical systems"."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._checks import format_pole, one_of
+from ..errors import InvalidInputError
+from ..linalg.riccati import FilterModel, lyapunov, symmetric, transposed
+from ..linalg.root import Root, grams, padded, rows_of
+from .base import KernelCriterion
+from .kernel import Cut, Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class KalmanTrace(KernelCriterion):
+    """``trace(W Sigma)``, where `Sigma` is the error covariance of the steady-state Kalman filter.
+
+    In continuous time ``A Sigma + Sigma A' + B B' - Sigma M Sigma = 0``, with ``M = sum c_i' c_i / N_i``. On a
+    mesh the trace is the L2 one. The value is infinite where a mode that does not decay goes unseen.
+
+    `value` and `gradient` need the model: call them on ``KalmanTrace().bind(system)``.
+
+    Args:
+        weight: `W`: a matrix, its diagonal, or on a mesh a function of `x`. By default all states count alike.
+        predicted: In discrete time, score the covariance before each reading instead of after it.
+    """
+
+    weight: Any = None
+    predicted: bool = False
+
+    estimate = "state"
+    _filters = True
+
+    def __post_init__(self) -> None:
+        one_of(self.predicted, "predicted", (False, True))
+
+    def bind(self, system: Any) -> KalmanTrace:
+        """The criterion for this system's dynamics and process noise."""
+        bound = copy.copy(self)
+        object.__setattr__(bound, "_model", system._filter_model(self.weight))
+        return bound
+
+    def _kernel(self) -> Kernel:
+        if "_model" not in vars(self):
+            raise InvalidInputError("KalmanTrace depends on the dynamics; use KalmanTrace().bind(system) here")
+        return KalmanKernel(vars(self)["_model"], self.predicted)
+
+
+class Filter:
+    """The steady state for one information matrix `M`.
+
+    `before` and `after` are the covariances before and after a reading, which agree in continuous time,
+    and `loop` carries the error of `after` forward.
+    """
+
+    def __init__(self, model: FilterModel, M: np.ndarray) -> None:
+        self.model, self.M = model, M
+        rough = model.covariances(M[None])
+        refined = model.covariances(M[None], rough)
+        self.before = (refined if np.isfinite(refined).all() else rough)[0]
+        self.exists = bool(np.isfinite(self.before).all())
+        self.shift = None if model.discrete else model.shift(M)
+        self.update = np.eye(len(M))
+        if model.discrete and self.exists:
+            self.update = np.linalg.inv(self.update + self.before @ M)
+        self.after = symmetric(self.update @ self.before)
+
+    @cached_property
+    def loop(self) -> np.ndarray:
+        return self.update @ self.model.A if self.model.discrete else self.model.A - self.after @ self.M
+
+
+class KalmanKernel(Kernel):
+    needs_full_rank = False
+
+    def __init__(self, model: FilterModel, predicted: bool) -> None:
+        self.model, self.predicted = model, predicted and model.discrete
+        self._last: tuple[Root, Filter] | None = None
+
+    def filter(self, root: Root) -> Filter:
+        last = self._last
+        if last is None or last[0] is not root:
+            self._last = last = root, Filter(self.model, root.matrix)
+        return last[1]
+
+    def value(self, root: Root) -> float:
+        if (root.singular and self.model.unseen(root.R)) or not (state := self.filter(root)).exists:
+            return np.inf
+        return float(np.vdot(self.model.W, state.before if self.predicted else state.after))
+
+    def added(self, root: Root, Z: np.ndarray) -> np.ndarray:
+        M = root.matrix + grams(Z)
+        covariances = self.model.covariances(M)
+        exists = np.isfinite(covariances).all(axis=(1, 2))
+        covariances[~exists] = 0.0
+        if self.model.discrete and not self.predicted:
+            covariances = np.linalg.solve(np.eye(root.size) + covariances @ M, covariances)
+        values = covariances.reshape(len(Z), -1) @ self.model.W.ravel()
+        return np.where(exists & (values >= 0), values, np.inf)
+
+    def effort(self, depth: int, size: int) -> int:
+        return 10 * size**2
+
+    def _adjoint(self, state: Filter) -> np.ndarray:
+        """`Lambda`, which prices a change of the covariance by all of its later effects."""
+        if not state.exists:
+            raise InvalidInputError("the Riccati equation has no solution here: the system is not detectable")
+        A, W = self.model.A, self.model.W
+        return symmetric(lyapunov(state.loop.T, A.T @ W @ A if self.predicted else W, state.shift))
+
+    def slope(self, root: Root) -> np.ndarray:
+        state = self.filter(root)
+        return symmetric(state.after @ self._adjoint(state) @ state.after)
+
+    def cut(self, root: Root, dual: np.ndarray | None = None) -> Cut:
+        # The inverse covariance is concave in M, and so is 1 / trace. Its tangent beats that of the trace.
+        G, value = padded(self.slope(root)), self.value(root)
+        rest = value - float(np.vdot(G, root.matrix))
+        return Cut(G, lambda t: value * (value / np.maximum(rest + t, 1e-100 * value + 1e-300)))
+
+    def derivatives(self, root: Root, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        state, A = self.filter(root), self.model.A
+        adjoint, M, P = self._adjoint(state), grams(Z), state.after
+        direct = P @ M @ P
+        change = -lyapunov(state.loop, direct, state.shift)
+        if self.model.discrete:
+            carried = state.update @ A @ change @ A.T
+            hessian = _traces(adjoint @ direct, M @ P) - _traces(
+                adjoint @ carried @ root.matrix @ state.update, transposed(carried)
+            )
+            cross = _traces(adjoint @ carried @ state.update.T, M @ P)
+        else:
+            hessian = -_traces(adjoint @ change @ root.matrix, change)
+            cross = _traces(adjoint @ change, M @ P)
+        levels, axes = np.linalg.eigh(2 * symmetric(hessian - 2 * cross))
+        kept = levels > 1e-14 * levels[-1]
+        return direct.reshape(len(Z), -1) @ adjoint.ravel(), axes[:, kept] * np.sqrt(levels[kept])
+
+    def conic(self, X: Any, root: Root) -> tuple[Any, list[Any]]:
+        """The Riccati inequality in ``Y = Sigma^-1``, in coordinates where the present `Sigma` is `I`."""
+        import cvxpy
+
+        model = self.model
+        levels, axes = np.linalg.eigh(self.filter(root).before)
+        kept = levels > 1e-9 * levels[-1]  # noise hardly reaches the rest
+        T, back = axes[:, kept] * np.sqrt(levels[kept]), (axes[:, kept] / np.sqrt(levels[kept])).T
+        A, B, size = back @ model.A @ T, rows_of(back @ model.Q @ back.T).T, int(kept.sum())
+        M, Y = (root.R @ T).T @ X @ (root.R @ T), cvxpy.Variable((size, size), symmetric=True)
+        if model.discrete:
+            moved, inputs = Y @ np.hstack([A, B]), np.zeros((size, B.shape[1]))
+            rest = cvxpy.bmat([[Y + M, inputs], [inputs.T, np.eye(B.shape[1])]])
+            block = cvxpy.bmat([[Y, moved], [moved.T, rest]])
+        else:
+            rate = float(model.shift(root.matrix).item())
+            moved = Y @ B / np.sqrt(rate)
+            block = cvxpy.bmat([[(M - Y @ A - A.T @ Y) / rate, moved], [moved.T, np.eye(B.shape[1])]])
+        inverse = Y + M if model.discrete and not self.predicted else Y
+        weight = rows_of(T.T @ model.W @ T / self.value(root)).T
+        return cvxpy.matrix_frac(weight, (inverse + inverse.T) / 2), [block + block.T >> 0]
+
+    def ridge(self, scale: np.ndarray) -> np.ndarray:
+        return 1e-6 * np.minimum(scale, np.sqrt(self.model.natural_information))
+
+    def diagnosis(self, root: Root) -> str:
+        if (unseen := self.model.unseen(root.R)) is None:
+            return "singular: the Riccati equation has no finite solution; use more or better sensors"
+        pole, mode = unseen
+        return (
+            f"singular: the system is undetectable, since no chosen sensor sees the mode with eigenvalue "
+            f"{format_pole(pole)}, largest in state {np.abs(mode).argmax()}; add a sensor that sees it"
+        )
+
+
+def _traces(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """``trace(left[i] @ right[j])`` for all pairs."""
+    return left.reshape(len(left), -1) @ transposed(right).reshape(len(right), -1).T

@@ -1,0 +1,154 @@
+"""Steady-state Kalman filters for many information matrices at once, by structure-preserving doubling.
+
+Continuous time: ``A S + S A' + Q - S M S = 0``. Discrete time: ``S = A S (I + M S)^-1 A' + Q``, where `S` is
+the predicted covariance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .root import EPS
+
+_MAX_DOUBLINGS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class FilterModel:
+    """``dx/dt = A x + B w`` or ``x[k+1] = A x[k] + B w[k]``, with errors weighed by ``e' W e``. All dense."""
+
+    A: np.ndarray
+    B: np.ndarray
+    W: np.ndarray
+    discrete: bool
+
+    @cached_property
+    def Q(self) -> np.ndarray:
+        return self.B @ self.B.T
+
+    @cached_property
+    def poles(self) -> np.ndarray:
+        return np.linalg.eigvals(self.A)
+
+    @cached_property
+    def lasting(self) -> list[tuple[complex, np.ndarray, np.ndarray]]:
+        """Each pole that does not decay, with orthonormal bases of its right and left eigenvectors."""
+        size, found = max(float(np.abs(self.poles).max()), float(self.discrete)), []
+        growth = np.abs(self.poles) - 1 if self.discrete else self.poles.real
+        poles = self.poles[(growth >= -64 * EPS * size) & (self.poles.imag >= 0)]
+        while len(poles):
+            alike = np.abs(poles - poles[0]) <= 1e-12 * size
+            pole, poles = complex(poles[alike].mean()), poles[~alike]
+            left, values, right = np.linalg.svd(self.A - pole * np.eye(len(self.A)))
+            null = values <= max(values[-1], 1e-11 * size)
+            found.append((pole, right[null].conj().T, left[:, null]))
+        return found
+
+    @cached_property
+    def natural_information(self) -> float:
+        """About how much information it takes to change the filter's slowest behaviour."""
+        rates = np.abs(1 - np.abs(self.poles) if self.discrete else self.poles)
+        rate = rates[rates > 1e-9 * rates.max()].min(initial=np.inf)
+        return float((rate if rate < np.inf else 1.0) ** 2 / (np.trace(self.Q) or 1.0))
+
+    def unseen(self, R: np.ndarray) -> tuple[complex, np.ndarray] | None:
+        """A lasting pole and its mode that the information ``R'R`` does not see, if there is one."""
+        for pole, modes, _ in self.lasting:
+            _, values, mixing = np.linalg.svd(R @ modes)
+            if values[-1] <= 1e-10 * np.linalg.norm(np.abs(R) @ np.abs(modes)) + 1e-14 * np.abs(R).max():
+                return pole, modes @ mixing[-1].conj()
+        return None
+
+    def covariances(self, M: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
+        """The stabilising solution for each matrix in the batch `M`; NaN where there is none."""
+        unit = np.eye(len(self.A))
+        if start is None and self._unexcited:  # from zero, a growing mode that no noise reaches would stay "known"
+            start = unit / np.maximum(M.trace(axis1=1, axis2=2), 1e-300)[:, None, None]
+        a, G, H = np.broadcast_to(self.A.T, M.shape), M, np.broadcast_to(self.Q, M.shape)
+        with np.errstate(all="ignore"):
+            if start is not None and self.discrete:
+                J = _inverse(unit + M @ start)
+                a, G, H = J @ a, J @ M, H + self.A @ start @ J @ a - start
+            elif start is not None:
+                a, H = a - M @ start, H + self.A @ start + start @ a - start @ M @ start
+            if not self.discrete:
+                a, G, H = self._cayley(a, G, H)
+            base = np.zeros(M.shape) if start is None else np.broadcast_to(start, M.shape)
+            return symmetric(base + _double(a, G, H, _diagonals(base)))
+
+    @cached_property
+    def _unexcited(self) -> bool:
+        size = np.linalg.norm(self.B)
+        return any(
+            np.linalg.matrix_rank(left.conj().T @ self.B, tol=1e-6 * size) < left.shape[1] for *_, left in self.lasting
+        )
+
+    def shift(self, M: np.ndarray) -> np.ndarray:
+        """A Cayley shift for each `M`: between the slowest and fastest rates, and clear of unstable poles."""
+        coupling = np.sqrt(np.abs(np.einsum("...ij,ij->...", M, self.Q)))
+        fastest = np.maximum(np.abs(self.poles).max(), coupling)
+        fastest = np.where(fastest > 0, fastest, np.abs(self.A).max() or 1.0)
+        slowest = np.maximum(np.abs(self.poles).min(), 1e-6 * fastest)
+        return np.maximum(np.sqrt(slowest * fastest), 2.1 * self.poles.real.max())[..., None, None]
+
+    def _cayley(self, a: np.ndarray, G: np.ndarray, H: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The discrete equation with the same solution as ``a' X + X a - X G X + H = 0``."""
+        unit, shift = np.eye(len(self.A)), self.shift(G)
+        inverse = _inverse(a - shift * unit)
+        K = 2 * shift * _inverse(transposed(a - shift * unit) + H @ inverse @ G)
+        return unit + transposed(K), inverse @ G @ K, K @ H @ inverse
+
+
+def _double(a: np.ndarray, G: np.ndarray, H: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """The limit of ``X <- a' X (I + G X)^-1 a + H`` from 0. Each pass doubles the number of steps taken."""
+    result, active, unit = np.full(H.shape, np.nan), np.arange(len(H)), np.eye(H.shape[1])
+    for _ in range(_MAX_DOUBLINGS):
+        inverse = _inverse(unit + G @ H)
+        step = inverse @ a
+        change = transposed(a) @ (H @ step)
+        a, G, H = a @ step, G + a @ (inverse @ G) @ transposed(a), H + change
+        sizes = np.abs(_diagonals(H) + offset)
+        settled = (np.abs(_diagonals(change)) <= 1e-11 * sizes + 1e-24 * sizes.max(axis=1, keepdims=True)).all(axis=1)
+        result[active[settled]] = H[settled]
+        if not (going := ~settled & (sizes.max(axis=1) < 1e150)).all():
+            active, a, G, H, offset = active[going], a[going], G[going], H[going], offset[going]
+            if not len(active):
+                break
+    return result
+
+
+def lyapunov(F: np.ndarray, R: np.ndarray, shift: np.ndarray | None) -> np.ndarray:
+    """``X = F X F' + R``, or with a Cayley `shift` ``F X + X F' + R = 0``, for a stable `F` and a batch `R`."""
+    if shift is not None:
+        inverse = np.linalg.inv(F - shift * np.eye(len(F)))
+        F, R = np.eye(len(F)) + 2 * shift * inverse, 2 * shift * inverse @ R @ inverse.T
+    for _ in range(48):
+        R, F = R + F @ R @ F.T, F @ F
+        if not 1e-8 < np.abs(F).max() < 1e50:
+            break
+    return R
+
+
+def transposed(matrices: np.ndarray) -> np.ndarray:
+    return matrices.swapaxes(-1, -2)
+
+
+def symmetric(matrices: np.ndarray) -> np.ndarray:
+    return (matrices + transposed(matrices)) / 2
+
+
+def _diagonals(matrices: np.ndarray) -> np.ndarray:
+    return matrices.diagonal(axis1=1, axis2=2)
+
+
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    """The inverses of a batch, with NaN for those that have none."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(matrices.shape, np.nan)
+        return np.concatenate([_inverse(half) for half in np.array_split(matrices, 2)])
