@@ -45,9 +45,9 @@ class StateSpaceSystem(CompactSystem):
         self._check_size()
         A = self._solve_mass(self.A)
         B = self._solve_mass(np.eye(len(A)) if self.B is None else self.B)
-        return FilterModel(A, B, self._error_weight(weight), self.dt is not None)
+        return FilterModel(A, B, dense(self._error_weight(weight)), self.dt is not None)
 
-    def _error_weight(self, weight: Any) -> np.ndarray:
+    def _error_weight(self, weight: Any) -> Any:
         """The matrix `W` with which a state error `e` counts as ``e' W e``."""
         return semidefinite(1.0 if weight is None else weight, "weight", self.A.shape[0])
 

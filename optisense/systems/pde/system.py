@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import frozen, integer, number, points_array, real_array
+from ..._checks import frozen, integer, number, points_array, positive_array, real_array, semidefinite
 from ...errors import InvalidInputError
 from ...linalg.gramian import ProductFactors
+from ...linalg.riccati import FilterModel
 from ..base import CompactSystem, Probe
 from ..fisher import fisher_factors, stage_weights
 from ..statespace import MAX_DENSE_STATES, StateSpaceSystem
@@ -119,8 +120,7 @@ class MeshSystem(StateSpaceSystem):
     @cached_property
     def _mass(self) -> Any:
         """The matrix of the L2 inner product on the free nodes."""
-        cells = self._model.cells
-        return self._restrict(cells.matrix(cells.products(cells.shapes, cells.shapes)))
+        return self._error_weight(1.0)
 
     @cached_property
     def _operators(self) -> Operators:
@@ -142,6 +142,39 @@ class MeshSystem(StateSpaceSystem):
     @cached_property
     def _locator(self) -> Locator:
         return Locator(self.mesh)
+
+    def _filter_model(self, weight: Any = None) -> FilterModel:
+        self._check_noise()
+        return super()._filter_model(weight)
+
+    def _check_noise(self) -> None:
+        if not self._disturbances:
+            raise InvalidInputError(
+                f"a Kalman filter needs process noise, and this {self.name} has none; give its shape in space as "
+                "disturbance=, a number, a function of x or a list of them"
+            )
+
+    def _error_weight(self, weight: Any) -> Any:
+        """The sparse matrix of ``int weight e^2`` on the free nodes. A matrix is taken as it is."""
+        cells = self._model.cells
+        if weight is None:
+            return self._mass
+        if callable(weight):
+            term = Coefficient(weight, "weight", signed=False)
+            if "t" in term.needs:
+                raise InvalidInputError("weight scores a steady state, and must not depend on t")
+            density = cells.spread(term.values(cells.x, 0.0, self.theta))
+        elif np.ndim(weight) == 2:
+            return semidefinite(weight, "weight", len(self._model.free))
+        else:
+            nodal = positive_array(real_array(weight, "weight"), "weight", zero=True)
+            if nodal.shape not in ((), (cells.size,)):
+                raise InvalidInputError(
+                    f"weight must be a number, a function of x or {cells.size} values, one per node, "
+                    f"but has shape {nodal.shape}"
+                )
+            density = cells.shapes @ np.broadcast_to(nodal, cells.size)[cells.nodes][..., None]
+        return self._restrict(cells.matrix(cells.products(density * cells.shapes, cells.shapes)))
 
     def _restrict(self, matrix: Any) -> Any:
         return matrix[self._model.free][:, self._model.free]
