@@ -16,6 +16,7 @@ from .selectors.exhaustive import Exhaustive
 from .selectors.greedy import GradientGreedy, Greedy
 from .selectors.newton import Newton
 from .selectors.random import RandomSelector
+from .selectors.refine import refine
 from .selectors.sdp import SDP
 from .selectors.simplicial import SimplicialDecomposition
 from .selectors.swap import Swap
@@ -74,5 +75,6 @@ __all__ = [
     "System",
     "WynnFedorov",
     "examples",
+    "refine",
     "select",
 ]

@@ -81,6 +81,10 @@ class SensorModel(ABC):
         """The candidates' coordinates, shaped ``(candidates, dim)``, or None."""
         return None
 
+    def _moved(self, points: np.ndarray, variance: np.ndarray, price: np.ndarray) -> SensorModel:
+        """The same kind of sensor at other points."""
+        raise InvalidInputError(f"{type(self).__name__} cannot be moved to other points; use point or patch sensors")
+
     def _offer(self, system: System, estimate: str) -> Candidates:
         """The candidates, checked."""
         name = type(self).__name__

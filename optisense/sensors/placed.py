@@ -14,7 +14,7 @@ from ..errors import InvalidInputError
 from ..information import information_of
 from ..linalg.gramian import ProductFactors
 from ..systems.base import Probe, System
-from .base import Candidates, CompactSensors
+from .base import Candidates, CompactSensors, SensorModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,11 @@ class PlacedSensors(CompactSensors):
 
     @abstractmethod
     def _place(self, system: System) -> Placement: ...
+
+    def _moved(self, points: np.ndarray, variance: np.ndarray, price: np.ndarray) -> SensorModel:
+        if not hasattr(self, "points"):
+            return super()._moved(points, variance, price)
+        return dataclasses.replace(self, points=points, noise_variance=variance, price=price)  # type: ignore[type-var]
 
     def _candidates(self, system: System, estimate: str, edges: np.ndarray | None = None) -> Candidates:
         placement, stages = self._place(system), 1 if edges is None else len(edges) - 1

@@ -42,6 +42,9 @@ class ScanningSensors(CompactSensors):
             raise InvalidInputError(f"stages must be a count, or at least two rising times, but is {edges.tolist()}")
         object.__setattr__(self, "stages", edges)
 
+    def _moved(self, points: np.ndarray, variance: np.ndarray, price: np.ndarray) -> ScanningSensors:
+        return ScanningSensors(self.sensors._moved(points, variance, price), self.stages)
+
     def _candidates(self, system: System, estimate: str) -> Candidates:
         if (span := system._span(estimate)) is None:
             raise InvalidInputError(
