@@ -7,7 +7,9 @@ from .criteria.kalman import KalmanTrace
 from .criteria.minimax import EOptimality, MVOptimality
 from .criteria.variance import AOptimality
 from .design import Design
+from .economics import compare_grades, fewest_sensors, matching_noise
 from .errors import InvalidInputError, OptiSenseError
+from .estimation import simulate
 from .problem import Problem
 from .selectors.auto import Auto, select
 from .selectors.base import Selector
@@ -74,7 +76,11 @@ __all__ = [
     "Swap",
     "System",
     "WynnFedorov",
+    "compare_grades",
     "examples",
+    "fewest_sensors",
+    "matching_noise",
     "refine",
     "select",
+    "simulate",
 ]

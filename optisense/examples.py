@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ._checks import integer
-from .systems.pde import HeatPlate
+from .systems.lti import LTISystem
+from .systems.pde import AdvectionDiffusion, HeatPlate
 
-__all__ = ["holed_plate", "t_plate"]
+__all__ = ["advection_1d", "fourth_order", "holed_plate", "t_plate"]
 
 _HOLE_RADIUS = 0.2
 
@@ -41,6 +42,44 @@ def t_plate(resolution: int = 50) -> HeatPlate:
     """
     mesh = _t_shape(integer(resolution, "resolution", 6))
     return HeatPlate(mesh, _conductivity, theta=[0.1, -0.05, 0.2], source=_line_source, initial=5.0, boundary=_cooling)
+
+
+def advection_1d(resolution: int = 100) -> AdvectionDiffusion:
+    """Slow advection and uneven diffusion on ``[0, 1]``, with zero ends and one disturbance.
+
+    The diffusivity is ``0.005 (g(x) + 1 + 3 sin(3 pi x) sin((x - 1)^2))``, where `g` is the normal density with mean
+    0.75 and deviation 1/8. The velocity is 0.01 and the reaction -0.003. The disturbance and the initial state are
+    both ``sin(pi (1 - x)) exp(-7 (x - 1)^2)``, and the horizon is 6. This is Demetriou's Example 1, in which the
+    good sensor has a noise variance of 0.001.
+
+    Args:
+        resolution: The number of equal cells. The best position, 0.76, is a node for multiples of 25.
+    """
+    import skfem
+
+    cells = integer(resolution, "resolution", 4)
+    mesh = skfem.MeshLine(np.arange(cells + 1) / cells)
+    return AdvectionDiffusion(
+        mesh, _uneven_diffusivity, velocity=0.01, reaction=-0.003, disturbance=_bump, initial=_bump, horizon=6.0
+    )
+
+
+def fourth_order() -> LTISystem:
+    """A chain of four states in continuous time, each a candidate and each driven by unit white noise.
+
+    This is Demetriou's Example 2, in which the good sensor has a noise variance of 0.001.
+    """
+    return LTISystem([[-4, 1, 0, 0], [1, -4, 2, 0], [0, 1, -4, 1], [0, 0, 1, -4]])
+
+
+def _uneven_diffusivity(x: np.ndarray) -> np.ndarray:
+    mean, deviation = 0.75, 1 / 8
+    bell = np.exp(-0.5 * ((x[0] - mean) / deviation) ** 2) / (deviation * math.sqrt(2 * math.pi))
+    return 5e-3 * (bell + 1 + 3 * np.sin(3 * np.pi * x[0]) * np.sin((x[0] - 1) ** 2))
+
+
+def _bump(x: np.ndarray) -> np.ndarray:
+    return np.sin(np.pi * (1 - x[0])) * np.exp(-7 * (x[0] - 1) ** 2)
 
 
 def _conductivity(x: np.ndarray, theta: np.ndarray) -> np.ndarray:

@@ -1,0 +1,5 @@
+"""Putting a design to work."""
+
+from .simulation import simulate
+
+__all__ = ["simulate"]

@@ -1,0 +1,88 @@
+"""A plant and its steady-state Kalman filter, as exact recursions from one sample to the next."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..criteria.kalman import Filter
+
+
+def propagate(F: np.ndarray, start: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """``x[k+1] = F x[k] + inputs[k]`` from ``x[0] = start``, for inputs shaped ``(steps, ..., n)``.
+
+    With a filter's `loop` as `F`, and its gain times the readings as `inputs`, these are its estimates.
+    """
+    path = np.empty((len(inputs) + 1, *inputs.shape[1:]))
+    path[0] = start
+    for k, push in enumerate(inputs):
+        path[k + 1] = path[k] @ F.T + push
+    return path
+
+
+def discretise(F: np.ndarray, G: np.ndarray, Q: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    """``exp(F dt)`` and the integral of ``exp(F s) Q exp(G' s)`` from 0 to `dt`.
+
+    A short step by Taylor series is doubled until it spans `dt`. Van Loan's formula would need ``exp(-F dt)``,
+    which overflows for a stiff system.
+    """
+    from scipy.linalg import expm
+
+    doublings = max(0, math.frexp(2 * dt * (np.linalg.norm(F, 1) + np.linalg.norm(G, 1)))[1])
+    step = math.ldexp(dt, -doublings)
+    total = term = step * Q
+    for order in range(2, 16):
+        term = (F @ term + term @ G.T) * (step / order)
+        total = total + term
+    left, right = expm(step * F), expm(step * G)
+    for _ in range(doublings):
+        total = total + left @ total @ right.T
+        left, right = (left @ left,) * 2 if G is F else (left @ left, right @ right)
+    return left, total
+
+
+def factorise(covariance: np.ndarray, variances: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """`L` with ``L L' = covariance``, and a left inverse. What is negligible beside `variances` is left out."""
+    scale = np.sqrt((covariance.diagonal() if variances is None else variances).clip(0))
+    scale = np.maximum(scale, 1e-7 * scale.max() or 1.0)
+    levels, axes = np.linalg.eigh(covariance / scale / scale[:, None])
+    levels, axes = np.sqrt(levels[levels > 1e-10]), axes[:, levels > 1e-10]
+    return axes * levels * scale[:, None], (axes / levels).T / scale
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """``x[k+1] = plant x[k] + drive u[k]`` and ``e[k+1] = loop e[k] + shared u[k] + own v[k]``.
+
+    `e` is the state less its estimate, with the steady `covariance`, and `u` and `v` are standard normal. The
+    first equation does not depend on the sensors.
+    """
+
+    plant: np.ndarray
+    drive: np.ndarray
+    loop: np.ndarray
+    shared: np.ndarray
+    own: np.ndarray
+    covariance: np.ndarray
+
+    @classmethod
+    def discrete(cls, state: Filter, R: np.ndarray, predicted: bool) -> Sampled:
+        """For the readings ``R x + v``; with `predicted`, the error is that before each reading."""
+        A, B, gain = state.model.A, state.model.B, state.after @ R.T
+        if predicted:
+            return cls(A, B, A @ state.update, B, -A @ gain, state.before)
+        return cls(A, B, state.loop, state.update @ B, -gain, state.after)
+
+    @classmethod
+    def continuous(cls, state: Filter, R: np.ndarray, dt: float) -> Sampled:
+        """The filter reads all the time, and is looked at every `dt`."""
+        A, Q, gain = state.model.A, state.model.Q, state.after @ R.T
+        plant, pushes = discretise(A, A, Q, dt)
+        loop, slips = discretise(state.loop, state.loop, Q + gain @ gain.T, dt)
+        if not np.isfinite(pushes).all():
+            raise OverflowError
+        drive, whiten = factorise(pushes)
+        shared = discretise(state.loop, A, Q, dt)[1] @ whiten.T
+        return cls(plant, drive, loop, shared, factorise(slips - shared @ shared.T, slips.diagonal())[0], state.after)
