@@ -31,6 +31,8 @@ class Design:
         selector: The selector's name.
         solver: The outside solver that was used, if any.
         stages: For a scanning design, the stage of each index, counted from 0; otherwise None.
+        reduction: None, or if a reduced model was scored, a dict of its ``"order"``, the ``"full_order"`` and
+            its ``"error"`` estimate. `information`, `value` and `bound` are then the reduced model's.
         problem: The problem that was solved.
     """
 
@@ -48,6 +50,7 @@ class Design:
     selector: str = ""
     solver: str | None = None
     stages: np.ndarray | None = None
+    reduction: dict[str, Any] | None = None
     problem: Any = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
@@ -68,6 +71,8 @@ class Design:
         indices = np.array2string(self.indices, separator=", ", threshold=24, max_line_width=1000)
         proof = "" if self.bound is None else f", bound={self.bound:.6g}"
         proof += "" if self.efficiency is None else f", efficiency={self.efficiency:.4f}"
+        if self.reduction is not None:
+            proof += ", reduction=(order {order} of {full_order}, error {error:.2g})".format(**self.reduction)
         return f"Design(indices={indices}, value={self.value:.6g}{proof}, status={self.status!r})"
 
     def counts(self, n_sensors: int | None = None) -> np.ndarray:

@@ -246,4 +246,4 @@ def test_state_estimates_need_a_small_constant_system():
     with pytest.raises(osn.InvalidInputError, match="conductivity depends on t"):
         osn.select(osn.HeatPlate(box("line", 5), lambda t: 1 + t), 2)
     with pytest.raises(osn.InvalidInputError, match="2999 free nodes.*coarser mesh"):
-        osn.select(osn.HeatPlate(box("line", 3000), 1), 2)
+        osn.HeatPlate(box("line", 3000), 1).factors("initial_state")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import frozen, index_array, instance, integer, one_of, real_array, semidefinite
+from .._checks import frozen, index_array, instance, integer, one_of, real_array
 from ..criteria.base import Criterion
 from ..criteria.determinant import DOptimality
 from ..design import Design
@@ -40,6 +40,7 @@ class Problem:
         estimate: ``"initial_state"``, ``"parameters"`` or ``"state"``. By default the criterion's choice,
             or else the system's.
         prior: Information that is there already: a matrix, its diagonal, or a multiple of the identity.
+            Where the system is reduced, it is about the full states.
         constraints: Rules that every design must keep.
     """
 
@@ -53,7 +54,7 @@ class Problem:
         prior: Any = None,
         constraints: Iterable[Any] = (),
     ) -> None:
-        self._shared: dict[str, Candidates] = {}
+        self._shared: dict[tuple[str, float | None], Candidates] = {}
         self._set_up(system, sensors, criterion, n_sensors, estimate, prior, constraints)
 
     def _set_up(
@@ -70,15 +71,18 @@ class Problem:
         self._asked = {"estimate": estimate, "prior": prior}
         self.estimate = self._settle(estimate)
         with serial_blas():
-            if self.estimate not in self._shared:
-                self._shared[self.estimate] = self.sensors._offer(self.system, self.estimate)
-            self._candidates = self._shared[self.estimate]
+            noise = float(np.nanmin(getattr(sensors, "noise_variance", 1.0))) if self.criterion._filters else None
+            self._model = model = self.system._working_model(self.estimate, noise)
+            key = self.estimate, None if model is self.system else noise
+            if key not in self._shared:
+                self._shared[key] = self.sensors._offer(model, self.estimate)
+            self._candidates = self._shared[key]
             information = self._candidates.information
             most = self._candidates.width if self._candidates.caps is None else None
             self.n_sensors = None if n_sensors is None else integer(n_sensors, "n_sensors", 1, most)
-            self.prior = None if prior is None else semidefinite(prior, "prior", information.size)
+            self.prior = None if prior is None else model._prior(prior, information.size)
             known = np.empty((0, information.size)) if self.prior is None else rows_of(self.prior)
-            self._objective = Objective(information, self.criterion.bind(self.system)._compile(), known)
+            self._objective = Objective(information, self.criterion.bind(model)._compile(), known)
             self._check_visible()
 
     def _check_visible(self) -> None:
@@ -198,6 +202,7 @@ class Problem:
             criterion=self.criterion.name,
             solver=solver,
             stages=None if self._candidates.edges is None else rows // self._candidates.width,
+            reduction=copy.copy(self._model._reduction),
             problem=self,
         )
         return self._with_bound(design, bound)

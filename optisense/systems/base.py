@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import one_of, points_array, real_array
+from .._checks import one_of, points_array, real_array, semidefinite
 from ..errors import InvalidInputError
 from ..linalg.gramian import ProductFactors
 from ..linalg.riccati import FilterModel
@@ -62,6 +62,7 @@ class System(ABC):
     positions: np.ndarray | None = None
 
     _grid: Grid | None = None
+    _reduction: dict[str, Any] | None = None  # what `Design.reduction` reports
 
     @abstractmethod
     def factors(self, estimate: str) -> Any:
@@ -102,6 +103,17 @@ class System(ABC):
         """When measuring starts and ends; None if the readings cannot be divided into stages."""
         return None
 
+    def _working_model(self, estimate: str, noise: float | None) -> System:
+        """The system that a problem computes with: this one, or a reduced one with the same sites.
+
+        `noise` is the sensors' least noise variance if they feed a Kalman filter, and otherwise None.
+        """
+        return self
+
+    def _prior(self, prior: Any, size: int) -> np.ndarray:
+        """The user's prior, checked, as information about the `size` unknowns."""
+        return semidefinite(prior, "prior", size)
+
     def _filter_model(self, weight: Any = None) -> FilterModel:
         """The dynamics and process noise that a Kalman filter works with."""
         raise InvalidInputError(f"a Kalman filter needs dynamics, and this {self.name} has none; use an LTISystem")
@@ -112,11 +124,16 @@ class System(ABC):
         compact = type(self).factors is CompactSystem.factors
         factors = self._compact_factors(estimate) if compact else System._compact_factors(self, estimate)
         rows = factors.rows if isinstance(factors, ProductFactors) else factors
+        rows = self._pick(probe, rows)
+        return dataclasses.replace(factors, rows=rows) if isinstance(factors, ProductFactors) else rows
+
+    def _pick(self, probe: Probe, rows: np.ndarray) -> np.ndarray:
+        """What the sensors in `probe` read of an array with one entry per site."""
         if probe.points is not None:
             rows = rows[self._match(self._site_positions(len(rows)), probe.points)]
         if probe.mixing is not None:
             rows = (probe.mixing @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:])
-        return dataclasses.replace(factors, rows=rows) if isinstance(factors, ProductFactors) else rows
+        return rows
 
     def _match(self, positions: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The sites at `points`. A model with no mesh cannot interpolate, so each point must be a site."""

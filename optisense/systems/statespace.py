@@ -3,23 +3,47 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import format_pole, semidefinite
+from .._checks import format_pole, integer, number, one_of, positive_array, real_array, real_matrix, semidefinite
 from ..errors import InvalidInputError
 from ..linalg import gramian
 from ..linalg.gramian import ProductFactors
+from ..linalg.pencil import Pencil, cholesky
 from ..linalg.riccati import FilterModel
 from ..linalg.root import EPS
-from .base import CompactSystem
+from .base import CompactSystem, Probe, System
+
+if TYPE_CHECKING:
+    from .reduced import ReducedSystem
 
 MAX_DENSE_STATES = 2000
+TOLERANCE = 1e-6
+
+_FEW_STATES = 60  # below this, reduction saves a Kalman filter too little
 
 
 def dense(matrix: Any) -> np.ndarray:
     return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+
+
+def quadratic_form(value: Any, name: str, size: int) -> Any:
+    """Like `semidefinite`, but for many states a number, a diagonal or a sparse matrix stays sparse."""
+    if size < _FEW_STATES or not (hasattr(value, "tocsr") or np.shape(value) in ((), (size,))):
+        return semidefinite(value, name, size)
+    from scipy import sparse
+
+    if np.ndim(value) < 2:
+        return sparse.diags(np.broadcast_to(positive_array(real_array(value, name), name, zero=True), size))
+    matrix = real_matrix(value, name)
+    if matrix.shape != (size, size):
+        raise InvalidInputError(f"{name} must be {size} x {size}, but has shape {matrix.shape}")
+    slack = 1e-9 * abs(matrix).max() or 1.0
+    if abs(matrix - matrix.T).max() > slack or cholesky(matrix + slack * sparse.identity(size)) is None:
+        raise InvalidInputError(f"{name} must be symmetric and positive semidefinite")
+    return (matrix + matrix.T) / 2
 
 
 class StateSpaceSystem(CompactSystem):
@@ -37,11 +61,71 @@ class StateSpaceSystem(CompactSystem):
     dt: float | None = None
     horizon: float | None = None
 
+    def reduced(
+        self,
+        order: int | None = None,
+        *,
+        purpose: str | None = None,
+        tolerance: float = TOLERANCE,
+        noise_variance: float = 1.0,
+        seed: int = 0,
+    ) -> ReducedSystem:
+        """A system with few states and the same sites, with the attributes `order`, `error` and `basis`.
+
+        Modes that do not decay are kept exactly. Problems on large sparse systems reduce them unasked.
+
+        Args:
+            order: The number of states; fewer are kept if no more are of use. By default a filter gets as many
+                as reach `tolerance`, up to 150, and Gramians get 8 to 12 besides the modes that do not decay.
+            purpose: ``"filter"`` keeps the states that process noise reaches, and `error` estimates the relative
+                error of the Kalman trace. ``"gramian"`` keeps the initial states that show most, and `error`
+                estimates the share of a white initial state's signal that comes from the others. The default
+                is ``"filter"``, except on a mesh with no disturbance.
+            tolerance: The `error` that a filter aims for.
+            noise_variance: Of the best sensors that a filter's `error` must hold for.
+            seed: For the random probes of the search and of the error estimate.
+        """
+        from .reduced import reduce
+
+        order = None if order is None else integer(order, "order", 1, self.A.shape[0])
+        purpose = one_of(self._purpose if purpose is None else purpose, "purpose", ("filter", "gramian"))
+        noise = number(noise_variance, "noise_variance") if purpose == "filter" else None
+        return reduce(self, noise, order, number(tolerance, "tolerance"), integer(seed, "seed", 0))
+
+    @property
+    def _purpose(self) -> str:
+        return "filter"
+
+    def _working_model(self, estimate: str, noise: float | None) -> System:
+        from .reduced import automatic
+
+        # A user's subclass may have replaced `factors`, which a reduced model would bypass.
+        if estimate == "parameters" or type(self).factors is not CompactSystem.factors:
+            return self
+        if isinstance(self.A, np.ndarray) or self.A.shape[0] < _FEW_STATES:
+            return self
+        models = vars(self).setdefault("_models", {})
+        grade = None if noise is None else min(1.0, 100.0 ** np.floor(np.log10(noise) / 2))
+        if grade not in models:
+            models[grade] = automatic(self, grade)
+        return models[grade]
+
+    def _pencil(self) -> Pencil:
+        return Pencil(self.A, self.E, self.dt is not None)
+
+    def _read(self, probe: Probe, states: np.ndarray) -> np.ndarray:
+        """What the sensors in `probe` read of each column of `states`."""
+        return self._pick(probe, self.C @ states)
+
+    def _check_noise(self) -> None:
+        """Refuse a system that has no process noise."""
+
     def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors:
         self._check_size()
         return dense(self.C)[:, None] if estimate == "state" else self._gramians
 
     def _filter_model(self, weight: Any = None) -> FilterModel:
+        self._check_noise()
         self._check_size()
         A = self._solve_mass(self.A)
         B = self._solve_mass(np.eye(len(A)) if self.B is None else self.B)
@@ -49,13 +133,13 @@ class StateSpaceSystem(CompactSystem):
 
     def _error_weight(self, weight: Any) -> Any:
         """The matrix `W` with which a state error `e` counts as ``e' W e``."""
-        return semidefinite(1.0 if weight is None else weight, "weight", self.A.shape[0])
+        return quadratic_form(1.0 if weight is None else weight, "weight", self.A.shape[0])
 
     def _check_size(self) -> None:
         if self.A.shape[0] > MAX_DENSE_STATES:
             raise InvalidInputError(
                 f"the system has {self.A.shape[0]} states, and information matrices are dense, so the limit "
-                f"is {MAX_DENSE_STATES}; use a reduced model"
+                f"is {MAX_DENSE_STATES}; use system.reduced()"
             )
 
     def _solve_mass(self, matrix: Any) -> np.ndarray:

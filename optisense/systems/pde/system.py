@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import frozen, integer, number, points_array, positive_array, real_array, semidefinite
+from ..._checks import frozen, integer, number, points_array, positive_array, real_array
 from ...errors import InvalidInputError
 from ...linalg.gramian import ProductFactors
-from ...linalg.riccati import FilterModel
+from ...linalg.pencil import Pencil
 from ..base import CompactSystem, Probe
 from ..fisher import fisher_factors, stage_weights
-from ..statespace import MAX_DENSE_STATES, StateSpaceSystem
+from ..statespace import MAX_DENSE_STATES, StateSpaceSystem, quadratic_form
 from .boundary import conditions, prescribe
 from .coefficient import Coefficient
 from .equations import Equations, Model, Operators
@@ -143,9 +143,12 @@ class MeshSystem(StateSpaceSystem):
     def _locator(self) -> Locator:
         return Locator(self.mesh)
 
-    def _filter_model(self, weight: Any = None) -> FilterModel:
-        self._check_noise()
-        return super()._filter_model(weight)
+    @property
+    def _purpose(self) -> str:
+        return "filter" if self._disturbances else "gramian"
+
+    def _pencil(self) -> Pencil:
+        return Pencil(self.A, self.E, False, self._mass)
 
     def _check_noise(self) -> None:
         if not self._disturbances:
@@ -165,7 +168,7 @@ class MeshSystem(StateSpaceSystem):
                 raise InvalidInputError("weight scores a steady state, and must not depend on t")
             density = cells.spread(term.values(cells.x, 0.0, self.theta))
         elif np.ndim(weight) == 2:
-            return semidefinite(weight, "weight", len(self._model.free))
+            return quadratic_form(weight, "weight", len(self._model.free))
         else:
             nodal = positive_array(real_array(weight, "weight"), "weight", zero=True)
             if nodal.shape not in ((), (cells.size,)):
@@ -212,11 +215,18 @@ class MeshSystem(StateSpaceSystem):
             return super()._observe(estimate, probe)
         return self._factors(estimate, probe)
 
-    def _factors(self, estimate: str, probe: Probe) -> np.ndarray | ProductFactors:
+    def _reader(self, probe: Probe) -> Any:
+        """The sparse matrix that takes a nodal field to the readings of `probe`."""
         from scipy import sparse
 
         reader = sparse.identity(self._model.cells.size) if probe.points is None else self._interpolation(probe.points)
-        reader = sparse.csr_array(reader if probe.mixing is None else probe.mixing @ reader)
+        return sparse.csr_array(reader if probe.mixing is None else probe.mixing @ reader)
+
+    def _read(self, probe: Probe, states: np.ndarray) -> np.ndarray:
+        return self._reader(probe) @ self.C @ states
+
+    def _factors(self, estimate: str, probe: Probe) -> np.ndarray | ProductFactors:
+        reader = self._reader(probe)
         if estimate == "parameters":
             g, weights = self._sensitivities(), stage_weights(self.times, probe.edges)
             return fisher_factors(lambda block: _read(reader[block], g), reader.shape[0], g.shape[2], weights)
@@ -231,7 +241,7 @@ class MeshSystem(StateSpaceSystem):
         if len(self._model.free) > MAX_DENSE_STATES:
             raise InvalidInputError(
                 f"the mesh has {len(self._model.free)} free nodes, and information about the state is dense, so the "
-                f"limit is {MAX_DENSE_STATES}; use a coarser mesh, or give theta= and estimate parameters"
+                f"limit is {MAX_DENSE_STATES}; use system.reduced() or a coarser mesh"
             )
 
 

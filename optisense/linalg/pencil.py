@@ -1,0 +1,150 @@
+"""Sparse dynamics ``E dx/dt = A x`` or ``E x[k+1] = A x[k]``, used through ``F = E^-1 A`` without forming it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InvalidInputError
+from .root import EPS
+
+
+class Pencil:
+    """The matrices, and the inner product ``x' H y`` in which states are compared.
+
+    `H` is `inner` if that is given, for an `E` that is `inner` with upwind terms; or else `E` if that is
+    symmetric positive definite; or else the identity.
+    """
+
+    def __init__(self, A: Any, E: Any, discrete: bool, inner: Any = None) -> None:
+        from scipy import sparse
+
+        unit = sparse.csr_array(sparse.identity(A.shape[0]))
+        self.A, self.E = sparse.csr_array(A), unit if E is None else sparse.csr_array(E)
+        self.size, self.discrete = A.shape[0], discrete
+        self.solve_mass = _mass_solver(self.E)
+        root = cholesky(self.E) if inner is None and is_symmetric(self.E) else None
+        self.galerkin = inner is not None or root is not None
+        self.H = inner if inner is not None else self.E if self.galerkin else unit
+        self.root = cholesky(self.H) if root is None else root
+
+    @cached_property
+    def solve_inner(self) -> Callable[..., np.ndarray]:
+        return self.solve_mass if self.H is self.E else _mass_solver(self.H)
+
+    @cached_property
+    def margin(self) -> float:
+        """The rate of growth or decay that round-off cannot tell from none."""
+        x = np.random.default_rng(0).standard_normal((self.size, 1))
+        for _ in range(4):
+            x = self.apply(x / (self.norm(x) or 1.0))
+        return 256 * EPS * (max(self.norm(x), float(self.discrete)) or 1.0)
+
+    @cached_property
+    def dissipative(self) -> bool:
+        """Whether every state loses energy, which settles stability with a factorisation or two."""
+        if not self.galerkin:
+            return False
+        if not self.discrete:
+            return cholesky(-(self.A + self.A.T) / 2 - self.margin * self.H) is not None
+        return is_symmetric(self.A) and all(
+            cholesky((1 - self.margin) * self.E + sign * self.A) is not None for sign in (1, -1)
+        )
+
+    def growth(self, poles: Any) -> Any:
+        return np.abs(poles) - 1 if self.discrete else np.real(poles)
+
+    def apply(self, X: np.ndarray) -> np.ndarray:
+        """``F X``."""
+        return self.solve_mass(self.A @ X)
+
+    def norm(self, X: np.ndarray) -> float:
+        return float(np.linalg.norm(self.root @ X))
+
+    def factor(self, a: complex, e: complex) -> Any:
+        """The sparse LU factors of ``a A + e E``, real if possible."""
+        a, e = (a, e) if a.imag or e.imag else (a.real, e.real)
+        return _lu(a * self.A + e * self.E)
+
+    def deflate(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """`X` less its part along the orthonormal columns `U`."""
+        for _ in range(2 if U.shape[1] else 0):
+            X = X - U @ (U.T @ (self.H @ X))
+        return X
+
+    def principal(self, X: np.ndarray, floor: float, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The orthonormal directions of `X` down to `floor` times the largest, and all singular values."""
+        _, values, right = np.linalg.svd(np.linalg.qr(self.root @ X, mode="r"), full_matrices=False)
+        kept = np.flatnonzero(values > floor * values.max(initial=0.0))[:most]
+        return self.orthonormal(X @ (right[kept].T / values[kept])), values
+
+    def orthonormal(self, V: np.ndarray) -> np.ndarray:
+        """Gram-Schmidt, for columns that are far from dependent."""
+        return V @ np.linalg.inv(np.linalg.cholesky(V.T @ (self.H @ V))).T
+
+    def project(self, V: np.ndarray, B: Any = None) -> np.ndarray:
+        """The state matrix on the orthonormal columns `V`; or given `B`, the input matrix."""
+        B = self.A @ V if B is None else B
+        if self.galerkin:
+            return np.linalg.solve(V.T @ (self.E @ V), (B.T @ V).T)
+        return (B.T @ self.solve_mass(V, "T")).T
+
+
+def is_symmetric(matrix: Any) -> bool:
+    return bool(abs(matrix - matrix.T).max() <= 1e-12 * abs(matrix).max())
+
+
+def cholesky(matrix: Any) -> Any:
+    """A sparse `R` with ``R'R = matrix``, or None if the symmetric `matrix` is not positive definite."""
+    from scipy import sparse
+
+    if not matrix.diagonal().min() > 0:
+        return None
+    try:
+        lu = _lu(matrix, 0.0)
+    except RuntimeError:
+        return None
+    pivots = lu.U.diagonal()
+    if not pivots.min() > 0 or (lu.perm_r != lu.perm_c).any():
+        return None
+    return sparse.csr_array((sparse.diags(pivots**-0.5) @ lu.U).tocsc()[:, lu.perm_c])
+
+
+def _lu(matrix: Any, pivoting: float = 0.1) -> Any:
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    matrix = sparse.csc_matrix(matrix)
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=pivoting, options={"SymmetricMode": True})
+
+
+def _mass_solver(E: Any) -> Callable[..., np.ndarray]:
+    """``X -> E^-1 X``, or with a second argument ``"T"`` the transpose. Singularity is judged free of units."""
+    from scipy import sparse
+
+    singular = InvalidInputError(
+        "E is singular, and descriptor systems are unsupported; eliminate the algebraic equations first"
+    )
+    rows = abs(E).max(axis=1).toarray().reshape(-1, 1)
+    scaled = sparse.diags(1 / np.where(rows > 0, rows, 1.0).ravel()) @ E
+    columns = abs(scaled).max(axis=0).toarray().reshape(-1, 1)
+    if not (rows.all() and columns.all()):
+        raise singular
+    try:
+        lu = _lu(scaled @ sparse.diags(1 / columns.ravel()))
+    except RuntimeError:
+        raise singular from None
+    x = lu.solve(np.random.default_rng(0).standard_normal(len(rows)))
+    if not np.linalg.norm(lu.solve(x / np.linalg.norm(x), "T")) < 1e14:
+        raise singular
+
+    def solve(X: np.ndarray, trans: str = "N") -> np.ndarray:
+        if np.iscomplexobj(X):
+            return solve(X.real, trans) + 1j * solve(X.imag, trans)
+        first, last = (rows, columns) if trans == "N" else (columns, rows)
+        return lu.solve(X / first, trans) / last
+
+    return solve

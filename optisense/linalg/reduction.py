@@ -1,0 +1,234 @@
+"""Small models of large sparse systems: one for Kalman filters, and one for observability Gramians."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..errors import InvalidInputError
+from . import gramian
+from .adi import Response, lasting_modes, response
+from .pencil import Pencil
+from .riccati import FilterModel, symmetric
+
+MAX_ORDER = 150  # unless an order is asked for
+
+_WIDTH = 24  # more inputs or outputs than this are not followed one by one
+_TRIAL_SIZES = (1, 3, 8)
+_SAFETY = 10.0  # the trials are a sample of the layouts
+_UNKNOWNS = range(8, 13)
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """The orthonormal `basis` and its `error`, with the dynamics in a `space` that holds the response from it.
+
+    `starts` are the coordinates of `basis` in `space`, and `F` and `G` the state and noise matrices there.
+    """
+
+    basis: np.ndarray
+    error: float
+    space: np.ndarray
+    starts: np.ndarray
+    F: np.ndarray
+    G: np.ndarray | None = None
+
+
+def for_filter(
+    pencil: Pencil, B: Any, C: Any, W: Any, order: int | None, most: int, tolerance: float, noise: float, seed: int
+) -> Reduction:
+    """The lasting modes, and the principal components of the state that the noise `B` drives.
+
+    Without an `order`, it is the lowest up to `most` that reaches `tolerance`. The error is that of
+    ``trace(W Sigma)`` for trial layouts among the rows of `C`, with noise variances down to `noise` at
+    least, against a much finer projection.
+    """
+    rng = np.random.default_rng(seed)
+    lasting = lasting_modes(pencil, rng)
+    count = _check_order(order, lasting)
+    room = 20 + 4 * (order or most) // 3
+    fine, missing = _noise_response(pencil, lasting, B, tolerance, room, rng)
+    if not len(fine.F):
+        raise InvalidInputError("the process noise is zero, so a filter has no error; give B or a disturbance")
+    V, F = fine.basis, fine.F
+    G = np.asarray(np.linalg.qr(pencil.project(V, B).T, mode="r")).T
+    # Truncation in the Gramian's eigenvectors keeps the Lyapunov equation, and so stability.
+    turn = np.eye(len(F))
+    levels, axes = np.linalg.eigh(_covariance(F[count:, count:], G[count:], pencil.discrete))
+    turn[count:, count:] = axes[:, ::-1]
+    V, F, G = V @ turn, turn.T @ F @ turn, turn.T @ G
+    weight = symmetric(V.T @ (W @ V))
+    missing *= weight.diagonal()[len(F) // 2 :].mean()
+    trials = _trials(np.diag(levels[::-1]), G, C @ V, noise, rng)
+
+    @cache
+    def traces(size: int) -> np.ndarray:
+        model = FilterModel(F[:size, :size], G[:size], weight[:size, :size], pencil.discrete)
+        M = trials[:, :size, :size]
+        P = np.nan_to_num(model.covariances(M), nan=0.0, posinf=0.0, neginf=0.0)
+        P = np.linalg.solve(np.eye(size) + P @ M, P) if pencil.discrete else P
+        return P.reshape(len(P), -1) @ model.W.ravel()
+
+    def error(size: int) -> float:
+        true = traces(len(F))
+        if not (usable := true > 0).any():
+            return 1.0 if G.any() or count else 0.0
+        gaps = (_SAFETY * np.abs(traces(size) - true) + missing)[usable] / (true[usable] + missing)
+        return float(max(gaps.max(), tolerance / 10))
+
+    if order is None:
+        top = min(max(most, count + 8), len(F))
+        goal = max(tolerance, error(top) + min(error(top) / 5, 1e-4))
+        sizes = np.unique(np.geomspace(max(count, 1), top, 40).round().astype(int))
+        order = next(int(size) for size in sizes if error(size) <= goal)
+    order = min(order, len(F))
+    basis = np.ascontiguousarray(V[:, :order])
+    return Reduction(basis, error(order), basis, np.eye(order), F[:order, :order].copy(), G[:order].copy())
+
+
+def _noise_response(
+    pencil: Pencil, lasting: np.ndarray, B: Any, tolerance: float, room: int, rng: np.random.Generator
+) -> tuple[Response, float]:
+    """The response to the noise, and the variance that it leaves out."""
+    inputs, accuracy = B.shape[1], min(max(tolerance / 10, 1e-10), 1e-4)
+    if inputs <= _WIDTH:
+        fine = response(pencil, lasting, pencil.solve_mass(B @ np.eye(inputs)), accuracy, room)
+        return fine, fine.dropped
+    starts, sizes = pencil.principal(pencil.solve_mass(B @ rng.standard_normal((inputs, _WIDTH))), 1e-12)
+    starts = starts * sizes[: starts.shape[1]] / np.sqrt(_WIDTH)
+    if starts.shape[1] < _WIDTH:  # the sample spans all of the noise
+        fine = response(pencil, lasting, starts, accuracy, room)
+        return fine, fine.dropped
+    fine = response(pencil, lasting, starts, 1e-3, room)
+    fresh = response(pencil, lasting, pencil.solve_mass(B @ rng.standard_normal((inputs, 4))) / 2, 1e-3, 200)
+    return fine, pencil.norm(pencil.deflate(_factor(fresh), fine.basis)) ** 2 + fresh.dropped
+
+
+def _trials(P: np.ndarray, G: np.ndarray, rows: np.ndarray, noise: float, rng: np.random.Generator) -> np.ndarray:
+    """Information matrices of random layouts, from sensors that hardly help to those of variance `noise` or less.
+
+    `P` is the covariance of the states that decay, which come last.
+    """
+    lasting = len(G) - len(P)
+    signal = ((rows[:, lasting:] @ P) * rows[:, lasting:]).sum(axis=1).clip(0)
+    # At this precision the best sensor's noise, averaged over the state's memory, equals its signal.
+    even = np.vdot(G[lasting:], G[lasting:]) / (signal.max() * np.trace(P)) if signal.any() else 1 / noise
+    trials = []
+    for precision in np.geomspace(even / 100, max(1e4 * even, 1 / noise), 5):
+        for size in _TRIAL_SIZES:
+            chosen = [*_draw(np.sqrt(signal), size, rng), *(_draw(mode**2, 1, rng)[0] for mode in rows.T[:lasting])]
+            trials.append(precision * rows[chosen].T @ rows[chosen])
+    return np.array(trials)
+
+
+def _draw(odds: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    return rng.choice(len(odds), count, p=odds / odds.sum() if odds.any() else None)
+
+
+def for_gramian(pencil: Pencil, C: Any, horizon: float | None, order: int | None, seed: int) -> Reduction:
+    """The lasting modes and the initial states that show most, with a space that holds their response.
+
+    The error is the share of the signal at the rows of `C` that the rest of a white initial state gives.
+    """
+    rng = np.random.default_rng(seed)
+    lasting = lasting_modes(pencil, rng)
+    count = _check_order(order, lasting)
+    wanted = min(_UNKNOWNS.stop if order is None else order - count, pencil.size - count)
+    if not wanted:
+        states, strengths = lasting[:, :0], np.empty(0)
+    elif C.shape[0] <= _WIDTH:
+        states, strengths = _most_observable(pencil, lasting, C, wanted, rng)
+    else:
+        states, strengths = _most_persistent(pencil, lasting, horizon, wanted, rng)
+    if order is None and states.shape[1] == _UNKNOWNS.stop:  # a cut at the widest gap parts no equal modes
+        states = states[:, : min(_UNKNOWNS, key=lambda size: strengths[size] / strengths[size - 1])]
+    basis = np.hstack([lasting, pencil.orthonormal(pencil.deflate(states, lasting))])
+    if not basis.shape[1]:
+        raise InvalidInputError("C is zero, so no initial state can be seen; give the candidates' rows")
+    kept = response(pencil, lasting, basis, 1e-4, max(300, 4 * basis.shape[1]))
+    white = pencil.solve_inner(pencil.root.T @ rng.standard_normal((pencil.size, 8))) / np.sqrt(8)
+    white = pencil.deflate(white, basis)
+    seen = _signal(pencil, kept, basis, C, horizon)
+    rest = _signal(pencil, response(pencil, lasting, white, 2e-2, 150), white, C, horizon)
+    error = rest / ((seen + rest) or 1.0) + kept.dropped / (kept.energies.sum() or 1.0)
+    return Reduction(basis, min(error, 1.0), kept.basis, kept.basis.T @ (pencil.H @ basis), kept.F)
+
+
+def carried(F: np.ndarray, starts: np.ndarray, horizon: float | None, discrete: bool) -> np.ndarray:
+    """``T_j @ starts`` for the matrices `T_j` of `gramian`, shaped ``(k, *starts.shape)``."""
+    if horizon is None:
+        factors = gramian.infinite_horizon(F.T, np.linalg.eigvals(F), starts.T, discrete)
+    elif discrete:
+        factors = gramian.finite_steps(F.T, int(horizon), starts.T)
+    else:
+        factors = gramian.finite_time(F.T, horizon, starts.T)
+    return factors.transpose(0, 2, 1)
+
+
+def _signal(pencil: Pencil, part: Response, starts: np.ndarray, C: Any, horizon: float | None) -> float:
+    """The energy of all readings from `starts`. Over an infinite horizon, only of what decays."""
+    first = part.lasting if horizon is None else 0
+    V, F = part.basis[:, first:], part.F[first:, first:]
+    if not len(F):
+        return 0.0
+    rows = np.linalg.qr(C @ V, mode="r")
+    return float(np.square(rows @ carried(F, V.T @ (pencil.H @ starts), horizon, pencil.discrete)).sum())
+
+
+def _most_observable(
+    pencil: Pencil, lasting: np.ndarray, C: Any, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The leading eigenvectors of the observability Gramian of all rows of `C`."""
+    dual = Pencil(pencil.A.T, pencil.E.T, pencil.discrete, pencil.H if pencil.galerkin else None)
+    left = lasting_modes(dual, rng) if lasting.shape[1] else lasting
+    seen = response(dual, left, dual.solve_mass(C.T @ np.eye(C.shape[0])), 1e-6, 4 * count + 40)
+    return pencil.principal(pencil.deflate(pencil.solve_inner(pencil.E.T @ _factor(seen)), lasting), 1e-7, count)
+
+
+def _most_persistent(
+    pencil: Pencil, lasting: np.ndarray, horizon: float | None, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states whose response has the largest discounted sum over time. Under diffusion, the slowest modes."""
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    rate = max(0.0 if horizon is None else np.euler_gamma / horizon, 1e3 * pencil.margin)  # no round number, no pole
+    lu, H, shape = pencil.factor(1.0, -rate - pencil.discrete), pencil.H, pencil.A.shape
+
+    def normal(x: np.ndarray) -> np.ndarray:
+        y = pencil.deflate(lu.solve(pencil.E @ pencil.deflate(x, lasting)), lasting)
+        z = pencil.E.T @ lu.solve(H @ y, "T")
+        return z - H @ (lasting @ (lasting.T @ z))
+
+    if 2 * count + 20 >= pencil.size:
+        from scipy.linalg import eigh
+
+        values, vectors = eigh(symmetric(normal(np.eye(pencil.size))), H.toarray())
+    else:
+        inverse = LinearOperator(shape, lambda x: pencil.solve_inner(x.reshape(-1, 1)), dtype=float)
+        start = rng.standard_normal(pencil.size)
+        values, vectors = eigsh(LinearOperator(shape, normal, dtype=float), count, H, Minv=inverse, v0=start, tol=1e-10)
+    best = np.argsort(-values)[:count]
+    return vectors[:, best], values[best]
+
+
+def _factor(part: Response) -> np.ndarray:
+    """`Z`, whose ``Z Z'`` is the Gramian of what decays."""
+    return part.basis[:, part.lasting :] * np.sqrt(part.energies[: len(part.F) - part.lasting])
+
+
+def _covariance(F: np.ndarray, G: np.ndarray, discrete: bool) -> np.ndarray:
+    from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
+
+    if not len(F):
+        return F
+    return symmetric(solve_discrete_lyapunov(F, G @ G.T) if discrete else solve_continuous_lyapunov(F, -G @ G.T))
+
+
+def _check_order(order: int | None, lasting: np.ndarray) -> int:
+    count = lasting.shape[1]
+    if order is not None and order < count:
+        raise InvalidInputError(f"order must be at least {count}, the number of modes that do not decay, not {order}")
+    return count

@@ -1,0 +1,141 @@
+"""Small models that stand for large ones, and the rule for when a problem uses one unasked."""
+
+from __future__ import annotations
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._checks import frozen, semidefinite
+from ..errors import InvalidInputError
+from ..linalg import reduction
+from ..linalg.gramian import ProductFactors
+from ..linalg.riccati import FilterModel, symmetric
+from ..linalg.threads import serial_blas
+from .base import Probe
+from .statespace import MAX_DENSE_STATES, TOLERANCE, StateSpaceSystem, quadratic_form
+
+_FAIR = 1e-4  # an error that is accepted where the exact model is out of reach
+_SLOW_STATES = 300  # from here, an exact Riccati solve for every candidate takes minutes
+_PASS_EFFORT = 5e8  # sites * order^3, the work of scoring every site once
+
+
+class ReducedSystem(StateSpaceSystem):
+    """A system whose states `z` stand for the full states ``basis @ z``. It has the full system's sites.
+
+    Attributes:
+        order: The number of states.
+        error: A relative error estimate, whose meaning `reduced` gives.
+        basis: Shaped ``(full states, order)``. The columns are orthonormal: in L2 on a mesh, in the inner
+            product of `E` if that is symmetric positive definite, and otherwise in the plain one.
+    """
+
+    def __init__(self, full: StateSpaceSystem, parts: reduction.Reduction) -> None:
+        self._full, self._space, self._F = full, parts.space, frozen(parts.F)
+        self.basis, self.order, self.error = frozen(parts.basis), parts.basis.shape[1], parts.error
+        self._starts, self.A = parts.starts, frozen(parts.starts.T @ parts.F @ parts.starts)
+        self.B = None if parts.G is None else frozen(parts.G)
+        self.dt, self.horizon, self.positions, self._grid = full.dt, full.horizon, full.positions, full._grid
+        self._reduction = {"order": self.order, "full_order": len(self.basis), "error": self.error}
+        if hasattr(full, "mesh"):
+            self.mesh = full.mesh
+
+    @cached_property
+    def C(self) -> np.ndarray:
+        """The full system's `C`, times `basis`."""
+        return frozen(self._full.C @ self.basis)
+
+    @property
+    def name(self) -> str:
+        """The label in tables and plots."""
+        return f"reduced {self._full.name}"
+
+    def __repr__(self) -> str:
+        return f"ReducedSystem({self._full.name}, order={self.order} of {len(self.basis)}, error={self.error:.2g})"
+
+    def reduced(self, *args: Any, **options: Any) -> ReducedSystem:
+        """Another reduction of the full system."""
+        return self._full.reduced(*args, **options)
+
+    def _numbering(self, count: int) -> tuple[np.ndarray, int]:
+        return self._full._numbering(count)
+
+    def _cells(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return self._full._cells()
+
+    def _contains(self, points: np.ndarray) -> np.ndarray | None:
+        return self._full._contains(points)
+
+    def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors:
+        return self._observe(estimate, Probe())
+
+    def _observe(self, estimate: str, probe: Probe) -> np.ndarray | ProductFactors:
+        if estimate == "state":
+            return self._full._read(probe, self.basis)[:, None]
+        return ProductFactors(self._full._read(probe, self._space), self._carried)
+
+    @cached_property
+    def _carried(self) -> np.ndarray:
+        if self.horizon is None:
+            self._check_stable(np.linalg.eigvals(self._F), float(np.linalg.norm(self._F, 1)))
+        return reduction.carried(self._F, self._starts, self.horizon, self.dt is not None)
+
+    def _filter_model(self, weight: Any = None) -> FilterModel:
+        if self.B is None:
+            self._full._check_noise()
+            raise InvalidInputError('this system was reduced for Gramians; a Kalman filter needs purpose="filter"')
+        return super()._filter_model(weight)
+
+    def _error_weight(self, weight: Any) -> np.ndarray:
+        return symmetric(self.basis.T @ (self._full._error_weight(weight) @ self.basis))
+
+    def _prior(self, prior: Any, size: int) -> np.ndarray:
+        if size != self.order or (self.order < len(self.basis) and np.shape(prior) in ((size,), (size, size))):
+            return semidefinite(prior, "prior", size)
+        return frozen(symmetric(self.basis.T @ (quadratic_form(prior, "prior", len(self.basis)) @ self.basis)))
+
+
+def reduce(
+    system: StateSpaceSystem,
+    noise: float | None,
+    order: int | None = None,
+    tolerance: float = TOLERANCE,
+    seed: int = 0,
+    most: int = reduction.MAX_ORDER,
+) -> ReducedSystem:
+    """A model for a Kalman filter whose sensors have the variance `noise`, or if that is None for Gramians."""
+    from scipy import sparse
+
+    with serial_blas():
+        if noise is None:
+            return ReducedSystem(system, reduction.for_gramian(system._pencil(), system.C, system.horizon, order, seed))
+        system._check_noise()
+        B = sparse.identity(system.A.shape[0], format="csr") if system.B is None else system.B
+        W = system._error_weight(None)
+        parts = reduction.for_filter(system._pencil(), B, system.C, W, order, most, tolerance, noise, seed)
+        return ReducedSystem(system, parts)
+
+
+def automatic(system: StateSpaceSystem, noise: float | None) -> StateSpaceSystem:
+    """The model that a problem on a sparse system works with."""
+    states = system.A.shape[0]
+    if noise is None:
+        return reduce(system, None) if states > MAX_DENSE_STATES else system
+    if states <= MAX_DENSE_STATES:
+        try:
+            small = reduce(system, noise, most=min(states // 2, reduction.MAX_ORDER))
+        except InvalidInputError:  # the exact model may do, and names the fault if it does not
+            return system
+        return small if small.error <= (TOLERANCE if states < _SLOW_STATES else _FAIR) else system
+    affordable = int(np.clip((_PASS_EFFORT / system.C.shape[0]) ** (1 / 3), 24, reduction.MAX_ORDER))
+    small = reduce(system, noise, most=affordable)
+    if small.error > _FAIR:
+        warnings.warn(
+            f"the {states} states of this {system.name} were reduced to {small.order}, and the Kalman trace has an "
+            f"estimated relative error of {small.error:.2g}; for a finer and slower model, pass "
+            "system.reduced(order=...) as the system",
+            stacklevel=5,
+        )
+    return small
