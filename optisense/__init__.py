@@ -25,6 +25,7 @@ from .selectors.swap import Swap
 from .selectors.wynn_fedorov import WynnFedorov
 from .sensors.base import SensorModel
 from .sensors.cells import CellSensors
+from .sensors.mobile import MobileSensors, Vehicle
 from .sensors.patch import PatchSensors
 from .sensors.points import PointSensors
 from .sensors.scanning import ScanningSensors
@@ -59,6 +60,7 @@ __all__ = [
     "KalmanTrace",
     "LTISystem",
     "MVOptimality",
+    "MobileSensors",
     "Newton",
     "OptiSenseError",
     "ParametricModel",
@@ -75,6 +77,7 @@ __all__ = [
     "Study",
     "Swap",
     "System",
+    "Vehicle",
     "WynnFedorov",
     "compare_grades",
     "examples",

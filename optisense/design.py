@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ._checks import frozen, integer
+from .errors import InvalidInputError
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,6 +34,11 @@ class Design:
         stages: For a scanning design, the stage of each index, counted from 0; otherwise None.
         reduction: None, or if a reduced model was scored, a dict of its ``"order"``, the ``"full_order"`` and
             its ``"error"`` estimate. `information`, `value` and `bound` are then the reduced model's.
+        times: For a mobile design, the times of the waypoints; otherwise None, like the next four.
+        trajectories: The waypoints, shaped ``(vehicles, times, dim)``. `positions` holds the first of each.
+        controls: The vehicles' controls at `times`; for ``dx/dt = u``, the velocity until the next waypoint.
+        states: The vehicles' whole states at `times`, position first.
+        certificate: What has been proven: ``"all paths"``, ``"lattice paths only"`` or ``"nothing"``, and details.
         problem: The problem that was solved.
     """
 
@@ -51,6 +57,11 @@ class Design:
     solver: str | None = None
     stages: np.ndarray | None = None
     reduction: dict[str, Any] | None = None
+    times: np.ndarray | None = None
+    trajectories: np.ndarray | None = None
+    controls: np.ndarray | None = None
+    states: np.ndarray | None = None
+    certificate: str | None = None
     problem: Any = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
@@ -98,3 +109,27 @@ class Design:
         from .plotting import plot_history
 
         return plot_history(self, ax)
+
+    def waypoints(self) -> Any:
+        """A mobile design as a pandas table, with a row per vehicle and time."""
+        import pandas
+
+        if self.trajectories is None or self.times is None:
+            raise InvalidInputError("this design has no paths; waypoints belong to designs of MobileSensors")
+        vehicles, steps, dim = self.trajectories.shape
+        table = {
+            "vehicle": np.repeat(self.indices, steps),
+            "weight": np.repeat(self.weights, steps),
+            "time": np.tile(self.times, vehicles),
+        }
+        table |= {name: self.trajectories[..., k].ravel() for k, name in enumerate("xyz"[:dim])}
+        for name, values, first in ("state", self.states, dim), ("control", self.controls, 0):
+            if values is not None:
+                table |= {f"{name}_{k}": values[..., k].ravel() for k in range(first, values.shape[2])}
+        return pandas.DataFrame(table)
+
+    def animate(self, path: Any = None, frames: int = 60) -> Any:
+        """A Matplotlib animation of a mobile design over the moving field. `path`, such as a GIF, saves it."""
+        from .plotting.paths import animate
+
+        return animate(self, path, frames)

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import integer
+from ._checks import integer, number
+from .sensors.mobile import Vehicle
 from .systems.lti import LTISystem
 from .systems.pde import AdvectionDiffusion, HeatPlate
 
-__all__ = ["advection_1d", "fourth_order", "holed_plate", "t_plate"]
+__all__ = ["advection_1d", "fourth_order", "holed_plate", "moving_source", "t_plate", "unicycle"]
 
 _HOLE_RADIUS = 0.2
 
@@ -80,6 +81,33 @@ def _uneven_diffusivity(x: np.ndarray) -> np.ndarray:
 
 def _bump(x: np.ndarray) -> np.ndarray:
     return np.sin(np.pi * (1 - x[0])) * np.exp(-7 * (x[0] - 1) ** 2)
+
+
+def moving_source(resolution: int = 60) -> HeatPlate:
+    """A unit square that a line source crosses, with three unknowns in its conductivity.
+
+    The source and conductivity are those of `t_plate`, and the initial and boundary values are 0. This is the
+    example of Tricaud et al. for mobile sensors.
+
+    Args:
+        resolution: The number of cells along a side. There are twice as many time steps, because a sensor that
+            rides on the source needs more of them than one that stands still.
+    """
+    import skfem
+
+    axis = np.linspace(0, 1, integer(resolution, "resolution", 4) + 1)
+    mesh = skfem.MeshTri.init_tensor(axis, axis)
+    return HeatPlate(mesh, _conductivity, theta=[0.1, -0.05, 0.2], source=_line_source, n_steps=2 * resolution)
+
+
+def unicycle(max_speed: float = 0.7, max_turn_rate: float = 6.0) -> Vehicle:
+    """A vehicle that drives forwards along its heading. Its controls are the speed and the rate of turn."""
+    speed, turn = number(max_speed, "max_speed", zero=True), number(max_turn_rate, "max_turn_rate", zero=True)
+    return Vehicle(_unicycle, control_bounds=[(0, speed), (-turn, turn)], state_bounds=[(-2 * np.pi, 2 * np.pi)])
+
+
+def _unicycle(x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+    return [u[0] * np.cos(x[2]), u[0] * np.sin(x[2]), u[1]]
 
 
 def _conductivity(x: np.ndarray, theta: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from .backdrop import SENSOR_COLOR, Backdrop, Cloud, Profile, share_colors
 from .grid import grid_backdrop
 from .mesh import mesh_backdrop
 from .panels import add_colorbars, inset_panels, new_panels, share_scale
+from .paths import draw_paths
 
 _MOST_LABELS = 20
 _SENSITIVITY = "sensitivity function"
@@ -29,6 +30,10 @@ def plot_design(design: Design, ax: Any = None) -> Any:
     instance(design, "design", Design, "select(system, 10)")
     if design.problem is None:
         raise InvalidInputError("this design has no problem to draw; plot problem.evaluate(design.indices)")
+    if design.trajectories is not None:
+        ax = draw_paths(design, ax)
+        ax.set_title(_caption(design), fontsize="medium", pad=14, parse_math=False)
+        return ax
     candidates, rows = design.problem._candidates, design.problem._rows(design.indices, stages=design.stages)
     backdrops = backdrops_of(design.problem, rows, design.weights)
     if ax is None:

@@ -56,10 +56,6 @@ class Feasible:
     integral: bool = True
 
     @property
-    def kind(self) -> str:
-        return "subset" if self.integral else "density"
-
-    @property
     def size(self) -> int:
         """The number of entries of a subset design."""
         return int(self.total) * self.stages

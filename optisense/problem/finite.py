@@ -30,7 +30,8 @@ class FiniteHull(Hull):
         weights = self.feasible.uniform()
         return self._atoms(np.flatnonzero(weights), weights[weights > 0])
 
-    def collapse(self, atoms: list[Atom], shares: np.ndarray) -> tuple[list[Atom], np.ndarray]:
+    def tidy(self, atoms: list[Atom], shares: np.ndarray, accuracy: float) -> tuple[list[Atom], np.ndarray]:
+        """The same design as one atom per block."""
         merged = []
         for block in range(self.blocks):
             members = [i for i, atom in enumerate(atoms) if atom.block == block]

@@ -30,6 +30,7 @@ class Hull(ABC):
     """A design gives each atom a share, and the shares sum to 1 in each of `blocks`."""
 
     blocks = 1
+    finite = True  # whether the atoms are made of listed candidates
 
     @abstractmethod
     def best(self, cut: Cut, mixture: Sequence[Atom], block: int | None = None) -> tuple[list[Atom], float]:
@@ -39,6 +40,6 @@ class Hull(ABC):
     def spread(self) -> list[Atom]:
         """Atoms that, mixed evenly, see whatever can be seen."""
 
-    def collapse(self, atoms: list[Atom], shares: np.ndarray) -> tuple[list[Atom], np.ndarray] | None:
-        """The same design as one atom per block, or None if atoms cannot be merged."""
-        return None
+    def tidy(self, atoms: list[Atom], shares: np.ndarray, accuracy: float) -> tuple[list[Atom], np.ndarray]:
+        """About the same design, or a better one, with as few atoms as possible."""
+        return atoms, shares

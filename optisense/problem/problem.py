@@ -24,6 +24,7 @@ from .feasible import Feasible
 from .finite import FiniteHull
 from .hull import Hull
 from .objective import Objective
+from .paths import PathHull
 
 _SETTINGS = ("system", "sensors", "criterion", "n_sensors", "estimate", "prior", "constraints")
 _OPTIMAL = 1e-9
@@ -78,7 +79,7 @@ class Problem:
                 self._shared[key] = self.sensors._offer(model, self.estimate)
             self._candidates = self._shared[key]
             information = self._candidates.information
-            most = self._candidates.width if self._candidates.caps is None else None
+            most = self._candidates.width if self._candidates.kind == "subset" else None
             self.n_sensors = None if n_sensors is None else integer(n_sensors, "n_sensors", 1, most)
             self.prior = None if prior is None else model._prior(prior, information.size)
             known = np.empty((0, information.size)) if self.prior is None else rows_of(self.prior)
@@ -126,19 +127,19 @@ class Problem:
         """Score a layout of any size. The bound refers to layouts of that size.
 
         Args:
-            indices: The candidates, or a `Design`, which brings its weights and stages.
+            indices: The candidates, or a `Design`, which brings its weights and stages. For mobile sensors,
+                waypoints shaped ``(vehicles, times, dim)`` at evenly spaced times, or a `Design`.
             weights: One per index. By default 1, or for a density an even spread over these cells.
             stages: For scanning sensors, the stage of each index. By default the layout stands still.
         """
         candidates = self._candidates
+        if candidates.kind == "paths":
+            return self._evaluate_paths(indices, weights)
         if isinstance(indices, Design):
             indices, weights, stages = indices.indices, indices.weights, indices.stages
         rows = self._rows(indices, stages)
         if weights is not None:
-            weights = real_array(weights, "weights", 1)
-            if len(weights) != np.size(index_array(indices, "indices")) or (weights < 0).any():
-                raise InvalidInputError(f"weights must be one number from 0 up for each index, not {weights}")
-            weights = np.resize(weights, len(rows))
+            weights = np.resize(_weights(weights, len(index_array(indices, "indices"))), len(rows))
         elif candidates.caps is not None:
             caps, stage = candidates.caps[rows], rows // candidates.width
             weights = caps / np.bincount(stage, caps)[stage]
@@ -148,6 +149,21 @@ class Problem:
         fault = sized._feasible.violation(rows, np.ones(len(rows)) if weights is None else weights)
         with serial_blas():
             return sized._design(rows, weights, certify=not fault, stopped=fault and f"infeasible: {fault}")
+
+    def _evaluate_paths(self, layout: Any, weights: Any) -> Design:
+        motion, times = self._candidates.motion, None
+        if isinstance(layout, Design):
+            still = np.repeat(layout.positions[:, None], 2, axis=1)
+            layout, weights, times = (
+                still if layout.times is None else layout.trajectories,
+                layout.weights,
+                layout.times,
+            )
+        paths, times = motion.resampled(layout, times)
+        weights = np.full(len(paths), 1 / len(paths)) if weights is None else _weights(weights, len(paths))
+        design = self._path_design(paths, times, weights, certificate="nothing: the paths were only scored")
+        fault = motion.violation(design.trajectories, times, weights, None)
+        return dataclasses.replace(design, status=f"infeasible: {fault}") if fault else design
 
     def __repr__(self) -> str:
         return (
@@ -166,6 +182,8 @@ class Problem:
 
     @property
     def _hull(self) -> Hull:
+        if self._candidates.kind == "paths":
+            return PathHull(self._objective, self._candidates.motion)
         return FiniteHull(self._candidates.information, self._feasible)
 
     def _rows(self, indices: Any, stages: Any = None, name: str = "indices") -> np.ndarray:
@@ -184,28 +202,53 @@ class Problem:
         solver: str | None = None,
     ) -> Design:
         """Score a design. Without a `bound`, `certify` takes one from the criterion's tangent there."""
-        objective = self._objective
-        root = objective.root(rows, weights)
-        value = objective.kernel.value(root)
-        if bound is None and certify and value < np.inf:
-            bound = self._tangent_bound(root)
-        design = Design(
-            indices=self._candidates.indices[rows],
-            positions=self._candidates.positions[rows],
+        candidates, root = self._candidates, self._objective.root(rows, weights)
+        design = self._scored(
+            root,
+            history,
+            stopped,
+            indices=candidates.indices[rows],
+            positions=candidates.positions[rows],
             weights=np.ones(len(rows)) if weights is None else weights,
+            solver=solver,
+            stages=None if candidates.edges is None else rows // candidates.width,
+        )
+        tangent = bound is None and certify and design.value < np.inf
+        return self._with_bound(design, self._tangent_bound(root) if tangent else bound)
+
+    def _path_design(
+        self,
+        paths: np.ndarray,
+        times: np.ndarray,
+        weights: np.ndarray,
+        bound: float | None = None,
+        history: Sequence[float] = (),
+        **details: Any,
+    ) -> Design:
+        """Score a design of mobile sensors."""
+        factors = [np.sqrt(weight) * self._candidates.motion.factor(X, times) for X, weight in zip(paths, weights)]
+        layout = {"indices": np.arange(len(paths)), "positions": paths[:, 0], "weights": weights}
+        root = self._objective.root_of(np.vstack(factors))
+        return self._with_bound(
+            self._scored(root, history, times=times, trajectories=paths, **layout, **details), bound
+        )
+
+    def _scored(self, root: Root, history: Sequence[float], stopped: str | None = None, **layout: Any) -> Design:
+        """The design with this layout and information, before any bound is known."""
+        kernel = self._objective.kernel
+        value = kernel.value(root)
+        return Design(
             information=root.matrix,
             value=value,
             bound=None,
             efficiency=None,
-            status=objective.kernel.diagnosis(root) if value == np.inf else stopped or "feasible",
+            status=kernel.diagnosis(root) if value == np.inf else stopped or "feasible",
             history=tuple(map(float, history)),
             criterion=self.criterion.name,
-            solver=solver,
-            stages=None if self._candidates.edges is None else rows // self._candidates.width,
             reduction=copy.copy(self._model._reduction),
             problem=self,
+            **layout,
         )
-        return self._with_bound(design, bound)
 
     def _tangent_bound(self, root: Root) -> float | None:
         objective = self._objective
@@ -232,4 +275,13 @@ class Problem:
 
     def _violation(self, design: Design) -> str | None:
         """What makes `design` infeasible, if anything."""
+        if self._candidates.kind == "paths":
+            return self._candidates.motion.violation(design.trajectories, design.times, design.weights, self.n_sensors)
         return self._feasible.violation(self._rows(design.indices, design.stages), design.weights)
+
+
+def _weights(given: Any, count: int) -> np.ndarray:
+    weights = real_array(given, "weights", 1)
+    if len(weights) != count or (weights < 0).any():
+        raise InvalidInputError(f"weights must be {count} numbers from 0 up, one for each sensor, not {weights}")
+    return weights

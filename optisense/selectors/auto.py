@@ -33,7 +33,7 @@ class Auto(Selector):
 
     The bound is the relaxation's. Where it costs little, random roundings of the relaxation are polished
     too, and a tiny problem is enumerated instead. A density is solved by `Newton` if it can be sparse, and
-    by `SimplicialDecomposition` otherwise.
+    by `SimplicialDecomposition` otherwise, as paths are.
 
     Args:
         seed: For the random roundings.
@@ -41,12 +41,14 @@ class Auto(Selector):
 
     seed: int = 0
 
-    designs = ("subset", "density")
+    designs = ("subset", "density", "paths")
 
     def __post_init__(self) -> None:
         integer(self.seed, "seed", 0)
 
     def choose(self, problem: Problem) -> Design:
+        if problem._candidates.kind == "paths":
+            return SimplicialDecomposition().choose(problem)
         objective, feasible = problem._objective, problem._feasible
         information, kernel = objective.information, objective.kernel
         if not feasible.integral:

@@ -17,6 +17,7 @@ from ..problem import Problem
 _KINDS = {
     "subset": "subsets of sensors",
     "density": "density designs",
+    "paths": "paths for mobile sensors",
 }
 
 
@@ -52,7 +53,7 @@ class Selector(ABC):
 
     def refusal(self, problem: Problem) -> str | None:
         """Why this selector cannot solve `problem`, or None if it can."""
-        kind = problem._feasible.kind
+        kind = problem._candidates.kind
         if kind not in self.designs:
             return f"cannot make {_KINDS[kind]}; use Auto"
         return None

@@ -18,6 +18,8 @@ from ..problem.feasible import Polytope
 from ..problem.finite import FiniteHull
 from ..problem.hull import Atom, Hull
 from ..problem.objective import Objective
+from ..problem.paths import PathHull
+from .fleet import path_design
 from .interior import Restricted, Solution
 from .relaxation import Certificate, Relaxed, ridged
 
@@ -111,6 +113,24 @@ class Mixture:
         if self.objective.kernel.value(self.root()) == np.inf:
             self.atoms, self.shares = before
 
+    def tidy(self, accuracy: float) -> None:
+        self.atoms, self.shares = self.hull.tidy(self.atoms, self.shares, accuracy)
+
+    def advance(self, atoms: list[Atom], master: Master, accuracy: float, step: float = 0.0) -> bool:
+        """One round on paths: admit `atoms`, then re-optimise, merge and move all. False if that does not help."""
+        before = self.atoms, self.shares
+        self.admit(atoms, step)
+        self.reweigh([], master, accuracy)
+        self.tidy(max(10 * accuracy, 1e-3))
+        self.reweigh([], master, accuracy / 10)
+        kernel = self.objective.kernel
+        gain = self.history[-1] - kernel.value(self.root())
+        if gain < 0:
+            self.atoms, self.shares = before
+            return False
+        self.record()
+        return gain > 2e-5 * kernel.unit(self.history[-1], self.objective.size)
+
     def record(self) -> None:
         self.history.append(self.objective.kernel.value(self.root()))
 
@@ -122,6 +142,8 @@ class Mixture:
 
     def design(self, problem: Problem, tolerance: float) -> Design:
         """The design that this mixture stands for."""
+        if isinstance(self.hull, PathHull):
+            return path_design(problem, self.hull, self.atoms, self.shares, self.proof, self.history)
         assert isinstance(self.hull, FiniteHull)
         rows, weights = self.hull.weights(self.atoms, self.shares)
         certificate = Certificate.of(self.objective, self.hull.feasible, self.proof)

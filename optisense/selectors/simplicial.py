@@ -28,7 +28,7 @@ class SimplicialDecomposition(Selector):
             slows down near the optimum.
         blockwise: Optimise one stage at a time (Algorithm 1) instead of all together.
         tolerance: The relative gap at which to stop. By default as for `Newton`, or 3e-4 for the
-            multiplicative master.
+            multiplicative master and for paths.
         max_iterations: The most rounds.
     """
 
@@ -37,7 +37,7 @@ class SimplicialDecomposition(Selector):
     tolerance: float | None = None
     max_iterations: int = 500
 
-    designs = ("subset", "density")
+    designs = ("subset", "density", "paths")
 
     def __post_init__(self) -> None:
         one_of(self.master, "master", ("newton", "multiplicative"))
@@ -47,8 +47,9 @@ class SimplicialDecomposition(Selector):
 
     def choose(self, problem: Problem) -> Design:
         newton = self.master == "newton"
-        tolerance = self.tolerance or (default_tolerance(problem._objective, problem._feasible) if newton else 3e-4)
         mixture = Mixture(problem._objective, problem._hull)
+        tight = newton and mixture.hull.finite
+        tolerance = self.tolerance or (default_tolerance(problem._objective, problem._feasible) if tight else 3e-4)
         decompose(mixture, interior_point if newton else multiplicative, tolerance, self.max_iterations, self.blockwise)
         return mixture.design(problem, tolerance)
 
@@ -62,6 +63,10 @@ def decompose(mixture: Mixture, master: Master, tolerance: float, rounds: int, b
         if gap <= tolerance or stalls > 10 + mixture.objective.size:
             return
         accuracy = max(min(gap, 1.0) * 0.02, tolerance / 10)
+        if not mixture.hull.finite:
+            if mixture.advance(atoms, master, min(accuracy, 1e-3)):
+                continue
+            break
         if not blockwise or mixture.hull.blocks == 1:
             mixture.reweigh(atoms, master, accuracy)
         else:

@@ -13,12 +13,15 @@ from ..linalg.root import Root
 from ..problem import Problem
 from ..problem.hull import Atom
 from .base import Selector
+from .interior import interior_point
 from .mixture import Mixture
 
 
 @dataclass(frozen=True)
 class WynnFedorov(Selector):
     """Move a share of the weight to the dearest extreme design, again and again.
+
+    For mobile sensors, whose steps are dear, all weights are re-optimised after each one.
 
     Args:
         step: ``"fedorov"`` takes the best share, and ``"wynn"`` takes ``1 / (k + 2)`` in round `k`.
@@ -30,7 +33,7 @@ class WynnFedorov(Selector):
     tolerance: float = 5e-4
     max_iterations: int = 3000
 
-    designs = ("subset", "density")
+    designs = ("subset", "density", "paths")
 
     def __post_init__(self) -> None:
         one_of(self.step, "step", ("fedorov", "wynn"))
@@ -44,10 +47,13 @@ class WynnFedorov(Selector):
             if gap <= self.tolerance:
                 break
             blur = min(gap, 0.1)
-            mixture.admit(atoms, 1 / (round_ + 2) if self.step == "wynn" else _best_step(mixture, atoms, blur))
-            collapsed = mixture.hull.collapse(mixture.atoms, mixture.shares)
-            assert collapsed is not None
-            mixture.atoms, mixture.shares = collapsed
+            step = 1 / (round_ + 2) if self.step == "wynn" else _best_step(mixture, atoms, blur)
+            if not mixture.hull.finite:
+                if mixture.advance(atoms, interior_point, min(0.02 * gap, 1e-3), step):
+                    continue
+                break
+            mixture.admit(atoms, step)
+            mixture.tidy(blur)
             mixture.retangent(blur)
             mixture.record()
         else:

@@ -19,7 +19,8 @@ class Candidates:
     """Everything that a sensor model offers on a system, one entry per row of `information`.
 
     `indices` are the user's numbers, out of `n_numbers`. With `edges`, the candidates are listed once for
-    each stage between those times. With `caps`, a design is a density with these upper limits.
+    each stage between those times. With `caps`, a design is a density with these upper limits. With a
+    `motion`, a design is a set of paths, and the listed candidates only stand for vehicles at rest.
     """
 
     information: Information
@@ -31,6 +32,7 @@ class Candidates:
     edges: np.ndarray | None = None
     caps: np.ndarray | None = None
     probe: Probe | None = None
+    motion: Any = None
 
     @property
     def stages(self) -> int:
@@ -40,6 +42,11 @@ class Candidates:
     def width(self) -> int:
         """The number of candidates in a stage."""
         return len(self.indices) // self.stages
+
+    @property
+    def kind(self) -> str:
+        """What a design on these candidates is."""
+        return "paths" if self.motion is not None else "subset" if self.caps is None else "density"
 
     def rows(self, indices: Any, stages: Any = None, name: str = "indices") -> np.ndarray:
         """The rows of the candidates that the user calls `indices`, in the given stages or else in all."""

@@ -1,0 +1,209 @@
+"""The optimal-control step: the path that gathers the most, for one kind of vehicle."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._checks import real_array
+from ...errors import InvalidInputError
+from ...information import Information
+from .ceiling import ceiling
+from .lattice import Lattice, waypoint_weights
+from .region import Region
+
+# Takes a factor of a path's information. Gives a cost to lower, and minus its gradient in that information.
+Merit = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Waypoints shaped ``(times, dim)``, the number of the fixed start if any, and the vehicle's own parameters."""
+
+    X: np.ndarray
+    start: int | None = None
+    parameters: Any = None
+
+
+def price_merit(G: np.ndarray) -> Merit:
+    """Minus ``trace(G M)``."""
+    return lambda rows: (-float(np.vdot(rows @ G, rows)), G)
+
+
+class Motion(ABC):
+    """The paths of one kind of vehicle on one system, with waypoints at `times`."""
+
+    def __init__(
+        self,
+        system: Any,
+        region: Region,
+        times: np.ndarray,
+        spacing: float,
+        starts: np.ndarray | None,
+        gain: float,
+        seed: int,
+    ) -> None:
+        self.system, self.region, self.times, self.starts, self.gain = system, region, times, starts, gain
+        self.seed, self._weights = seed, waypoint_weights(system.times, times)
+        self.lattice = Lattice(system, region, spacing, self._weights)
+        if not self.lattice.allowed.any():
+            raise InvalidInputError("the obstacles leave no admissible region; remove some, or raise resolution")
+
+    def factor(self, X: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
+        """A factor of the information along a path, from the system's own sensitivities."""
+        weights = self._weights if times is None else waypoint_weights(self.system.times, times)
+        waypoint, sample = np.nonzero(weights)
+        return self.gain * np.sqrt(weights[waypoint, sample])[:, None] * self.system._sensitivities(X)[waypoint, sample]
+
+    def cost(self, X: np.ndarray, merit: Merit) -> tuple[float, np.ndarray]:
+        """`merit` on the lattice's stand-in for the sensitivities, and its gradient in the waypoints."""
+        rows, gradient = self.lattice.rows(X)
+        value, G = merit(self.gain * rows)
+        return value, -(self.gain**2) * gradient(G)
+
+    def improved(self, path: Path, merit: Merit, unit: float) -> Path:
+        """`path`, or a better one near it. `unit` is the size of a large change of `merit`."""
+        options = [path, *self._descend(path, merit, unit or 1.0)]
+        return min(options, key=lambda option: merit(self.factor(option.X))[0])
+
+    @abstractmethod
+    def proposals(self, G: np.ndarray, start: int | None, rng: np.random.Generator) -> list[Path]:
+        """Admissible paths with a high ``trace(G M)``, from one fixed start or from any."""
+
+    @abstractmethod
+    def _descend(self, path: Path, merit: Merit, unit: float) -> list[Path]:
+        """The admissible results of a local search from `path`."""
+
+    @abstractmethod
+    def controls(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
+        """The controls and the vehicle's whole states at `times`."""
+
+    def ceilings(self, G: np.ndarray) -> tuple[float | None, float | None]:
+        """The most that ``trace(G M)`` can be on any path, and on a lattice path, where that is proven."""
+        return None, None
+
+    def resampled(self, given: Any, times: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """A user's paths and their times, with waypoints added until they are as close in time as ours."""
+        paths = real_array(given, "trajectories")
+        if paths.ndim != 3 or paths.shape[1] < 2 or paths.shape[2] != self.region.dim or not len(paths):
+            raise InvalidInputError(
+                f"mobile sensors are scored by trajectories shaped (vehicles, times, {self.region.dim}) with at "
+                f"least two times, not {paths.shape}"
+            )
+        times = np.linspace(*self.times[[0, -1]], paths.shape[1]) if times is None else times
+        parts = -(-(len(self.times) - 1) // (len(times) - 1))
+        places, known = np.arange(parts * (len(times) - 1) + 1) / parts, np.arange(len(times))
+        return np.apply_along_axis(lambda x: np.interp(places, known, x), 1, paths), np.interp(places, known, times)
+
+    def violation(self, paths: np.ndarray, times: np.ndarray, weights: np.ndarray, count: int | None) -> str | None:
+        """What makes a design infeasible, if anything. `count` is the number of equal vehicles asked for."""
+        if abs(weights.sum() - 1) > 1e-9:
+            return f"its weights sum to {weights.sum():g}, not 1"
+        if count is not None and (len(weights) != count or np.ptp(weights) > 1e-12):
+            return f"it does not have {count} vehicles of equal weight"
+        return next(filter(None, (self.fault(X, times) for X in paths)), None)
+
+    def fault(self, X: np.ndarray, times: np.ndarray) -> str | None:
+        """What is wrong with a path, if anything."""
+        if (
+            self.starts is not None
+            and np.abs(self.starts[:, : X.shape[1]] - X[0]).max(axis=1).min() > 1e-9 * self.region.extent
+        ):
+            return f"a path begins at {X[0].tolist()}, which is not one of the starts"
+        return None if self.region.admits(X) else "a path leaves the admissible region"
+
+
+class BoundedSpeed(Motion):
+    """``dx/dt = u`` with ``|u_i| <= speed``: a global search on the lattice, then a smooth one."""
+
+    def __init__(self, speed: float, sites: Information, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.speed, self._step, self._sites = speed, speed * (self.times[1] - self.times[0]), sites
+        self._positions = self.system._site_positions()
+        self._free_sites = np.flatnonzero(self.region.holds(self._positions))
+
+    def proposals(self, G: np.ndarray, start: int | None, rng: np.random.Generator) -> list[Path]:
+        if self.starts is None:
+            dearest = self._free_sites[np.argsort(self._sites.prices(G, self._free_sites))[-1:]]
+            paths = [Path(np.tile(point, (len(self.times), 1))) for point in self._positions[dearest]]
+        else:
+            numbers = range(len(self.starts)) if start is None else [start]
+            paths = [Path(np.tile(self.starts[number], (len(self.times), 1)), number) for number in numbers]
+        return paths + self._routes(G, paths if self.starts is not None else [])[0]
+
+    def _routes(self, G: np.ndarray, origins: Sequence[Path]) -> tuple[list[Path], float | None]:
+        """The best lattice path from any of the `origins`, or from anywhere, and its price."""
+        lattice = self.lattice
+        if self._step < lattice.spacing * (1 - 1e-9):  # too slow to reach another lattice point
+            return [], None
+        rewards = lattice.rewards(self.gain**2 * G)
+        if not origins:
+            X, price = lattice.best_route(rewards)
+            return [Path(X)], price
+        entry: dict[bytes, Path] = {}  # the first step leads from a start to a corner of its cell
+        entered = np.full(rewards.shape[1], -np.inf)
+        for origin in origins:
+            corners = lattice.near(origin.X[:1])[0][0]
+            distances = np.abs(lattice.points[corners] - origin.X[0]).max(axis=1)
+            corners = corners[lattice.allowed[corners] & (distances <= self._step)]
+            for corner in corners[self.region.passes(origin.X[:1].repeat(len(corners), 0), lattice.points[corners])]:
+                entry[lattice.points[corner].tobytes()], entered[corner] = origin, 0.0
+        if not entry:
+            return [], None
+        rewards[1] += entered
+        X = lattice.best_route(rewards[1:])[0]
+        origin = entry[X[0].tobytes()]
+        return [Path(np.vstack([origin.X[:1], X]), origin.start)], None
+
+    def _descend(self, path: Path, merit: Merit, unit: float) -> list[Path]:
+        from scipy.optimize import minimize
+
+        region, spacing, shape = self.region, self.lattice.spacing, path.X.shape
+        length = min(self._step, 4 * spacing) or spacing
+        scales = np.r_[length * np.sqrt(len(path.X)), np.full(len(path.X) - 1, length)][:, None]
+
+        def waypoints(z: np.ndarray) -> np.ndarray:
+            return np.cumsum(z.reshape(shape) * scales, axis=0)
+
+        def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
+            free = waypoints(z)
+            X = free.clip(region.low, region.high)  # which lengthens no step
+            value, gradient = self.cost(X, merit)
+            room, away = self.lattice.clearance(X)
+            intrusion = np.minimum(room / spacing, 0.0)
+            gradient = gradient / unit + 2 * intrusion[:, None] * away / (spacing * len(X))
+            gradient = np.cumsum((gradient * (free == X))[::-1], axis=0)[::-1] * scales
+            return 1e3 * (value / unit + intrusion @ intrusion / len(X)), 1e3 * gradient.ravel()
+
+        low, high = np.full(shape, -self._step), np.full(shape, self._step)
+        low[0], high[0] = (region.low, region.high) if path.start is None else (path.X[0], path.X[0])
+        first = np.vstack([path.X[:1], np.diff(path.X, axis=0)]).clip(low, high)
+        bounds = np.c_[(low / scales).ravel(), (high / scales).ravel()]
+        found = minimize(cost, (first / scales).ravel(), jac=True, bounds=bounds, options={"maxfun": 60, "maxls": 8})
+        X = waypoints(found.x).clip(region.low, region.high)
+        X[0] = X[0] if path.start is None else path.X[0]
+        # Any blend of two paths keeps the speed limit, so one that grazes a wall can be drawn back.
+        blends = (path.X + share * (X - path.X) for share in (1.0, 0.5, 0.2))
+        return next(([Path(blend, path.start)] for blend in blends if region.admits(blend)), [])
+
+    def controls(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
+        velocities = np.diff(path.X, axis=0) / np.diff(self.times)[:, None]
+        return np.vstack([velocities, velocities[-1:]]), path.X
+
+    def ceilings(self, G: np.ndarray) -> tuple[float | None, float | None]:
+        on_lattice = self._routes(G, [])[1] if self.starts is None else None
+        if getattr(self.system, "mesh", None) is None:
+            return None, on_lattice
+        if self.speed == 0 and self.starts is None:
+            return float(self._sites.prices(G).max()), None
+        return ceiling(self.system, self.lattice, self.gain**2 * G, self._step, self.starts), on_lattice
+
+    def fault(self, X: np.ndarray, times: np.ndarray) -> str | None:
+        excess = np.abs(np.diff(X, axis=0)) - self.speed * np.diff(times)[:, None]
+        if excess.max() > 1e-12 * max(self.region.extent, np.abs(X).max()):
+            return f"a path exceeds max_speed={self.speed:g}"
+        return super().fault(X, times)
