@@ -45,8 +45,8 @@ def main() -> None:
     for count, published in (None, 7.4888), (2, 7.4017), (3, 7.4959):
         seconds, design = timed(lambda count=count: ours(count), 1)
         print(
-            f"{count or 'free'} vehicles: {seconds:.1f} s ({verdict(seconds <= 10)}), {len(design.weights)} paths, log det "
-            f"{-design.value:.4f}, on a finer grid {-fine.evaluate(design).value:.4f} (paper {published}), "
+            f"{count or 'free'} vehicles: {seconds:.1f} s ({verdict(seconds <= 10)}), {len(design.weights)} paths, "
+            f"log det {-design.value:.4f}, on a finer grid {-fine.evaluate(design).value:.4f} (paper {published}), "
             f"efficiency {design.efficiency:.3f}; {design.certificate}"
         )
     start, logdet = time.perf_counter(), local_search()

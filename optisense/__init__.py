@@ -11,8 +11,10 @@ from .economics import compare_grades, fewest_sensors, matching_noise
 from .errors import InvalidInputError, OptiSenseError
 from .estimation import simulate
 from .problem import Problem
+from .problem.constraints import Budget, Exclude, MinDistance, RegionLimit, Require
 from .selectors.auto import Auto, select
 from .selectors.base import Selector
+from .selectors.branch_and_bound import BranchAndBound
 from .selectors.exchange import Exchange
 from .selectors.exhaustive import Exhaustive
 from .selectors.greedy import GradientGreedy, Greedy
@@ -46,12 +48,15 @@ __all__ = [
     "AOptimality",
     "AdvectionDiffusion",
     "Auto",
+    "BranchAndBound",
+    "Budget",
     "CellSensors",
     "Criterion",
     "DOptimality",
     "Design",
     "EOptimality",
     "Exchange",
+    "Exclude",
     "Exhaustive",
     "GradientGreedy",
     "Greedy",
@@ -60,6 +65,7 @@ __all__ = [
     "KalmanTrace",
     "LTISystem",
     "MVOptimality",
+    "MinDistance",
     "MobileSensors",
     "Newton",
     "OptiSenseError",
@@ -69,7 +75,9 @@ __all__ = [
     "Problem",
     "RandomLTI",
     "RandomSelector",
+    "RegionLimit",
     "Regression",
+    "Require",
     "ScanningSensors",
     "Selector",
     "SensorModel",

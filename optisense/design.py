@@ -24,14 +24,16 @@ class Design:
         value: The true criterion of this design; infinite if it cannot estimate what it should.
         bound: No feasible design scores below this. None where nothing is proven.
         efficiency: The proven share of the best possible performance, from 0 to 1, or None.
-        status: ``"optimal"`` or ``"feasible"``; otherwise ``"singular"``, ``"stopped"`` or
-            ``"infeasible"``, followed by a colon, the cause and the remedy.
+        status: ``"optimal"``, ``"feasible"``, ``"singular"``, ``"stopped"`` or ``"infeasible"``. Where there is
+            more to say, a colon follows, with the cause and the remedy.
         history: The criterion after each step of the search.
         seconds: The time that the search took.
         criterion: The criterion's name.
         selector: The selector's name.
         solver: The outside solver that was used, if any.
         stages: For a scanning design, the stage of each index, counted from 0; otherwise None.
+        grades: Where sensors come in grades, the name of each one's; otherwise None.
+        price: What a subset of sensors costs; for a scanning design, its dearest stage. None for other designs.
         reduction: None, or if a reduced model was scored, a dict of its ``"order"``, the ``"full_order"`` and
             its ``"error"`` estimate. `information`, `value` and `bound` are then the reduced model's.
         times: For a mobile design, the times of the waypoints; otherwise None, like the next four.
@@ -56,6 +58,8 @@ class Design:
     selector: str = ""
     solver: str | None = None
     stages: np.ndarray | None = None
+    grades: tuple[str, ...] | None = None
+    price: float | None = None
     reduction: dict[str, Any] | None = None
     times: np.ndarray | None = None
     trajectories: np.ndarray | None = None

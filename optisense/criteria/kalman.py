@@ -64,8 +64,11 @@ class Filter:
         self.model, self.M = model, M
         rough = model.covariances(M[None])
         refined = model.covariances(M[None], rough)
-        self.before = (refined if np.isfinite(refined).all() else rough)[0]
-        self.exists = bool(np.isfinite(self.before).all())
+        self.before = (refined if np.isfinite(refined).all() and refined[0].trace() >= 0 else rough)[0]
+        # Where a growing mode is all but unseen, round-off can leave a matrix that is no covariance.
+        self.exists = bool(
+            np.isfinite(self.before).all() and self.before.diagonal().min() >= -1e-6 * np.abs(self.before).max()
+        )
         self.shift = None if model.discrete else model.shift(M)
         self.update = np.eye(len(M))
         if model.discrete and self.exists:

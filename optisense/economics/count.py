@@ -94,7 +94,7 @@ class Networks:
         return self.designs[count]
 
     def _rows(self, design: Design) -> np.ndarray:
-        return self.problem._rows(design.indices, design.stages)
+        return self.problem._rows_of(design)
 
     def _solve(self, count: int) -> Design:
         sized = self.problem.replace(n_sensors=count or None)

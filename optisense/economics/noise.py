@@ -41,7 +41,7 @@ def matching_noise(problem: Problem, indices: Any, target: float | Design) -> fl
     layout, objective = common.evaluate(indices), common._objective
     if not len(layout.indices):
         raise InvalidInputError("indices is empty; give the candidates whose noise is to be found")
-    factor = objective.information.stack(common._rows(layout.indices, layout.stages), layout.weights)
+    factor = objective.information.stack(common._rows_of(layout), layout.weights)
     typical, known = (np.linalg.norm(rows, axis=0) for rows in (objective.information.average, objective.prior))
 
     @functools.cache

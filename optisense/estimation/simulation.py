@@ -129,7 +129,7 @@ def simulate(
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
         view = view_of(problem, times)
         first = view.initial if initial is None else view.checked(initial, "initial")
-        root = problem._objective.root(problem._rows(design.indices, design.stages), design.weights)
+        root = problem._objective.root(problem._rows_of(design), design.weights)
         state = kernel.filter(root)
         try:
             if kernel.model.discrete:

@@ -34,7 +34,7 @@ def plot_design(design: Design, ax: Any = None) -> Any:
         ax = draw_paths(design, ax)
         ax.set_title(_caption(design), fontsize="medium", pad=14, parse_math=False)
         return ax
-    candidates, rows = design.problem._candidates, design.problem._rows(design.indices, stages=design.stages)
+    candidates, rows = design.problem._candidates, design.problem._rows_of(design)
     backdrops = backdrops_of(design.problem, rows, design.weights)
     if ax is None:
         panels = new_panels(len(backdrops), backdrops[0])
@@ -83,15 +83,19 @@ def sensitivity_function(problem: Problem, rows: np.ndarray, weights: np.ndarray
 def backdrops_of(problem: Problem, rows: np.ndarray, weights: np.ndarray) -> list[Backdrop]:
     """For each stage of a design, the richest picture that the problem's geometry allows."""
     grid, mesh, candidates = problem.system._grid, getattr(problem.system, "mesh", None), problem._candidates
-    indices, positions = candidates.indices[: candidates.width], candidates.positions[: candidates.width]
+    indices, positions = candidates.indices[: candidates.n_sites], candidates.positions[: candidates.n_sites]
     dim = positions.shape[1]
+
+    def by_site(values: np.ndarray) -> np.ndarray:  # a row per stage, for the best grade
+        return values.reshape(candidates.stages, -1, candidates.n_sites).max(axis=1)
+
     if grid is not None and dim == len(grid.axes):
         return [grid_backdrop(grid)] * candidates.stages
     if not dim:
         traces = candidates.information.prices(np.eye(candidates.information.size))
         label = "sensitivity (root of the information's trace)"
-        return [Profile(indices, None, part, label) for part in np.split(np.sqrt(traces.clip(0)), candidates.stages)]
-    parts = np.split(sensitivity_function(problem, rows, weights), candidates.stages)
+        return [Profile(indices, None, part, label) for part in by_site(np.sqrt(traces.clip(0)))]
+    parts = by_site(sensitivity_function(problem, rows, weights))
     if hasattr(mesh, "p") and hasattr(mesh, "t") and len(mesh.p) == dim:  # type: ignore[union-attr]
         return [mesh_backdrop(mesh, positions, part, _SENSITIVITY) for part in parts]
     if dim == 1:

@@ -31,7 +31,7 @@ def draw_paths(design: Design, ax: Any) -> Any:
         from matplotlib import pyplot
 
         ax = ax or pyplot.figure(layout="constrained").add_subplot()
-        paths = np.stack(np.broadcast_arrays(paths[..., 0], design.times), axis=2)
+        paths = np.stack(np.broadcast_arrays(paths[..., 0], np.asarray(design.times)), axis=2)
         region = problem._candidates.motion.region
         ax.set(xlabel="x", ylabel="t", xlim=(region.low[0], region.high[0]), facecolor="0.8")
     else:
@@ -64,7 +64,7 @@ def animate(design: Design, path: Any, frames: int) -> Any:
     assert design.times is not None
     times, positions = design.times, system._site_positions()
     field, line = system._response(positions, system.theta), paths.shape[2] == 1
-    ax = (
+    ax: Any = (
         pyplot.figure(layout="constrained").add_subplot()
         if line
         else new_panels(1, _backdrop(design, field[:, 0], ""))[0]

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -43,32 +42,28 @@ class Polytope:
         return np.append(weights, left.clip(0, self.upper[len(weights) :]))
 
 
-@dataclass(frozen=True, eq=False)
 class Feasible:
     """Weights from 0 to `upper` that sum to `total` in each of `stages` equal blocks of candidates.
 
     A subset design is `integral`: its weights are 0 or 1, and only its relaxation has others.
     """
 
-    upper: np.ndarray
-    total: float
-    stages: int = 1
-    integral: bool = True
+    counted = True  # whether `total` holds; if not, a budget decides the count
+    prices: np.ndarray | None = None  # what the candidates cost, where that decides the count
+    fixed = NO_ROWS  # the rows that every design has
+
+    def __init__(self, upper: np.ndarray, total: float, stages: int = 1, integral: bool = True) -> None:
+        self.upper, self.total, self.stages, self.integral = upper, total, stages, integral
+        self.width = len(upper) // stages  # the number of candidates in a stage
+        self.blocks = stages  # into how many independent parts the set falls
 
     @property
     def size(self) -> int:
         """The number of entries of a subset design."""
         return int(self.total) * self.stages
 
-    @cached_property
-    def width(self) -> int:
-        """The number of candidates in a stage."""
-        return len(self.upper) // self.stages
-
-    @property
-    def blocks(self) -> int:
-        """Into how many independent parts the set falls."""
-        return self.stages
+    def check(self) -> None:
+        """Raise an error that names the cause if the set is empty."""
 
     def stage(self, number: int) -> Feasible:
         """The set of one stage alone."""
@@ -78,6 +73,10 @@ class Feasible:
         """Weights spread as evenly as the caps allow."""
         upper = self.upper.reshape(self.stages, -1)
         return (upper * (self.total / upper.sum(axis=1, keepdims=True))).ravel()
+
+    def inner(self) -> np.ndarray:
+        """Weights on all candidates that keep the linear constraints, or very nearly."""
+        return self.uniform()
 
     def best(self, prices: np.ndarray) -> Vertex:
         """In each stage, fill the dearest candidates to their caps until the total is reached."""
@@ -89,6 +88,7 @@ class Feasible:
                 filled = np.ones(len(order))
             else:
                 order = np.argsort(-prices[block])
+                order = order[self.upper[block][order] > 0]
                 caps = self.upper[block][order]
                 room = self.total - (np.cumsum(caps) - caps)
                 order, filled = order[room > 1e-14], np.minimum(caps, room)[room > 1e-14]
@@ -96,14 +96,31 @@ class Feasible:
             rows.append(start + order)
             weights.append(filled)
         chosen, filled = np.concatenate(rows), np.concatenate(weights)
+        margins[self.upper == 0] = -np.inf
         return Vertex(chosen, filled, float(prices[chosen] @ filled), margins)
 
-    def polytope(self, rows: np.ndarray) -> Polytope:
-        """The relaxed set with all weight on `rows`."""
-        matrix = (rows // self.width == np.arange(self.stages)[:, None]) * 1.0
-        upper = self.upper[rows]
-        centre = upper * ((self.total / (matrix @ upper)) @ matrix)
-        return Polytope(matrix, np.full(self.stages, self.total), upper, centre)
+    def ceiling(
+        self, prices: np.ndarray, rows: np.ndarray, taken: np.ndarray, multipliers: np.ndarray | None = None
+    ) -> tuple[float, np.ndarray]:
+        """The most that `rows`, at these prices, can add to a subset that has `taken`, and their margins.
+
+        Any `multipliers` of the polytope's inequalities give a valid ceiling.
+        """
+        total, margins = 0.0, np.full(len(rows), -np.inf)
+        for stage, left in enumerate(int(self.total) - np.bincount(taken // self.width, minlength=self.stages)):
+            own = slice(None) if self.stages == 1 else rows // self.width == stage
+            if len(dearest := prices[own][top(prices[own], left + 1)]) and left > 0:
+                total += dearest[:left].sum()
+                inside, outside = dearest[:left][-1], dearest[-1]
+                margins[own] = prices[own] - np.where(prices[own] >= inside, outside, inside)
+        return float(total), margins
+
+    def polytope(self, rows: np.ndarray, taken: np.ndarray = NO_ROWS) -> Polytope:
+        """The relaxed set with weight 1 on `taken`, and all other weight on `rows`."""
+        stages = np.unique(rows // self.width)
+        matrix, upper = (rows // self.width == stages[:, None]) * 1.0, self.upper[rows]
+        target = self.total - np.bincount(taken // self.width, minlength=self.stages)[stages]
+        return Polytope(matrix, 1.0 * target, upper, upper * ((target / (matrix @ upper)) @ matrix))
 
     def addable(self, chosen: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """Which of `rows`, or of all candidates, may join an unfinished subset."""
@@ -115,6 +132,14 @@ class Feasible:
     def rounded(self, preference: np.ndarray) -> np.ndarray:
         """The subset that takes the most preferred candidates."""
         return self.best(preference).rows
+
+    def completed(self, chosen: np.ndarray, preference: np.ndarray) -> np.ndarray:
+        """A feasible subset from one to which nothing can be added."""
+        return chosen
+
+    def admits(self, sets: np.ndarray) -> np.ndarray:
+        """Which subsets of a batch, each with the fixed rows and the right counts, keep the other rules."""
+        return np.ones(len(sets), dtype=bool)
 
     def snapped(self, rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A solver's density, with the weights that nearly reach 0 or their cap put there, and exact totals."""
@@ -147,10 +172,15 @@ class Feasible:
     def subsets(self, batch: int) -> Iterator[np.ndarray]:
         """All feasible subsets, as the rows of arrays."""
         blocks = [range(start, start + self.width) for start in range(0, len(self.upper), self.width)]
-        choices = [itertools.combinations(block, int(self.total)) for block in blocks]
-        stream = choices[0] if self.stages == 1 else (sum(parts, ()) for parts in itertools.product(*choices))
-        while sets := list(itertools.islice(stream, batch)):
-            yield np.array(sets, dtype=np.intp)
+        return combinations(blocks, int(self.total), batch)
+
+
+def combinations(blocks: Sequence[Sequence[int]], size: int, batch: int) -> Iterator[np.ndarray]:
+    """Every way to take `size` rows from each block, as the rows of arrays."""
+    choices = [itertools.combinations(block, size) for block in blocks]
+    stream = choices[0] if len(blocks) == 1 else (sum(parts, ()) for parts in itertools.product(*choices))
+    while sets := list(itertools.islice(stream, batch)):
+        yield np.array(sets, dtype=np.intp)
 
 
 def top(values: np.ndarray, count: int) -> np.ndarray:

@@ -27,7 +27,7 @@ class FiniteHull(Hull):
         return self._atoms(rows[vertex.rows], vertex.weights), vertex.ceiling
 
     def spread(self) -> list[Atom]:
-        weights = self.feasible.uniform()
+        weights = self.feasible.inner()
         return self._atoms(np.flatnonzero(weights), weights[weights > 0])
 
     def tidy(self, atoms: list[Atom], shares: np.ndarray, accuracy: float) -> tuple[list[Atom], np.ndarray]:

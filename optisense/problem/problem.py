@@ -1,11 +1,10 @@
-"""The statement of a problem, and the scoring of layouts against it."""
+"""The statement of a problem."""
 
 from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Sequence
-from functools import cached_property
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -15,22 +14,19 @@ from ..criteria.base import Criterion
 from ..criteria.determinant import DOptimality
 from ..design import Design
 from ..errors import InvalidInputError
-from ..linalg.root import Root, rows_of
+from ..linalg.root import rows_of
 from ..linalg.threads import serial_blas
 from ..sensors.base import Candidates, SensorModel
 from ..sensors.points import PointSensors
 from ..systems.base import ESTIMATES, System
-from .feasible import Feasible
-from .finite import FiniteHull
-from .hull import Hull
+from .constraints import as_constraints, check_constraints
 from .objective import Objective
-from .paths import PathHull
+from .scoring import Scoring
 
 _SETTINGS = ("system", "sensors", "criterion", "n_sensors", "estimate", "prior", "constraints")
-_OPTIMAL = 1e-9
 
 
-class Problem:
+class Problem(Scoring):
     """Minimise ``criterion(prior + sum_i w_i M_i)`` over the feasible weights `w`.
 
     Args:
@@ -42,7 +38,8 @@ class Problem:
             or else the system's.
         prior: Information that is there already: a matrix, its diagonal, or a multiple of the identity.
             Where the system is reduced, it is about the full states.
-        constraints: Rules that every design must keep.
+        constraints: Rules that every design must keep: `Budget`, `Require`, `Exclude`, `MinDistance` and
+            `RegionLimit`. With a `Budget`, ``n_sensors=None`` lets the prices decide the count.
     """
 
     def __init__(
@@ -66,9 +63,7 @@ class Problem:
         self.system: System = instance(system, "system", System, "LTISystem(A, C) or PODROM(snapshots, rank)")
         self.sensors: SensorModel = instance(sensors, "sensors", SensorModel, "PointSensors()")
         self.criterion: Criterion = instance(criterion, "criterion", Criterion, "DOptimality()")
-        self.constraints = tuple(constraints)
-        if self.constraints:
-            raise InvalidInputError(f"constraints holds {self.constraints[0]!r}, which is no known constraint")
+        self.constraints = as_constraints(constraints)
         self._asked = {"estimate": estimate, "prior": prior}
         self.estimate = self._settle(estimate)
         with serial_blas():
@@ -79,12 +74,13 @@ class Problem:
                 self._shared[key] = self.sensors._offer(model, self.estimate)
             self._candidates = self._shared[key]
             information = self._candidates.information
-            most = self._candidates.width if self._candidates.kind == "subset" else None
+            most = self._candidates.n_sites if self._candidates.kind == "subset" else None
             self.n_sensors = None if n_sensors is None else integer(n_sensors, "n_sensors", 1, most)
             self.prior = None if prior is None else model._prior(prior, information.size)
             known = np.empty((0, information.size)) if self.prior is None else rows_of(self.prior)
             self._objective = Objective(information, self.criterion.bind(model)._compile(), known)
             self._check_visible()
+        check_constraints(self.constraints, self._candidates)
 
     def _check_visible(self) -> None:
         objective = self._objective
@@ -110,7 +106,7 @@ class Problem:
     @property
     def candidates(self) -> np.ndarray:
         """The indices that a design may use."""
-        return frozen(self._candidates.indices[: self._candidates.width])
+        return frozen(self._candidates.indices[: self._candidates.n_sites])
 
     def replace(self, **changes: Any) -> Problem:
         """A problem with some arguments changed, which reuses the candidates' information where it can."""
@@ -123,7 +119,7 @@ class Problem:
         other._set_up(**settings)
         return other
 
-    def evaluate(self, indices: Any, weights: Any = None, stages: Any = None) -> Design:
+    def evaluate(self, indices: Any, weights: Any = None, stages: Any = None, grades: Any = None) -> Design:
         """Score a layout of any size. The bound refers to layouts of that size.
 
         Args:
@@ -131,20 +127,21 @@ class Problem:
                 waypoints shaped ``(vehicles, times, dim)`` at evenly spaced times, or a `Design`.
             weights: One per index. By default 1, or for a density an even spread over these cells.
             stages: For scanning sensors, the stage of each index. By default the layout stands still.
+            grades: For sensors that come in grades, the name of each one's, or one name for all.
         """
         candidates = self._candidates
         if candidates.kind == "paths":
             return self._evaluate_paths(indices, weights)
         if isinstance(indices, Design):
-            indices, weights, stages = indices.indices, indices.weights, indices.stages
-        rows = self._rows(indices, stages)
+            indices, weights, stages, grades = indices.indices, indices.weights, indices.stages, indices.grades
+        rows = candidates.rows(indices, stages, grades)
         if weights is not None:
             weights = np.resize(_weights(weights, len(index_array(indices, "indices"))), len(rows))
         elif candidates.caps is not None:
             caps, stage = candidates.caps[rows], rows // candidates.width
             weights = caps / np.bincount(stage, caps)[stage]
         sized, count = self, -(-len(rows) // candidates.stages)
-        if candidates.caps is None and count != self.n_sensors:
+        if candidates.caps is None and count != self.n_sensors and not self._budgeted:
             sized = self.replace(n_sensors=max(count, 1))
         fault = sized._feasible.violation(rows, np.ones(len(rows)) if weights is None else weights)
         with serial_blas():
@@ -170,114 +167,6 @@ class Problem:
             f"Problem({self.system.name}, {len(self.candidates)} candidates, {self.criterion.name}, "
             f"n_sensors={self.n_sensors}, estimate={self.estimate!r})"
         )
-
-    @cached_property
-    def _feasible(self) -> Feasible:
-        candidates = self._candidates
-        if candidates.caps is not None:
-            return Feasible(candidates.caps, 1.0, candidates.stages, integral=False)
-        if self.n_sensors is None:
-            raise InvalidInputError(f"n_sensors is missing; give a whole number from 1 to {candidates.width}")
-        return Feasible(np.ones(len(candidates.indices)), self.n_sensors, candidates.stages)
-
-    @property
-    def _hull(self) -> Hull:
-        if self._candidates.kind == "paths":
-            return PathHull(self._objective, self._candidates.motion)
-        return FiniteHull(self._candidates.information, self._feasible)
-
-    def _rows(self, indices: Any, stages: Any = None, name: str = "indices") -> np.ndarray:
-        """The rows of the candidates that the user calls `indices`, in the given stages or in all."""
-        return self._candidates.rows(indices, stages, name)
-
-    def _design(
-        self,
-        rows: np.ndarray,
-        weights: np.ndarray | None = None,
-        *,
-        bound: float | None = None,
-        certify: bool = True,
-        history: Sequence[float] = (),
-        stopped: str | None = None,
-        solver: str | None = None,
-    ) -> Design:
-        """Score a design. Without a `bound`, `certify` takes one from the criterion's tangent there."""
-        candidates, root = self._candidates, self._objective.root(rows, weights)
-        design = self._scored(
-            root,
-            history,
-            stopped,
-            indices=candidates.indices[rows],
-            positions=candidates.positions[rows],
-            weights=np.ones(len(rows)) if weights is None else weights,
-            solver=solver,
-            stages=None if candidates.edges is None else rows // candidates.width,
-        )
-        tangent = bound is None and certify and design.value < np.inf
-        return self._with_bound(design, self._tangent_bound(root) if tangent else bound)
-
-    def _path_design(
-        self,
-        paths: np.ndarray,
-        times: np.ndarray,
-        weights: np.ndarray,
-        bound: float | None = None,
-        history: Sequence[float] = (),
-        **details: Any,
-    ) -> Design:
-        """Score a design of mobile sensors."""
-        factors = [np.sqrt(weight) * self._candidates.motion.factor(X, times) for X, weight in zip(paths, weights)]
-        layout = {"indices": np.arange(len(paths)), "positions": paths[:, 0], "weights": weights}
-        root = self._objective.root_of(np.vstack(factors))
-        return self._with_bound(
-            self._scored(root, history, times=times, trajectories=paths, **layout, **details), bound
-        )
-
-    def _scored(self, root: Root, history: Sequence[float], stopped: str | None = None, **layout: Any) -> Design:
-        """The design with this layout and information, before any bound is known."""
-        kernel = self._objective.kernel
-        value = kernel.value(root)
-        return Design(
-            information=root.matrix,
-            value=value,
-            bound=None,
-            efficiency=None,
-            status=kernel.diagnosis(root) if value == np.inf else stopped or "feasible",
-            history=tuple(map(float, history)),
-            criterion=self.criterion.name,
-            reduction=copy.copy(self._model._reduction),
-            problem=self,
-            **layout,
-        )
-
-    def _tangent_bound(self, root: Root) -> float | None:
-        objective = self._objective
-        if not objective.certifiable:
-            return None
-        root = objective.regular(root)
-        cut = objective.kernel.smoothed(root, 0.05).cut(root)
-        ceiling = self._feasible.best(objective.information.prices(cut.slope)).ceiling
-        return float(cut.floor(objective.prior_price(cut) + ceiling))
-
-    def _with_bound(self, design: Design, bound: float | None) -> Design:
-        """`design` with this bound and what follows from it."""
-        if bound is None or not np.isfinite(bound) or (design.bound is not None and bound <= design.bound):
-            return design
-        if design.value == np.inf:
-            return dataclasses.replace(design, bound=float(bound), efficiency=0.0)
-        kernel, size = self._objective.kernel, self._objective.size
-        bound = min(float(bound), design.value)
-        proven = design.value - bound <= _OPTIMAL * kernel.unit(design.value, size)
-        efficiency = kernel.efficiency(design.value, bound, size)
-        return dataclasses.replace(
-            design, bound=bound, efficiency=efficiency, status="optimal" if proven else design.status
-        )
-
-    def _violation(self, design: Design) -> str | None:
-        """What makes `design` infeasible, if anything."""
-        if self._candidates.kind == "paths":
-            return self._candidates.motion.violation(design.trajectories, design.times, design.weights, self.n_sensors)
-        return self._feasible.violation(self._rows(design.indices, design.stages), design.weights)
 
 
 def _weights(given: Any, count: int) -> np.ndarray:

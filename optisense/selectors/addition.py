@@ -25,16 +25,21 @@ def best_addition(
     rows: np.ndarray,
     root: Root | None = None,
     ceiling: float = np.inf,
+    costs: np.ndarray | None = None,
 ) -> int | None:
     """The one of `rows` that lowers the criterion most when added to `chosen`, whose information is `root`.
 
     While no addition gives a finite value, it is the one that raises the rank most, and among those the
-    product of the non-zero eigenvalues. None if no addition gets below `ceiling`.
+    product of the non-zero eigenvalues. None if no addition gets below `ceiling`. With `costs` for all
+    candidates, it is the one that gains most per unit of cost.
     """
     if not len(rows):
         return None
     root = root or objective.root(chosen)
     information, kernel = objective.information.given(chosen), objective.kernel
+    if costs is not None:
+        guide = objective.guide(root)
+        return lowest_after_adding(guide, information, objective.regular(root, guide), rows, np.inf, costs)
     if not len(chosen) and not len(objective.prior) and (values := kernel.singles(information)) is not None:
         first = rows[values[rows].argmin()]
         if not objective.root(first[None]).singular:
@@ -57,19 +62,29 @@ def values_after_adding(kernel: Kernel, information: Information, root: Root, ro
 
 
 def lowest_after_adding(
-    kernel: Kernel, information: Information, root: Root, rows: np.ndarray, ceiling: float
+    kernel: Kernel,
+    information: Information,
+    root: Root,
+    rows: np.ndarray,
+    ceiling: float,
+    costs: np.ndarray | None = None,
 ) -> int | None:
     """The one of `rows` with the lowest criterion at ``M + M_i``, or None if that is above `ceiling`."""
+    present = 0.0 if costs is None else kernel.value(root)
+
+    def rated(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return values if costs is None else (values - present) / costs[rows]
+
     batch = max(4, _ROUND_ENTRIES // kernel.effort(information.depth, information.size))
     if not kernel.convex or len(rows) <= 2 * batch:
-        values = values_after_adding(kernel, information, root, rows)
+        values = rated(values_after_adding(kernel, information, root, rows), rows)
         return int(rows[values.argmin()]) if values.min() <= ceiling else None
 
     def some() -> np.ndarray | None:  # gathering most of the rows costs more than pricing them all
         return None if 2 * len(rows) > information.count else rows
 
     def among(floors: np.ndarray) -> np.ndarray:
-        return floors if len(floors) == len(rows) else floors[rows]
+        return rated(floors if len(floors) == len(rows) else floors[rows], rows)
 
     floors = among(kernel.screen(root, information, some()))
     best, cutting = None, True
@@ -83,7 +98,7 @@ def lowest_after_adding(
         prune()
     while len(rows):
         tried = np.sort(top(-floors, batch)) if len(rows) > 2 * batch else np.arange(len(rows))
-        values = values_after_adding(kernel, information, root, rows[tried])
+        values = rated(values_after_adding(kernel, information, root, rows[tried]), rows[tried])
         leader, value = int(rows[tried[values.argmin()]]), values.min()
         if value < ceiling or (value == ceiling and (best is None or leader < best)):
             best, ceiling = leader, value

@@ -13,11 +13,11 @@ from ..problem import Problem
 from ..problem.feasible import Feasible
 from ..problem.objective import Objective, Score
 from ..systems.base import System
-from .base import Selector
+from .base import BuiltinSelector, Selector
 from .exhaustive import Exhaustive
 from .greedy import gradient_greedy, greedy
 from .newton import Newton
-from .relaxation import Certificate, Relaxed, relax
+from .relaxation import Relaxed, relax
 from .simplicial import SimplicialDecomposition
 from .swap import polish
 
@@ -28,7 +28,7 @@ _MAX_RESTARTS = 12
 
 
 @dataclass(frozen=True)
-class Auto(Selector):
+class Auto(BuiltinSelector):
     """The best of the greedy designs and the rounded relaxation, each polished by exchanges.
 
     The bound is the relaxation's. Where it costs little, random roundings of the relaxation are polished
@@ -58,22 +58,28 @@ class Auto(Selector):
         effort = kernel.effort(information.depth * feasible.size, information.size)
         if feasible.count() * max(effort, 40) <= _ENUMERATION_ENTRIES:
             return Exhaustive().choose(problem)
-        relaxed = relax(objective, feasible)
-        certificate = relaxed.certificate if kernel.convex else None
-        search = _Search(objective, feasible, certificate)
-        search.polish(relaxed.rounded(feasible))
-        if not search.proven():
-            search.polish(greedy(objective, feasible)[0])
-            search.polish(gradient_greedy(objective, feasible)[0], only_if_best=True)
-            search.restart(relaxed, np.random.default_rng(self.seed))
-        return problem._design(search.rows, bound=certificate.bound if certificate else None, history=search.history)
+        search = search_subsets(objective, feasible, self.seed)
+        bound = search.certificate.bound if search.certificate else None
+        return problem._design(search.rows, bound=bound, history=search.history)
 
 
-class _Search:
+def search_subsets(objective: Objective, feasible: Feasible, seed: int) -> Search:
+    """`Auto`'s search. With correlated noise the relaxation proves nothing, but still suggests starts."""
+    search = Search(objective, feasible, relax(objective, feasible))
+    search.polish(search.relaxed.rounded(feasible))
+    if not search.proven():
+        search.polish(greedy(objective, feasible)[0])
+        search.polish(gradient_greedy(objective, feasible)[0], only_if_best=True)
+        search.restart(np.random.default_rng(seed))
+    return search
+
+
+class Search:
     """Polishes one start after another, and keeps the best."""
 
-    def __init__(self, objective: Objective, feasible: Feasible, certificate: Certificate | None) -> None:
-        self.objective, self.feasible, self.certificate = objective, feasible, certificate
+    def __init__(self, objective: Objective, feasible: Feasible, relaxed: Relaxed) -> None:
+        self.objective, self.feasible, self.relaxed = objective, feasible, relaxed
+        self.certificate = relaxed.certificate if objective.certifiable else None
         self.rows, self.score = np.empty(0, dtype=np.intp), (True, np.inf)
         self.history: list[float] = []
         self._seen: set[bytes] = set()
@@ -86,15 +92,15 @@ class _Search:
     def contenders(self, score: Score) -> np.ndarray:
         """The rows that can be part of a design at least as good as `score`."""
         if self.certificate is None or score[0]:
-            return np.arange(self.objective.information.count)
+            return np.flatnonzero(self.feasible.upper)
         return self.certificate.contenders(score[1])
 
-    def restart(self, relaxed: Relaxed, rng: np.random.Generator) -> None:
+    def restart(self, rng: np.random.Generator) -> None:
         """Polish subsets that are drawn with the relaxed weights as their odds."""
         information, pool = self.objective.information, self.contenders(self.score)
         effort = self.objective.kernel.effort(information.depth, information.size)
         odds = np.zeros(information.count)
-        odds[relaxed.rows] = relaxed.weights
+        odds[self.relaxed.rows] = self.relaxed.weights
         odds = np.log(odds[pool] + 0.3 * len(self.rows) / len(pool))
         for _ in range(min(_MAX_RESTARTS, _RESTART_ENTRIES // (len(self.rows) * (len(pool) * effort + 10_000)))):
             if self.proven():

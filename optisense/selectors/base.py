@@ -29,9 +29,13 @@ class Selector(ABC):
 
     Attributes:
         designs: The kinds of design that it can make. Any other problem is refused before it starts.
+        needs_independent_noise: Whether it relies on the information of sensors adding up.
+        keeps_constraints: Whether it can keep a problem's constraints. If it can, say so in the subclass.
     """
 
     designs: tuple[str, ...] = ("subset",)
+    needs_independent_noise: bool = False
+    keeps_constraints: bool = False
 
     @abstractmethod
     def choose(self, problem: Problem) -> Any:
@@ -44,6 +48,8 @@ class Selector(ABC):
         if reason := self.refusal(problem):
             raise InvalidInputError(f"{self.name} {reason}")
         with serial_blas():
+            if problem._candidates.kind != "paths":
+                problem._feasible.check()
             answer = self.choose(problem)
             solved = isinstance(answer, Design) and answer.problem is problem
             design = answer if solved else problem.evaluate(answer)
@@ -56,9 +62,19 @@ class Selector(ABC):
         kind = problem._candidates.kind
         if kind not in self.designs:
             return f"cannot make {_KINDS[kind]}; use Auto"
+        if self.needs_independent_noise and not problem._candidates.information.additive:
+            return "needs independent noise; for correlated noise use Auto, Greedy, Swap, Exchange or Exhaustive"
+        if problem._restricted and not self.keeps_constraints:
+            return "is not declared to keep constraints or grades; use Auto, or set keeps_constraints = True"
         return None
 
     @property
     def name(self) -> str:
         """The label in tables and plots."""
         return label(self)
+
+
+class BuiltinSelector(Selector):
+    """A selector that makes its designs through the feasible set, and so keeps whatever that demands."""
+
+    keeps_constraints = True

@@ -14,7 +14,7 @@ from ..linalg.root import Root
 from ..problem import Problem
 from ..problem.feasible import Feasible, top
 from ..problem.objective import Objective
-from .base import Selector
+from .base import BuiltinSelector
 from .relaxation import Certificate, stop_reason
 
 _BLURS = (0.2, 0.05, 0.01, 2e-3, 4e-4)
@@ -22,7 +22,7 @@ _LEAVERS, _NEWCOMERS = 12, 6
 
 
 @dataclass(frozen=True)
-class Exchange(Selector):
+class Exchange(BuiltinSelector):
     """Move weight from the places where the sensitivity function is lowest to those where it is highest.
 
     The amount moved shrinks whenever a move would not help, so the search cannot cycle. E and MV are
@@ -104,7 +104,7 @@ class _Walk:
                 self.gap = objective.gap(self.score[1], self.bound, cut, root)
                 if self.gap <= tolerance:
                     return
-            amount = self._move(kernel, value, prices, min(2 * amount, self.feasible.total / 2))
+            amount = self.feasible.total and self._move(kernel, value, prices, min(2 * amount, self.feasible.total / 2))
             if not amount and not (self.feasible.integral and self._move_one(kernel, value, prices)):
                 return
 
@@ -142,8 +142,16 @@ class _Walk:
     def _move_one(self, kernel: Kernel, value: float, prices: np.ndarray) -> bool:
         """Try the one-point exchanges that the prices favour most."""
         objective, chosen = self.objective, np.flatnonzero(self.weights)
-        for leaver in chosen[top(-prices[chosen], _LEAVERS * self.feasible.stages)]:
+        if len(rows := np.flatnonzero(self.feasible.addable(chosen))):  # a budget has room for one more
+            trial = np.bincount(np.append(chosen, rows[prices[rows].argmax()]), minlength=len(prices))
+            if self._helps(kernel, value, 1.0 * trial):
+                return True
+        movable = np.setdiff1d(chosen, self.feasible.fixed)
+        for leaver in movable[top(-prices[movable], _LEAVERS * self.feasible.stages)]:
             kept = chosen[chosen != leaver]
+            if not objective.information.additive:
+                root = objective.regular(self.root, kernel)
+                prices = objective.information.given(kept).prices(kernel.slope(root))
             rows = np.flatnonzero(self.feasible.addable(kept) & (prices > prices[leaver]))
             if not len(rows := rows[top(prices[rows], _NEWCOMERS)]):
                 continue

@@ -12,13 +12,13 @@ from ..design import Design
 from ..problem import Problem
 from ..problem.feasible import NO_ROWS, Feasible, top
 from ..problem.objective import Objective
-from .base import Selector
+from .base import BuiltinSelector
 
 _FINALISTS = 16
 
 
 @dataclass(frozen=True)
-class Exhaustive(Selector):
+class Exhaustive(BuiltinSelector):
     """Score every feasible subset, which proves the optimum.
 
     Args:

@@ -32,11 +32,13 @@ class Restricted:
 
 @dataclass(frozen=True)
 class Solution:
-    """The weights and slacks, their information, and the cut that shows how good they are."""
+    """The weights and slacks, their information, the cut that shows how good they are, and the multipliers
+    of the inequalities."""
 
     x: np.ndarray
     root: Root
     cut: Cut
+    multipliers: np.ndarray | None = None
 
 
 def information_map(task: Restricted) -> Callable[[np.ndarray], Root | None]:
@@ -100,7 +102,7 @@ def interior_point(task: Restricted) -> Solution:
         descent = prices + mu / x - mu / room
         dx, multipliers = _newton_step(F, low / x + high / room, B, descent, residual)
 
-        penalty = max(penalty, 2 * float(np.abs(multipliers).max()))
+        penalty = max(penalty, 2 * float(np.abs(multipliers).max(initial=0.0)))
         infeasibility = penalty * np.abs(residual).sum()
         merit, rate = value - mu * np.log(x * room).sum(), descent @ dx + infeasibility
         step = _longest_step(np.concatenate([dx / x, -dx / room]))
@@ -118,7 +120,7 @@ def interior_point(task: Restricted) -> Solution:
         dual_step = _longest_step(np.concatenate([d_low / low, d_high / high]))
         x, room, root, value = trial_x, trial_room, trial, trial_value
         low, high, step = low + dual_step * d_low, high + dual_step * d_high, min(step, dual_step)
-    return Solution(x, root, kernel.cut(root))
+    return Solution(x, root, kernel.cut(root), None if multipliers is None else multipliers[len(B) - slacks :])
 
 
 def _longest_step(relative: np.ndarray) -> float:
@@ -154,6 +156,8 @@ def _newton_step(
 
 def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve with a matrix that is positive definite, unless constraints repeat one another."""
+    if not len(matrix):
+        return right
     _, solution, failed = lapack().dposv(matrix, right)
     if not failed:
         return solution

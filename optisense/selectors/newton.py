@@ -14,13 +14,13 @@ from ..linalg.root import Root
 from ..problem import Problem
 from ..problem.feasible import Feasible, Polytope, top
 from ..problem.objective import Objective
-from .base import Selector
+from .base import BuiltinSelector
 from .interior import Restricted, Solution, interior_point
 from .relaxation import Certificate, Relaxed, default_tolerance, relax, spread_root
 
 
 @dataclass(frozen=True)
-class Newton(Selector):
+class Newton(BuiltinSelector):
     """Solve the convex relaxation by barrier Newton steps and keep the largest weights (Algorithm 1).
 
     The barrier is driven to zero, and the steps run on a working set that is priced against all candidates.
@@ -40,6 +40,7 @@ class Newton(Selector):
     seed: int = 0
 
     designs = ("subset", "density")
+    needs_independent_noise = True
 
     def __post_init__(self) -> None:
         if self.subspace is not None and number(self.subspace, "subspace") > 1:
@@ -48,6 +49,11 @@ class Newton(Selector):
             number(self.tolerance, "tolerance")
         integer(self.max_iterations, "max_iterations")
         integer(self.seed, "seed", 0)
+
+    def refusal(self, problem: Problem) -> str | None:
+        if self.subspace is not None and problem._restricted:
+            return "cannot keep constraints or grades in random subspaces; leave subspace=None"
+        return super().refusal(problem)
 
     def choose(self, problem: Problem) -> Design:
         objective, feasible = problem._objective, problem._feasible

@@ -9,11 +9,11 @@ import numpy as np
 from .._checks import integer
 from ..design import Design
 from ..problem import Problem
-from .base import Selector
+from .base import BuiltinSelector
 
 
 @dataclass(frozen=True)
-class RandomSelector(Selector):
+class RandomSelector(BuiltinSelector):
     """The best of `draws` random feasible layouts."""
 
     seed: int = 0

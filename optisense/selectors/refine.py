@@ -13,6 +13,7 @@ from ..design import Design
 from ..errors import InvalidInputError
 from ..linalg.threads import serial_blas
 from ..problem import Problem
+from ..problem.constraints import Regional, Require, Rules
 from .addition import best_addition
 
 _MAX_ROUNDS = 300
@@ -23,7 +24,8 @@ def refine(design: Design, *, min_distance: float = 0.0, tolerance: float = 1e-4
 
     This is a pattern search: each sensor in turn takes the best of the points around it, and the steps
     shrink. It needs no smoothness, so it crosses element edges and serves any criterion. The result is a
-    local optimum with no bound, and its indices count its own `positions`.
+    local optimum with no bound, and its indices count its own `positions`. Required sensors stay where they are,
+    and a `MinDistance` is kept.
 
     Args:
         design: A layout of point or patch sensors, on a system that can be read anywhere.
@@ -40,7 +42,21 @@ def refine(design: Design, *, min_distance: float = 0.0, tolerance: float = 1e-4
         raise InvalidInputError(
             f"refine needs a system that can be read anywhere, and this {system.name} has only sites"
         )
-    origins = problem._rows(design.indices, design.stages)
+    origins = problem._rows_of(design)
+    rules = Rules()
+    for constraint in problem.constraints:
+        if isinstance(constraint, Regional) and not isinstance(constraint, Require):
+            raise InvalidInputError(f"refine cannot keep {constraint}, which speaks of candidate sites only")
+        constraint._add_to(rules, problem._candidates)
+    min_distance = max([min_distance, *(distance for _, distance in rules.distances)])
+    required = [constraint for constraint in problem.constraints if isinstance(constraint, Require)]
+    pinned = np.any(
+        [
+            np.zeros(len(points), dtype=bool),
+            *(c._members(problem._candidates)[origins % problem._candidates.width] for c in required),
+        ],
+        axis=0,
+    )
     stages = np.zeros(len(points), dtype=int) if design.stages is None else design.stages
     stencil = np.array(sorted(itertools.product((0, -1, 1), repeat=points.shape[1]), key=np.count_nonzero))
     extent = float(np.ptp(system._site_positions(), axis=0).max()) or 1.0
@@ -51,14 +67,14 @@ def refine(design: Design, *, min_distance: float = 0.0, tolerance: float = 1e-4
             inside = system._contains(around)
             around[~inside] = np.repeat(points, len(stencil), axis=0)[~inside]
             local = _at(problem, around, np.repeat(origins, len(stencil)))
-            moved, value = _sweep(local, inside.reshape(len(points), -1), stages, min_distance)
+            moved, value = _sweep(local, inside.reshape(len(points), -1) & ~pinned[:, None], stages, min_distance)
             if (moved != points).any():
                 points = moved
                 history.append(value)
             elif (step := step / 2) < tolerance * extent:
                 break
         final = _at(problem, points, origins)
-        refined = final._design(final._rows(range(len(points)), stages), certify=False, history=history)
+        refined = final._design(final._candidates.rows(range(len(points)), stages), certify=False, history=history)
     return dataclasses.replace(refined, selector=f"{design.selector}, refined", seconds=time.perf_counter() - started)
 
 
@@ -66,7 +82,7 @@ def _at(problem: Problem, points: np.ndarray, origins: np.ndarray) -> Problem:
     """`problem` with candidates at `points`, each with the noise and price of its row in `origins`."""
     candidates = problem._candidates
     sensors = problem.sensors._moved(points, candidates.variance[origins], candidates.price[origins])
-    return problem.replace(sensors=sensors, n_sensors=None)
+    return problem.replace(sensors=sensors, n_sensors=None, constraints=())
 
 
 def _sweep(local: Problem, inside: np.ndarray, stages: np.ndarray, gap: float) -> tuple[np.ndarray, float]:

@@ -58,7 +58,9 @@ class Relaxed:
     def rounded(self, feasible: Feasible) -> np.ndarray:
         """The subset with the largest weights."""
         margins = self.certificate.vertex.margins
-        preference = (margins - margins.max()) / (np.ptp(margins) or 1.0)  # from -1 to 0: the reserves
+        preference = np.arctan(
+            (margins - margins.max()) / (np.abs(margins).max(where=margins > -np.inf, initial=0) or 1.0)
+        )
         preference[self.rows] = self.weights
         return np.sort(feasible.rounded(preference))
 
@@ -129,7 +131,7 @@ def relax(
         base, initial = objective.prior, objective.root_of(factor)
         # A first working set may see too little. Some of the evenly spread design then props it up.
         blind = initial.singular and kernel.value(initial) == np.inf
-        propped = blind or (not len(before) and len(rows) < information.count)
+        propped = blind or (not len(before) and len(rows) < np.count_nonzero(feasible.upper))
         if propped:
             base = np.vstack([base, 0.1 * spread.R])
             initial = initial.plus(0.1 * spread.R)
@@ -159,7 +161,11 @@ def _working_set(
         heavy = rows[weights > (1e-3 * feasible.upper[rows].clip(max=weights.max(initial=0)) if drop else 0)]
         ranked = top(margins, len(vertex.rows) + 40 * extra)
         ranked = ranked[~np.isin(ranked, heavy)]
-        dear = int((margins[ranked] > margins[heavy].min()).sum()) if len(heavy) else len(ranked)
+        dear = (
+            int((margins[ranked] > margins[np.setdiff1d(heavy, feasible.fixed)].min(initial=0.0)).sum())
+            if len(heavy)
+            else len(ranked)
+        )
         # Neighbours on a smooth field are near copies, so the lower ranks are sampled, not taken in a run.
         lead = extra // 2 if len(heavy) else len(vertex.rows) + extra // 2
         sampled = np.geomspace(lead, max(dear, lead + extra // 2), extra // 2).astype(int)
@@ -168,6 +174,7 @@ def _working_set(
         spare[vertex.rows] = -np.inf
         spares = spare.reshape(feasible.stages, -1).argmax(axis=1) + feasible.width * np.arange(feasible.stages)
         wanted = np.unique(np.concatenate([heavy, vertex.rows, spares, ranked[ranks[ranks < len(ranked)]]]))
+    wanted = wanted[feasible.upper[wanted] > 0]
     carried = np.zeros(len(margins))
     carried[rows] = weights
     return wanted, carried[wanted]

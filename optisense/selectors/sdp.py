@@ -15,7 +15,7 @@ from ..criteria.kernel import whitened
 from ..design import Design
 from ..errors import OptiSenseError
 from ..problem import Problem
-from .base import Selector
+from .base import BuiltinSelector
 from .interior import Restricted, Solution, information_map
 from .relaxation import relax
 
@@ -28,7 +28,7 @@ _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
 
 
 @dataclass(frozen=True)
-class SDP(Selector):
+class SDP(BuiltinSelector):
     """Solve the convex relaxation as a semidefinite program and keep the largest weights.
 
     A few Newton steps propose a working set, the conic solver finds the weights on it, and pricing against
@@ -41,6 +41,7 @@ class SDP(Selector):
     solver: str | None = None
 
     designs = ("subset", "density")
+    needs_independent_noise = True
 
     def __post_init__(self) -> None:
         one_of(self.solver and str(self.solver).upper(), "solver", (None, *_ATTEMPTS))

@@ -11,14 +11,14 @@ from .._checks import integer, number, one_of
 from ..design import Design
 from ..linalg.root import times
 from ..problem import Problem
-from .base import Selector
+from .base import BuiltinSelector
 from .interior import Restricted, Solution, information_map, interior_point
 from .mixture import Master, Mixture
 from .relaxation import default_tolerance
 
 
 @dataclass(frozen=True)
-class SimplicialDecomposition(Selector):
+class SimplicialDecomposition(BuiltinSelector):
     """Keep a few extreme designs, add the dearest one, and re-optimise their shares (Algorithms 2 and 3).
 
     ``SimplicialDecomposition(master="multiplicative", blockwise=True)`` is the paper's method in full.
@@ -38,6 +38,7 @@ class SimplicialDecomposition(Selector):
     max_iterations: int = 500
 
     designs = ("subset", "density", "paths")
+    needs_independent_noise = True
 
     def __post_init__(self) -> None:
         one_of(self.master, "master", ("newton", "multiplicative"))

@@ -12,13 +12,13 @@ from ..design import Design
 from ..linalg.root import Root
 from ..problem import Problem
 from ..problem.hull import Atom
-from .base import Selector
+from .base import BuiltinSelector
 from .interior import interior_point
 from .mixture import Mixture
 
 
 @dataclass(frozen=True)
-class WynnFedorov(Selector):
+class WynnFedorov(BuiltinSelector):
     """Move a share of the weight to the dearest extreme design, again and again.
 
     For mobile sensors, whose steps are dear, all weights are re-optimised after each one.
@@ -34,6 +34,7 @@ class WynnFedorov(Selector):
     max_iterations: int = 3000
 
     designs = ("subset", "density", "paths")
+    needs_independent_noise = True
 
     def __post_init__(self) -> None:
         one_of(self.step, "step", ("fedorov", "wynn"))

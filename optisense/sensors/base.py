@@ -33,6 +33,7 @@ class Candidates:
     caps: np.ndarray | None = None
     probe: Probe | None = None
     motion: Any = None
+    grades: tuple[str, ...] = ()
 
     @property
     def stages(self) -> int:
@@ -48,14 +49,31 @@ class Candidates:
         """What a design on these candidates is."""
         return "paths" if self.motion is not None else "subset" if self.caps is None else "density"
 
-    def rows(self, indices: Any, stages: Any = None, name: str = "indices") -> np.ndarray:
-        """The rows of the candidates that the user calls `indices`, in the given stages or else in all."""
-        indices, known = index_array(indices, name), self.indices[: self.width]
+    @property
+    def n_sites(self) -> int:
+        """The number of places. A stage lists them once for each grade."""
+        return self.width // (len(self.grades) or 1)
+
+    def sites(self, indices: Any, name: str) -> np.ndarray:
+        """The first rows of the sites that the user calls `indices`."""
+        indices, known = index_array(indices, name), self.indices[: self.n_sites]
         rows = np.searchsorted(known, indices).clip(max=len(known) - 1)
         if (missing := indices[known[rows] != indices]).size:
             last = self.n_numbers - 1
             reason = "is masked" if missing[0] <= last else f"is outside the range 0 to {last}"
             raise InvalidInputError(f"{name}: {missing[0]} {reason}, so it is not a candidate")
+        return rows
+
+    def rows(self, indices: Any, stages: Any = None, grades: Any = None, name: str = "indices") -> np.ndarray:
+        """The rows of the candidates that the user calls `indices`, in the given stages or else in all."""
+        indices = rows = self.sites(indices, name)
+        if len(rows) and (grades is not None or len(self.grades) > 1):
+            given = np.atleast_1d(np.asarray(grades, dtype=object))
+            if len(given) not in (1, len(rows)) or not set(given) <= set(self.grades):
+                raise InvalidInputError(
+                    f"grades must name one of the sensors' grades {list(self.grades)} for each index"
+                )
+            rows = rows + self.n_sites * np.array([self.grades.index(grade) for grade in given])
         if stages is None:
             rows = (rows + self.width * np.arange(self.stages)[:, None]).ravel()
         else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,12 +25,14 @@ class PatchSensors(PlacedSensors):
         points: The centres, shaped ``(n, dim)``. None takes the system's own sites.
         noise_variance: Of the averaged reading: one number, or one per candidate.
         price: The cost of a sensor, in the same forms.
+        grades: Instead of those two, a dict from names to ``(noise_variance, price)``. A site takes at most one.
     """
 
     radius: float
     points: Any = None
     noise_variance: Any = 1.0
     price: Any = 1.0
+    grades: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..systems.base import Probe, System
@@ -18,11 +18,13 @@ class PointSensors(PlacedSensors):
             the system's own sites, such as the nodes of a mesh.
         noise_variance: One number, or one per candidate. On a masked grid, one per cell is accepted too.
         price: The cost of a sensor, in the same forms.
+        grades: Instead of those two, a dict from names to ``(noise_variance, price)``. A site takes at most one.
     """
 
     points: Any = None
     noise_variance: Any = 1.0
     price: Any = 1.0
+    grades: Any = field(default=None, kw_only=True)
 
     def _place(self, system: System) -> Placement:
         return Placement(Probe(self.points), self.points)

@@ -11,6 +11,7 @@ from .._checks import instance, one_of
 from ..criteria.base import Criterion
 from ..criteria.determinant import DOptimality
 from ..problem import Problem
+from ..problem.constraints import as_constraints
 from ..selectors.auto import Auto
 from ..selectors.base import Selector
 from ..sensors.base import SensorModel
@@ -58,7 +59,7 @@ class Study:
             "sensors": None if sensors is None else instance(sensors, "sensors", SensorModel, "PointSensors()"),
             "estimate": None if estimate is None else one_of(estimate, "estimate", ESTIMATES),
             "prior": prior,
-            "constraints": tuple(constraints),
+            "constraints": as_constraints(constraints),
         }
 
     def run(self, progress: bool | None = None) -> Results:

@@ -94,7 +94,7 @@ class Motion(ABC):
                 f"mobile sensors are scored by trajectories shaped (vehicles, times, {self.region.dim}) with at "
                 f"least two times, not {paths.shape}"
             )
-        times = np.linspace(*self.times[[0, -1]], paths.shape[1]) if times is None else times
+        times = np.linspace(self.times[0], self.times[-1], paths.shape[1]) if times is None else times
         parts = -(-(len(self.times) - 1) // (len(times) - 1))
         places, known = np.arange(parts * (len(times) - 1) + 1) / parts, np.arange(len(times))
         return np.apply_along_axis(lambda x: np.interp(places, known, x), 1, paths), np.interp(places, known, times)

@@ -157,7 +157,7 @@ class Steering(Motion):
             z, wobble = rng.random((len(self._bounds), _TRIALS)), rng.random(_TRIALS)
             z[self._states :] = steady + wobble * (z[self._states :] - steady)
             X = np.nan_to_num(self._drive(z, number)[:, : region.dim].transpose(0, 2, 1), nan=np.inf)
-            boxed = np.flatnonzero(((X >= region.low) & (X <= region.high)).all(axis=(0, 2)))
+            boxed = np.flatnonzero(((region.low <= X) & (region.high >= X)).all(axis=(0, 2)))
             nearest = np.rint((X[:, boxed] - region.low) / lattice.spacing).astype(int)
             cells = np.ravel_multi_index(tuple(nearest.transpose(2, 0, 1)), lattice.shape)
             totals = np.take_along_axis(rewards, cells, axis=1).sum(axis=0)
