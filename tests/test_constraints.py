@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from scipy.spatial.distance import pdist
 
 import optisense as osn
-from optisense.selectors import branch_and_bound
+from optisense.selectors import branch_and_bound, tree
 
 KEEPING = [
     osn.Auto(),
@@ -116,8 +116,8 @@ def test_branch_and_bound_equals_enumeration_from_a_poor_start(seed, criterion):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(branch_and_bound, "search_subsets", poor)
-        patch.setattr(branch_and_bound, "polish", lambda objective, feasible, rows: (rows, []))
-        patch.setattr(branch_and_bound, "_LEAF_ENTRIES", 0)
+        patch.setattr(tree, "polish", lambda objective, feasible, rows: (rows, []))
+        patch.setattr(tree, "_LEAF_ENTRIES", 0)
         value = case.check(osn.BranchAndBound(), optimum)
     assert optimum is None or value == pytest.approx(optimum, rel=1e-6)
 
@@ -141,7 +141,7 @@ def test_limits_and_interruption_leave_a_valid_bound(monkeypatch):
     problem = osn.Problem(osn.Regression(np.random.default_rng(3).standard_normal((50, 6))), n_sensors=7)
     optimum = osn.BranchAndBound().select(problem).value
     designs = [osn.BranchAndBound(**limit).select(problem) for limit in ({"max_nodes": 3}, {"time_limit": 0})]
-    calls, real = itertools.count(), branch_and_bound.interior_point
+    calls, real = itertools.count(), tree.interior_point
 
     def interrupted(task):
         if next(calls) == 2:
@@ -150,7 +150,7 @@ def test_limits_and_interruption_leave_a_valid_bound(monkeypatch):
 
     loose = osn.BranchAndBound(gap=0.02).select(problem)
     assert loose.efficiency >= 0.98 and loose.bound <= optimum
-    monkeypatch.setattr(branch_and_bound, "interior_point", interrupted)
+    monkeypatch.setattr(tree, "interior_point", interrupted)
     for design in *designs, osn.BranchAndBound().select(problem):
         assert design.status.startswith("stopped") and design.bound < optimum <= design.value
 

@@ -20,11 +20,13 @@ from .newton import Newton
 from .relaxation import Relaxed, relax
 from .simplicial import SimplicialDecomposition
 from .swap import polish
+from .tree import Tree
 
 # Budgets of work, in the matrix entries that `Kernel.effort` counts, so that results do not depend on a clock.
 _ENUMERATION_ENTRIES = 400_000
 _RESTART_ENTRIES = 3_000_000
 _MAX_RESTARTS = 12
+_TREE_ROWS, _TREE_NODES = 100, 60
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,11 @@ class Auto(BuiltinSelector):
             return Exhaustive().choose(problem)
         search = search_subsets(objective, feasible, self.seed)
         bound = search.certificate.bound if search.certificate else None
+        # Constraints block many exchanges, so where few candidates are left, a short tree search follows.
+        if problem._restricted and bound is not None and len(pool := search.contenders(search.score)) <= _TREE_ROWS:
+            tree = Tree(objective, feasible, search.rows, 0.0)
+            tree.search(search.relaxed, pool, min(_TREE_NODES, _RESTART_ENTRIES // (len(pool) * effort)))
+            return problem._design(np.sort(tree.best[0]), bound=tree.bound(), history=search.history + tree.history[1:])
         return problem._design(search.rows, bound=bound, history=search.history)
 
 

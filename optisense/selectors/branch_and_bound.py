@@ -2,29 +2,17 @@
 
 from __future__ import annotations
 
-import heapq
-import itertools
-import math
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._checks import integer, number
-from ..criteria.kernel import Cut
 from ..design import Design
-from ..linalg.root import Root
 from ..problem import Problem
-from ..problem.feasible import Feasible, top
-from ..problem.objective import Objective
-from .addition import best_addition
 from .auto import search_subsets
 from .base import BuiltinSelector
-from .interior import Restricted, interior_point
-from .swap import polish
-
-_EXACT = 5e-10
-_LEAF_ENTRIES = 60_000
+from .tree import Tree
 
 
 @dataclass(frozen=True)
@@ -61,150 +49,11 @@ class BranchAndBound(BuiltinSelector):
         deadline = time.perf_counter() + (np.inf if self.time_limit is None else self.time_limit)
         objective, feasible = problem._objective, problem._feasible
         start, limit = search_subsets(objective, feasible, 0), None
-        tree = _Tree(objective, feasible, start.rows, self.gap)
-        free = np.setdiff1d(start.contenders(start.score), feasible.fixed)
-        weights = np.bincount(start.relaxed.rows, start.relaxed.weights, len(feasible.upper))[free]
-        tree.push(_Node(start.relaxed.certificate.bound, feasible.fixed, free, weights))
+        tree = Tree(objective, feasible, start.rows, self.gap)
         try:
-            for nodes in itertools.count():
-                if not tree.open or tree.open[0].bound >= tree.cutoff:
-                    break
-                if nodes == self.max_nodes or time.perf_counter() >= deadline:
-                    option = "max_nodes" if nodes == self.max_nodes else "time_limit"
-                    limit = f"stopped: the optimum is not proven yet; raise {option}"
-                    break
-                tree.expand()
+            if option := tree.search(start.relaxed, start.contenders(start.score), self.max_nodes, deadline):
+                limit = f"stopped: the optimum is not proven yet; raise {option}"
         except KeyboardInterrupt:
             limit = "stopped: interrupted; this is the best design so far"
-        return problem._design(np.sort(tree.best[0]), bound=tree.bound(), history=tree.history, stopped=limit)
-
-
-@dataclass(order=True)
-class _Node:
-    """The designs that contain `taken` and otherwise only rows of `free`. `weights` are the parent's."""
-
-    bound: float
-    taken: np.ndarray = field(compare=False)
-    free: np.ndarray = field(compare=False)
-    weights: np.ndarray = field(compare=False)
-
-
-class _Tree:
-    """The open nodes, lowest bound first, and the best design with its score."""
-
-    def __init__(self, objective: Objective, feasible: Feasible, rows: np.ndarray, gap: float) -> None:
-        self.objective, self.feasible, self.gap = objective, feasible, max(gap, _EXACT)
-        self.ridged = objective.with_prior(
-            np.vstack([objective.prior, np.diag(objective.kernel.ridge(objective.scale))])
-        )
-        self.open: list[_Node] = []
-        self.history: list[float] = []
-        self._busy = np.inf  # the bound of the node being expanded, which an interruption must not lose
-        self._adopt(rows)
-
-    def _adopt(self, rows: np.ndarray) -> None:
-        kernel, root = self.objective.kernel, self.objective.root(rows)
-        self.best = rows, self.objective.score(root)
-        # While the best design is singular, any regular one has a far lower value with the ridge too.
-        value = kernel.value(self.ridged.regular(self.ridged.root(rows))) if self.best[1][0] else self.best[1][1]
-        self.cutoff = value - (1e-3 if self.best[1][0] else self.gap) * kernel.unit(value, root.size)
-        self.history.append(kernel.value(root))
-
-    def bound(self) -> float:
-        return min([self.cutoff, self._busy, *(node.bound for node in self.open)])
-
-    def push(self, node: _Node) -> None:
-        if node.bound < self.cutoff:
-            heapq.heappush(self.open, node)
-
-    def offer(self, rows: np.ndarray) -> None:
-        if not len(rows) or self.feasible.violation(rows, np.ones(len(rows))):
-            return
-        if self.objective.improves(self.objective.score(self.objective.root(rows)), self.best[1]):
-            self._adopt(polish(self.objective, self.feasible, rows)[0])
-
-    def expand(self) -> None:
-        self._busy = self.open[0].bound
-        for child in self._children(heapq.heappop(self.open)):
-            self.push(child)
-        self._busy = np.inf
-
-    def _children(self, node: _Node) -> list[_Node]:
-        feasible, taken = self.feasible, node.taken
-        open_ = feasible.addable(taken, node.free)
-        free, weights = node.free[open_], node.weights[open_]
-        if self._is_leaf(taken, free):
-            return []
-        cut, level, margins, weights = self._relax(node.bound, taken, free, weights)
-        if (bound := max(node.bound, float(cut.floor(level)))) >= self.cutoff:
-            return []
-        # The duals say what it costs to take a row that the relaxation leaves out, or to leave out one that it takes.
-        floors = np.maximum(cut.floor(level - np.abs(margins)), bound)
-        settled = floors >= self.cutoff
-        kept = ~settled | (margins > 0)
-        free, weights, floors, margins, settled = free[kept], weights[kept], floors[kept], margins[kept], settled[kept]
-        if settled.any():
-            for row in free[settled]:
-                if not feasible.addable(taken, row[None])[0]:
-                    return []
-                taken = np.append(taken, row)
-            return [_Node(bound, taken, free[~settled], weights[~settled])]
-        if not len(free):
-            return [_Node(bound, taken, free, weights)]
-        j = int(np.where(weights < 0.999, weights, 1e-3).argmax())
-        others, rest = np.delete(free, j), np.delete(weights, j)
-        with_it, without = (bound, floors[j]) if margins[j] > 0 else (floors[j], bound)
-        return [_Node(with_it, np.append(taken, free[j]), others, rest), _Node(without, taken, others, rest)]
-
-    def _is_leaf(self, taken: np.ndarray, free: np.ndarray) -> bool:
-        """Settle a node that has so few designs that it is quicker to score them all."""
-        objective, feasible = self.objective, self.feasible
-        if not len(free) or not feasible.counted:
-            self.offer(taken)
-            return not len(free)
-        left = feasible.size - len(taken)
-        if (np.bincount(np.append(taken, free) // feasible.width, minlength=feasible.stages) < feasible.total).any():
-            return True
-        if left == 1:
-            row = best_addition(objective, taken, free, ceiling=np.inf if self.best[1][0] else self.cutoff)
-            self.offer(taken if row is None else np.append(taken, row))
-            return True
-        effort = objective.kernel.effort(objective.information.depth * left, objective.size) + objective.size**2
-        if feasible.stages > 1 or math.comb(len(free), left) * effort > _LEAF_ENTRIES:
-            return False
-        sets = np.array(list(itertools.combinations(free, left)))
-        sets = sets[feasible.admits(np.c_[np.tile(taken, (len(sets), 1)), sets])]
-        if len(sets):
-            values = objective.kernel.added(objective.regular(objective.root(taken)), objective.information.joint(sets))
-            for i in top(-values, 3):
-                if values[i] < self.cutoff:
-                    self.offer(np.append(taken, sets[i]))
-        return True
-
-    def _relax(
-        self, bound: float, taken: np.ndarray, free: np.ndarray, weights: np.ndarray
-    ) -> tuple[Cut, float, np.ndarray, np.ndarray]:
-        """The node's cut, the most that its price can be, the margins of `free`, and their relaxed weights."""
-        objective, feasible, information = self.ridged, self.feasible, self.ridged.information
-        base = objective.root(taken).R
-        unit = objective.kernel.unit(self.cutoff, objective.size) or 1.0
-        accuracy, margins = float(np.clip(0.1 * (self.cutoff - bound) / unit, 1e-8, 0.01)), weights
-        for _ in range(4):
-            work = np.arange(len(free))
-            if len(free) > 60 + 2 * feasible.size and feasible.stages == 1:
-                work = np.union1d(np.flatnonzero(weights > 1e-3), top(margins, 40 + feasible.size))
-            polytope, Z = feasible.polytope(free[work], taken), information.factors(free[work])
-            start = 0.9 * polytope.with_slacks(weights[work].clip(max=1)) + 0.1 * polytope.centre
-            stack = np.vstack([base, (Z * np.sqrt(start[: len(work), None, None])).reshape(-1, objective.size)])
-            root = objective.regular(Root.of_rows(stack, objective.scale))
-            solution = interior_point(Restricted(objective.kernel, base, Z, polytope, start, root, accuracy))
-            cut, weights = solution.cut, np.bincount(work, solution.x[: len(work)], len(free))
-            ceiling, margins = feasible.ceiling(information.prices(cut.slope, free), free, taken, solution.multipliers)
-            level = float(np.vdot(base @ cut.slope, base)) + ceiling
-            value, floor = objective.kernel.value(solution.root), cut.floor(level)
-            if floor >= self.cutoff or (value < self.cutoff and value - floor <= 3 * accuracy * unit):
-                break
-            accuracy = max(accuracy / 10, 1e-10) if value - floor <= 3 * accuracy * unit else accuracy
-        if (weights * (1 - weights)).sum() < 0.3:
-            self.offer(np.append(taken, free[weights > 0.5]))
-        return cut, level, margins, weights
+        bound = max(tree.bound(), start.relaxed.certificate.bound)
+        return problem._design(np.sort(tree.best[0]), bound=bound, history=tree.history, stopped=limit)

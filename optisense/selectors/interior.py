@@ -106,6 +106,8 @@ def interior_point(task: Restricted) -> Solution:
         infeasibility = penalty * np.abs(residual).sum()
         merit, rate = value - mu * np.log(x * room).sum(), descent @ dx + infeasibility
         step = _longest_step(np.concatenate([dx / x, -dx / room]))
+        if step < 1e-10 or min(x.min(), room.min()) < 1e-50:
+            break  # the polytope is empty, which the multipliers show
         for _ in range(30):
             trial_x, trial_room = x + step * dx, room - step * dx
             trial = root_at(trial_x)
