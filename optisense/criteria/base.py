@@ -56,6 +56,14 @@ class Criterion(ABC):
         """The label in tables and plots."""
         return label(self)
 
+    def _bound(self, system: Any, estimate: str, size: int) -> Criterion:
+        """`bind`, for a problem about `estimate` with `size` unknowns."""
+        self._check_size(size)
+        return self.bind(system)
+
+    def _check_size(self, size: int) -> None:  # noqa: B027
+        """Refuse a number of unknowns that the criterion's arguments do not fit."""
+
     def _owner(self, attribute: str) -> int:
         """How far up the class hierarchy `attribute` is defined; -1 on the instance itself."""
         if attribute in getattr(self, "__dict__", ()):
@@ -87,12 +95,15 @@ class KernelCriterion(Criterion):
 
     def value(self, M: np.ndarray) -> float:
         """The score of a symmetric positive semidefinite matrix; infinite if it holds too little."""
-        return self._kernel().value(Root.of_matrix(semidefinite(M, "M")))
+        root = Root.of_matrix(semidefinite(M, "M"))
+        self._check_size(root.size)
+        return self._kernel().value(root)
 
     def gradient(self, M: np.ndarray) -> np.ndarray:
         """The symmetric matrix of derivatives of `value`; a subgradient at a kink."""
-        kernel = self._kernel()
-        return -kernel.slope(regular_root(M) if kernel.needs_full_rank else Root.of_matrix(semidefinite(M, "M")))
+        root = Root.of_matrix(semidefinite(M, "M")) if self._filters else regular_root(M)
+        self._check_size(root.size)
+        return -self._kernel().slope(root)
 
     def _compile(self) -> Kernel:
         return self._kernel() if type(self).value is KernelCriterion.value else super()._compile()

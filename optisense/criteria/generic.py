@@ -130,7 +130,13 @@ class GenericKernel(Kernel):
     def conic(self, X: Any, root: Root) -> tuple[Any, list[Any]]:
         assert self._expression is not None
         M = root.R.T @ X @ root.R
-        return self._expression((M + M.T) / 2) / (abs(np.vdot(self.slope(root), root.matrix)) or 1.0), []
+        return self._expression((M + M.T) / 2) / self._conic_unit(root), []
+
+    def restored(self, cost: Any, root: Root) -> Any:
+        return self._conic_unit(root) * cost
+
+    def _conic_unit(self, root: Root) -> float:
+        return abs(float(np.vdot(self.slope(root), root.matrix))) or 1.0
 
     def ridge(self, scale: np.ndarray) -> np.ndarray:
         return 1e-5 * scale  # the user's formula sees the formed matrix, with half the digits

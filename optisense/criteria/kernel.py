@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,22 +23,60 @@ class Priced(Protocol):
     def own_logdets(self) -> np.ndarray | None: ...
 
 
+# Floors that pass through `value` at ``t = level`` with slope -1. Each is convex in all three arguments together.
+def _line(value: float, level: float, t: Any) -> Any:
+    return value + level - t
+
+
+def _hyperbola(value: float, level: float, t: Any) -> Any:
+    return value * (value / np.maximum(t + (value - level), 1e-100 * value))
+
+
+def _logarithm(value: float, level: float, t: Any) -> Any:
+    return value - level * np.log(np.maximum(t, 1e-100) / level)
+
+
 @dataclass(frozen=True)
 class Cut:
-    """A proven inequality ``criterion(X) >= floor(trace(slope X))`` for all `X`, with `floor` decreasing."""
+    """A proven inequality ``criterion(X) >= floor(trace(slope X))`` for all `X`, with `floor` decreasing.
+
+    `form` holds the shape, value and level of a floor that `mean` can average without straightening it.
+    """
 
     slope: np.ndarray
     floor: Callable[[Any], Any]
+    form: tuple[Callable[..., Any], float, float] | None = None
+
+    @classmethod
+    def _shaped(cls, G: np.ndarray, shape: Callable[..., Any], value: float, level: float) -> Cut:
+        return cls(padded(G), partial(shape, value, level), (shape, value, level))
 
     @classmethod
     def linear(cls, G: np.ndarray, value: float, level: float) -> Cut:
         """The tangent plane of a convex criterion at `M`, where ``level = trace(G M)``."""
-        return cls(padded(G), lambda t: value + level - t)
+        return cls._shaped(G, _line, value, level)
 
     @classmethod
-    def reciprocal(cls, G: np.ndarray, value: float) -> Cut:
-        """The best tangent along the ray through `M`, for a criterion with ``f(c M) = f(M) / c``."""
-        return cls(padded(G), lambda t: value * (value / np.maximum(t, 1e-100 * value)))
+    def reciprocal(cls, G: np.ndarray, value: float, level: float | None = None) -> Cut:
+        """The tangent of a concave ``1 / f``. If ``f(c M) = f(M) / c``, then `level` equals `value`."""
+        return cls._shaped(G, _hyperbola, value, value if level is None else level)
+
+    @classmethod
+    def logarithmic(cls, G: np.ndarray, value: float, order: int) -> Cut:
+        """The best tangent along the ray through `M`, for a criterion with ``f(c M) = f(M) - order log c``."""
+        return cls._shaped(G, _logarithm, value, order)
+
+    @classmethod
+    def mean(cls, cuts: Sequence[Cut], roots: Sequence[Root], shares: np.ndarray) -> Cut:
+        """A cut for the weighted mean over diagonal blocks, from a cut at the root of each. Jensen proves it."""
+        forms = []
+        for cut, root in zip(cuts, roots):
+            level = float(np.vdot(cut.slope, root.matrix))
+            forms.append(cut.form or (_line, float(cut.floor(level)), level))
+        shapes, values, levels = zip(*forms)
+        G = block_diagonal([share * cut.slope for share, cut in zip(shares, cuts)])
+        shape = shapes[0] if len(set(shapes)) == 1 else _line
+        return cls._shaped(G, shape, float(shares @ values), float(shares @ levels))
 
     def after_adding(self, root: Root, information: Priced, rows: np.ndarray | None) -> np.ndarray:
         """Lower bounds on the criterion at ``M + M_i``."""
@@ -53,6 +92,7 @@ class Kernel(ABC):
     factored = True  # it works on the root, and so keeps the digits that forming M would lose
     threadsafe = True  # `added` may run on several threads at once
     has_conic = True  # `conic` may be called
+    scale: np.ndarray | None = None  # the units in which the rank of a singular matrix is judged
 
     @abstractmethod
     def value(self, root: Root) -> float:
@@ -73,6 +113,18 @@ class Kernel(ABC):
     @abstractmethod
     def conic(self, X: Any, root: Root) -> tuple[Any, list[Any]]:
         """A CVXPY objective and constraints that minimise the criterion of ``R' X R``, near ``X = I``."""
+
+    def restored(self, cost: Any, root: Root) -> Any:
+        """The criterion itself as a CVXPY expression, from the objective that `conic` gave."""
+        return self.value(root) * cost
+
+    def set_scale(self, scale: np.ndarray) -> None:
+        """Tell the kernel how strongly the candidates see each unknown."""
+        self.scale = scale
+
+    def needed(self, size: int) -> np.ndarray:
+        """Which unknowns the criterion asks about."""
+        return np.ones(size, dtype=bool)
 
     def cut(self, root: Root, dual: np.ndarray | None = None) -> Cut:
         """A lower bound that is tight at `root`. At a kink, `dual` says which slope to prefer."""
@@ -120,6 +172,15 @@ class Kernel(ABC):
         if value == bound:
             return 1.0
         return max(bound, 0.0) / value if value > 0 else None
+
+
+def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """Matrices, or batches of them, set corner to corner."""
+    ends = np.cumsum([block.shape[-2:] for block in blocks], axis=0).tolist()
+    whole = np.zeros((*blocks[0].shape[:-2], *ends[-1]))
+    for block, (row, column) in zip(blocks, ends):
+        whole[..., row - block.shape[-2] : row, column - block.shape[-1] : column] = block
+    return whole
 
 
 def whitened(Z: np.ndarray, S: np.ndarray) -> np.ndarray:

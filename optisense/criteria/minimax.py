@@ -160,6 +160,11 @@ class EigenvalueKernel(MinimaxKernel):
         least = cvxpy.Variable()
         return -least, [X >> least * (root.inverse.T @ root.inverse / self.value(root))]
 
+    def restored(self, cost: Any, root: Root) -> Any:
+        import cvxpy
+
+        return self.value(root) * cvxpy.inv_pos(-cost)
+
 
 class DiagonalKernel(MinimaxKernel):
     def terms(self, root: Root) -> np.ndarray:

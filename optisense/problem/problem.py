@@ -11,9 +11,12 @@ import numpy as np
 
 from .._checks import frozen, index_array, instance, integer, one_of, real_array
 from ..criteria.base import Criterion
+from ..criteria.blocks import BlockKernel
 from ..criteria.determinant import DOptimality
+from ..criteria.kernel import block_diagonal
 from ..design import Design
 from ..errors import InvalidInputError
+from ..information.blocks import BlockInformation
 from ..linalg.root import rows_of
 from ..linalg.threads import serial_blas
 from ..sensors.base import Candidates, SensorModel
@@ -37,7 +40,7 @@ class Problem(Scoring):
         estimate: ``"initial_state"``, ``"parameters"`` or ``"state"``. By default the criterion's choice,
             or else the system's.
         prior: Information that is there already: a matrix, its diagonal, or a multiple of the identity.
-            Where the system is reduced, it is about the full states.
+            Where the system is reduced, it is about the full states. With `Scenarios`, it holds for each.
         constraints: Rules that every design must keep: `Budget`, `Require`, `Exclude`, `MinDistance` and
             `RegionLimit`. With a `Budget`, ``n_sensors=None`` lets the prices decide the count.
     """
@@ -52,7 +55,7 @@ class Problem(Scoring):
         prior: Any = None,
         constraints: Iterable[Any] = (),
     ) -> None:
-        self._shared: dict[tuple[str, float | None], Candidates] = {}
+        self._shared: dict[tuple[str, float | None], list[Candidates]] = {}
         self._set_up(system, sensors, criterion, n_sensors, estimate, prior, constraints)
 
     def _set_up(
@@ -71,25 +74,39 @@ class Problem(Scoring):
             self._model = model = self.system._working_model(self.estimate, noise)
             key = self.estimate, None if model is self.system else noise
             if key not in self._shared:
-                self._shared[key] = self.sensors._offer(model, self.estimate)
-            self._candidates = self._shared[key]
-            information = self._candidates.information
+                self._shared[key] = model._offered(lambda member: self.sensors._offer(member, self.estimate))
+            parts = [offer.information for offer in self._shared[key]]
+            self._candidates = self._shared[key][0]
+            if len(parts) > 1:
+                self._candidates = dataclasses.replace(self._candidates, information=BlockInformation(parts))
             most = self._candidates.n_sites if self._candidates.kind == "subset" else None
             self.n_sensors = None if n_sensors is None else integer(n_sensors, "n_sensors", 1, most)
-            self.prior = None if prior is None else model._prior(prior, information.size)
-            known = np.empty((0, information.size)) if self.prior is None else rows_of(self.prior)
-            self._objective = Objective(information, self.criterion.bind(model)._compile(), known)
+            self._set_objective(prior, [part.size for part in parts])
             self._check_visible()
         check_constraints(self.constraints, self._candidates)
 
+    def _set_objective(self, prior: Any, sizes: list[int]) -> None:
+        """Give each scenario, with its number of unknowns in `sizes`, the prior and the criterion."""
+        members = list(zip(self._model._scenarios, sizes))
+        priors = [] if prior is None else [member._prior(prior, size) for member, size in members]
+        self.prior = frozen(block_diagonal(priors)) if priors else None
+        known = block_diagonal([rows_of(own) for own in priors]) if priors else np.empty((0, sum(sizes)))
+        kernels = [self.criterion._bound(member, self.estimate, size)._compile() for member, size in members]
+        kernel = kernels[0] if len(kernels) == 1 else BlockKernel(kernels, sizes, self._model._shares)
+        self._objective = Objective(self._candidates.information, kernel, known)
+        kernel.set_scale(self._objective.scale)
+
     def _check_visible(self) -> None:
-        objective = self._objective
-        if self.estimate != "parameters" or not objective.kernel.needs_full_rank or objective.column_sizes.all():
+        objective, count = self._objective, len(self._model._scenarios)
+        unseen = np.flatnonzero((objective.column_sizes == 0) & objective.kernel.needed(objective.size))
+        if self.estimate != "parameters" or not unseen.size:
             return
         if objective.kernel.value(objective.root_of(objective.information.average)) == np.inf:
-            unseen = ", ".join(f"theta[{i}]" for i in np.flatnonzero(objective.column_sizes == 0))
+            scenarios, numbers = np.divmod(unseen, objective.size // count)
+            names = ", ".join(f"theta[{i}]" for i in numbers[scenarios == scenarios[0]])
+            where = f" in scenario {scenarios[0]}" if count > 1 else ""
             raise InvalidInputError(
-                f"no sensor can see {unseen}: no candidate's readings depend on it; remove it from theta, "
+                f"no sensor can see {names}{where}: no candidate's readings depend on it; remove it from theta, "
                 "offer other candidates, or give a prior"
             )
 

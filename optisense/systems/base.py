@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,11 +41,13 @@ class Probe:
         mixing: A sparse ``(sensors, q)`` matrix whose rows average those readings. None leaves them apart.
         edges: The times that divide the horizon into stages. Each sensor is then listed once per stage,
             all of the first stage first.
+        aligned: Whether each row of the factors must stand for the same reading at all sensors.
     """
 
     points: np.ndarray | None = None
     mixing: Any = None
     edges: np.ndarray | None = None
+    aligned: bool = False
 
 
 class System(ABC):
@@ -76,6 +79,20 @@ class System(ABC):
     def name(self) -> str:
         """The label in tables and plots."""
         return type(self).__name__
+
+    @property
+    def _scenarios(self) -> tuple[System, ...]:
+        """The models that one layout must serve, each with its own block of the information."""
+        return (self,)
+
+    @property
+    def _shares(self) -> np.ndarray | None:
+        """The weight of each scenario in the mean score; None scores the worst."""
+        return np.ones(1)
+
+    def _offered(self, offer: Callable[[System], Any]) -> list[Any]:
+        """The candidates that `offer` makes for each scenario, checked to be the same ones."""
+        return [offer(self)]
 
     def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors:
         """`factors`, checked. Built-in systems override this to keep large ones in product form."""
