@@ -54,7 +54,10 @@ class Simulation:
 
     @cached_property
     def states(self) -> np.ndarray:
-        """The true state, shaped ``(times, n)``: at the nodes of a mesh, or on the flattened grid of a `PODROM`."""
+        """The true state, shaped ``(times, n)``: at the nodes of a mesh, or on the flattened grid of a `PODROM`.
+
+        The components of a vector field come last, so that a row can be reshaped to ``(*space, components)``.
+        """
         return frozen(self._view.known + self._view.lift(self._true[self._runs]))
 
     @cached_property
@@ -76,9 +79,15 @@ class Simulation:
         return plot_simulations(group, times, labels)
 
     def _first_run(self, samples: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The state and its estimate at some samples, without forming the rest."""
+        """The state and its estimate at some samples, without forming the rest. A vector field gives its length."""
         known = self._view.known[samples if len(self._view.known) > 1 else slice(1)]
-        return known + self._view.lift(self._true[0, samples]), known + self._view.lift(self._estimated[0, samples])
+        components = getattr(self._view.system, "_components", 1)
+
+        def shown(coordinates: np.ndarray) -> np.ndarray:
+            field = known + self._view.lift(coordinates[0, samples])
+            return field if components == 1 else np.linalg.norm(field.reshape(len(field), -1, components), axis=2)
+
+        return shown(self._true), shown(self._estimated)
 
     def __repr__(self) -> str:
         scatter = "" if self.standard_error is None else f" +- {self.standard_error:.2g}"

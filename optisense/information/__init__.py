@@ -6,16 +6,19 @@ import numpy as np
 
 from ..linalg.gramian import ProductFactors
 from .base import Information
+from .correlated import CorrelatedInformation
 from .dense import DenseInformation
 from .product import ProductInformation
 
-__all__ = ["Information", "information_of"]
+__all__ = ["CorrelatedInformation", "Information", "information_of"]
 
 
 def information_of(factors: np.ndarray | ProductFactors, variance: np.ndarray) -> Information:
-    """The information of candidates with these noise-free factors and noise variances."""
-    gain = None if (variance == 1).all() else variance**-0.5
+    """The information of candidates with these noise-free factors, and a noise variance each or per component."""
+    signals = factors.rows if isinstance(factors, ProductFactors) else factors
+    if (variance != 1).any():
+        gain = variance.reshape(len(signals), -1, 1) ** -0.5
+        signals = (signals.reshape(*gain.shape[:2], -1) * gain).reshape(signals.shape)
     if isinstance(factors, ProductFactors):
-        rows = factors.rows if gain is None else factors.rows * gain[:, None]
-        return ProductInformation(rows, factors.basis, factors.modes)
-    return DenseInformation(factors if gain is None else factors * gain[:, None, None])
+        return ProductInformation(signals, factors.basis, factors.modes)
+    return DenseInformation(signals)

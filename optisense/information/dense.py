@@ -12,10 +12,10 @@ from .base import Information, quadratic_forms, weighted_triangle
 
 
 class DenseInformation(Information):
-    """Factors given as an array shaped ``(count, depth, size)``."""
+    """Factors given as an array shaped ``(count, depth, size)``. Deep ones are made square if `compress`."""
 
-    def __init__(self, Z: np.ndarray) -> None:
-        if Z.shape[1] > Z.shape[2]:
+    def __init__(self, Z: np.ndarray, compress: bool = True) -> None:
+        if compress and Z.shape[1] > Z.shape[2]:
             Z = np.asarray(np.linalg.qr(Z, mode="r"))
         self._Z = np.ascontiguousarray(Z)
         self.count, self.depth, self.size = Z.shape

@@ -43,7 +43,7 @@ class ProductInformation(Information):
         return self._modal_logdets((np.abs(root.R @ self._modes.vectors) ** 2).sum(axis=0), rows) + 1e-7
 
     def own_logdets(self) -> np.ndarray | None:
-        if self._modes is None or not np.isfinite(self._modes.log_overlap):
+        if self._modes is None or not np.isfinite(self._modes.log_overlap) or self._rows.shape[1] > self.size:
             return None
         return self._modal_logdets(np.zeros(len(self._modes.counts)), None) + self._modes.log_overlap
 
@@ -72,7 +72,8 @@ class ProductInformation(Information):
         parts, energies = np.vstack([vectors.real.T, vectors.imag.T]), np.empty((vectors.shape[1], self.count))
 
         def work(block: slice) -> np.ndarray:
-            squared = np.square(parts @ self._rows[block].T)
+            components = np.split(self._rows[block], self._rows.shape[1] // len(vectors), axis=1)
+            squared = reduce(np.add, (np.square(parts @ component.T) for component in components))
             return np.add(squared[: len(energies)], squared[len(energies) :], out=energies[:, block])[0]
 
         blockwise(work, self.count, self.size)

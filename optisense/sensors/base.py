@@ -129,6 +129,8 @@ class CompactSensors(SensorModel):
     def factors(self, system: System, estimate: str) -> np.ndarray:
         """The factors `Z_i`, noise included, shaped ``(candidates, readings, unknowns)``."""
         information = self._candidates(system, estimate).information
+        if not information.additive:
+            raise InvalidInputError("with a noise_covariance no candidate has factors of its own; use Problem.evaluate")
         return information.factors(np.arange(information.count))
 
     def positions(self, system: System) -> np.ndarray | None:

@@ -10,6 +10,7 @@ import numpy as np
 from .._checks import number
 from ..errors import InvalidInputError
 from ..systems.base import Probe, System
+from .noise import UNIT
 from .placed import PlacedSensors, Placement, require_geometry
 
 
@@ -26,13 +27,16 @@ class PatchSensors(PlacedSensors):
         noise_variance: Of the averaged reading: one number, or one per candidate.
         price: The cost of a sensor, in the same forms.
         grades: Instead of those two, a dict from names to ``(noise_variance, price)``. A site takes at most one.
+        noise_covariance: Noise that sensors share: a matrix over the candidates, or a function from an array of
+            distances to covariances. It is the whole noise, unless a `noise_variance` is given to add to it.
     """
 
     radius: float
     points: Any = None
-    noise_variance: Any = 1.0
+    noise_variance: Any = UNIT
     price: Any = 1.0
     grades: Any = field(default=None, kw_only=True)
+    noise_covariance: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

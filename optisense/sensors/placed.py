@@ -12,10 +12,11 @@ import numpy as np
 
 from .._checks import per_site, points_array, positive_array
 from ..errors import InvalidInputError
-from ..information import information_of
+from ..information import CorrelatedInformation, information_of
 from ..linalg.gramian import ProductFactors
 from ..systems.base import Probe, System
 from .base import Candidates, CompactSensors, SensorModel
+from .noise import UNIT, Implied, checked_covariance, covariance_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,22 +27,49 @@ class Placement:
     positions: np.ndarray | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """The noise-free factors of all stages, and the sites of one."""
+
+    factors: np.ndarray | ProductFactors
+    probe: Probe
+    positions: np.ndarray
+    indices: np.ndarray
+    n_numbers: int
+    components: int = 1
+
+
 class PlacedSensors(CompactSensors):
     """Sensors that stay in one place for a whole stage. Subclasses are dataclasses that say where."""
 
     noise_variance: Any
     price: Any = np.ones(())
     grades: Any = None
+    noise_covariance: Any = None
 
     def __post_init__(self) -> None:
         if (points := getattr(self, "points", None)) is not None:
             object.__setattr__(self, "points", points_array(points, "points"))
-        object.__setattr__(self, "noise_variance", positive_array(self.noise_variance, "noise_variance"))
         object.__setattr__(self, "price", positive_array(self.price, "price", zero=True))
+        variance, correlated = self.noise_variance, self.noise_covariance is not None
+        if isinstance(variance, Implied) or (
+            correlated and not positive_array(variance, "noise_variance", zero=True).any()
+        ):
+            variance = UNIT
+        else:
+            variance = positive_array(variance, "noise_variance")
         if self.grades is not None:
-            if (self.noise_variance != 1).any() or (self.price != 1).any():
+            if correlated:
+                raise InvalidInputError("grades cannot be combined with noise_covariance; use compare_grades")
+            if np.any(variance != 1) or (self.price != 1).any():
                 raise InvalidInputError("grades sets the noise_variance and price of each grade; leave those two out")
             object.__setattr__(self, "grades", _grades(self.grades))
+            variance = Implied(min(np.nanmin(values) for values, _ in self.grades.values()))
+        elif correlated:
+            covariance, least = checked_covariance(self.noise_covariance)
+            object.__setattr__(self, "noise_covariance", covariance)
+            variance = Implied(least) if variance is UNIT else variance
+        object.__setattr__(self, "noise_variance", variance)
 
     @abstractmethod
     def _place(self, system: System) -> Placement: ...
@@ -49,24 +77,39 @@ class PlacedSensors(CompactSensors):
     def _moved(self, points: np.ndarray, variance: np.ndarray, price: np.ndarray) -> SensorModel:
         if not hasattr(self, "points"):
             return super()._moved(points, variance, price)
+        if isinstance(self.noise_covariance, np.ndarray):
+            raise InvalidInputError(
+                "a noise_covariance matrix holds only at the candidates; give a function of distance"
+            )
         return dataclasses.replace(self, points=points, noise_variance=variance, price=price, grades=None)  # type: ignore[type-var]
 
-    def _candidates(self, system: System, estimate: str, edges: np.ndarray | None = None) -> Candidates:
+    def _read(self, system: System, estimate: str, edges: np.ndarray | None) -> Readings:
         placement, stages = self._place(system), 1 if edges is None else len(edges) - 1
-        probe = dataclasses.replace(placement.probe, edges=edges)
+        probe = dataclasses.replace(placement.probe, edges=edges, aligned=self.noise_covariance is not None)
         factors = system._observe(estimate, probe)
         count = len(factors.rows if isinstance(factors, ProductFactors) else factors) // stages
         if placement.positions is None:
-            positions, (indices, n_numbers) = system._site_positions(count), system._numbering(count)
-        else:
-            positions, indices, n_numbers = placement.positions, np.arange(count), count
-        kinds = list(self.grades.values()) if self.grades else [(self.noise_variance, self.price)]
-        variance, price = (
-            np.concatenate([per_site(values, name, indices, n_numbers) for values in column] * stages)
-            for name, column in zip(("noise_variance", "price"), zip(*kinds))
+            return Readings(factors, probe, system._site_positions(count), *system._numbering(count))
+        return Readings(factors, probe, placement.positions, np.arange(count), count)
+
+    def _variances(self, values: np.ndarray, readings: Readings) -> np.ndarray:
+        """The variance of each site's independent noise."""
+        return per_site(values, "noise_variance", readings.indices, readings.n_numbers)
+
+    def _candidates(self, system: System, estimate: str, edges: np.ndarray | None = None) -> Candidates:
+        readings, stages = self._read(system, estimate, edges), 1 if edges is None else len(edges) - 1
+        factors, indices, positions, n_numbers = (
+            readings.factors,
+            readings.indices,
+            readings.positions,
+            readings.n_numbers,
         )
-        if (copies := stages * len(kinds)) > 1:
-            indices, positions = np.tile(indices, copies), np.tile(positions, (copies, 1))
+        count, own = len(indices), self.noise_variance
+        if isinstance(own, Implied):
+            own = np.array(float(self.noise_covariance is None))
+        kinds = list(self.grades.values()) if self.grades else [(own, self.price)]
+        variance = np.concatenate([self._variances(values, readings) for values, _ in kinds] * stages)
+        price = np.concatenate([per_site(values, "price", indices, n_numbers) for _, values in kinds] * stages)
         if len(kinds) > 1:
             rows = np.tile(np.arange(stages * count).reshape(stages, count), len(kinds)).ravel()
             factors = (
@@ -74,9 +117,16 @@ class PlacedSensors(CompactSensors):
                 if isinstance(factors, ProductFactors)
                 else factors[rows]
             )
-        information, grades = information_of(factors, variance), tuple(self.grades or ())
+        if self.noise_covariance is None:
+            information = information_of(factors, variance)
+        else:
+            covariance = covariance_of(self.noise_covariance, variance[:count], positions, indices, n_numbers)
+            information = CorrelatedInformation(factors, covariance, indices)
+        if (copies := stages * len(kinds)) > 1:
+            indices, positions = np.tile(indices, copies), np.tile(positions, (copies, 1))
+        grades = tuple(self.grades or ())
         return Candidates(
-            information, indices, positions, n_numbers, variance, price, edges, probe=probe, grades=grades
+            information, indices, positions, n_numbers, variance, price, edges, probe=readings.probe, grades=grades
         )
 
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..systems.base import Probe, System
+from .noise import UNIT
 from .placed import PlacedSensors, Placement
 
 
 @dataclass(frozen=True, eq=False)
 class PointSensors(PlacedSensors):
-    """One candidate per site, with independent noise.
+    """One candidate per site, which reads all that the system has there.
 
     Args:
         points: Where the candidates are, shaped ``(n, dim)``; indices then count these points. None takes
@@ -19,12 +20,15 @@ class PointSensors(PlacedSensors):
         noise_variance: One number, or one per candidate. On a masked grid, one per cell is accepted too.
         price: The cost of a sensor, in the same forms.
         grades: Instead of those two, a dict from names to ``(noise_variance, price)``. A site takes at most one.
+        noise_covariance: Noise that sensors share: a matrix over the candidates, or a function from an array of
+            distances to covariances. It is the whole noise, unless a `noise_variance` is given to add to it.
     """
 
     points: Any = None
-    noise_variance: Any = 1.0
+    noise_variance: Any = UNIT
     price: Any = 1.0
     grades: Any = field(default=None, kw_only=True)
+    noise_covariance: Any = field(default=None, kw_only=True)
 
     def _place(self, system: System) -> Placement:
         return Placement(Probe(self.points), self.points)

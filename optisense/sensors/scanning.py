@@ -21,7 +21,7 @@ class ScanningSensors(CompactSensors):
     Over points or patches, `n_sensors` are active per stage; over cells, each stage's weights sum to 1.
 
     Args:
-        sensors: `PointSensors`, `PatchSensors` or `CellSensors`.
+        sensors: `PointSensors`, `PatchSensors`, `VectorSensors` or `CellSensors`.
         stages: The number of equal stages, or the rising times at which stages start, followed by the time
             at which the last one ends.
     """
@@ -32,7 +32,8 @@ class ScanningSensors(CompactSensors):
     def __post_init__(self) -> None:
         if not isinstance(self.sensors, PlacedSensors):
             raise InvalidInputError(
-                f"sensors must be PointSensors(), PatchSensors(...) or CellSensors(...), not {self.sensors!r}"
+                f"sensors must be PointSensors(), PatchSensors(...), VectorSensors(...) or CellSensors(...), "
+                f"not {self.sensors!r}"
             )
         if np.ndim(self.stages) == 0:
             object.__setattr__(self, "stages", integer(self.stages, "stages"))

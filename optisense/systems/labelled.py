@@ -21,6 +21,37 @@ def listing(names: Iterable[Any]) -> str:
 
 def field_of(dataset: Any, variable: str | None, time_dim: str | None, remedy: str) -> Any:
     """The named variable of a dataset, or else its only field. `remedy` tells how to name one."""
+    fields = _fields(dataset, variable, time_dim)
+    if len(fields) > 1:
+        raise InvalidInputError(f"there are several fields ({listing(fields)}); choose one with {remedy}")
+    return _placed(dataset, fields)[fields[0]]
+
+
+def vector_field_of(dataset: Any, time_dim: str | None, component_dim: Any) -> tuple[Any, Any]:
+    """A dataset's only field, or all its fields as the components of one, and the dimension of the components."""
+    fields = _fields(dataset, None, time_dim)
+    if len(fields) == 1 or component_dim is not None or len({frozenset(dataset[name].dims) for name in fields}) > 1:
+        remedy = "dataset[name], or components on one grid with dataset[[name, ...]] and no component_dim"
+        return field_of(dataset, None, time_dim, remedy), component_dim
+    if len(units := {str(dataset[name].attrs["units"]) for name in fields if "units" in dataset[name].attrs}) > 1:
+        raise InvalidInputError(
+            f"there are several fields ({listing(fields)}) in different units ({listing(sorted(units))}); choose one "
+            "with dataset[name], or scale them and give them the same units to use them as components"
+        )
+    dim = "component" + "_" * max(len(str(name)) for name in (*dataset.dims, *dataset.variables))
+    field = _placed(dataset, fields)[fields].to_array(dim, ", ".join(map(str, fields))).transpose(..., dim)
+    field.attrs = {"units": units.pop()} if units else {}
+    return field, dim
+
+
+def _placed(dataset: Any, fields: list[Any]) -> Any:
+    """Files often store latitude and longitude as plain variables."""
+    return dataset.set_coords(
+        [name for name, item in dataset.data_vars.items() if name not in fields and geographic(item)]
+    )
+
+
+def _fields(dataset: Any, variable: str | None, time_dim: str | None) -> list[Any]:
     helpers = {
         word
         for item in dataset.variables.values()
@@ -46,11 +77,7 @@ def field_of(dataset: Any, variable: str | None, time_dim: str | None, remedy: s
         raise InvalidInputError(
             f"no variable is a field of numbers over time and space; the variables are: {listing(dataset.data_vars)}"
         )
-    if len(fields) > 1:
-        raise InvalidInputError(f"there are several fields ({listing(fields)}); choose one with {remedy}")
-    # Files often store latitude and longitude as plain variables.
-    places = [name for name, item in dataset.data_vars.items() if name != fields[0] and geographic(item)]
-    return dataset.set_coords(places)[fields[0]]
+    return fields
 
 
 def time_dim_of(field: Any, time_dim: str | None, remedy: str) -> str:

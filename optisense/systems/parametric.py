@@ -165,7 +165,7 @@ class ParametricModel(CompactSystem):
         if probe.mixing is not None:
             g = (probe.mixing @ g.reshape(len(g), -1)).reshape(-1, *g.shape[1:])
         weights = (_sample_weights if self._discrete else stage_weights)(self.times, probe.edges)
-        return fisher_factors(g.__getitem__, len(g), g.shape[2], weights)
+        return fisher_factors(g.__getitem__, len(g), g.shape[2], weights, probe.aligned)
 
 
 def _sample_weights(times: np.ndarray, edges: np.ndarray | None) -> np.ndarray:

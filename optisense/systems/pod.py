@@ -8,8 +8,11 @@ import numpy as np
 
 from .._checks import frozen, integer, number
 from ..errors import InvalidInputError
+from ..linalg.gramian import ProductFactors
 from ..linalg.root import EPS
 from ..linalg.svd import singular_values, truncated_svd
+from .base import Probe
+from .components import grouped
 from .snapshots import Snapshots, clean_snapshots
 from .statespace import StateSpaceSystem
 
@@ -23,13 +26,15 @@ class PODROM(StateSpaceSystem):
     one-step residuals of `A`.
 
     Args:
-        snapshots: An array or masked array shaped ``(time, *space)``, a DataArray, or a Dataset with one
-            field. Cells that never have a value are no candidates, but count in the indices. Other gaps are
-            filled by linear interpolation in time, with a warning.
+        snapshots: An array or masked array shaped ``(time, *space)``, a DataArray, or a Dataset, whose
+            fields are the components if it has several. Cells that never have a value are no candidates, but
+            count in the indices. Other gaps are filled by linear interpolation in time, with a warning.
         rank: The number of modes.
         max_radius: `A` is scaled down to this spectral radius if it exceeds it.
         time_dim: The name or number of the time axis. By default it is found from xarray's labels, and is
             the first axis of a plain array.
+        component_dim: The name or number of the axis that holds the components of a vector field. `C` then
+            has a row for each component of the first cell, then of the second, and so on.
         positions: The cells' coordinates, shaped ``(cells, dim)`` or ``(*space, dim)``. By default xarray's
             coordinates, or the grid indices of a plain array.
         horizon: The number of samples that the sensors watch; None means for ever.
@@ -47,6 +52,7 @@ class PODROM(StateSpaceSystem):
         max_radius: float = 0.99,
         *,
         time_dim: str | int | None = None,
+        component_dim: str | int | None = None,
         positions: Any = None,
         horizon: int | None = None,
         seed: int = 0,
@@ -55,7 +61,7 @@ class PODROM(StateSpaceSystem):
         seed = integer(seed, "seed", 0)
         if horizon is not None and horizon != np.inf:
             self.horizon = integer(horizon, "horizon (in samples)")
-        data = clean_snapshots(snapshots, time_dim, positions)
+        data = clean_snapshots(snapshots, time_dim, positions, component_dim)
         U, s, V = pod(data, rank, seed)
 
         # Fitted on V and then rescaled, so that weak modes are as accurate as strong ones.
@@ -73,11 +79,19 @@ class PODROM(StateSpaceSystem):
         self.singular_values = frozen(s)
         self.positions = data.positions
         self._grid = data.grid
-        self._kept = data.cells
-        self._n_cells = data.grid.backdrop.size
+        self._sites, self._components = data.cells, data.components
+        # Where the rows of C lie in a flattened snapshot, with the components last, and its length.
+        self._kept = (data.cells[:, None] * data.components + np.arange(data.components)).ravel()
+        self._n_cells = data.grid.backdrop.size * data.components
 
     def _numbering(self, count: int) -> tuple[np.ndarray, int]:
-        return self._kept, self._n_cells
+        return self._sites, self._n_cells // self._components
+
+    def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors:
+        return grouped(super()._compact_factors(estimate), self._components)
+
+    def _read(self, probe: Probe, states: np.ndarray) -> np.ndarray:
+        return self._pick(probe, (self.C @ states).reshape(len(self._sites), self._components, -1))
 
 
 def pod(data: Snapshots, rank: Any, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from ..linalg.gramian import ProductFactors
 from ..linalg.riccati import FilterModel, symmetric
 from ..linalg.threads import serial_blas
 from .base import Probe
+from .components import grouped
 from .statespace import MAX_DENSE_STATES, TOLERANCE, StateSpaceSystem, quadratic_form
 
 _FAIR = 1e-4  # an error that is accepted where the exact model is out of reach
@@ -72,9 +73,10 @@ class ReducedSystem(StateSpaceSystem):
         return self._observe(estimate, Probe())
 
     def _observe(self, estimate: str, probe: Probe) -> np.ndarray | ProductFactors:
-        if estimate == "state":
-            return self._full._read(probe, self.basis)[:, None]
-        return ProductFactors(self._full._read(probe, self._space), self._carried)
+        read = self._full._read(probe, self.basis if estimate == "state" else self._space)
+        rows = read.reshape(-1, read.shape[-1])  # a site of a vector field has several
+        factors = rows[:, None] if estimate == "state" else ProductFactors(rows, self._carried)
+        return grouped(factors, len(rows) // len(read))
 
     @cached_property
     def _carried(self) -> np.ndarray:

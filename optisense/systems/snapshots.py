@@ -26,11 +26,12 @@ class Snapshots:
     """A cleaned field.
 
     Attributes:
-        anomalies: The readings less their mean, shaped ``(time, cells)``; exactly 0 in a constant cell.
-        mean: Each cell's mean over time.
+        anomalies: The readings less their mean, shaped ``(time, cells * components)``; exactly 0 where constant.
+        mean: The mean over time of each of those columns.
         cells: Each cell's index in the flattened grid, in which masked cells count too.
         grid: The whole grid, with the standard deviation over time as its backdrop.
         round_off: Singular values of `anomalies` up to this size can come from the input's precision alone.
+        components: How many readings a cell has.
     """
 
     anomalies: np.ndarray
@@ -38,6 +39,7 @@ class Snapshots:
     cells: np.ndarray
     grid: Grid
     round_off: float
+    components: int
 
     @property
     def positions(self) -> np.ndarray:
@@ -45,15 +47,18 @@ class Snapshots:
         return frozen(self.grid.positions.reshape(self.grid.backdrop.size, -1)[self.cells])
 
 
-def clean_snapshots(snapshots: Any, time_dim: str | int | None = None, positions: Any = None) -> Snapshots:
+def clean_snapshots(
+    snapshots: Any, time_dim: str | int | None = None, positions: Any = None, component_dim: str | int | None = None
+) -> Snapshots:
     """Drop the cells that never have a value, fill the other gaps, and subtract the mean."""
-    array, columns, label = _unpack(snapshots, time_dim)
-    shape = array.shape[1:]
+    array, columns, label = _unpack(snapshots, time_dim, component_dim)
+    shape, components = array.shape[1:-1], array.shape[-1]
     cells = _observed_cells(array)
-    values = np.empty((len(array), len(cells)))
+    entries = (cells[:, None] * components + np.arange(components)).ravel()
+    values = np.empty((len(array), len(entries)))
     for rows, block in _blocks(array):
-        values[rows] = block[:, cells]
-    _fill_gaps(values)
+        values[rows] = block[:, entries]
+    _fill_gaps(values, "cells" if components == 1 else "components of cells")
 
     low, high = values.min(axis=0), values.max(axis=0)
     varies = high > low
@@ -67,7 +72,9 @@ def clean_snapshots(snapshots: Any, time_dim: str | int | None = None, positions
     round_off = precision / 2 * (np.hypot.reduce(peaks, initial=0) + peaks.max(initial=0) * np.sqrt(len(values)))
 
     backdrop = np.full(shape, np.nan)
-    backdrop.flat[cells] = np.sqrt(np.einsum("ij,ij->j", values, values) / len(values))
+    backdrop.flat[cells] = np.sqrt(
+        np.einsum("ij,ij->j", values, values).reshape(-1, components).sum(axis=1) / len(values)
+    )
     if positions is not None:
         columns = _given_positions(positions, shape, cells)
     places = np.stack([np.broadcast_to(column, shape) for column in columns.values()], axis=-1, dtype=float)
@@ -75,29 +82,33 @@ def clean_snapshots(snapshots: Any, time_dim: str | int | None = None, positions
     if lost.size:
         raise InvalidInputError(f"cell {lost[0]} has readings but no finite position; mask it or correct positions")
     grid = Grid(tuple(columns), frozen(places), frozen(backdrop), f"standard deviation of {label}")
-    return Snapshots(frozen(values), frozen(mean), frozen(cells), grid, float(round_off))
+    return Snapshots(frozen(values), frozen(mean), frozen(cells), grid, float(round_off), components)
 
 
-def _unpack(snapshots: Any, time_dim: Any) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
-    """The array with time first, its coordinates by name, and what it measures."""
+def _unpack(snapshots: Any, time_dim: Any, component_dim: Any) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
+    """The array shaped ``(time, *space, components)``, its coordinates by name, and what it measures."""
     if isinstance(snapshots, str | os.PathLike):
         raise InvalidInputError("snapshots must be an array, not a path; pass xarray.open_dataset(path)")
     if hasattr(snapshots, "data_vars"):
-        snapshots = labelled.field_of(snapshots, None, time_dim, "dataset[name]")
+        snapshots, component_dim = labelled.vector_field_of(snapshots, time_dim, component_dim)
     if not (hasattr(snapshots, "dims") and hasattr(snapshots, "coords")):
         array = _numbers(snapshots)
         axis = 0 if time_dim is None else integer(time_dim, "time_dim of a plain array", -array.ndim, array.ndim - 1)
-        axis %= array.ndim
-        array = _enough(array.transpose(axis, *(k for k in range(array.ndim) if k != axis)))
-        indices = np.indices(array.shape[1:], sparse=True)
+        if component_dim is not None:
+            component_dim = integer(component_dim, "component_dim of a plain array", -array.ndim, array.ndim - 1)
+            component_dim %= array.ndim
+        order = _order(range(array.ndim), axis % array.ndim, component_dim)
+        array = _enough(array.transpose(order))
+        array = array[..., None] if component_dim is None else array
+        indices = np.indices(array.shape[1:-1], sparse=True)
         names = {1: ("index",), 2: ("row", "column"), 3: ("layer", "row", "column")}.get(len(indices))
         return array, dict(zip(names or (f"axis {k}" for k in range(len(indices))), indices)), "the snapshots"
 
-    if isinstance(time_dim, int | np.integer) and time_dim not in snapshots.dims:
-        time_dim = snapshots.dims[integer(time_dim, "time_dim", -snapshots.ndim, snapshots.ndim - 1)]
-    time = labelled.time_dim_of(snapshots, time_dim, "time_dim=")
-    space = [dim for dim in snapshots.dims if dim != time]
-    array = _enough(_numbers(snapshots.transpose(time, *space).values))
+    time = labelled.time_dim_of(snapshots, _named(snapshots, time_dim, "time_dim"), "time_dim=")
+    order = _order(snapshots.dims, time, component_dim := _named(snapshots, component_dim, "component_dim"))
+    space = [dim for dim in order[1:] if dim != component_dim]
+    array = _enough(_numbers(snapshots.transpose(*order).values))
+    array = array[..., None] if component_dim is None else array
     times = labelled.times_of(snapshots, time)
     if times is not None:
         array = _in_order(array, times)
@@ -105,6 +116,26 @@ def _unpack(snapshots: Any, time_dim: Any) -> tuple[np.ndarray, dict[str, np.nda
     if units := snapshots.attrs.get("units"):
         label += f" ({units})"
     return array, labelled.coordinates_of(snapshots, space), label
+
+
+def _named(field: Any, dim: Any, name: str) -> Any:
+    """A dimension of a DataArray that may be given by its number."""
+    if isinstance(dim, int | np.integer) and dim not in field.dims:
+        return field.dims[integer(dim, name, -field.ndim, field.ndim - 1)]
+    return dim
+
+
+def _order(dims: Any, time: Any, component: Any) -> list[Any]:
+    """The axes with time first, and any components last."""
+    space = [dim for dim in dims if dim not in (time, component)]
+    if component is None:
+        return [time, *space]
+    if component not in dims or component == time or not space:
+        raise InvalidInputError(
+            f"component_dim is {component!r}, but must be one of the axes {list(dims)} other than time ({time!r}), "
+            "and leave at least one for space"
+        )
+    return [time, *space, component]
 
 
 def _numbers(value: Any) -> np.ndarray:
@@ -156,17 +187,22 @@ def _observed_cells(array: np.ndarray) -> np.ndarray:
     seen = np.zeros(array[0].size, dtype=bool)
     for rows, block in _blocks(array):
         if np.isinf(block).any():
-            time, cell = np.argwhere(np.isinf(block))[0]
+            time, cell = np.argwhere(np.isinf(block))[0] // (1, array.shape[-1])
             raise InvalidInputError(
                 f"snapshots contain infinity at time {rows.start + time}, cell {cell}; mark missing values with NaN"
             )
         seen |= ~np.isnan(block).all(axis=0)
     if not seen.any():
         raise InvalidInputError("every value of the snapshots is missing (NaN or masked), so there is no candidate")
-    return np.flatnonzero(seen)
+    some, whole = (test(seen.reshape(-1, array.shape[-1]), axis=1) for test in (np.any, np.all))
+    if not whole.any():
+        raise InvalidInputError("no cell has values for all its components; put them on one grid, or drop empty ones")
+    if partial := np.count_nonzero(some & ~whole):
+        _warn(f"{partial} of {some.sum()} cells never have a value for some component, and are no candidates")
+    return np.flatnonzero(whole)
 
 
-def _fill_gaps(values: np.ndarray) -> None:
+def _fill_gaps(values: np.ndarray, series_name: str) -> None:
     """Interpolate each column linearly over its NaN entries, in place."""
     broken = np.flatnonzero(np.isnan(values.min(axis=0)))
     steps, count = np.arange(len(values)), 0
@@ -178,7 +214,7 @@ def _fill_gaps(values: np.ndarray) -> None:
     if count:
         _warn(
             f"filled {count} missing value{'s' * (count != 1)} ({100 * count / values.size:.3g}%) in {len(broken)} "
-            f"of {values.shape[1]} cells by linear interpolation in time, with the nearest value at either end"
+            f"of {values.shape[1]} {series_name} by linear interpolation in time, with the nearest value at either end"
         )
 
 

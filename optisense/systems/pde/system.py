@@ -229,7 +229,8 @@ class MeshSystem(StateSpaceSystem):
         reader = self._reader(probe)
         if estimate == "parameters":
             g, weights = self._sensitivities(), stage_weights(self.times, probe.edges)
-            return fisher_factors(lambda block: _read(reader[block], g), reader.shape[0], g.shape[2], weights)
+            count, size = reader.shape[0], g.shape[2]
+            return fisher_factors(lambda block: _read(reader[block], g), count, size, weights, probe.aligned)
         self._check_size()
         rows = (reader @ self.C).toarray()
         if estimate == "state":
