@@ -4,23 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 import time
-from typing import Any
 
 import numpy as np
 
-from .._checks import instance, integer, number
 from ..design import Design
 from ..errors import InvalidInputError
 from ..linalg.root import Root
 from ..linalg.threads import serial_blas
 from ..problem import Problem
-from ..problem.feasible import NO_ROWS
-from ..selectors.auto import Auto
 from ..selectors.base import Selector
-from .budget import affordable, cost
+from .networks import Networks
 from .terms import checked_problem, target_value, threshold
 
-_PATIENCE = 3  # larger networks that are tried after the best so far, where more sensors must be cheaper ones
+_PATIENCE = 3  # larger networks that are tried after the best so far, where more sensors may do worse
 
 
 def fewest_sensors(
@@ -39,152 +35,122 @@ def fewest_sensors(
     status that starts with ``"stopped"`` and gives the cause.
 
     Args:
-        problem: Gives the candidates, their noise and price, and the criterion. Its `n_sensors` is ignored.
+        problem: Gives the candidates, their noise and price, the criterion and the constraints. Its
+            `n_sensors` is ignored.
         target: A value of the criterion, or a `Design` whose value is to be matched.
         selector: Places the sensors for each count that is tried; `Auto()` by default.
-        budget: The most that the sensors may cost together.
+        budget: The most that the sensors may cost together. A `Budget` of the problem holds as well.
         max_sensors: The most sensors that may be used.
         tolerance: The share by which the target may be missed, on the scale of `Design.efficiency`.
     """
     goal = target_value(checked_problem(problem), target)
-    return Networks(problem, selector, budget, max_sensors).fewest(goal, threshold(problem, goal, tolerance))
+    enough, networks = threshold(problem, goal, tolerance), Networks(problem, selector, budget, max_sensors)
+    if networks.conflict:
+        raise InvalidInputError(networks.conflict)
+    return fewest(networks, goal, enough)
 
 
-class Networks:
-    """The best affordable design of each size, found on request. `price` replaces the sensors' own prices."""
+def fewest(networks: Networks, target: float, enough: float) -> Design:
+    """The smallest of `networks` whose value is at most `enough`, or else the best one."""
+    started = time.perf_counter()
+    with serial_blas():
+        count, status = _search(networks, target, enough)
+    design = dataclasses.replace(networks.of_size(count), status=status, seconds=time.perf_counter() - started)
+    networks.designs[count] = design
+    return design
 
-    def __init__(
-        self, problem: Problem, selector: Any, budget: Any, max_sensors: Any, price: float | None = None
-    ) -> None:
-        candidates = problem._candidates
-        if candidates.caps is not None:
-            raise InvalidInputError(
-                f"{type(problem.sensors).__name__} gives a density, whose value does not depend on the number of "
-                "sensors; use point or patch sensors"
+
+def _search(networks: Networks, target: float, enough: float) -> tuple[int, str]:
+    if not networks.first and networks.empty.value <= enough:
+        return 0, f"optimal: the target {target:.6g} is met without sensors"
+    proof = _Proof(networks, enough)
+
+    def reaches(count: int) -> bool:
+        if not networks.exists(count):
+            return False
+        proof.learn(count, design := networks.of_size(count))
+        return design.value <= enough
+
+    failed, step, best, stalls = max(networks.first - 1, 0), 1, networks.first, 0
+    while stalls <= _PATIENCE:
+        count = networks.capped(failed + 1 + failed // 4 if networks.uneven else max(failed + step, proof.least))
+        if count <= failed:
+            break
+        if reaches(count):
+            while (failed := max(failed, proof.least - 1)) < count - 1:
+                middle = (failed + count) // 2
+                failed, count = (failed, middle) if reaches(middle) else (middle, count)
+            if proof.least >= count:
+                return count, f"optimal: fewer sensors are proven to miss the target {target:.6g}"
+            return count, (
+                f"feasible: no smaller network was found for the target {target:.6g}, and the proven "
+                f"minimum is {proof.least}"
             )
-        self.problem, self.width = problem, candidates.width
-        self.selector = instance(Auto() if selector is None else selector, "selector", Selector, "Greedy()")
-        self.budget = np.inf if budget is None else number(budget, "budget", zero=True, infinite=True)
-        self.spendable = self.budget * (1 + 1e-12)  # 3 * 0.1 is within a budget of 0.3
-        self.prices = candidates.price if price is None else np.full(len(candidates.price), price)
-        self.allowed = self.width if max_sensors is None else min(integer(max_sensors, "max_sensors"), self.width)
-        ranked = np.sort(self.prices[: self.width])
-        self.most = min(self.allowed, int(np.searchsorted(ranked.cumsum(), self.spendable, side="right")))
-        # Where the budget rules out some layouts of a size and not others, more sensors may do worse.
-        self.uneven = bool(ranked[self.width - self.most :].sum() > self.spendable)
-        self.designs: dict[int, Design] = {}
+        if networks.of_size(count).value <= networks.of_size(best).value:
+            best, stalls = count, 0
+        elif networks.uneven:
+            stalls += 1
+        failed, step = count, 2 * step
+    return best, _excuse(networks, target, networks.of_size(best), proof)
 
-    def cost(self, design: Design) -> float:
-        return cost(self.problem, self.prices, self._rows(design))
 
-    def of_size(self, count: int) -> Design:
-        """The best design found with `count` sensors, up to `most`."""
-        if count not in self.designs:
-            with serial_blas():
-                self.designs[count] = self._solve(count)
-        return self.designs[count]
-
-    def fewest(self, target: float, enough: float) -> Design:
-        """The smallest design whose value is at most `enough`, or else the best one."""
-        started = time.perf_counter()
-        with serial_blas():
-            design, status = self._search(target, enough)
-        count = len(design.indices) // self.problem._candidates.stages
-        self.designs[count] = dataclasses.replace(design, status=status, seconds=time.perf_counter() - started)
-        return self.designs[count]
-
-    def _rows(self, design: Design) -> np.ndarray:
-        return self.problem._rows_of(design)
-
-    def _solve(self, count: int) -> Design:
-        sized = self.problem.replace(n_sensors=count or None)
-        if count in (0, self.width) and not (count and sized.constraints):  # there is nothing to choose
-            design = sized._design(np.arange(len(self.prices)) if count else NO_ROWS, certify=False)
-            return sized._with_bound(design, design.value)
-        design = self.selector.select(sized)
-        if self.cost(design) <= self.spendable:
-            return design
-        rows = affordable(sized, self.prices, self._rows(design), self.spendable)
-        cheaper = sized._with_bound(sized._design(rows), design.bound)
-        return dataclasses.replace(cheaper, selector=f"{design.selector}, within budget")
-
-    def _search(self, target: float, enough: float) -> tuple[Design, str]:
-        if self.of_size(0).value <= enough and not self.problem.constraints:
-            return self.of_size(0), f"optimal: the target {target:.6g} is met without sensors"
-        proof = _Proof(self.problem, enough)
-
-        def reaches(count: int) -> bool:
-            design = self.of_size(count)
-            proof.learn(count, design, self._rows(design))
-            return design.value <= enough
-
-        failed, step, best, stalls = 0, 1, self.of_size(0), 0
-        while failed < self.most and stalls <= _PATIENCE:
-            count = min(failed + 1 + failed // 4 if self.uneven else max(failed + step, proof.least), self.most)
-            if reaches(count):
-                while (failed := max(failed, proof.least - 1)) < count - 1:
-                    middle = (failed + count) // 2
-                    failed, count = (failed, middle) if reaches(middle) else (middle, count)
-                if proof.least >= count:
-                    return self.of_size(count), f"optimal: fewer sensors are proven to miss the target {target:.6g}"
-                return self.of_size(count), (
-                    f"feasible: no smaller network was found for the target {target:.6g}, and the proven "
-                    f"minimum is {proof.least}"
-                )
-            if self.of_size(count).value <= best.value:
-                best, stalls = self.of_size(count), 0
-            elif self.uneven:
-                stalls += 1
-            failed, step = count, 2 * step
-        return best, self._excuse(target, best, proof)
-
-    def _excuse(self, target: float, best: Design, proof: _Proof) -> str:
-        if proof.least > self.width:
-            cause = f"is unreachable, since all {self.width} candidates together score {proof.limit:.6g}"
-            remedy = "raise the target, or use better sensors"
+def _excuse(networks: Networks, target: float, best: Design, proof: _Proof) -> str:
+    if proof.limit > proof.enough:
+        cause = f"is unreachable, since all {networks.n_open} candidates together score {proof.limit:.6g} at best"
+        remedy = "raise the target, or use better sensors"
+    else:
+        money = networks.affordable < networks.allowed or networks.binds(networks.most)
+        limit = f"the budget of {networks.budget:.6g}" if money else f"max_sensors={networks.allowed}"
+        remedy = f"raise {'the budget' if money else 'max_sensors'} or the target"
+        if proof.least > (most := min(networks.allowed, networks.affordable)):
+            cause = f"needs at least {proof.least} sensor{'s' * (proof.least > 1)}, and {limit} allows {most}"
         else:
-            money = self.most < self.allowed or self.uneven
-            limit = f"the budget of {self.budget:.6g}" if money else f"max_sensors={self.allowed}"
-            if proof.least > self.most:
-                cause = f"needs at least {proof.least} sensor{'s' * (proof.least > 1)}, and {limit} allows {self.most}"
-            else:
-                cause = f"was not reached within {limit}"
-            remedy = f"raise {'the budget' if money else 'max_sensors'} or the target"
-        blind = f". This design is {best.status}" if best.value == np.inf and len(best.indices) else ""
-        return f"stopped: the target {target:.6g} {cause}; {remedy}{blind}"
+            limits = [limit] * (money or networks.allowed < networks.n_open) + [*map(repr, networks.constraints)]
+            cause = f"was not reached within {', '.join(limits) or 'the candidates'}"
+            if networks.constraints or not limits:
+                remedy = "relax these, or raise the target" if limits else "raise the target"
+    blind = f". This design is {best.status}" if best.value == np.inf and len(best.indices) else ""
+    return f"stopped: the target {target:.6g} {cause}; {remedy}{blind}"
 
 
 class _Proof:
     """No design with fewer than `least` sensors scores `enough` or better, and none scores below `limit`."""
 
-    def __init__(self, problem: Problem, enough: float) -> None:
-        self.problem, self.enough, self.least = problem, enough, 1
-        objective, candidates = problem._objective, problem._candidates
-        everything = objective.root(np.arange(len(candidates.indices)))
-        self.limit = objective.kernel.value(everything)
+    def __init__(self, networks: Networks, enough: float) -> None:
+        self.networks, self.enough, self.least = networks, enough, max(networks.proven_first, 1)
+        self.missing: set[int] = set()  # counts that are proven to miss
+        objective, candidates = networks.problem._objective, networks.problem._candidates
+        everything = networks.everything()
+        self.limit = -np.inf if everything is None else objective.kernel.value(everything)
         if self.limit > enough:
-            self.least = candidates.width + 1
+            self.least = networks.n_open + 1
             return
         if objective.kernel.needs_full_rank and objective.kernel.factored:
             lacking = objective.size - len(objective.prior)
-            self.least = max(1, -(-lacking // (objective.information.depth * candidates.stages)))
-        self._cut(everything)
+            self.least = max(self.least, -(-lacking // (objective.information.depth * candidates.stages)))
+        if everything is not None:
+            self._cut(everything)
 
-    def learn(self, count: int, design: Design, rows: np.ndarray) -> None:
-        # Without constraints any layout can grow, so a bound for one size holds for the smaller ones.
-        if design.bound is not None and design.bound > self.enough and not self.problem.constraints:
-            self.least = max(self.least, count + 1)
-        if design.value < np.inf and self.least <= self.problem._candidates.width:
-            self._cut(self.problem._objective.root(rows))
+    def learn(self, count: int, design: Design) -> None:
+        problem = self.networks.problem
+        if design.bound is not None and design.bound > self.enough:
+            # Where any layout can grow, a bound for one size holds for the smaller ones.
+            grows = not self.networks.crowded and not self.networks.binds(count)
+            self.missing.update(range(self.least if grows else count, count + 1))
+        if design.value < np.inf and self.limit <= self.enough:
+            self._cut(problem._objective.root(problem._rows_of(design)))
+        while self.least in self.missing:
+            self.least += 1
 
     def _cut(self, root: Root) -> None:
-        """One tangent of a convex criterion bounds the designs of every size."""
-        objective, candidates = self.problem._objective, self.problem._candidates
+        """One tangent of a convex criterion bounds the designs of every size, if their information adds up."""
+        objective, candidates = self.networks.problem._objective, self.networks.problem._candidates
         if not objective.certifiable:
             return
         root = objective.regular(root)
         cut = objective.kernel.smoothed(root, 0.05).cut(root)
-        gains = -np.sort(-objective.information.prices(cut.slope).reshape(candidates.stages, -1))
+        prices = objective.information.prices(cut.slope).reshape(candidates.stages, -1, candidates.n_sites)
+        gains = -np.sort(-prices.max(axis=1)[:, self.networks.open])
         floors = cut.floor(objective.prior_price(cut) + gains.sum(axis=0).cumsum())
         slack = 1e-9 * objective.kernel.unit(self.enough, objective.size)
         self.least = max(self.least, 1 + int(np.count_nonzero(floors[:-1] > self.enough + slack)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,8 @@ from ..design import Design
 from ..errors import InvalidInputError
 from ..problem import Problem
 from ..selectors.base import Selector
-from .count import Networks
+from .count import fewest
+from .networks import Networks
 from .terms import checked_problem, graded, target_value, threshold
 
 _USUAL_SIZE = 16
@@ -120,7 +122,8 @@ def compare_grades(
     which grade wins. `selector`, `budget`, `max_sensors` and `tolerance` are those of `fewest_sensors`.
 
     Args:
-        problem: Gives the candidates and the criterion. Its sensors' noise and price are replaced.
+        problem: Gives the candidates and the criterion. Its sensors' `noise_variance`, price and grades are
+            replaced; a `noise_covariance` and the constraints stay.
         variances: The grades' noise variances: a list, or a dict from their names.
         target: A value of the criterion, or a `Design`. Each grade then gets its smallest network that meets it.
         price: The price of one sensor: a function of the variance, or a list or dict like `variances`.
@@ -136,20 +139,27 @@ def compare_grades(
     prices = _prices(grades, price, k, alpha)
     counts = None
     if n_sensors is not None:
-        counts = [integer(count, "n_sensors", 1, problem._candidates.width) for count in _listed(n_sensors)]
-    offers = []
+        counts = [integer(count, "n_sensors", 1, problem._candidates.n_sites) for count in _listed(n_sensors)]
+    offers, conflicts = [], []
     for (name, variance), unit_price in zip(grades.items(), prices):
         own = problem.replace(sensors=graded(problem.sensors, variance, unit_price), n_sensors=None)
         networks = Networks(own, selector, budget, max_sensors, unit_price)
+        if networks.conflict:
+            conflicts.append(networks.conflict)
+            design = dataclasses.replace(networks.empty, status=f"infeasible: {networks.conflict}")
+            offers.append(Offer(name, variance, unit_price, 0, design, False))
+            continue
         sizes, top = set(), networks.allowed if max_sensors else problem.n_sensors or _USUAL_SIZE
         if goal is not None:
-            design = networks.fewest(goal, enough)
+            design = fewest(networks, goal, enough)
             sizes.add(size := len(design.indices) // own._candidates.stages)
             top = size if design.value <= enough else min(size, max(top, _USUAL_SIZE))
-        listed = _ladder(min(top, networks.most)) if counts is None else counts
-        for size in sorted(sizes | {count for count in listed if count <= networks.most}) or [0]:
+        listed = [networks.first, *_ladder(networks.capped(top))] if counts is None else counts
+        for size in sorted(sizes | {count for count in listed if count and networks.exists(count)}) or [networks.first]:
             design = networks.of_size(size)
             offers.append(Offer(name, variance, unit_price, size, design, design.value <= enough))
+    if len(conflicts) == len(grades):
+        raise InvalidInputError(conflicts[0])
     return GradeComparison(offers, goal)
 
 

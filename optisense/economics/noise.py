@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -29,19 +30,28 @@ def matching_noise(problem: Problem, indices: Any, target: float | Design) -> fl
     If no variance reaches the target, or every variance does, the error states what can be attained.
 
     Args:
-        problem: Gives the system, the kind of sensor and the criterion. Its `n_sensors` is ignored.
+        problem: Gives the system, the kind of sensor and the criterion. Its count and constraints are ignored.
         indices: The layout, or a `Design` on the same candidates.
         target: A value of the criterion, or a `Design` whose value is to be matched.
     """
     from scipy.optimize import brentq
 
     goal = target_value(checked_problem(problem), target)
+    if not problem._objective.information.additive:
+        raise InvalidInputError(
+            "matching_noise needs independent noise, and these sensors have a noise_covariance; use compare_grades"
+        )
     present = float(np.median(problem._candidates.variance))
-    common = problem.replace(sensors=graded(problem.sensors, present), n_sensors=None)
+    common = problem.replace(sensors=graded(problem.sensors, present), n_sensors=None, constraints=())
+    indices = dataclasses.replace(indices, grades=None) if isinstance(indices, Design) else indices
     layout, objective = common.evaluate(indices), common._objective
     if not len(layout.indices):
         raise InvalidInputError("indices is empty; give the candidates whose noise is to be found")
-    factor = objective.information.stack(common._rows_of(layout), layout.weights)
+    if layout.trajectories is None:
+        factor = objective.information.stack(common._rows_of(layout), layout.weights)
+    else:
+        motion, paths = common._candidates.motion, zip(layout.trajectories, layout.weights)
+        factor = np.vstack([np.sqrt(weight) * motion.factor(path, layout.times) for path, weight in paths])
     typical, known = (np.linalg.norm(rows, axis=0) for rows in (objective.information.average, objective.prior))
 
     @functools.cache

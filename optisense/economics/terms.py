@@ -41,11 +41,12 @@ def threshold(problem: Problem, target: float, tolerance: Any) -> float:
 
 
 def graded(sensors: Any, variance: float, price: float | None = None) -> SensorModel:
-    """`sensors` with one noise variance for all candidates, and one price if the model has prices."""
+    """`sensors` with one independent noise variance for all candidates, and one price if the model has prices."""
     fields = {field.name for field in dataclasses.fields(sensors)} if dataclasses.is_dataclass(sensors) else set()
     changes: dict[str, Any]
     if "noise_variance" in fields:
         changes = {"noise_variance": variance} | ({"price": price} if "price" in fields and price is not None else {})
+        changes |= {"grades": None} if "grades" in fields else {}
     elif "sensors" in fields and isinstance(sensors.sensors, SensorModel):
         changes = {"sensors": graded(sensors.sensors, variance, price)}
     else:
