@@ -1,0 +1,230 @@
+"""Whole fields from a few readings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from .._checks import frozen, integer, real_array
+from ..criteria.variance import AOptimality
+from ..design import Design
+from ..errors import InvalidInputError
+from ..linalg.svd import truncated_svd
+from ..selectors.auto import select
+from ..selectors.greedy import Greedy
+from ..selectors.swap import Swap
+from ..sensors.points import PointSensors
+from ..systems.base import CompactSystem
+from ..systems.pod import pod
+from ..systems.snapshots import Snapshots, clean_snapshots
+
+_FOLDS, _MOST_MODES, _NEGLIGIBLE = 4, 100, 1e-4
+_FLOORS = 10 ** np.arange(-12, 0.6, 0.5)  # as shares of a cell's mean variance
+_TRIAL_FLOOR = 0.01
+_LEAST_PLACING_FLOOR = 1e-4  # below this the best places no longer change, and the search only slows down
+_COVERAGE = 0.9545  # of two standard deviations, for a normal distribution
+
+
+class SparseReconstructor(BaseEstimator):
+    """Chooses sensors from snapshots, and reconstructs whole fields from their readings.
+
+    The snapshots' mean and covariance are a Gaussian prior, a noise floor stands for what they miss, and the
+    sensors minimise the posterior variance of the whole field. The floor and the standard deviations are
+    calibrated by cross-validation over blocks of time.
+
+    Args:
+        n_sensors: How many sensors; None lets a `Budget` decide.
+        rank: The number of modes. By default all that matter, up to 100.
+        constraints: As for `Problem`.
+        price: The sensors' prices, as for `PointSensors`.
+        positions: The cells' coordinates, as for `PODROM`.
+        selector: `Swap()` by default. `Auto()` takes longer and proves a tighter bound.
+
+    Attributes:
+        selected_sensors_: Indices into the flattened grid, masked cells counted.
+        design_: The `Design`, whose value is the summed posterior variance.
+        rank_: The number of modes used.
+        noise_variance_: The noise floor.
+    """
+
+    def __init__(
+        self,
+        n_sensors: int | None,
+        rank: int | None = None,
+        *,
+        constraints: Any = (),
+        price: Any = 1.0,
+        positions: Any = None,
+        selector: Any = None,
+    ) -> None:
+        self.n_sensors, self.rank, self.constraints = n_sensors, rank, constraints
+        self.price, self.positions, self.selector = price, positions, selector
+
+    def fit(self, X: Any, y: Any = None) -> SparseReconstructor:
+        """Learn from snapshots in time order, in any form that `PODROM` takes. `y` is ignored."""
+        data = clean_snapshots(X, None, self.positions)
+        if len(data.anomalies) < _FOLDS:
+            raise InvalidInputError(f"X has {len(data.anomalies)} snapshots, and calibration needs {_FOLDS} or more")
+        pod(data, 1 if self.rank is None else self.rank, 0)  # names a rank that the data does not have
+        blocks = np.array_split(np.arange(len(data.anomalies)), _FOLDS)
+        trials = [self._trial(data, block) for block in blocks]
+        floor = float(min(_FLOORS[::-1], key=lambda share: sum(trial.squared_error(share) for trial in trials)))
+        self._prior = prior = _Prior.of(data, np.arange(len(data.anomalies)), self.rank)
+        self.design_ = self._place(prior, max(floor, _LEAST_PLACING_FLOOR), self.selector or Swap())
+        self.selected_sensors_, self.rank_ = self.design_.indices, len(prior.deviations)
+        self.noise_variance_, self.n_features_in_ = floor * prior.unit, data.grid.backdrop.size
+        self._rows = np.searchsorted(data.cells, self.selected_sensors_)
+        self._missed, self._inflation = _calibrate(trials, floor)
+        return self
+
+    def _place(self, prior: _Prior, floor: float, selector: Any) -> Design:
+        sensors = PointSensors(noise_variance=floor * prior.unit, price=self.price)
+        options = {"criterion": AOptimality(), "prior": prior.deviations**-2.0, "constraints": self.constraints}
+        return select(prior, self.n_sensors, sensors=sensors, selector=selector, **options)
+
+    def _trial(self, data: Snapshots, block: np.ndarray) -> _Trial:
+        """Sensors chosen without one block of snapshots, since those that chose them flatter them."""
+        rest = np.delete(np.arange(len(data.anomalies)), block)
+        prior, mean = _Prior.of(data, rest, self.rank), data.anomalies[rest].mean(axis=0)
+        rows = np.searchsorted(data.cells, self._place(prior, _TRIAL_FLOOR, Greedy()).indices)
+        return _Trial(prior, rows, data.anomalies[block] - mean)
+
+    def predict(self, readings: Any, return_std: bool = False) -> Any:
+        """The fields, shaped ``(time, *space)`` with NaN in masked cells, and with `return_std` their deviations.
+
+        Args:
+            readings: Shaped ``(time, sensors)`` or ``(sensors,)``, in the order of `selected_sensors_`. NaN marks
+                a missing reading. Whole fields are accepted too, and only their sensors' cells are read.
+            return_std: Also return the standard deviation of each cell's error.
+        """
+        values, single = self._readings(readings)
+        prior, data = self._prior, self._prior.data
+        values = values - data.mean[self._rows]
+        fields = np.full((1 + bool(return_std), len(values), self.n_features_in_), np.nan)
+        patterns, owners = np.unique(np.isfinite(values), axis=0, return_inverse=True)
+        for number, seen in enumerate(patterns):
+            times = np.flatnonzero(owners.ravel() == number)
+            gain, spread = prior.posterior(self._rows[seen], self.noise_variance_)
+            fields[0][np.ix_(times, data.cells)] = data.mean + values[np.ix_(times, seen)] @ gain @ prior.modes.T
+            if return_std:
+                fields[1][np.ix_(times, data.cells)] = self._inflation * np.sqrt(prior.variances(spread) + self._missed)
+        fields = fields.reshape(len(fields), *([] if single else [len(values)]), *data.grid.backdrop.shape)
+        return tuple(fields) if return_std else fields[0]
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The share of the fields' squared departure from the training mean that is reconstructed; at most 1."""
+        self._check_fitted()
+        data, truth = self._prior.data, _with_gaps(X, "X")
+        if truth.shape[1:] not in (data.grid.backdrop.shape, (self.n_features_in_,)):
+            raise InvalidInputError(
+                f"X must be whole fields, each shaped {data.grid.backdrop.shape}, not {truth.shape}"
+            )
+        truth = truth.reshape(len(truth), -1)
+        errors = self.predict(truth[:, self.selected_sensors_]).reshape(truth.shape) - truth
+        return float(1 - np.nansum(errors**2) / (np.nansum((truth[:, data.cells] - data.mean) ** 2) or 1.0))
+
+    def _check_fitted(self) -> None:
+        if not hasattr(self, "_inflation"):
+            raise _NotFitted("this SparseReconstructor is not fitted yet; call fit first")
+
+    def _readings(self, given: Any) -> tuple[np.ndarray, bool]:
+        """The readings shaped ``(time, sensors)``, and whether only one snapshot was given."""
+        self._check_fitted()
+        values, count, shape = _with_gaps(given, "readings"), len(self._rows), self._prior.data.grid.backdrop.shape
+        if values.ndim in (1, 2) and values.shape[-1] == count:
+            return values.reshape(-1, count), values.ndim == 1
+        if shape in (values.shape, values.shape[1:]) or values.shape[1:] == (self.n_features_in_,):
+            return values.reshape(-1, self.n_features_in_)[:, self.selected_sensors_], values.shape == shape
+        raise InvalidInputError(
+            f"readings must be shaped (time, {count}), with a column per selected sensor, not {values.shape}"
+        )
+
+
+class _NotFitted(InvalidInputError, NotFittedError):
+    pass
+
+
+def _with_gaps(given: Any, name: str) -> np.ndarray:
+    values = np.ma.filled(np.ma.asarray(given) * 1.0, np.nan)
+    gaps = np.isnan(values)
+    return np.where(gaps, np.nan, real_array(np.where(gaps, 0.0, values), name))
+
+
+class _Prior(CompactSystem):
+    """``field = mean + modes @ x``, with independent Gaussian amplitudes `x`. `unit` is a cell's mean variance."""
+
+    def __init__(self, data: Snapshots, modes: np.ndarray, deviations: np.ndarray) -> None:
+        self.data, self.modes, self.deviations = data, frozen(np.ascontiguousarray(modes)), deviations
+        self.unit = float(np.mean(data.grid.backdrop.flat[data.cells] ** 2))
+        self.positions, self._grid = data.positions, data.grid
+
+    @classmethod
+    def of(cls, data: Snapshots, times: np.ndarray, rank: Any) -> _Prior:
+        """The prior from the snapshots with these numbers."""
+        anomalies = data.anomalies[times]
+        anomalies -= anomalies.mean(axis=0)
+        most = min(len(anomalies) - 1, anomalies.shape[1], _MOST_MODES if rank is None else integer(rank, "rank"))
+        modes, values, _ = truncated_svd(anomalies.T, most, 0)
+        kept = values > max(data.round_off, 1e-7 * values[0])
+        if rank is None:  # a weak tail is dropped, unless the modes end there and so hold the data exactly
+            tail = np.cumsum(values[::-1] ** 2)[::-1]
+            kept &= (tail > _NEGLIGIBLE * tail[0]) | (not kept.all())
+        kept[0] = True
+        return cls(data, modes[:, kept], np.maximum(values[kept], data.round_off) / np.sqrt(len(anomalies) - 1))
+
+    @property
+    def name(self) -> str:
+        return "snapshots"
+
+    def _compact_factors(self, estimate: str) -> np.ndarray:
+        return self.modes[:, None]
+
+    def _numbering(self, count: int) -> tuple[np.ndarray, int]:
+        return self.data.cells, self.data.grid.backdrop.size
+
+    def posterior(self, rows: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix that takes readings to amplitudes, and a factor of the amplitudes' remaining covariance."""
+        left, values, right = np.linalg.svd(self.modes[rows] * self.deviations)
+        gain = left[:, : len(values)] * (values / (values**2 + noise)) @ right[: len(values)] * self.deviations
+        kept = noise / (noise + np.pad(values, (0, len(right) - len(values))) ** 2)
+        return gain, (np.sqrt(kept)[:, None] * right * self.deviations).T
+
+    def variances(self, spread: np.ndarray) -> np.ndarray:
+        return ((self.modes @ spread) ** 2).sum(axis=1)
+
+
+@dataclass
+class _Trial:
+    """Held-out anomalies, and the prior and sensors that were made without them."""
+
+    prior: _Prior
+    rows: np.ndarray
+    truth: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.amplitudes = self.truth @ self.prior.modes
+
+    def squared_error(self, floor: float) -> float:
+        """The error within the modes; the rest does not depend on the floor."""
+        gain, _ = self.prior.posterior(self.rows, floor * self.prior.unit)
+        return float(((self.truth[:, self.rows] @ gain - self.amplitudes) ** 2).sum())
+
+
+def _calibrate(trials: list[_Trial], floor: float) -> tuple[np.ndarray, float]:
+    """Each cell's variance outside the modes, and the factor that gives two deviations their proper coverage."""
+    missed = np.mean([((t.truth - t.amplitudes @ t.prior.modes.T) ** 2).mean(axis=0) for t in trials], axis=0)
+    scores = []
+    for trial in trials:
+        prior, truth = trial.prior, trial.truth[:: 1 + trial.truth.size // 2_000_000]
+        gain, spread = prior.posterior(trial.rows, floor * prior.unit)
+        deviations = np.sqrt(prior.variances(spread) + missed)
+        varies = deviations > 1e-12 * np.sqrt(prior.unit)
+        scores.append(
+            (np.abs(truth[:, trial.rows] @ gain @ prior.modes.T - truth)[:, varies] / deviations[varies]).ravel()
+        )
+    pooled = np.concatenate(scores)
+    return missed, float(np.quantile(pooled, _COVERAGE) / 2) if pooled.size else 1.0
