@@ -1,0 +1,101 @@
+"""What every reader does first: tell the file's format, and keep to the size limit."""
+
+from __future__ import annotations
+
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .._checks import number
+from ..errors import InvalidInputError
+
+MAX_BYTES = 8 * 2**30
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_PACKED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd")
+_BY_ENDING = {".nc": "NetCDF", ".nc4": "NetCDF", ".npy": "npy", ".npz": "npz", ".h5": "HDF5", ".hdf5": "HDF5"}
+_DAMAGE = (OSError, EOFError, RuntimeError, ValueError, LookupError, TypeError, AttributeError, ArithmeticError)
+
+
+def check_size(size: float, what: str, max_bytes: float | None = None) -> None:
+    """Refuse something that would take `size` bytes of memory, if that is over the limit."""
+    limit = MAX_BYTES if max_bytes is None else number(max_bytes, "max_bytes", infinite=True)
+    if size > limit:
+        raise InvalidInputError(
+            f"{what} is too large: it would take {_amount(size)} of memory, and the limit is {_amount(limit)}; "
+            "use a part of it, or raise the limit with max_bytes="
+        )
+
+
+def _amount(size: float) -> str:
+    for unit in ("bytes", "KiB", "MiB", "GiB"):
+        if size < 1024:
+            return f"{size:.4g} {unit}"
+        size /= 1024
+    return f"{size:.4g} TiB"
+
+
+@contextmanager
+def reading(path: str | os.PathLike[str], form: str) -> Iterator[None]:
+    """Put the file's name before our own errors, and turn a library's into one that names the remedy."""
+    try:
+        yield
+    except InvalidInputError as error:
+        if str(error).startswith(str(path)):
+            raise
+        raise InvalidInputError(f"{path}: {error}") from None
+    except MemoryError:
+        raise InvalidInputError(f"{path} does not fit in the free memory; use a part of it") from None
+    except (*_DAMAGE, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
+        cause = " ".join(str(getattr(error, "strerror", None) or error).split())
+        raise InvalidInputError(
+            f"{path} cannot be read as {form} ({cause}); if it is truncated or damaged, copy it again"
+        ) from None
+
+
+def format_of(path: str | os.PathLike[str]) -> str:
+    """``"NetCDF"``, ``"npy"``, ``"npz"``, ``"MATLAB"``, ``"MATLAB v7.3"``, ``"HDF5"``, ``"xlsx"`` or ``"text"``.
+
+    The content decides. The ending only tells NetCDF from other HDF5, and finds MATLAB v4, which has no mark.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InvalidInputError(f"path must be the path of a file, not {type(path).__name__}")
+    path = Path(path)
+    if not path.is_file():
+        cause = "is not a file" if path.exists() else "does not exist"
+        raise InvalidInputError(f"{path} {cause}; give the path of a data file")
+    try:
+        with path.open("rb") as file:
+            head = file.read(4096 + len(_HDF5))
+    except OSError as error:
+        raise InvalidInputError(f"{path} cannot be opened: {error.strerror}") from None
+    ending = path.suffix.lower()
+    if not head:
+        raise InvalidInputError(f"{path} is empty; give a file that holds data")
+    if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+        return "NetCDF"
+    if head.startswith(b"\x93NUMPY"):
+        return "npy"
+    if any(head.startswith(_HDF5, start) for start in (0, 512, 1024, 2048, 4096)):
+        return "MATLAB v7.3" if head.startswith(b"MATLAB") else "NetCDF" if ending in (".nc", ".nc4") else "HDF5"
+    if ending == ".mat" or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return "MATLAB"
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        with reading(path, ending[1:] or "a zip archive"), zipfile.ZipFile(path) as archive:
+            members = archive.namelist()
+        if "xl/workbook.xml" in members:
+            return "xlsx"
+        if all(member.endswith(".npy") for member in members):
+            return "npz"
+    if head.startswith(b"\xd0\xcf\x11\xe0") or ending in (".ods", ".xlsb", ".numbers"):
+        raise InvalidInputError(f"{path} is a workbook of another format, or has a password; save it as xlsx or CSV")
+    if head.startswith((b"PK\x03\x04", *_PACKED)):
+        raise InvalidInputError(f"{path} is compressed, so unpack it first")
+    if head[0] == 0x80 and head[1:2] in (b"\x02", b"\x03", b"\x04", b"\x05"):
+        raise InvalidInputError(f"{path} is a pickle, which is never loaded; save the numbers with numpy.save")
+    if ending in _BY_ENDING:
+        raise InvalidInputError(f"{path} is not a {_BY_ENDING[ending]} file; convert it, or correct its ending")
+    return "text"
