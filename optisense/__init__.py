@@ -1,5 +1,7 @@
 """OptiSense: where to put sensors, how many, and how good they must be."""
 
+from typing import TYPE_CHECKING, Any
+
 from . import examples
 from .criteria.base import Criterion
 from .criteria.determinant import DOptimality
@@ -31,6 +33,7 @@ from .sensors.mobile import MobileSensors, Vehicle
 from .sensors.patch import PatchSensors
 from .sensors.points import PointSensors
 from .sensors.scanning import ScanningSensors
+from .sensors.vector import VectorSensors
 from .study import Study
 from .systems.base import System
 from .systems.lti import LTISystem
@@ -39,6 +42,10 @@ from .systems.pde import AdvectionDiffusion, HeatPlate
 from .systems.pod import PODROM
 from .systems.random import RandomLTI
 from .systems.regression import Regression
+from .systems.scenarios import Scenarios
+
+if TYPE_CHECKING:
+    from .estimation.reconstructor import SparseReconstructor
 
 __version__ = "0.1.0"
 
@@ -79,12 +86,15 @@ __all__ = [
     "Regression",
     "Require",
     "ScanningSensors",
+    "Scenarios",
     "Selector",
     "SensorModel",
     "SimplicialDecomposition",
+    "SparseReconstructor",
     "Study",
     "Swap",
     "System",
+    "VectorSensors",
     "Vehicle",
     "WynnFedorov",
     "compare_grades",
@@ -95,3 +105,16 @@ __all__ = [
     "select",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Import what is slow to import on first use."""
+    if name == "SparseReconstructor":
+        from .estimation.reconstructor import SparseReconstructor
+
+        return SparseReconstructor
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -32,6 +32,7 @@ class Design:
         selector: The selector's name.
         solver: The outside solver that was used, if any.
         stages: For a scanning design, the stage of each index, counted from 0; otherwise None.
+        names: The sites' names, such as those of stations, where the input gave any; otherwise None.
         grades: Where sensors come in grades, the name of each one's; otherwise None.
         price: What a subset of sensors costs; for a scanning design, its dearest stage. None for other designs.
         reduction: None, or if a reduced model was scored, a dict of its ``"order"``, the ``"full_order"`` and
@@ -58,6 +59,7 @@ class Design:
     selector: str = ""
     solver: str | None = None
     stages: np.ndarray | None = None
+    names: tuple[str, ...] | None = None
     grades: tuple[str, ...] | None = None
     price: float | None = None
     reduction: dict[str, Any] | None = None
@@ -137,3 +139,39 @@ class Design:
         from .plotting.paths import animate
 
         return animate(self, path, frames)
+
+    def estimate(self, readings: Any, **options: Any) -> Any:
+        """Estimate what the design was made for from its sensors' readings, shaped ``(times, sensors)``."""
+        from .estimation import estimate
+
+        return estimate(self, readings, **options)
+
+    def validate(self, runs: int = 500, **options: Any) -> Any:
+        """Estimate from simulated readings many times, and set the observed covariance beside the predicted one."""
+        from .estimation import validate
+
+        return validate(self, runs, **options)
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row per sensor."""
+        from .io.export import design_frame
+
+        return design_frame(self)
+
+    def save(self, path: Any) -> None:
+        """Write the design to a file that `optisense.load` reads back."""
+        from .io.store import save
+
+        save(self, path)
+
+    def export(self, path: Any) -> None:
+        """Write the layout as ``.csv``, or as ``.geojson`` if its positions are longitude and latitude."""
+        from .io.export import export
+
+        export(self, path)
+
+    def report(self, path: Any) -> None:
+        """Write one self-contained HTML page about the design."""
+        from .report import write_report
+
+        write_report(self, path)

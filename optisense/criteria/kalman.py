@@ -13,7 +13,7 @@ import numpy as np
 from .._checks import format_pole, one_of
 from ..errors import InvalidInputError
 from ..linalg.riccati import FilterModel, lyapunov, symmetric, transposed
-from ..linalg.root import Root, grams, padded, rows_of
+from ..linalg.root import Root, grams, rows_of
 from .base import KernelCriterion
 from .kernel import Cut, Kernel
 
@@ -124,9 +124,8 @@ class KalmanKernel(Kernel):
 
     def cut(self, root: Root, dual: np.ndarray | None = None) -> Cut:
         # The inverse covariance is concave in M, and so is 1 / trace. Its tangent beats that of the trace.
-        G, value = padded(self.slope(root)), self.value(root)
-        rest = value - float(np.vdot(G, root.matrix))
-        return Cut(G, lambda t: value * (value / np.maximum(rest + t, 1e-100 * value + 1e-300)))
+        G = self.slope(root)
+        return Cut.reciprocal(G, self.value(root), float(np.vdot(G, root.matrix)))
 
     def derivatives(self, root: Root, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         state, A = self.filter(root), self.model.A

@@ -128,10 +128,13 @@ def covariance_update(root: Root, Z: np.ndarray, spread: np.ndarray | None = Non
     which costs more but cannot cancel.
     """
     Y, spread = times(Z, root.inverse), root.inverse if spread is None else spread
-    if 2 * Y.shape[1] <= Y.shape[2] and (sizes := squares(Y)).max() < MODERATE:
-        gains = times(Y, spread.T)
+    if 2 * Y.shape[1] <= Y.shape[2]:
+        sizes, gains = squares(Y), times(Y, spread.T)
         if Y.shape[1] == 1:
-            return gains / np.sqrt(1 + sizes)[:, None, None], True
+            W = gains / np.sqrt(1 + sizes)[:, None, None]
+            if squares(W).max() < (1 - 1 / MODERATE) * np.vdot(spread, spread):  # enough is left to have digits
+                return W, True
+    if 2 * Y.shape[1] <= Y.shape[2] and sizes.max() < MODERATE:
         return np.linalg.solve(unit_plus_gram_roots(Y.transpose(0, 2, 1)).transpose(0, 2, 1), gains), True
     return times(np.linalg.inv(unit_plus_gram_roots(Y)).transpose(0, 2, 1), spread.T), False
 

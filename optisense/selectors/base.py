@@ -30,11 +30,15 @@ class Selector(ABC):
     Attributes:
         designs: The kinds of design that it can make. Any other problem is refused before it starts.
         needs_independent_noise: Whether it relies on the information of sensors adding up.
+        needs_convexity: Whether the criterion must be declared convex.
+        needs_expression: Whether the criterion must have a CVXPY expression.
         keeps_constraints: Whether it can keep a problem's constraints. If it can, say so in the subclass.
     """
 
     designs: tuple[str, ...] = ("subset",)
     needs_independent_noise: bool = False
+    needs_convexity: bool = False
+    needs_expression: bool = False
     keeps_constraints: bool = False
 
     @abstractmethod
@@ -64,6 +68,11 @@ class Selector(ABC):
             return f"cannot make {_KINDS[kind]}; use Auto"
         if self.needs_independent_noise and not problem._candidates.information.additive:
             return "needs independent noise; for correlated noise use Auto, Greedy, Swap, Exchange or Exhaustive"
+        kernel, criterion = problem._objective.kernel, problem.criterion.name
+        if self.needs_expression and not kernel.has_conic:
+            return f"needs a CVXPY form of {criterion}; give it an expression method, or use Newton"
+        if self.needs_convexity and not kernel.convex:
+            return f"needs bounds, and {criterion} is not declared convex; set convex = True if it is, or use Auto"
         if problem._restricted and not self.keeps_constraints:
             return "is not declared to keep constraints or grades; use Auto, or set keeps_constraints = True"
         return None

@@ -31,7 +31,7 @@ class BranchAndBound(BuiltinSelector):
     max_nodes: int | None = None
     gap: float = 0.0
 
-    needs_independent_noise = True
+    needs_independent_noise = needs_convexity = True
 
     def __post_init__(self) -> None:
         if self.time_limit is not None:
@@ -39,11 +39,6 @@ class BranchAndBound(BuiltinSelector):
         if self.max_nodes is not None:
             integer(self.max_nodes, "max_nodes", 0)
         number(self.gap, "gap", zero=True)
-
-    def refusal(self, problem: Problem) -> str | None:
-        if not problem._objective.kernel.convex:
-            return f"needs bounds, and {problem.criterion.name} is not declared convex; set convex = True if it is"
-        return super().refusal(problem)
 
     def choose(self, problem: Problem) -> Design:
         deadline = time.perf_counter() + (np.inf if self.time_limit is None else self.time_limit)

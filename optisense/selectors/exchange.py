@@ -146,14 +146,13 @@ class _Walk:
             trial = np.bincount(np.append(chosen, rows[prices[rows].argmax()]), minlength=len(prices))
             if self._helps(kernel, value, 1.0 * trial):
                 return True
-        movable = np.setdiff1d(chosen, self.feasible.fixed)
+        movable, additive = np.setdiff1d(chosen, self.feasible.fixed), objective.information.additive
+        if not additive:  # what a newcomer is worth depends on its neighbours, and the leaver's price is no guide
+            worth = objective.information.given(chosen).prices(kernel.slope(objective.regular(self.root, kernel)))
         for leaver in movable[top(-prices[movable], _LEAVERS * self.feasible.stages)]:
             kept = chosen[chosen != leaver]
-            if not objective.information.additive:
-                root = objective.regular(self.root, kernel)
-                prices = objective.information.given(kept).prices(kernel.slope(root))
-            rows = np.flatnonzero(self.feasible.addable(kept) & (prices > prices[leaver]))
-            if not len(rows := rows[top(prices[rows], _NEWCOMERS)]):
+            rows = np.flatnonzero(self.feasible.addable(kept) & (prices > prices[leaver] if additive else worth > 0))
+            if not len(rows := rows[top(prices[rows], _NEWCOMERS) if additive else top(worth[rows], 8 * _NEWCOMERS)]):
                 continue
             base = objective.regular(objective.root(kept), kernel)
             values = kernel.added(base, objective.information.given(kept).factors(rows))

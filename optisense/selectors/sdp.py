@@ -41,14 +41,12 @@ class SDP(BuiltinSelector):
     solver: str | None = None
 
     designs = ("subset", "density")
-    needs_independent_noise = True
+    needs_independent_noise = needs_expression = True
 
     def __post_init__(self) -> None:
         one_of(self.solver and str(self.solver).upper(), "solver", (None, *_ATTEMPTS))
 
     def refusal(self, problem: Problem) -> str | None:
-        if not problem._objective.kernel.has_conic:
-            return f"needs a CVXPY form of {problem.criterion.name}; give it an expression method, or use Newton"
         if self._solver() == "MOSEK" and not mosek_works():
             return "cannot use MOSEK, which is not installed or not licensed; leave solver=None for Clarabel"
         return super().refusal(problem)
