@@ -12,6 +12,7 @@ from .design import Design
 from .economics import compare_grades, fewest_sensors, matching_noise
 from .errors import InvalidInputError, OptiSenseError
 from .estimation import simulate
+from .io.store import load
 from .problem import Problem
 from .problem.constraints import Budget, Exclude, MinDistance, RegionLimit, Require
 from .selectors.auto import Auto, select
@@ -100,6 +101,7 @@ __all__ = [
     "compare_grades",
     "examples",
     "fewest_sensors",
+    "load",
     "matching_noise",
     "refine",
     "select",

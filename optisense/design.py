@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ._checks import frozen, integer
+from ._setting import Setting
 from .errors import InvalidInputError
 
 
@@ -42,7 +44,7 @@ class Design:
         controls: The vehicles' controls at `times`; for ``dx/dt = u``, the velocity until the next waypoint.
         states: The vehicles' whole states at `times`, position first.
         certificate: What has been proven: ``"all paths"``, ``"lattice paths only"`` or ``"nothing"``, and details.
-        problem: The problem that was solved.
+        problem: The problem that was solved; None in a design that was loaded from a file.
     """
 
     indices: np.ndarray
@@ -69,6 +71,7 @@ class Design:
     states: np.ndarray | None = None
     certificate: str | None = None
     problem: Any = field(default=None, compare=False)
+    _saved: tuple[Setting, dict[str, Any]] | None = field(default=None, compare=False)  # with its provenance
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -92,6 +95,19 @@ class Design:
             proof += ", reduction=(order {order} of {full_order}, error {error:.2g})".format(**self.reduction)
         return f"Design(indices={indices}, value={self.value:.6g}{proof}, status={self.status!r})"
 
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """A dict of the ``"seeds"`` and the package ``"versions"`` behind the design. Saving keeps both."""
+        from .io.provenance import seeds, versions
+
+        return copy.deepcopy(self._saved[1] if self._saved else {"seeds": seeds(self), "versions": versions()})
+
+    @property
+    def _setting(self) -> Setting:
+        if self.problem is not None:
+            return Setting.of(self.problem)
+        return self._saved[0] if self._saved else Setting(kind="subset" if self.trajectories is None else "paths")
+
     def counts(self, n_sensors: int | None = None) -> np.ndarray:
         """How many of a network of about `n_sensors` go to each index: ``ceil(n_sensors * weights)``.
 
@@ -99,7 +115,7 @@ class Design:
         to one per cell, so the cells should be coarse enough to hold several each. By default `n_sensors`
         is the problem's.
         """
-        total = integer(getattr(self.problem, "n_sensors", None) if n_sensors is None else n_sensors, "n_sensors")
+        total = integer(self._setting.n_sensors if n_sensors is None else n_sensors, "n_sensors")
         stages = np.zeros(len(self.weights), dtype=int) if self.stages is None else self.stages
         shares = self.weights / np.bincount(stages, self.weights)[stages]
         return np.ceil(total * shares * (1 - 1e-9)).astype(int)
@@ -153,7 +169,7 @@ class Design:
         return validate(self, runs, **options)
 
     def to_frame(self) -> Any:
-        """A pandas table with a row per sensor."""
+        """A pandas table with a row per sensor; for a mobile design, per vehicle and time."""
         from .io.export import design_frame
 
         return design_frame(self)
@@ -164,11 +180,14 @@ class Design:
 
         save(self, path)
 
-    def export(self, path: Any) -> None:
-        """Write the layout as ``.csv``, or as ``.geojson`` if its positions are longitude and latitude."""
+    def export(self, path: Any, *, axes: Any = None) -> None:
+        """Write the layout as ``.csv``, or as ``.geojson`` if its positions are longitude and latitude.
+
+        `axes` names the columns of `positions` where the input did not, as in ``("lon", "lat")``.
+        """
         from .io.export import export
 
-        export(self, path)
+        export(self, path, axes)
 
     def report(self, path: Any) -> None:
         """Write one self-contained HTML page about the design."""

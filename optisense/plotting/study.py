@@ -56,11 +56,11 @@ def _compare(runs: list[Run], styles: dict[str, dict[str, Any]], values: Any, ti
     from matplotlib.ticker import MaxNLocator
 
     solved = [(run.labels, run.design) for run in runs if run.design]
-    counts = _distinct(design.problem.n_sensors for _, design in solved)
+    counts = _distinct(design._setting.n_sensors for _, design in solved)
     sweep = len(counts) > 1 and None not in counts
     cells = _distinct((run.labels.selector, run.labels.n_sensors) for run in runs if run.design)
     places = [
-        (design.problem.n_sensors if sweep else cells.index(labels[2:]), labels.selector, design)
+        (design._setting.n_sensors or 0 if sweep else cells.index(labels[2:]), labels.selector, design)
         for labels, design in solved
     ]
     places.sort(key=lambda place: place[0])

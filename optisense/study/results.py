@@ -21,8 +21,16 @@ _PRINTED_ROWS = 60
 class Results:
     """What `Study.run` found. Iterating, indexing and `len` cover the designs; a failed run has none."""
 
-    def __init__(self, runs: Sequence[Run], problems: Mapping[tuple[str, str, Any], Problem | Failure]) -> None:
+    def __init__(
+        self,
+        runs: Sequence[Run],
+        problems: Mapping[tuple[str, str, Any], Problem | Failure],
+        scores: dict[Labels, dict[str, float | Failure]] | None = None,
+        versions: dict[str, str] | None = None,
+    ) -> None:
+        """Results from a file have no `problems`, and bring the cross-table's `scores` and their `versions`."""
         self._runs, self._problems = tuple(runs), problems
+        self._scores, self._saved_versions = {} if scores is None else scores, versions
         self._solved = [(run.labels, run.design) for run in runs if run.design]
 
     def __iter__(self) -> Iterator[Design]:
@@ -33,6 +41,25 @@ class Results:
 
     def __getitem__(self, index: Any) -> Any:
         return list(self)[index]
+
+    def __eq__(self, other: object) -> bool:
+        """Whether the labels, the designs and the causes of failure are the same. Times do not count."""
+        if not isinstance(other, Results):
+            return NotImplemented
+        return len(self._runs) == len(other._runs) and all(
+            (a.labels == b.labels or repr(a.labels) == repr(b.labels))  # a label may be NaN
+            and (a.design, a.outcome.status) == (b.design, b.outcome.status)
+            for a, b in zip(self._runs, other._runs)
+        )
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """A dict of the package ``"versions"``, and of the ``"seeds"`` by part and then by label."""
+        seeds: dict[str, dict[str, Any]] = {}
+        for labels, design in self._solved:
+            for part, seed in design.provenance["seeds"].items():
+                seeds.setdefault(part, {})[labels.selector if part == "selector" else labels.system] = seed
+        return {"seeds": seeds, "versions": self._versions()}
 
     def where(self, **labels: Any) -> Results:
         """The runs with these labels: `system`, `criterion`, `selector` and `n_sensors`, each one or a list."""
@@ -45,7 +72,7 @@ class Results:
             if not wanted:
                 raise InvalidInputError(f"{axis} is empty; give one or more of {', '.join(map(repr, known))}")
             runs = [run for run in runs if getattr(run.labels, axis) in wanted]
-        return Results(runs, self._problems)
+        return Results(runs, self._problems, self._scores, self._saved_versions)
 
     def best(self, **labels: Any) -> Design:
         """The design of lowest value among ``where(**labels)``, which must be of one system and one criterion."""
@@ -84,15 +111,13 @@ class Results:
         import pandas
 
         solved = self._some_designs()
-        columns: dict[str, list[float]] = {criterion: [] for _, criterion, _ in self._problems}
+        columns: dict[str, list[float]] = {}
         gaps: dict[tuple[str, str], str] = {}
-        with serial_blas():
-            for labels, design in solved:
-                for criterion, column in columns.items():
-                    score = _score(design, self._problems[labels.system, criterion, labels.n_sensors])
-                    if isinstance(score, Failure):
-                        gaps[criterion, labels.system], score = score.cause, math.nan
-                    column.append(score)
+        for labels, design in solved:
+            for criterion, score in self._scores_of(labels, design).items():
+                if isinstance(score, Failure):
+                    gaps[criterion, labels.system], score = score.cause, math.nan
+                columns.setdefault(criterion, []).append(score)
         for (criterion, system), cause in gaps.items():
             warnings.warn(f"{criterion} cannot score designs of {system}: {cause}", stacklevel=2)
         index = pandas.MultiIndex.from_tuples([labels for labels, _ in solved], names=Labels._fields)
@@ -111,6 +136,24 @@ class Results:
 
         return plot_designs(self._some_designs())
 
+    def save(self, path: Any) -> None:
+        """Write the runs and their cross-table to a file that `optisense.load` reads back."""
+        from ..io.store import save
+
+        save(self, path)
+
+    def export(self, path: Any, *, axes: Any = None) -> None:
+        """Write every design's layout, with its labels, to one file, as `Design.export` does."""
+        from ..io.export import export
+
+        export(self, path, axes)
+
+    def report(self, path: Any) -> None:
+        """Write one self-contained HTML page about the study."""
+        from ..report import write_report
+
+        write_report(self, path)
+
     def __repr__(self) -> str:
         frame = self.to_frame()
         causes = frame["status"][frame["status"].str.contains(":")].value_counts(sort=False)
@@ -122,8 +165,28 @@ class Results:
         notes = [f"{count} {'run' if count == 1 else 'runs'} {status}" for status, count in causes.items()]
         return "\n".join([table, *notes])
 
+    def _versions(self) -> dict[str, str]:
+        from ..io.provenance import versions
+
+        return dict(self._saved_versions or versions())
+
+    def _scores_of(self, labels: Labels, design: Design) -> dict[str, float | Failure]:
+        """A design's value under each criterion of the study, computed once."""
+        if labels not in self._scores:
+            criteria = dict.fromkeys(criterion for _, criterion, _ in self._problems) or [labels.criterion]
+            with serial_blas():
+                self._scores[labels] = {
+                    criterion: design.value
+                    if criterion == labels.criterion
+                    else _score(design, self._problems[labels.system, criterion, labels.n_sensors])
+                    for criterion in criteria
+                }
+        return self._scores[labels]
+
     def _some_designs(self) -> list[tuple[Labels, Design]]:
         """The designs with their labels, of which there must be at least one."""
+        if not self._runs:
+            raise OptiSenseError("no run has these labels")
         if not self._solved:
             raise OptiSenseError(f"no run gave a design; the first {self._runs[0].outcome.status}")
         return self._solved

@@ -1,0 +1,56 @@
+"""Writing a file so that it is either whole or untouched."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from ..errors import InvalidInputError, OptiSenseError
+
+
+def as_path(path: Any) -> Path:
+    """The user's name for a file, checked."""
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fsdecode(path):
+        raise InvalidInputError(f"path must be the name of a file, not {path!r}")
+    return Path(os.path.expanduser(os.fsdecode(path)))
+
+
+def writable(path: Any) -> Path:
+    """`path`, checked to be a place for a file, so that long work can be refused before it starts."""
+    path = as_path(path)
+    if not os.path.isdir(path.parent):
+        raise InvalidInputError(f"cannot write {path}: the folder {path.parent} does not exist; create it first")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InvalidInputError(f"cannot write {path}: it is a folder or a device; name a file")
+    return path
+
+
+@contextlib.contextmanager
+def atomic_write(path: Any) -> Iterator[BinaryIO]:
+    """A stream to a hidden file, which takes the place of `path` once the block has ended without an error."""
+    target = Path(os.path.realpath(writable(path)))
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with open(draft, "xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        with contextlib.suppress(OSError):  # there may be no earlier file, or no modes on this file system
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        raise OptiSenseError(f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def write_text(path: Any, text: str) -> None:
+    """Write `text` atomically as UTF-8, with its line ends as they are."""
+    with atomic_write(path) as stream:
+        stream.write(text.encode("utf-8", "backslashreplace"))
