@@ -12,6 +12,8 @@ from .design import Design
 from .economics import compare_grades, fewest_sensors, matching_noise
 from .errors import InvalidInputError, OptiSenseError
 from .estimation import simulate
+from .io.sites import read_sites
+from .io.snapshots import read_snapshots
 from .io.store import load
 from .problem import Problem
 from .problem.constraints import Budget, Exclude, MinDistance, RegionLimit, Require
@@ -103,6 +105,8 @@ __all__ = [
     "fewest_sensors",
     "load",
     "matching_noise",
+    "read_sites",
+    "read_snapshots",
     "refine",
     "select",
     "simulate",

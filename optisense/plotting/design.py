@@ -54,7 +54,8 @@ def plot_design(design: Design, ax: Any = None) -> Any:
         if shaded:
             backdrop.shade(panel, indices, positions, weights / candidates.caps[rows[own]])
         else:
-            draw_sensors(panel, backdrop.locate(indices, positions), weights, indices if len(panels) == 1 else None)
+            labels = indices if design.names is None else np.array(design.names)[own]
+            draw_sensors(panel, backdrop.locate(indices, positions), weights, labels if len(panels) == 1 else None)
         if len(panels) > 1:
             start, end = candidates.edges[stage : stage + 2]
             panel.set_title(f"t = {start:.6g} to {end:.6g}", fontsize="medium" if ax is None else "x-small", pad=4)
@@ -124,7 +125,16 @@ def draw_sensors(ax: Any, points: np.ndarray, weights: np.ndarray, labels: np.nd
     for point, label in zip(points, labels):
         if all((np.abs(point - other) > (0.07, 0.05) * extent).any() for other in taken):
             taken.append(point)
-            ax.annotate(str(label), point, (4, 5), textcoords="offset points", size=8, path_effects=halo, zorder=6)
+            ax.annotate(
+                str(label),
+                point,
+                (4, 5),
+                textcoords="offset points",
+                size=8,
+                path_effects=halo,
+                zorder=6,
+                parse_math=False,
+            )
 
 
 def _caption(design: Design) -> str:

@@ -90,6 +90,7 @@ class Scoring:
             positions=candidates.positions[rows],
             weights=np.ones(len(rows)) if weights is None else weights,
             solver=solver,
+            names=tuple(candidates.names[i] for i in candidates.indices[rows]) if candidates.names else None,
             stages=None if candidates.edges is None else rows // candidates.width,
             grades=tuple(candidates.grades[g] for g in rows % candidates.width // candidates.n_sites)
             if candidates.grades

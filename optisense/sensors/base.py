@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,7 @@ class Candidates:
     `indices` are the user's numbers, out of `n_numbers`. With `edges`, the candidates are listed once for
     each stage between those times. With `caps`, a design is a density with these upper limits. With a
     `motion`, a design is a set of paths, and the listed candidates only stand for vehicles at rest.
+    `names` maps the user's numbers to the sites' names.
     """
 
     information: Information
@@ -34,6 +36,7 @@ class Candidates:
     probe: Probe | None = None
     motion: Any = None
     grades: tuple[str, ...] = ()
+    names: Mapping[int, str] | None = None
 
     @property
     def stages(self) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,10 +46,15 @@ class PlacedSensors(CompactSensors):
     price: Any = np.ones(())
     grades: Any = None
     noise_covariance: Any = None
+    names: Any = None
 
     def __post_init__(self) -> None:
         if (points := getattr(self, "points", None)) is not None:
             object.__setattr__(self, "points", points_array(points, "points"))
+        if self.names is not None:
+            if isinstance(self.names, str | Mapping | Set) or not np.iterable(self.names):
+                raise InvalidInputError(f"names must be a list with a name for each candidate, not {self.names!r}")
+            object.__setattr__(self, "names", tuple(str(name) for name in self.names))
         object.__setattr__(self, "price", positive_array(self.price, "price", zero=True))
         variance, correlated = self.noise_variance, self.noise_covariance is not None
         if isinstance(variance, Implied) or (
@@ -81,7 +86,8 @@ class PlacedSensors(CompactSensors):
             raise InvalidInputError(
                 "a noise_covariance matrix holds only at the candidates; give a function of distance"
             )
-        return dataclasses.replace(self, points=points, noise_variance=variance, price=price, grades=None)  # type: ignore[type-var]
+        unnamed = {} if self.names is None else {"names": None}
+        return dataclasses.replace(self, points=points, noise_variance=variance, price=price, grades=None, **unnamed)  # type: ignore[type-var]
 
     def _read(self, system: System, estimate: str, edges: np.ndarray | None) -> Readings:
         placement, stages = self._place(system), 1 if edges is None else len(edges) - 1
@@ -95,6 +101,21 @@ class PlacedSensors(CompactSensors):
     def _variances(self, values: np.ndarray, readings: Readings) -> np.ndarray:
         """The variance of each site's independent noise."""
         return per_site(values, "noise_variance", readings.indices, readings.n_numbers)
+
+    def _site_names(self, system: System, readings: Readings) -> dict[int, str] | None:
+        """The given names, or else those of the system's stations, by the user's numbers."""
+        names, indices, probe = self.names, readings.indices.tolist(), readings.probe
+        if names is None:
+            if (names := system._grid and system._grid.names) is None or probe.mixing is not None:
+                return None
+            if probe.points is not None:
+                sites = system._site_positions()
+                names = [names[k] for k in system._numbering(len(sites))[0][system._match(sites, probe.points)]]
+        if len(names) == len(indices):
+            return dict(zip(indices, names))
+        if len(names) != readings.n_numbers:
+            raise InvalidInputError(f"names has {len(names)} entries; give {len(indices)}, one per candidate")
+        return {index: names[index] for index in indices}
 
     def _candidates(self, system: System, estimate: str, edges: np.ndarray | None = None) -> Candidates:
         readings, stages = self._read(system, estimate, edges), 1 if edges is None else len(edges) - 1
@@ -124,9 +145,18 @@ class PlacedSensors(CompactSensors):
             information = CorrelatedInformation(factors, covariance, indices)
         if (copies := stages * len(kinds)) > 1:
             indices, positions = np.tile(indices, copies), np.tile(positions, (copies, 1))
-        grades = tuple(self.grades or ())
+        grades, names = tuple(self.grades or ()), self._site_names(system, readings)
         return Candidates(
-            information, indices, positions, n_numbers, variance, price, edges, probe=readings.probe, grades=grades
+            information,
+            indices,
+            positions,
+            n_numbers,
+            variance,
+            price,
+            edges,
+            probe=readings.probe,
+            grades=grades,
+            names=names,
         )
 
 

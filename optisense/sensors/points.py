@@ -22,6 +22,7 @@ class PointSensors(PlacedSensors):
         grades: Instead of those two, a dict from names to ``(noise_variance, price)``. A site takes at most one.
         noise_covariance: Noise that sensors share: a matrix over the candidates, or a function from an array of
             distances to covariances. It is the whole noise, unless a `noise_variance` is given to add to it.
+        names: A name for each candidate, for `Design.names`. By default those of the system's stations, if any.
     """
 
     points: Any = None
@@ -29,6 +30,7 @@ class PointSensors(PlacedSensors):
     price: Any = 1.0
     grades: Any = field(default=None, kw_only=True)
     noise_covariance: Any = field(default=None, kw_only=True)
+    names: Any = field(default=None, kw_only=True)
 
     def _place(self, system: System) -> Placement:
         return Placement(Probe(self.points), self.points)

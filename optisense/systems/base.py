@@ -24,12 +24,14 @@ class Grid:
 
     `axes` names the columns of `positions`, which holds every cell, masked ones too, shaped
     ``(*shape, dim)``. `backdrop`, shaped `shape`, is the picture behind the sensors, NaN where masked.
+    `names` labels every cell, if they are named stations.
     """
 
     axes: tuple[str, ...]
     positions: np.ndarray
     backdrop: np.ndarray
     title: str
+    names: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..errors import InvalidInputError
 
 _TIME_NAME = re.compile(r"(.*_)?x?times?(_.*|\d+)?|t|date(time)?|timestamp|(time)?step|snapshot|frame", re.I)
 _CALENDAR_NAME = re.compile(r"year|month|week|day|hour|sample|record|dim_0", re.I)
+_STATION_NAME = re.compile(r"(station|site|sensor)s?(_?(name|id|code)s?)?|names?", re.I)
 _HELPER_LINKS = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures")
 
 
@@ -45,9 +46,10 @@ def vector_field_of(dataset: Any, time_dim: str | None, component_dim: Any) -> t
 
 
 def _placed(dataset: Any, fields: list[Any]) -> Any:
-    """Files often store latitude and longitude as plain variables."""
+    """Files often store latitude, longitude and the stations' names as plain variables."""
+    others = {name: item for name, item in dataset.data_vars.items() if name not in fields}
     return dataset.set_coords(
-        [name for name, item in dataset.data_vars.items() if name not in fields and geographic(item)]
+        [name for name, item in others.items() if geographic(item) or _STATION_NAME.fullmatch(str(name))]
     )
 
 
@@ -71,7 +73,7 @@ def _fields(dataset: Any, variable: str | None, time_dim: str | None) -> list[An
         if variable not in dataset.data_vars:
             raise InvalidInputError(f"there is no variable {variable!r}; the fields are: {listing(fields)}")
         fields = [variable]
-    moving = [name for name in fields if (time_dim in dataset[name].dims if time_dim else _time_dims(dataset[name]))]
+    moving = [name for name in fields if (time_dim in dataset[name].dims if time_dim else time_dims(dataset[name]))]
     fields = moving or fields
     if not fields:
         raise InvalidInputError(
@@ -87,7 +89,7 @@ def time_dim_of(field: Any, time_dim: str | None, remedy: str) -> str:
         if time_dim not in field.dims:
             raise InvalidInputError(f"{subject} has no dimension {time_dim!r}; it has {listing(field.dims)}")
         return time_dim
-    found = _time_dims(field)
+    found = time_dims(field)
     if len(found) != 1:
         cause = "several dimensions that look" if found else "no dimension that looks"
         raise InvalidInputError(
@@ -96,8 +98,10 @@ def time_dim_of(field: Any, time_dim: str | None, remedy: str) -> str:
     return found[0]
 
 
-def _time_dims(field: Any) -> list[str]:
+def time_dims(field: Any) -> list[str]:
     """The dimensions with the strongest evidence of being time."""
+    if str(field.attrs.get("time_dim")) in field.dims:  # where the user had to tell `read_snapshots`
+        return [field.attrs["time_dim"]]
     dated = [item.dims[0] for item in field.coords.values() if item.ndim == 1 and _is_time(item)]
     named = [dim for dim in field.dims if _TIME_NAME.fullmatch(str(dim))]
     hinted = [dim for dim in field.dims if _CALENDAR_NAME.fullmatch(str(dim))]
@@ -138,6 +142,23 @@ def geographic(item: Any) -> str | None:
             or re.fullmatch(f"(nav_|x)?{name}s?", str(item.name), re.I)
         ):
             return kind
+    return None
+
+
+def names_of(field: Any, space: Sequence[Any]) -> tuple[str, ...] | None:
+    """The labels of a list of stations, if it has any that tell them apart."""
+    if len(space) != 1:
+        return None
+    along = [item for item in field.coords.values() if item.dims == tuple(space)]
+    along.sort(key=lambda item: (item.name != space[0], "cf_role" not in item.attrs))
+    return next(filter(None, (labels_of(item.values) for item in along if item.dtype.kind in "USOT")), None)
+
+
+def labels_of(values: Iterable[Any]) -> tuple[str, ...] | None:
+    """The values as names, if they are distinct strings."""
+    labels = [value.decode(errors="replace") if isinstance(value, bytes) else value for value in values]
+    if all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels):
+        return tuple(str(label).strip() for label in labels)
     return None
 
 

@@ -51,7 +51,7 @@ def clean_snapshots(
     snapshots: Any, time_dim: str | int | None = None, positions: Any = None, component_dim: str | int | None = None
 ) -> Snapshots:
     """Drop the cells that never have a value, fill the other gaps, and subtract the mean."""
-    array, columns, label = _unpack(snapshots, time_dim, component_dim)
+    array, columns, label, names = _unpack(snapshots, time_dim, component_dim)
     shape, components = array.shape[1:-1], array.shape[-1]
     cells = _observed_cells(array)
     entries = (cells[:, None] * components + np.arange(components)).ravel()
@@ -81,14 +81,16 @@ def clean_snapshots(
     lost = cells[~np.isfinite(places).all(axis=-1).ravel()[cells]]
     if lost.size:
         raise InvalidInputError(f"cell {lost[0]} has readings but no finite position; mask it or correct positions")
-    grid = Grid(tuple(columns), frozen(places), frozen(backdrop), f"standard deviation of {label}")
+    grid = Grid(tuple(columns), frozen(places), frozen(backdrop), f"standard deviation of {label}", names)
     return Snapshots(frozen(values), frozen(mean), frozen(cells), grid, float(round_off), components)
 
 
-def _unpack(snapshots: Any, time_dim: Any, component_dim: Any) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
-    """The array shaped ``(time, *space, components)``, its coordinates by name, and what it measures."""
+def _unpack(
+    snapshots: Any, time_dim: Any, component_dim: Any
+) -> tuple[np.ndarray, dict[str, np.ndarray], str, tuple[str, ...] | None]:
+    """The array shaped ``(time, *space, components)``, its coordinates by name, what it measures, and any names."""
     if isinstance(snapshots, str | os.PathLike):
-        raise InvalidInputError("snapshots must be an array, not a path; pass xarray.open_dataset(path)")
+        raise InvalidInputError("snapshots must be an array, not a path; pass optisense.read_snapshots(path)")
     if hasattr(snapshots, "data_vars"):
         snapshots, component_dim = labelled.vector_field_of(snapshots, time_dim, component_dim)
     if not (hasattr(snapshots, "dims") and hasattr(snapshots, "coords")):
@@ -101,8 +103,12 @@ def _unpack(snapshots: Any, time_dim: Any, component_dim: Any) -> tuple[np.ndarr
         array = _enough(array.transpose(order))
         array = array[..., None] if component_dim is None else array
         indices = np.indices(array.shape[1:-1], sparse=True)
-        names = {1: ("index",), 2: ("row", "column"), 3: ("layer", "row", "column")}.get(len(indices))
-        return array, dict(zip(names or (f"axis {k}" for k in range(len(indices))), indices)), "the snapshots"
+        names = (
+            labelled.labels_of(snapshots.axes[order[1]])
+            if hasattr(snapshots, "columns") and hasattr(snapshots, "axes")
+            else None
+        )
+        return array, dict(zip(plain_axes(len(indices)), indices)), "the snapshots", names
 
     time = labelled.time_dim_of(snapshots, _named(snapshots, time_dim, "time_dim"), "time_dim=")
     order = _order(snapshots.dims, time, component_dim := _named(snapshots, component_dim, "component_dim"))
@@ -115,7 +121,13 @@ def _unpack(snapshots: Any, time_dim: Any, component_dim: Any) -> tuple[np.ndarr
     label = "the snapshots" if snapshots.name is None else str(snapshots.name)
     if units := snapshots.attrs.get("units"):
         label += f" ({units})"
-    return array, labelled.coordinates_of(snapshots, space), label
+    return array, labelled.coordinates_of(snapshots, space), label, labelled.names_of(snapshots, space)
+
+
+def plain_axes(count: int) -> tuple[str, ...]:
+    """Names for the spatial axes of a plain array."""
+    usual = {1: ("index",), 2: ("row", "column"), 3: ("layer", "row", "column")}
+    return usual.get(count) or tuple(f"axis {k}" for k in range(count))
 
 
 def _named(field: Any, dim: Any, name: str) -> Any:
