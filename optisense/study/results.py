@@ -47,8 +47,7 @@ class Results:
         if not isinstance(other, Results):
             return NotImplemented
         return len(self._runs) == len(other._runs) and all(
-            (a.labels == b.labels or repr(a.labels) == repr(b.labels))  # a label may be NaN
-            and (a.design, a.outcome.status) == (b.design, b.outcome.status)
+            _same(a.labels, b.labels) and (a.design, a.outcome.status) == (b.design, b.outcome.status)
             for a, b in zip(self._runs, other._runs)
         )
 
@@ -190,6 +189,13 @@ class Results:
         if not self._solved:
             raise OptiSenseError(f"no run gave a design; the first {self._runs[0].outcome.status}")
         return self._solved
+
+
+def _same(label: Any, other: Any) -> bool:
+    """Equality of labels, under which NaN is itself."""
+    if isinstance(label, tuple) and isinstance(other, tuple):
+        return len(label) == len(other) and all(map(_same, label, other))
+    return bool(label == other or (label != label and other != other))
 
 
 def _score(design: Design, problem: Problem | Failure) -> float | Failure:
