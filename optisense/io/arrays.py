@@ -76,7 +76,7 @@ def open_arrays(path: str | os.PathLike[str], max_bytes: float | None = None) ->
     form, path = format_of(path), Path(path)
     with reading(path, form), ExitStack() as stack:
         if form == "npy":
-            yield {path.stem: _npy(partial(path.open, "rb"), path.stat().st_size)}
+            yield {path.stem: _npy(lambda: path.open("rb"), path.stat().st_size)}
         elif form == "npz":
             archive = stack.enter_context(zipfile.ZipFile(path))
             members = archive.infolist()

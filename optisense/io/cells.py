@@ -74,7 +74,7 @@ def decimal_of(cells: Iterable[Cell]) -> tuple[str | None, str | None]:
 
 def text_of(cell: Cell) -> str:
     """The cell as a label."""
-    return f"{cell:.15g}" if isinstance(cell, float) else " ".join(cell.split())
+    return f"{cell:.15g}" if isinstance(cell, float) else " ".join(unicodedata.normalize("NFC", cell).split())
 
 
 def folded(name: object) -> str:

@@ -79,6 +79,10 @@ def _decode(path: Path, encoding: str | None) -> str:
     line = data.count(b"\n", 0, start) + 1
     if chosen or encoding:
         raise InvalidInputError(f"line {line} is not valid {name}; give the right code page with encoding=")
+    if re.search(rb"[\xc2-\xc5][\x80-\xbf]", data) and not re.search(rb"[\x80-\xff]{5}", data):
+        raise InvalidInputError(
+            f"line {line} is not UTF-8, though other lines seem to be; retype it, or give encoding="
+        )
     text = data.decode("cp1252", errors="replace")
     word = next(match for match in re.finditer(r"[^\s,;\"]+", text) if match.end() > start)[0]
     # Western languages have accents here and there; runs of them mean another script.

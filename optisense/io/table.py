@@ -201,22 +201,32 @@ def _header(rows: list[list[Cell]]) -> tuple[list[Cell] | None, int]:
     first = next((k for k, row in enumerate(rows) if wide(row)), 0)
     top, (wrong, fitting) = rows[first], misfits(rows[first])
     counted = len(top) > 2 and [text_of(item) for item in top] == [str(k) for k in range(len(top))]
-    labelled = used[0] in wrong or (cell(top, used[0]) == "" and "" not in lower[used[0]] and _is_label(lower[used[0]]))
+    # Stations may have numbers for names, and then only the heading of the time tells a header.
+    labelled = any(k in wrong and not re.search(r"\d", text_of(cell(top, k))) for k in (used[0], used[-1]))
+    labelled |= cell(top, used[0]) == "" and "" not in lower[used[0]] and _is_label(lower[used[0]])
     named = key_of(text_of(cell(top, used[0]))) in ("station", "site", "name", "id", "sensor")
-    if valued and not (counted or labelled or named or (wrong and (len(wrong) >= fitting or used[-1] in wrong))):
+    if valued and not (counted or labelled or named or (wrong and len(wrong) >= fitting)):
         while first and not misfits(rows[first - 1])[0] and misfits(rows[first - 1])[1]:
             first -= 1
         return None, first
     end = first + 1
-    while end < len(rows) and (found := misfits(rows[end]))[0] and not found[1]:
+    while end < len(rows) and not (found := misfits(rows[end]))[1] and (found[0] or _is_blank(rows[end])):
         end += 1
 
     def merit(k: int) -> tuple[bool, int, int]:
-        filled = [text_of(item) for item in rows[k] if item != ""]
-        units = k > first and 2 * sum(bool(_UNIT.fullmatch(item)) for item in filled) > len(filled)
-        return not units, len(set(filled)), k
+        return k == first or not _gives_units(rows[k]), len(set(rows[k]) - {""}), k
 
     return rows[max(range(first, end), key=merit)], end
+
+
+def _is_blank(row: list[Cell]) -> bool:
+    """Whether a row has only dashes and the like, as for quantities without a unit."""
+    return "" in row and all(kind_of(cell) == "missing" for cell in row)
+
+
+def _gives_units(row: list[Cell]) -> bool:
+    filled = [text_of(cell) for cell in row if cell != ""]
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
 
 
 def _is_label(cells: Sequence[Cell]) -> bool:

@@ -106,8 +106,9 @@ class PlacedSensors(CompactSensors):
         """The given names, or else those of the system's stations, by the user's numbers."""
         names, indices, probe = self.names, readings.indices.tolist(), readings.probe
         if names is None:
-            if (names := system._grid and system._grid.names) is None or probe.mixing is not None:
+            if system._grid is None or system._grid.names is None or probe.mixing is not None:
                 return None
+            names = system._grid.names
             if probe.points is not None:
                 sites = system._site_positions()
                 names = [names[k] for k in system._numbering(len(sites))[0][system._match(sites, probe.points)]]
