@@ -230,3 +230,7 @@ def test_stations_are_matched_by_name(write):
         osn.read_snapshots(data, stations=write(places.replace("Bern", "Berne"), "places.csv"))
     with pytest.warns(UserWarning, match="also lists 'Sion'"):
         osn.read_snapshots(data, stations=write(places + "4,Sion,46.2,7.4\n", "places.csv"))
+
+
+def test_a_last_site_called_max_is_no_total(write):
+    assert osn.read_sites(write("name,x\nAnna,1\nMax,2\n")).name.tolist() == ["Anna", "Max"]

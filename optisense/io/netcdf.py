@@ -44,6 +44,8 @@ def read_netcdf(
             group, variable = _group(path, variable, max_bytes)
             options = {"engine": "netcdf4", "group": group}
         with xarray.open_dataset(path.resolve(), decode_times=False, decode_timedelta=False, **options) as dataset:
+            if not dataset.variables:
+                raise ValueError("it has no variables")
             field = field_of(dataset, variable, None if numbered else time_dim, "variable=")  # type: ignore[arg-type]
             check_size(8 * (field.size + sum(item.size for item in field.coords.values())), repr(field.name), max_bytes)
             time = time_dim_of(

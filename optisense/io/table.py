@@ -22,7 +22,8 @@ from .files import check_size, format_of, reading
 from .rows import Row, sheet_rows, text_rows
 
 _SAMPLE = 200
-_SUMMARY = re.compile(r"(grand )?totals?|sum(me)?|gesamt|mean|average|avg|median|min|max|std|count", re.I)
+_SUMMARY = re.compile(r"((grand )?totals?|sum(me)?|gesamt|mean|average):?", re.I)
+_STATISTIC = re.compile(r"(avg|median|min|max|std|count):?", re.I)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³$€£].*|units?|-|[kcmµ]?[mgsv]|[kcfh]|deg.*|[hk]?pa|m?bar|pp[mb]|utc|eur|usd|y+-m+-d+.*", re.I
 )
@@ -125,7 +126,7 @@ def read_table(
         check_size(16 * len(rows) * max(len(cells) for _, cells in rows), "the table", max_bytes)
         header, start = _header([cells for _, cells in rows[:_SAMPLE]])
         body = [row for row in rows[start:] if row[1] != header]
-        while body and any(isinstance(cell, str) and _SUMMARY.fullmatch(cell.rstrip(":")) for cell in _ends(body[-1])):
+        while body and _sums_up(body[-1][1], body[0][1]):
             _warn(f"{path}: line {body.pop()[0]} sums up the table, and is left out")
         if not body:
             raise InvalidInputError("the table has a header but no rows of data; export it again")
@@ -162,9 +163,14 @@ def _floats(cells: Sequence[Cell], decimal: str) -> list[float]:
     return [np.inf if (value := number_of(cell, decimal)) is None else value for cell in cells]
 
 
-def _ends(row: Row) -> list[Cell]:
-    filled = [cell for cell in row[1] if cell != ""]
-    return [filled[0], filled[-1]]
+def _sums_up(row: list[Cell], first: list[Cell]) -> bool:
+    """Whether a row is one of totals. Among names, Max is only one more."""
+    filled = [k for k, cell in enumerate(row) if cell != ""]
+    return any(
+        _SUMMARY.fullmatch(str(row[k]))
+        or (_STATISTIC.fullmatch(str(row[k])) and k < len(first) and kind_of(first[k]) != "text")
+        for k in (filled[0], filled[-1])
+    )
 
 
 def _usual_kind(cells: Sequence[Cell]) -> str:
