@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ._checks import frozen
-from ._naming import label
 
 _MOST_SITES = 20_000
 
@@ -57,7 +56,7 @@ class Setting:
             n_candidates=candidates.n_sites,
             estimate=problem.estimate,
             log_order=round(-1 / math.log(share)) if share else None,
-            constraints=tuple(map(label, problem.constraints)),
+            constraints=tuple(map(repr, problem.constraints)),
             axes=tuple(map(str, grid.axes)) if grid is not None and len(grid.axes) == sites.shape[1] else None,
             edges=candidates.edges,
             sites=frozen(sites.astype(np.float32)),

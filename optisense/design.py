@@ -121,10 +121,11 @@ class Design:
         return np.ceil(total * shares * (1 - 1e-9)).astype(int)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the sensors on the field, and return the Matplotlib axes."""
+        """Draw the sensors on the field, or in a loaded design among the sites, and return the Matplotlib axes."""
         from .plotting import plot_design
+        from .plotting.sketch import plot_sketch
 
-        return plot_design(self, ax)
+        return plot_sketch(self, ax) if self.problem is None and self._saved else plot_design(self, ax)
 
     def plot_history(self, ax: Any = None) -> Any:
         """Draw the criterion after each step of the search, with the bound, and return the Matplotlib axes."""

@@ -1,0 +1,191 @@
+"""What a report says, gathered for its template. The template escapes all of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from .._setting import Setting
+from ..design import Design
+from ..io.atomic import writable, write_text
+from ..io.export import axis_names, design_frame
+from ..study.results import Results
+from ..study.runs import Failure, Run
+from . import evidence, wording
+from .evidence import Comparison, Curves
+from .figures import curve_image, map_image
+
+_MOST_SECTIONS = 24
+
+
+def write_report(item: Design | Results, path: Any) -> None:
+    """Write the page atomically."""
+    import jinja2
+
+    path = writable(path)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = _design_page(item) if isinstance(item, Design) else _study_page(item)
+    provenance = item.provenance
+    seeds = [
+        f"{name} {seed}"
+        for part, given in provenance["seeds"].items()
+        for name, seed in (given.items() if isinstance(given, dict) else [(part, given)])
+    ]
+    write_text(path, environment.get_template("page.html").render(page, seeds=seeds, versions=provenance["versions"]))
+
+
+def _design_page(design: Design) -> dict[str, Any]:
+    section = _section(design, design.selector or "The given layout")
+    return {"title": "Sensor layout", "lead": section["lead"], "sections": [section], "study": None}
+
+
+def _study_page(results: Results) -> dict[str, Any]:
+    groups: dict[tuple[str, str], list[Run]] = {}
+    for run in results._runs:
+        groups.setdefault((run.labels.system, run.labels.criterion), []).append(run)
+    solved = {key: runs for key, runs in groups.items() if any(run.design for run in runs)}
+    sections = [_study_section(runs) | {"title": ", ".join(key)} for key, runs in list(solved.items())[:_MOST_SECTIONS]]
+    failed = len(results._runs) - len(results)
+    lead = wording.counted(len(results._runs), "run")
+    lead += f", of which {failed:,} failed; the table of all runs gives the causes." if failed else "."
+    if len(solved) > len(sections):
+        lead += f" The first {len(sections)} of {len(solved)} cases are shown in full; results.where picks others."
+    rows = [_run_row(run) for run in results._runs]
+    return {"title": "Sensor placement study", "lead": lead, "sections": sections, "study": rows}
+
+
+def _study_section(runs: Sequence[Run]) -> dict[str, Any]:
+    """The best design of one system and criterion, set against the study's other runs wherever there are any."""
+    solved = [(run.labels, run.design) for run in runs if run.design]
+    labels, best = min(solved, key=lambda pair: (pair[1].value, -wording.size(pair[1])))
+    curves = Curves("From the runs of this study.")
+    for own, design in solved:
+        if (count := design._setting.n_sensors) is not None and design._setting.kind != "density":
+            curves.series.setdefault(own.selector, {})[count] = design.value
+            if design.bound is not None:
+                curves.bounds[count] = max(design.bound, curves.bounds.get(count, -math.inf))
+    rivals = [(run.labels.selector, run.outcome) for run in runs if run.labels[3:] == labels[3:]]
+    comparison = Comparison("From the runs of this study at this size.", [row for row in rivals if row[1] is not best])
+    swept = len({count for series in curves.series.values() for count in series}) > 1
+    section = _section(best, labels.selector, curves if swept else None, comparison if comparison.rows else None)
+    if len(solved) > 1:
+        section["lead"] += f" It has the best score of the {len(solved)} layouts for this system and criterion."
+    return section
+
+
+def _section(
+    design: Design, method: str, curves: Curves | None = None, comparison: Comparison | None = None
+) -> dict[str, Any]:
+    setting = design._setting
+    curves, comparison = curves or evidence.curves(design, setting), comparison or evidence.comparison(design, setting)
+    listed = setting.kind == "subset" and (setting.n_candidates or 0) > len(design.indices)
+    among = f", chosen from {setting.n_candidates:,} candidate sites," if listed else ""
+    drawable = design.problem is not None or (setting.sites is not None and design.positions.shape[1] > 0)
+    facts = {
+        "Model": setting.system,
+        "Method": method,
+        "Score": _score(design.value),
+        "Proven limit on the score": design.bound is not None and _score(design.bound),
+        "Total price": design.price not in (None, wording.size(design)) and f"{design.price:,.10g}",
+        "Constraints": ", ".join(setting.constraints),
+    }
+    rows, frame = _methods(design, method, comparison, setting), design_frame(design)
+    return {
+        "lead": f"{wording.subject(design, setting)}{among} to estimate {wording.aim(setting)}.",
+        "subject": wording.subject(design, setting),
+        "verdict": wording.verdict(design, setting),
+        "caveats": wording.caveats(design),
+        "measure": wording.measure(design),
+        "facts": {name: text for name, text in facts.items() if text},
+        "map": map_image(design) if drawable else None,
+        "map_note": _map_note(design, setting, drawable),
+        "sensors": _table(frame if design.trajectories is None else _vehicles(design), setting),
+        "waypoints": None if design.trajectories is None else _table(frame, setting),
+        "curve": curve_image(curves, design, setting) if curves.series else None,
+        "curve_note": curves.note,
+        "methods": rows,
+        "methods_note": comparison.note + " Another method did better than this layout." * any(r["wins"] for r in rows),
+    }
+
+
+def _map_note(design: Design, setting: Setting, drawable: bool) -> str:
+    if not drawable:
+        return "There is no map, since this saved design has no positions."
+    marks = {"subset": "Red dots are the sensors.", "density": "Red marks where the sensors go."}
+    note = marks.get(setting.kind, "Lines are the paths, and dots their starting points.")
+    if design.problem is None:
+        return f"{note} Grey dots are candidate sites; the field is not stored with saved results."
+    if not design.positions.shape[1]:
+        return f"{note} The model has no geometry, so the candidates are shown by number."
+    if setting.axes is None:
+        return f"{note} The sensitivity function is high where a further reading would help most."
+    return f"{note} The background shows how much the field varies."
+
+
+def _vehicles(design: Design) -> Any:
+    """A row per vehicle, with where it starts and ends."""
+    ends = design_frame(design).groupby(["vehicle", "weight"])[axis_names(design)]
+    return ends.first().add_prefix("from ").join(ends.last().add_prefix("to ")).reset_index()
+
+
+def _table(frame: Any, setting: Setting) -> dict[str, Any]:
+    if setting.kind == "subset" and (frame["weight"] == 1).all():
+        frame = frame.drop(columns="weight")
+    return {
+        "header": ["site" if name == "index" else name for name in frame.columns],
+        "numeric": [dtype.kind in "iuf" for dtype in frame.dtypes],
+        "rows": list(zip(*(_cells(frame[name]) for name in frame.columns))),
+    }
+
+
+def _cells(column: Any) -> list[str]:
+    """Numbers with the same decimals, enough to show six digits of the largest and to tell their spread."""
+    values = column.tolist()
+    if column.dtype.kind != "f" or not (largest := max(map(abs, values), default=0)):
+        return [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
+    digits = max(5 - math.floor(math.log10(largest)), 2 - math.floor(math.log10(max(values) - min(values) or largest)))
+    if digits > 10 or largest > 1e12:
+        return [f"{value:.10g}" for value in values]
+    decimals = next((n for n in range(digits) if all(round(v, n) == round(v, digits) for v in values)), max(digits, 0))
+    return [f"{value:z.{decimals}f}" for value in values]
+
+
+def _methods(design: Design, method: str, comparison: Comparison, setting: Setting) -> list[dict[str, Any]]:
+    """The design and its rivals, best first."""
+    rows = []
+    outcomes = [(method, design), *comparison.rows] if comparison.rows else []
+    for name, outcome in sorted(outcomes, key=lambda row: float(f"{getattr(row[1], 'value', math.inf):.9g}")):
+        row = {"name": name, "own": outcome is design, "share": None, "score": "", "wins": False}
+        row["remark"] = outcome.status if isinstance(outcome, Failure) or "infeasible" in outcome.status else ""
+        if isinstance(outcome, Design):
+            share = evidence.accuracy(outcome.value, design.value, setting)
+            better = outcome.value < design.value if share is None else share > 1.0005
+            row |= {"share": share, "score": _score(outcome.value), "wins": better and not row["remark"]}
+            if outcome.value == math.inf:
+                row["remark"] = "cannot estimate all that is asked"
+        rows.append(row)
+    return rows
+
+
+def _run_row(run: Run) -> dict[str, Any]:
+    design = run.design
+    return {
+        "labels": [*run.labels[:3], "–" if run.labels.n_sensors is None else str(run.labels.n_sensors)],
+        "score": _score(design.value) if design else "–",
+        "efficiency": "≥ " * (design.efficiency < 1) + wording.proven(design.efficiency)
+        if design and design.efficiency
+        else "–",
+        "seconds": f"{run.outcome.seconds:.3f}",
+        "status": run.outcome.status.partition(": ")[::2],
+    }
+
+
+def _score(value: float | None) -> str:
+    return "infinite" if value == math.inf else f"{value:.6g}"
