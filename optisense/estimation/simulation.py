@@ -16,6 +16,7 @@ from ..errors import InvalidInputError
 from ..linalg.threads import serial_blas
 from ..systems.statespace import MAX_DENSE_STATES
 from .filter import Sampled, factorise, propagate
+from .layout import problem_of
 from .view import View, view_of
 
 _USUAL_STEPS = 600
@@ -166,8 +167,7 @@ def simulate(
 
 def _filtered(design: Design) -> Design:
     """`design`, scored by a Kalman trace that is finite."""
-    if (problem := design.problem) is None:
-        raise InvalidInputError("this design has no problem to simulate; use problem.evaluate(design.indices)")
+    problem = problem_of(design, "simulate")
     if not isinstance(problem._objective.kernel, KalmanKernel):
         if "state" not in problem.system.estimates:
             raise InvalidInputError(f"a Kalman filter needs a state, and this {problem.system.name} has none")

@@ -1,0 +1,168 @@
+"""From a design's readings to what it was designed for."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._checks import frozen, semidefinite
+from ..design import Design
+from ..errors import InvalidInputError
+from ..linalg.threads import serial_blas
+from .experiment import Experiment, sample_times
+from .fitting import LinearFit, NonlinearFit
+from .layout import Layout, check_room, numbers
+from .states import Frame
+from .tracking import Tracker, filters
+
+
+class Estimate:
+    """What `Design.estimate` gives. With an estimate for each row of readings, every array has the rows first.
+
+    Attributes:
+        value: The unknowns, in the coordinates of ``design.information``.
+        covariance: That of the error of `value`, given the readings that were present.
+        std: The roots of its diagonal.
+        field: The state at the nodes of a mesh, on the grid of a `PODROM` with NaN in its masked cells, or in
+            the full states of a reduced model. None for parameters, and where `value` is the state itself.
+        field_std: The standard deviation of `field`.
+    """
+
+    def __init__(
+        self, what: str, frame: Frame, departures: np.ndarray, covariances: np.ndarray, which: Any, series: bool
+    ) -> None:
+        """Row `i` has the covariance ``covariances[which[i]]``."""
+        self._what, self._frame, self._departures = what, frame, departures
+        self._covariances, self._rows = covariances, slice(None) if series else 0
+        self._which = which if series else 0
+        self.value = frozen((frame.base[: len(departures)] + departures)[self._rows])
+        self.std = frozen(np.sqrt(covariances.diagonal(axis1=1, axis2=2).clip(0))[self._which])
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        if len(self._covariances) == 1:
+            return np.broadcast_to(self._covariances[0], (*self.value.shape, self.value.shape[-1]))
+        return frozen(self._covariances[self._which])
+
+    @cached_property
+    def field(self) -> np.ndarray | None:
+        return frozen(self._frame.field(self._departures)[self._rows]) if self._frame.has_field else None
+
+    @cached_property
+    def field_std(self) -> np.ndarray | None:
+        return frozen(self._frame.spread(self._covariances)[self._which]) if self._frame.has_field else None
+
+    def __repr__(self) -> str:
+        if self.value.ndim > 1:
+            return f"Estimate({self._what}, {len(self.value)} rows of {self.value.shape[1]} unknowns)"
+        shown = [f"{value:.6g} +- {std:.2g}" for value, std in zip(self.value[:8], self.std)]
+        rest = f", and {len(self.value) - 8} more" * (len(self.value) > 8)
+        return f"Estimate({self._what}: {', '.join(shown)}{rest})"
+
+
+def estimate(
+    design: Design,
+    readings: Any,
+    *,
+    times: Any = None,
+    prior_mean: Any = None,
+    start: Any = None,
+    initial_estimate: Any = None,
+    initial_covariance: Any = None,
+) -> Estimate:
+    """Estimate the parameters, the initial state or the state, whichever `design` was made for.
+
+    Args:
+        design: The layout that took the readings.
+        readings: Shaped ``(times, sensors)``, with the components of vector sensors last. NaN marks a gap.
+        times: Of the rows. A state in continuous time needs them; for parameters the default is ``system.times``.
+        prior_mean: Where the problem's prior is centred. By default the nominal parameters, the system's own
+            initial state, the mean of a `PODROM`, or zero.
+        start: Where a nonlinear fit starts; by default the nominal parameters.
+        initial_estimate: A Kalman filter's estimate at time 0, before any reading, with the same default.
+        initial_covariance: That of its error: a matrix, its diagonal or a number. By default the plant's stationary
+            covariance, or a very large one if it has none.
+    """
+    layout, readings = Layout(design, "estimate"), numbers(readings)
+    if prior_mean is not None and layout.problem.prior is None:
+        raise InvalidInputError("prior_mean needs a prior; give the problem prior=, or leave it out")
+    with serial_blas():
+        if filters(layout):
+            _unused("a nonlinear fit; a Kalman filter takes initial_estimate=", start=start)
+            return _tracked(layout, readings, times, prior_mean, initial_estimate, initial_covariance)
+        _unused("designs of KalmanTrace", initial_estimate=initial_estimate, initial_covariance=initial_covariance)
+        one_row = readings.ndim < 2 and layout.count > 1
+        experiment = Experiment(layout, times, 1 if one_row or not readings.ndim else max(1, len(readings)))
+        if experiment.response is None:
+            _unused("a nonlinear fit, and this one is linear", start=start)
+        table, bare = layout.table(readings, experiment.jacobian.shape[1], experiment.rows, experiment.rule)
+        if experiment.static:
+            return _row_by_row(layout, experiment, table, prior_mean, bare)
+        return _fitted(layout, experiment, table, prior_mean, start)
+
+
+def _unused(purpose: str, **options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise InvalidInputError(f"leave out {name}, which is for {purpose}")
+
+
+def _fitted(layout: Layout, experiment: Experiment, table: np.ndarray, prior_mean: Any, start: Any) -> Estimate:
+    frame, rows, response = experiment.frame, slice(len(table)), experiment.response
+    fit = LinearFit(layout, experiment.jacobian[rows], experiment.noise.at(rows, ~np.isnan(table)))
+    centre = frame.start if prior_mean is None else frame.departure(prior_mean, "prior_mean")
+    if response is None:
+        found = fit.solve((table - frame.offset)[..., None], fit.prior @ centre[:, None])[:, 0]
+        covariance = fit.covariance
+    else:
+        theta = frame.base[0]
+        search = NonlinearFit(fit, response, response.jacobian, table, fit.prior @ (theta + centre))
+        found, covariance = search.solve(theta if start is None else theta + frame.departure(start, "start"))
+        found = found - theta
+    return Estimate(layout.problem.estimate, frame, found[None], covariance[None], 0, False)
+
+
+def _row_by_row(layout: Layout, experiment: Experiment, table: np.ndarray, prior_mean: Any, bare: bool) -> Estimate:
+    frame, shape = experiment.frame, (len(table), experiment.jacobian.shape[2])
+    if prior_mean is None:
+        centres = np.broadcast_to(frame.start, shape)
+    else:
+        centres = frame.departure(prior_mean, "prior_mean", len(table))
+    patterns, which = np.unique(~np.isnan(table), axis=0, return_inverse=True)
+    check_room(len(patterns) * shape[1] ** 2, "estimate from fewer rows at a time")
+    found, covariances, signals = np.empty(shape), [], table - frame.offset
+    for number, present in enumerate(patterns):
+        rows = np.flatnonzero(which.ravel() == number)
+        where = "" if present.all() or bare else f" in row {rows[0]}"
+        fit = LinearFit(layout, experiment.jacobian, experiment.noise.at([0], present), where)
+        found[rows] = fit.solve(signals[rows].T[None], fit.prior @ centres[rows].T).T
+        covariances.append(fit.covariance)
+    return Estimate(layout.problem.estimate, frame, found, np.array(covariances), which.ravel(), not bare)
+
+
+def _tracked(layout: Layout, readings: np.ndarray, times: Any, prior_mean: Any, first: Any, spread: Any) -> Estimate:
+    tracker = Tracker(layout)
+    (channels, size), timed = tracker.C.shape, times is not None and not tracker.model.discrete
+    rows, rule = (np.size(times), "a row for each of times") if timed else (None, "a row per step")
+    table = layout.table(readings, channels, rows, rule)[0]
+    times = sample_times(layout, times, len(table))
+    check_room(len(table) * size**2, "filter fewer rows at a time, or use system.reduced()")
+    frame, known = Frame(layout, size, times), np.empty((len(table), 0))
+    if len(tracker.prior):
+        if prior_mean is None:
+            raise InvalidInputError(
+                "a KalmanTrace prior stands for other sensors that read at every step; give the state that they "
+                f"indicate as prior_mean=, shaped ({len(table)}, {size}), or use "
+                "design.problem.replace(prior=None).evaluate(design)"
+            )
+        known = frame.departure(prior_mean, "prior_mean", len(table)) @ tracker.prior.T
+    x = frame.start if first is None else frame.departure(first, "initial_estimate")
+    P = tracker.uninformed() if spread is None else semidefinite(spread, "initial_covariance", size)
+    found, covariances = np.empty((len(table), size)), np.empty((len(table), size, size))
+    with np.errstate(over="ignore", invalid="ignore"):
+        samples = zip((table - frame.offset)[..., None], known[..., None])
+        for k, (state, covariance) in enumerate(tracker.run(times, x[:, None], P, samples)):
+            found[k], covariances[k] = state[:, 0], covariance
+    return Estimate("state", frame, found, covariances, slice(None), True)

@@ -1,0 +1,168 @@
+"""A design's own sensors: what they read, how noisy they are, and the shape of their readings."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._checks import real_array
+from ..design import Design
+from ..errors import InvalidInputError
+from ..information import CorrelatedInformation
+from ..linalg.gramian import ProductFactors
+from ..sensors.vector import _components
+from ..systems.base import Probe, factor_array
+from .filter import factorise
+
+_MAX_ENTRIES = 1 << 27
+
+
+def problem_of(design: Design, verb: str) -> Any:
+    """The design's problem, which must be about one system."""
+    if (problem := design.problem) is None:
+        raise InvalidInputError(f"this design has no problem to {verb}; use problem.evaluate(design.indices)")
+    if problem.system._scenarios[0] is not problem.system:
+        raise InvalidInputError(
+            f"cannot {verb} with Scenarios, since readings come from one system; choose it with "
+            "design.problem.replace(system=design.problem.system.systems[0]).evaluate(design)"
+        )
+    return problem
+
+
+def check_room(entries: int, remedy: str) -> None:
+    if entries > _MAX_ENTRIES:
+        raise InvalidInputError(f"this would hold {entries:,} numbers, and the limit is {_MAX_ENTRIES:,}; {remedy}")
+
+
+def checked_times(given: Any) -> np.ndarray:
+    times = np.atleast_1d(real_array(given, "times", (0, 1)))
+    if not len(times) or (np.diff(times) <= 0).any():
+        raise InvalidInputError(f"times must increase, with one for each row of readings, but are {times}")
+    return times
+
+
+class Layout:
+    """The chosen sensors, in the order of ``design.indices``. A channel is one component of one sensor.
+
+    Attributes:
+        probe: Reads these sensors alone. None for vehicles, and for a sensor model that only has factors.
+        sites: Each sensor's place among the candidates' sites.
+    """
+
+    def __init__(self, design: Design, verb: str) -> None:
+        self.design, self.problem = design, problem_of(design, verb)
+        self.count, candidates = len(design.indices), self.problem._candidates
+        if not self.count:
+            raise InvalidInputError(f"this design has no sensors ({design.status}); choose at least one")
+        mobile = design.trajectories is not None
+        self._rows = np.zeros(self.count, dtype=int) if mobile else self.problem._rows_of(design)
+        self._variance = candidates.variance[self._rows].reshape(self.count, -1)
+        self.sites = self._rows % candidates.n_sites
+        self.probe = None if mobile or candidates.probe is None else self._narrowed(candidates)
+
+    def _narrowed(self, candidates: Any) -> Probe:
+        from scipy import sparse
+
+        group = self._variance.shape[1] if _components(self.problem._model) == 1 else 1
+        points, mixing = candidates.probe.points, candidates.probe.mixing
+        mixing = sparse.identity(candidates.n_sites * group) if mixing is None else mixing
+        mixing = sparse.csr_array(mixing)[(self.sites[:, None] * group + np.arange(group)).ravel()]
+        if points is None:
+            return Probe(None, mixing)
+        used = np.unique(mixing.indices)
+        return Probe(points[used], mixing[:, used])
+
+    def factors(self) -> np.ndarray:
+        """The noise-free factors, shaped ``(sensors, components, readings, unknowns)``."""
+        problem = self.problem
+        if self.probe is None:
+            factors = factor_array(problem.sensors.factors(problem._model, problem.estimate), "factors")[self.sites]
+        else:
+            factors = problem._model._observe(problem.estimate, self.probe)
+        if isinstance(factors, ProductFactors):
+            factors = (factors.rows @ factors.basis).transpose(1, 0, 2)
+        return factors.reshape(self.count, self._variance.shape[1], -1, factors.shape[-1])
+
+    def noise(self, spans: np.ndarray, channels: int) -> Noise:
+        """The noise of samples with the quadrature weights `spans`, shaped ``(stages, times)``."""
+        design, each = self.design, channels // self.count
+        stages = np.zeros(self.count, dtype=int) if design.stages is None else design.stages
+        information, correlation = self.problem._candidates.information, None
+        if isinstance(information, CorrelatedInformation):
+            correlation = np.kron(information._correlation(self._rows[:, None], self._rows), np.eye(each))
+            precision = np.repeat(information._gain[self._rows] ** 2, each)
+        else:
+            precision = np.repeat(1 / self._variance.ravel(), channels // self._variance.size)
+        return Noise(np.sqrt(np.repeat(spans[stages].T * design.weights, each, axis=1) * precision), correlation)
+
+    def table(self, readings: Any, channels: int, rows: int | None, rule: str) -> tuple[np.ndarray, bool]:
+        """`readings` shaped ``(rows, channels)`` with NaN for gaps, and whether they came as one bare row."""
+        values = numbers(readings)
+        row = (self.count,) if channels == self.count else (self.count, channels // self.count)
+        bare, given = values.shape == row, values.shape
+        if bare or (channels == 1 and values.ndim < 2):
+            values = values.reshape(-1, *row)
+        if values.shape[1:] != row or not len(values) or rows not in (None, len(values)):
+            wanted = ", ".join(map(str, ("rows" if rows is None else rows, *row)))
+            parts = "" if len(row) == 1 else ", and its components last"
+            raise InvalidInputError(
+                f"readings must be shaped ({wanted}), not {given}: {rule}, a column for each of design.indices{parts}"
+            )
+        return values.reshape(len(values), math.prod(row)), bare
+
+
+def numbers(readings: Any) -> np.ndarray:
+    """A copy in which NaN stands for every kind of missing reading."""
+    if hasattr(readings, "iloc"):
+        readings = readings.astype(object).where(readings.notna(), np.nan)
+    try:
+        masked = np.ma.asarray(readings)
+        values = np.ma.filled(masked.astype(complex if masked.dtype.kind == "c" else float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InvalidInputError(f"readings must be a rectangular array of numbers ({error})") from None
+    gaps = np.isnan(values)
+    return np.where(gaps, np.nan, real_array(np.where(gaps, 0.0, values), "readings"))
+
+
+class Noise:
+    """White in time. `gain`, shaped ``(times, channels)``, is one over a sample's deviation, or 0 if not taken."""
+
+    def __init__(self, gain: np.ndarray, correlation: np.ndarray | None) -> None:
+        self.gain, self.correlation = gain, correlation
+        self._whiteners: dict[bytes, np.ndarray] = {}
+
+    def at(self, rows: Any, present: Any = True) -> Noise:
+        """The noise of some rows, without the readings that are not `present`."""
+        other = Noise(self.gain[rows] * present, self.correlation)
+        other._whiteners = self._whiteners
+        return other
+
+    def whiten(self, values: np.ndarray) -> np.ndarray:
+        """From ``(times, channels, n)`` to rows with independent unit noise. A reading not taken gives a zero row."""
+        taken = self.gain > 0
+        white = np.where(taken[..., None], values, 0.0) * self.gain[..., None]
+        if self.correlation is not None:
+            patterns, which = np.unique(taken, axis=0, return_inverse=True)
+            for number, pattern in enumerate(patterns):
+                rows = which.ravel() == number
+                white[rows] = self._whitener(pattern, self.correlation) @ white[rows]
+        return white.reshape(-1, values.shape[-1])
+
+    def _whitener(self, taken: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+        if (matrix := self._whiteners.get(taken.tobytes())) is None:
+            matrix = self._whiteners[taken.tobytes()] = np.zeros_like(correlation)
+            if taken.any():
+                inverse = factorise(correlation[np.ix_(taken, taken)])[1]
+                matrix[: len(inverse), taken] = inverse
+        return matrix
+
+    def draw(self, rng: np.random.Generator, runs: int) -> np.ndarray:
+        """Samples shaped ``(times, channels, runs)``."""
+        if self.correlation is None:
+            unit = rng.standard_normal((runs, *self.gain.shape))
+        else:
+            colour = factorise(self.correlation)[0]
+            unit = rng.standard_normal((runs, len(self.gain), colour.shape[1])) @ colour.T
+        return np.moveaxis(unit / np.where(self.gain > 0, self.gain, np.inf), 0, -1)

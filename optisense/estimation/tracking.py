@@ -1,0 +1,93 @@
+"""The time-varying Kalman filter of a design."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from itertools import chain, repeat
+from typing import Any
+
+import numpy as np
+
+from ..criteria.kalman import KalmanKernel
+from ..errors import InvalidInputError
+from ..linalg.riccati import symmetric
+from .filter import discretise
+from .layout import Layout
+from .states import transitions
+
+_VAGUE = 1e6  # an unknown start has this many times the steady variance
+
+
+def filters(layout: Layout) -> bool:
+    """Whether the design was made for a Kalman filter."""
+    return isinstance(layout.problem._objective.kernel, KalmanKernel)
+
+
+class Tracker:
+    """`C` reads the state, and `steady` is the filter that the design was scored by."""
+
+    def __init__(self, layout: Layout) -> None:
+        design, objective = layout.design, layout.problem._objective
+        if design.value == np.inf:
+            raise InvalidInputError(f"this design has no Kalman filter ({design.status})")
+        self.layout, self.prior = layout, objective.prior
+        self.model, self.predicted = objective.kernel.model, objective.kernel.predicted
+        self.steady = objective.kernel.filter(objective.root(layout.problem._rows_of(design), design.weights))
+        self.C = layout.factors().reshape(-1, len(self.model.A))
+
+    def uninformed(self) -> np.ndarray:
+        """The covariance before any reading: the plant's stationary one, or a vague one if it has none."""
+        from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
+
+        model = self.model
+        if model.lasting:
+            variances = self.steady.before.diagonal()
+            return _VAGUE * np.diag(np.maximum(variances, 1e-6 * variances.max() or 1.0))
+        if model.discrete:
+            return symmetric(solve_discrete_lyapunov(model.A, model.Q))
+        return symmetric(solve_continuous_lyapunov(model.A, -model.Q))
+
+    def spans(self, times: np.ndarray) -> np.ndarray:
+        """The time that each sample stands for: the interval before it, and for the first the one after."""
+        if self.model.discrete:
+            return np.ones(len(times))
+        if len(times) < 2:
+            raise InvalidInputError("the noise of a sample follows from the spacing of times, so give at least two")
+        return np.diff(times, prepend=2 * times[0] - times[1])
+
+    def steps(self, times: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The transition and the process noise's covariance that lead to each time, from 0."""
+        A, Q = self.model.A, self.model.Q
+        if self.model.discrete:
+            return chain([(np.eye(len(A)), 0 * Q)], repeat((A, Q), len(times) - 1))
+        return transitions(times, lambda step: discretise(A, A, Q, step))
+
+    def run(
+        self, times: np.ndarray, x: np.ndarray, P: np.ndarray, samples: Iterable[tuple[Any, Any]]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The estimate and its covariance at each time. A last axis of `x` counts separate runs.
+
+        Each of `samples` holds the readings, with NaN for gaps, and what the prior's factor reads.
+        """
+        spans, unit = self.spans(times), np.eye(len(P))
+        noise = self.layout.noise(spans[None], len(self.C))
+        for k, ((F, Q), (readings, known)) in enumerate(zip(self.steps(times), samples)):
+            x, P = F @ x, symmetric(F @ P @ F.T + Q)
+            if not np.abs(P).max() < 1e150:
+                raise InvalidInputError(
+                    f"the plant is unstable, and its covariance overflows by row {k}; start after the long gap"
+                )
+            if self.predicted:
+                yield x, P
+            now, share = noise.at([k], ~np.isnan(readings[:, 0])), np.sqrt(spans[k])
+            H = np.vstack([now.whiten(self.C[None]), share * self.prior])
+            z = np.vstack([now.whiten(readings[None]), share * known])
+            if len(H) > len(P):
+                mixing, H = np.linalg.qr(H)
+                z = mixing.T @ z
+            gain = np.linalg.solve(H @ P @ H.T + np.eye(len(H)), H @ P).T
+            update = unit - gain @ H
+            # Joseph's form stays a covariance where precise sensors meet a vague start.
+            x, P = x + gain @ (z - H @ x), symmetric(update @ P @ update.T + gain @ gain.T)
+            if not self.predicted:
+                yield x, P
