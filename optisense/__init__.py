@@ -12,6 +12,7 @@ from .design import Design
 from .economics import compare_grades, fewest_sensors, matching_noise
 from .errors import InvalidInputError, OptiSenseError
 from .estimation import simulate
+from .io.matrices import read_system
 from .io.sites import read_sites
 from .io.snapshots import read_snapshots
 from .io.store import load
@@ -107,6 +108,7 @@ __all__ = [
     "matching_noise",
     "read_sites",
     "read_snapshots",
+    "read_system",
     "refine",
     "select",
     "simulate",

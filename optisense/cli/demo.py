@@ -8,6 +8,7 @@ from typing import Any
 
 from .. import AOptimality, Auto, DOptimality, EOptimality, MVOptimality, Study, examples
 from ..errors import InvalidInputError
+from .outputs import check_picture
 
 _SENSORS = 150
 
@@ -55,9 +56,6 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _check_output(output: Path) -> None:
-    from matplotlib.backend_bases import FigureCanvasBase
-
-    if output.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise InvalidInputError(f"--output {output} names no picture format; end it in .png, .svg or .pdf")
+    check_picture(output, "--output")
     if not output.parent.is_dir():
         raise InvalidInputError(f"the folder {output.parent} does not exist; create it or choose another --output")

@@ -1,4 +1,4 @@
-"""``optisense select``: sensors for a field in a NetCDF file."""
+"""``optisense select``: sensors for the snapshots or matrices in a file."""
 
 from __future__ import annotations
 
@@ -6,103 +6,207 @@ import argparse
 import dataclasses
 import json
 import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import optisense as osn
 
-from .._checks import integer
-from ..io.netcdf import read_netcdf
+from .._checks import integer, number
+from ..io.export import _geographic
+from ..io.matching import Offer, offer_of
+from ..io.matrices import holds_system
 from ..io.record import design_record
-from ..systems.labelled import time_dim_of
+from ..io.regions import Naming, unplaced
+from ..io.sources import affordable, fitted
+from ..io.study_values import stored_array
+from .options import CRITERIA, OUTPUTS, SELECTORS, add_options
+from .outputs import checked_outputs, write_outputs
+from .terminal import Progress, in_flags, printable, show
 
-CRITERIA: dict[str, Any] = {"D": osn.DOptimality, "A": osn.AOptimality, "E": osn.EOptimality, "MV": osn.MVOptimality}
-SELECTORS: dict[str, Any] = {
-    "auto": osn.Auto,
-    "greedy": osn.Greedy,
-    "gradient-greedy": osn.GradientGreedy,
-    "newton": osn.Newton,
-    "sdp": osn.SDP,
-    "swap": osn.Swap,
-    "exhaustive": osn.Exhaustive,
-    "random": osn.RandomSelector,
-}
+_EXAMPLES = """\
+examples:
+  optisense select sst.nc -n 10 --plot sensors.png
+  optisense select wind.csv --stations stations.csv -n 4 --require DUB --report out.html
+  optisense select wind.csv --sites prices.csv --budget 5000 --export layout.csv
+  optisense select model.mat -n 3 --candidates states --criterion kalman --json
+"""
+_TEXT = ("encoding", "decimal")
+_SNAPSHOTS = ("time_dim", "stations", "sheet", "dayfirst", "uneven")
+_MATRICES = ("dt", "candidates")
+_KEYWORDS = (*_TEXT, *_SNAPSHOTS, *_MATRICES, "variable", "max_bytes", "horizon", "rank", "prior", "noise_variance")
 
 
 def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "select",
-        help="choose sensors for a field in a NetCDF file",
-        description="Fit a reduced model to a field's snapshots, and choose the cells that observe it best.",
-        epilog="example: optisense select sst.nc -n 10 --rank 10 --plot sensors.png",
+        help="choose sensors for the snapshots or matrices in a file",
+        usage="%(prog)s FILE (-n N | --budget TOTAL) [options]",
+        description="Choose the sites that best observe a field or a linear system, and prove how\n"
+        "close to the best possible they are. A reduced model is fitted to snapshots.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    add = parser.add_argument
-    add("file", metavar="FILE", type=Path, help="a NetCDF file with a field over time and space")
-    add("-n", "--n-sensors", type=int, required=True, metavar="N", help="the number of sensors")
-    add("--rank", type=int, required=True, metavar="R", help="the number of modes in the model")
-    add("--variable", metavar="NAME", help="the field, if the file has several")
-    add("--time-dim", metavar="NAME", help="the time dimension, if its labels do not show it")
-    add("--criterion", type=str.upper, choices=CRITERIA, default="D", help="what to minimise (default: D)")
-    add("--selector", type=str.lower, choices=SELECTORS, default="auto", help="how to search (default: auto)")
-    add("--seed", type=int, default=0, help="for whatever is random (default: 0)")
-    add("--json", action="store_true", help="print the design as JSON")
-    add("--plot", type=Path, metavar="IMAGE", help="save a picture of the sensors (.png, .pdf, .svg, ...)")
-    parser.set_defaults(run=run)
+    add_options(parser)
+    flags = {key: _flag(key) for key in (*_KEYWORDS, "n_sensors", "estimate")} | {"positions": "--sites"}
+    parser.set_defaults(run=partial(run, parser), reword=in_flags(flags))
 
 
-def run(args: argparse.Namespace) -> int:
-    selector = SELECTORS[args.selector]()
-    if hasattr(selector, "seed"):
-        selector = dataclasses.replace(selector, seed=integer(args.seed, "--seed", 0))
-    if args.plot:
-        _check_picture(args.plot)
-    field = read_netcdf(args.file, args.variable, args.time_dim)
-    system = osn.PODROM(field, args.rank, time_dim=time_dim_of(field, args.time_dim, "--time-dim"), seed=args.seed)
-    design = osn.select(system, args.n_sensors, criterion=CRITERIA[args.criterion](), selector=selector)
-    record = design_record(design) | {"variable": str(field.name), "rank": args.rank, "candidates": len(system.C)}
-    print(json.dumps(record, allow_nan=False) if args.json else _summary(record))
-    if args.plot:
-        _save_picture(design, args.plot)
+def run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
+    if args.n_sensors is None and args.budget is None:
+        parser.error("give the number of sensors with -n, or a --budget")
+    progress, selector = Progress(args.progress), _selector(args)
+    prior_file = args.prior if isinstance(args.prior, Path) else None
+    inputs = args.file, args.stations, args.sites, prior_file
+    outputs = checked_outputs({name: getattr(args, name) for name in OUTPUTS}, inputs)
+    with _blamed("--prior"):
+        prior = args.prior if prior_file is None else stored_array(prior_file)
+    table = None if args.sites is None else osn.read_sites(args.sites, **_given(args, _TEXT))
+
+    system, facts = _system(args, table, progress)
+    with _blamed(f"--sites {args.sites}"):
+        offer = Offer(system, {}) if table is None else offer_of(table, system)
+    if args.noise_variance is not None and "noise_variance" in offer.keywords:
+        raise osn.InvalidInputError(f"{args.sites} gives the noise variances, and so does --noise-variance; keep one")
+    sensors = osn.PointSensors(**offer.keywords, **_given(args, ["noise_variance"]))
+    constraints = [*offer.constraints, *_constraints(args, Naming.of(offer.system, sensors, offer.axes))]
+    if args.min_distance is not None and unplaced(system):
+        raise osn.InvalidInputError("--min-distance needs the stations' coordinates; give them with --stations")
+    if "export" in outputs and outputs["export"].suffix.lower() == ".geojson":
+        _check_geographic(offer)
+
+    progress("working out what each candidate can tell")
+    criterion = CRITERIA[args.criterion]()
+    problem = osn.Problem(offer.system, sensors, criterion, args.n_sensors, args.estimate, prior, constraints)
+    facts["candidates"] = len(problem.candidates) - sum(len(rule.indices) for rule in offer.constraints)
+    progress(f"searching among {facts['candidates']} candidates")
+    design = selector.select(problem)
+
+    record = design_record(design) | facts | ({"axes": list(offer.axes)} if offer.axes else {})
+    priced = args.budget is not None or "price" in offer.keywords
+    show(
+        [json.dumps(record, allow_nan=False)]
+        if args.json
+        else _summary(record, args.file, priced, not unplaced(system))
+    )
+    write_outputs(design, outputs, lambda: design.plot().figure, offer.axes, progress)
     if record["value"] is None:
-        raise osn.OptiSenseError(design.status)
+        remedy = " (--prior gives a prior, and --rank a smaller model)" * design.status.startswith("singular")
+        raise osn.OptiSenseError(design.status + remedy)
     return 0
 
 
-def _check_picture(path: Path) -> None:
-    from matplotlib.backend_bases import FigureCanvasBase
-
-    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise osn.InvalidInputError(f"--plot {path} names no picture format; end it in .png, .pdf or .svg")
-    if not path.parent.is_dir():
-        raise osn.InvalidInputError(f"--plot {path}: the folder {path.parent} does not exist")
+def _flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
 
 
-def _save_picture(design: osn.Design, path: Path) -> None:
-    from matplotlib import pyplot
+def _given(args: argparse.Namespace, keywords: Any) -> dict[str, Any]:
+    return {key: getattr(args, key) for key in keywords if getattr(args, key) is not None}
 
-    figure = design.plot().figure
+
+@contextmanager
+def _blamed(flag: str) -> Iterator[None]:
     try:
-        figure.savefig(path, dpi=150, bbox_inches="tight")
-    finally:
-        pyplot.close(figure)
+        yield
+    except osn.InvalidInputError as error:
+        raise osn.InvalidInputError(f"{flag}: {error}") from None
 
 
-def _summary(record: dict[str, Any]) -> str:
-    rows = [["index", *record["axes"]]]
-    rows += [[str(i), *(f"{x:.7g}" for x in place)] for i, place in zip(record["indices"], record["positions"])]
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    value, bound, efficiency = record["value"], record["bound"], record["efficiency"]
-    proven = "unknown" if efficiency is None else f"at least {math.floor(1e4 * efficiency + 1e-6) / 100:.2f}%"
-    return "\n".join(
-        [
-            f"{record['variable']}: {len(rows) - 1} of {record['candidates']} cells, rank {record['rank']}, "
-            f"chosen by {record['selector']}",
-            "",
-            *("  ".join(text.rjust(width) for text, width in zip(row, widths)) for row in rows),
-            "",
-            f"value       {'infinite' if value is None else format(value, '.6g')} ({record['criterion']})",
-            f"bound       {'none proven' if bound is None else format(bound, '.6g')}",
-            f"efficiency  {proven}",
-            f"status      {record['status']}",
-        ]
-    )
+def _selector(args: argparse.Namespace) -> osn.Selector:
+    """The selector, after the checks that need no data."""
+    for key, value in _given(args, ("n_sensors", "rank")).items():
+        integer(value, _flag(key))
+    for key, value in _given(args, ("budget", "min_distance", "dt", "noise_variance")).items():
+        number(value, _flag(key), zero=key != "noise_variance")
+    selector, seed = SELECTORS[args.selector](), integer(args.seed, "--seed", 0)
+    return dataclasses.replace(selector, seed=seed) if hasattr(selector, "seed") else selector
+
+
+def _system(args: argparse.Namespace, table: Any, progress: Progress) -> tuple[osn.System, dict[str, Any]]:
+    """The file's model, and what the output says about it."""
+    progress(f"reading {args.file}")
+    matrices = holds_system(args.file, args.variable, args.max_bytes)
+    for key in _given(args, _SNAPSHOTS if matrices else _MATRICES):
+        held = "the matrices of a system" if matrices else "snapshots"
+        raise osn.InvalidInputError(f"{args.file} holds {held}, to which {_flag(key)} does not apply; leave it out")
+    common = _given(args, ("variable", "max_bytes"))
+    if matrices:
+        system: Any = osn.read_system(args.file, **common, **_given(args, (*_MATRICES, "horizon")))
+        if (args.n_sensors or 0) > (rows := system.C.shape[0]) and rows < system.A.shape[0]:
+            raise osn.InvalidInputError(
+                f"-n is {args.n_sensors}, but the candidates are the rows of C, and it has {rows}; lower -n, or "
+                f"choose among all {system.A.shape[0]} states with --candidates states"
+            )
+        if args.rank is not None:
+            integer(args.rank, "--rank", 1, system.A.shape[0])
+            progress(f"reducing {system.A.shape[0]} states to {args.rank}")
+            purpose = "filter" if args.criterion == "kalman" else "gramian"
+            system = system.reduced(args.rank, purpose=purpose, seed=args.seed, **_given(args, ["noise_variance"]))
+        return system, {"variable": args.variable, "rank": getattr(system, "order", None)}
+    field = osn.read_snapshots(args.file, **common, **_given(args, (*_TEXT, *_SNAPSHOTS)))
+    count = args.n_sensors or affordable(args.budget, table["price"] if table is not None and "price" in table else 1)
+    progress(f"fitting a model to snapshots shaped {field.shape}")
+    system = fitted(field, args.rank, count, horizon=args.horizon, seed=args.seed)
+    return system, {"variable": None if field.name is None else str(field.name), "rank": len(system.A)}
+
+
+def _constraints(args: argparse.Namespace, naming: Naming) -> Iterator[Any]:
+    if args.budget is not None:
+        yield osn.Budget(args.budget)
+    if args.min_distance is not None:
+        yield osn.MinDistance(args.min_distance)
+    for key, rule in ("require", osn.Require), ("exclude", osn.Exclude):
+        for sites in getattr(args, key):
+            with _blamed(_flag(key)):
+                yield rule(naming.region(sites))
+    for sites, limits in args.region_limit:
+        with _blamed("--region-limit"):
+            if not re.fullmatch("[0-9]{1,9}(:[0-9]{0,9})?|:[0-9]{1,9}", limits):
+                raise osn.InvalidInputError(f"the count must be like 1:3, 1:, :3 or 2, but is {limits!r}")
+            least, most = limits.split(":") if ":" in limits else (limits, limits)
+            yield osn.RegionLimit(naming.region(sites), int(least or 0), int(most) if most else None)
+
+
+def _check_geographic(offer: Offer) -> None:
+    import pandas
+
+    grid = offer.system._grid
+    axes = list(offer.axes or (grid.axes if grid is not None else ()))
+    try:
+        _geographic(axes, pandas.DataFrame(dict(zip(axes, offer.system._site_positions().T))))
+    except osn.InvalidInputError:
+        raise osn.InvalidInputError(
+            f"--export: GeoJSON needs longitude and latitude in degrees, but the coordinates are {axes or 'missing'}; "
+            "export .csv, or give them with --stations"
+        ) from None
+
+
+def _summary(record: dict[str, Any], file: Path, priced: bool, placed: bool) -> list[str]:
+    columns = [["index", *map(str, record["indices"])]]
+    columns += [["name", *map(printable, record["names"])]] if record["names"] else []
+    for axis, values in zip(record["axes"] or (), zip(*record["positions"])):
+        if placed and axis != "index":
+            columns.append([printable(axis), *(f"{value:.7g}" for value in values)])
+    widths = [max(map(len, column)) for column in columns]
+    value, bound, efficiency, reduction = (record[key] for key in ("value", "bound", "efficiency", "reduction"))
+    sites = "cells" if record["axes"] and not record["names"] else "sites"
+    facts = {
+        "value": f"{'infinite' if value is None else format(value, '.6g')} ({record['criterion']})",
+        "bound": "none proven" if bound is None else format(bound, ".6g"),
+        "efficiency": "unknown" if efficiency is None else f"at least {math.floor(1e4 * efficiency + 1e-6) / 100:.2f}%",
+        "price": priced and f"{record['price']:.10g}",
+        "reduction": reduction and "{order} of {full_order} states, with an error of {error:.2g}".format(**reduction),
+        "status": record["status"],
+    }
+    return [
+        f"{record['variable'] or file.name}: {len(record['indices'])} of {record['candidates']} {sites}, "
+        + (f"rank {record['rank']}, " if record["rank"] else "")
+        + f"chosen by {record['selector']}",
+        "",
+        *("  ".join(text.rjust(width) for text, width in zip(row, widths)) for row in zip(*columns)),
+        "",
+        *(f"{name:12}{text}" for name, text in facts.items() if text),
+    ]

@@ -1,0 +1,82 @@
+"""The files that a command writes: their flags, the check before computing, and the writing."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from ..errors import InvalidInputError, OptiSenseError
+from ..io.atomic import atomic_write, writable, write_text
+from ..io.export import _inert
+
+_HELP = {
+    "save": ("FILE", "save everything, for optisense.load"),
+    "export": ("FILE", "write the sensors as .csv, or as .geojson if positions are longitude and latitude"),
+    "table": ("FILE", "write the table of runs as .csv"),
+    "plot": ("IMAGE", "save a picture of the sensors (.png, .pdf, .svg, ...)"),
+    "report": ("HTML", "write one self-contained page to hand on"),
+}
+_ENDINGS = {"export": (".csv", ".geojson"), "table": (".csv",), "report": (".html", ".htm")}
+
+
+def add_outputs(group: Any, names: Iterable[str]) -> None:
+    for name in names:
+        group.add_argument(f"--{name}", type=Path, metavar=_HELP[name][0], help=_HELP[name][1])
+
+
+def checked_outputs(asked: dict[str, Path | None], inputs: Iterable[Path | None]) -> dict[str, Path]:
+    """The outputs that were asked for. Each can be written, and overwrites no input and no other output."""
+    taken = {os.path.realpath(path): "an input" for path in inputs if path}
+    outputs = {name: writable(path) for name, path in asked.items() if path is not None}
+    for name, path in outputs.items():
+        if name == "plot":
+            check_picture(path, "--plot")
+        if name in _ENDINGS and path.suffix.lower() not in _ENDINGS[name]:
+            raise InvalidInputError(f"--{name} {path} has the wrong ending; use {' or '.join(_ENDINGS[name])}")
+        if not os.access(path.parent, os.W_OK):
+            raise InvalidInputError(f"--{name} {path}: the folder {path.parent} cannot be written; choose another")
+        if (real := os.path.realpath(path)) in taken:
+            raise InvalidInputError(f"--{name} {path} would overwrite {taken[real]}; choose another name")
+        taken[real] = f"the file of --{name}"
+    return outputs
+
+
+def check_picture(path: Path, flag: str) -> None:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InvalidInputError(f"{flag} {path} names no picture format; end it in .png, .pdf or .svg")
+
+
+def write_outputs(
+    item: Any, outputs: dict[str, Path], figure: Callable[[], Any], axes: Any, progress: Callable[[str], None]
+) -> None:
+    """Write a design's or a study's files. One that fails does not cost the others."""
+    writers: dict[str, Callable[[Path], None]] = {
+        "save": item.save,
+        "export": lambda path: item.export(path, axes=axes),
+        "table": lambda path: write_text(path, item.to_frame().map(_inert).to_csv(index=False)),
+        "plot": lambda path: _save_picture(figure(), path),
+        "report": item.report,
+    }
+    faults = []
+    for name, path in outputs.items():
+        progress(f"writing {path}")
+        try:
+            writers[name](path)
+        except OptiSenseError as error:
+            faults.append(f"--{name} {path}: {error}")
+    if faults:
+        raise OptiSenseError("; ".join(faults))
+
+
+def _save_picture(figure: Any, path: Path) -> None:
+    from matplotlib import pyplot
+
+    try:
+        with atomic_write(path) as stream:
+            figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
+    finally:
+        pyplot.close(figure)

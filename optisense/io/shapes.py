@@ -1,0 +1,69 @@
+"""Meshes that a study file can ask for by name."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import examples
+from .._checks import integer, number
+from ..errors import InvalidInputError
+from ..systems.pde.mesh import load_mesh, named_facets
+
+_MOST_CELLS = 10_000_000
+
+
+def interval(size: float = 1.0, cells: int = 100) -> Any:
+    import skfem
+
+    return skfem.MeshLine(*_ticks(size, cells, 1))
+
+
+def rectangle(size: Any = 1.0, cells: Any = 20) -> Any:
+    import skfem
+
+    return skfem.MeshTri.init_tensor(*_ticks(size, cells, 2))
+
+
+def box(size: Any = 1.0, cells: Any = 8) -> Any:
+    import skfem
+
+    return skfem.MeshTet.init_tensor(*_ticks(size, cells, 3))
+
+
+def disc(radius: float = 1.0, refinements: int = 4) -> Any:
+    import skfem
+
+    return skfem.MeshTri.init_circle(integer(refinements, "refinements", 0, 10)).scaled([number(radius, "radius")] * 2)
+
+
+def holed_square(resolution: int = 24) -> Any:
+    return examples.holed_plate(resolution).mesh
+
+
+def t_shape(resolution: int = 50) -> Any:
+    return examples.t_plate(resolution).mesh
+
+
+def with_boundaries(mesh: Any, tests: dict[str, Any]) -> Any:
+    """The mesh with its names, and more: each for the outer facets whose centres pass a test."""
+    mesh = load_mesh(mesh)
+    added = {name: mesh.facets_satisfying(test, boundaries_only=True) for name, test in tests.items()}
+    for name, facets in added.items():
+        if not len(facets):
+            raise InvalidInputError(f"no part of the boundary passes the test for {name!r}; widen it")
+    return mesh.with_boundaries(named_facets(mesh) | added)
+
+
+def _ticks(size: Any, cells: Any, dim: int) -> list[np.ndarray]:
+    def per_axis(value: Any, name: str) -> list[Any]:
+        if np.shape(value) not in ((), (dim,)):
+            raise InvalidInputError(f"{name} must be one number, or {dim}, one per axis")
+        return np.broadcast_to(value, dim).tolist()
+
+    counts = [integer(count, "cells") for count in per_axis(cells, "cells")]
+    if math.prod(counts) > _MOST_CELLS:
+        raise InvalidInputError(f"the mesh would have {math.prod(counts):,} cells, and the limit is {_MOST_CELLS:,}")
+    return [np.linspace(0, number(side, "size"), count + 1) for side, count in zip(per_axis(size, "size"), counts)]

@@ -1,0 +1,230 @@
+"""The parts of a study file. Each is a ``kind``, which names a constructor, and that constructor's own keywords."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import optisense as osn
+
+from ..problem.constraints import Constraint
+from . import shapes
+from .formula import Formula, parse, suggestion
+from .matrices import read_system
+from .regions import Naming
+from .sources import fitted
+from .study_values import Call, Place, annotated_types, by_name, each, input_path, numbers, table, typed
+
+Reader = Callable[[Any, Place], Any]
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A constructor. If it passes its ``**options`` on, `passes_to` are the functions that take them."""
+
+    function: Callable[..., Any]
+    passes_to: tuple[Callable[..., Any], ...] = ()
+
+    @property
+    def parameters(self) -> dict[str, inspect.Parameter]:
+        passed = [p for f in self.passes_to for p in _parameters(f).values() if p.default is not p.empty]
+        listed = [*passed, *_parameters(self.function).values()]
+        return {p.name: p for p in listed if p.kind is not p.VAR_KEYWORD and not p.name.startswith("_")}
+
+
+def _parameters(function: Callable[..., Any]) -> Any:
+    return inspect.signature(function).parameters
+
+
+def _snapshots(path: Any, rank: int | None = None, *, _count: float | None, **options: Any) -> osn.System:
+    for_reader = {key: options.pop(key) for key in list(options) if key in _parameters(osn.read_snapshots)}
+    return fitted(osn.read_snapshots(path, **for_reader), rank, _count, **options)
+
+
+def _reduced(system: Any, **options: Any) -> osn.System:
+    if not hasattr(system, "reduced"):
+        raise osn.InvalidInputError(f"a {system.name} has no states to reduce")
+    return system.reduced(**options)
+
+
+def _mesh_file(path: Any) -> Any:
+    return path
+
+
+def _exported(base: type, suffix: str = "") -> dict[str, Kind]:
+    """The package's subclasses of `base`, by their names less `suffix`, as in ``gradient-greedy``."""
+    classes = [item for name, item in vars(osn).items() if name in osn.__all__ and isinstance(item, type)]
+    return {
+        re.sub("(?<=[a-z])(?=[A-Z])", "-", item.__name__.removesuffix(suffix)).lower(): Kind(item)
+        for item in classes
+        if issubclass(item, base) and item is not base
+    }
+
+
+@cache
+def kinds(family: str) -> dict[str, Kind]:
+    """The constructors of a family by name."""
+    if family == "system":
+        examples = [getattr(osn.examples, name) for name in osn.examples.__all__ if name != "unicycle"]
+        return {
+            "snapshots": Kind(_snapshots, (osn.read_snapshots, osn.PODROM)),
+            "matrices": Kind(read_system),
+            "lti": Kind(osn.LTISystem),
+            "random": Kind(osn.RandomLTI),
+            "regression": Kind(osn.Regression),
+            "parametric": Kind(osn.ParametricModel),
+            "heat-plate": Kind(osn.HeatPlate),
+            "advection-diffusion": Kind(osn.AdvectionDiffusion),
+            "scenarios": Kind(osn.Scenarios),
+            "reduced": Kind(_reduced, (osn.LTISystem.reduced,)),
+        } | _named(*examples)
+    if family == "mesh":
+        meshes = shapes.interval, shapes.rectangle, shapes.box, shapes.disc, shapes.holed_square, shapes.t_shape
+        return {"file": Kind(_mesh_file)} | _named(*meshes)
+    if family == "vehicle":
+        return {"custom": Kind(osn.Vehicle)} | _named(osn.examples.unicycle)
+    if family == "criterion":
+        criteria = {"D": osn.DOptimality, "A": osn.AOptimality, "E": osn.EOptimality, "MV": osn.MVOptimality}
+        return {name: Kind(item) for name, item in (criteria | {"kalman": osn.KalmanTrace}).items()}
+    bases = {
+        "sensors": (osn.SensorModel, "Sensors"),
+        "selector": (osn.Selector, "Selector"),
+        "constraint": (Constraint, ""),
+    }
+    return _exported(*bases[family])
+
+
+def _named(*functions: Callable[..., Any]) -> dict[str, Kind]:
+    return {function.__name__.replace("_", "-"): Kind(function) for function in functions}
+
+
+def _bare(name: str) -> str:
+    return re.sub("[-_ ]", "", name).lower()
+
+
+def part(family: str, value: Any, place: Place, extra: tuple[str, ...] = ()) -> Call:
+    """A kind's name, or a table of `kind` and keywords. The caller takes care of the `extra` keys."""
+    known = kinds(family)
+    given = {"kind": value} if isinstance(typed(value, place, "str", "table"), str) else value
+    if "kind" not in given:
+        table(given, place, {"kind", *extra, *(key for kind in known.values() for key in kind.parameters)})
+        raise place.error(f"the key 'kind' is missing; give one of {', '.join(known)}")
+    name = typed(given["kind"], place / "kind", "str")
+    spellings = {_bare(text): kind for key, kind in known.items() for text in (kind.function.__name__, key)}
+    if _bare(name) not in spellings:
+        raise place.error(f"unknown kind {name!r}; {suggestion(name, known, 'kinds')}")
+    kind = spellings[_bare(name)]
+    return Call(place, kind.function, keywords_of(kind, given, place, ("kind", *extra)))
+
+
+def keywords_of(kind: Kind, given: Any, place: Place, extra: tuple[str, ...] = ()) -> dict[str, Any]:
+    """A constructor's keywords from a table, checked."""
+    parameters = kind.parameters
+    table(given, place, [*parameters, *extra], [key for key, p in parameters.items() if p.default is p.empty])
+    return {key: _reader(parameters[key])(given[key], place / key) for key in given if key in parameters}
+
+
+def _reader(parameter: inspect.Parameter) -> Reader:
+    """A keyword means the same in every kind. What has no reader of its own and no plain type holds numbers."""
+    if parameter.name in _READERS:
+        return _READERS[parameter.name]
+    plain = annotated_types(parameter)
+    return (lambda value, place: typed(value, place, *plain)) if plain else numbers
+
+
+def _formula(value: Any, place: Place, *variables: str, **options: Any) -> Formula:
+    """A formula; from a list of formulas and numbers, one for the vector of them."""
+    parts = each(lambda item, at: str(typed(item, at, "str", "float")))(value, place)
+    with place.blamed():
+        for text in parts if isinstance(parts, list) else ():
+            parse(text)
+        return Formula(parts if isinstance(parts, str) else f"[{', '.join(parts)}]", variables, **options)
+
+
+def _coefficient(value: Any, place: Place) -> Any:
+    items = value if isinstance(value, list) else [typed(value, place, "float", "str")]
+    if any(isinstance(item, str) for item in items):
+        return _formula(value, place, "x", "t", "theta")
+    return numbers(value, place)
+
+
+def _test(value: Any, place: Place) -> Formula:
+    return _formula(typed(value, place, "str"), place, "x", test=True, complete=True)
+
+
+def _boundary(value: Any, place: Place) -> Any:
+    def condition(item: Any, at: Place) -> Any:
+        if not isinstance(item, dict):
+            return _coefficient(item, at)
+        return by_name(_coefficient)(table(item, at, ("flux", "transfer", "ambient")), at)
+
+    return by_name(condition)(value, place) if isinstance(value, dict) else _coefficient(value, place)
+
+
+def _mesh(value: Any, place: Place) -> Any:
+    if isinstance(value, str) and "." in value:
+        return input_path(value, place)
+    mesh = part("mesh", value, place, ("boundaries",))
+    if isinstance(value, str) or "boundaries" not in value:
+        return mesh
+    tests = by_name(_test)(value["boundaries"], place / "boundaries")
+    return Call(place / "boundaries", shapes.with_boundaries, {"mesh": mesh, "tests": tests})
+
+
+def _obstacles(value: Any, place: Place) -> Any:
+    def obstacle(item: Any, at: Place) -> Any:
+        if isinstance(item, dict):
+            return by_name(numbers)(table(item, at, ("center", "radius"), ("center", "radius")), at)
+        return _test(item, at) if isinstance(item, str) else numbers(item, at)
+
+    return each(obstacle)(typed(value, place, "list"), place)
+
+
+def _region(value: Any, place: Place) -> Call:
+    def region(given: Any, _naming: Naming) -> Any:
+        return _naming.region(given)
+
+    if isinstance(value, str) and re.search("[<>]", value) and not value.startswith("name:"):
+        with place.blamed():
+            parse(value)  # its names wait for the data
+    return Call(place, region, {"given": each(lambda item, at: typed(item, at, "int", "str"))(value, place)})
+
+
+def _text_or(reader: Reader, text: Reader) -> Reader:
+    return lambda value, place: (text if isinstance(value, str) else reader)(value, place)
+
+
+def _as(*names: str) -> Reader:
+    return lambda value, place: typed(value, place, *names)
+
+
+def _listed(reader: Reader) -> Reader:
+    return lambda value, place: each(reader)(typed(value, place, "list"), place)
+
+
+def _function(*variables: str) -> Reader:
+    return lambda value, place: _formula(value, place, *variables, complete=True)
+
+
+_READERS: dict[str, Reader] = {
+    **dict.fromkeys(("conductivity", "diffusivity", "velocity", "reaction", "source", "initial"), _coefficient),
+    **dict.fromkeys(("response", "jacobian"), _function("x", "t", "theta")),
+    **dict.fromkeys(("path", "stations"), input_path),
+    **{family: partial(part, family) for family in ("system", "sensors", "vehicle")},
+    "systems": _listed(partial(part, "system")),
+    "disturbance": each(_coefficient),
+    "boundary": _boundary,
+    "mesh": _mesh,
+    "domain": _test,
+    "obstacles": _obstacles,
+    "dynamics": _function("x", "u"),
+    "noise_covariance": _text_or(numbers, _function("distance")),
+    "predictions": _text_or(numbers, _as("str")),
+    "grades": by_name(_listed(numbers)),
+    "names": _listed(_as("str")),
+    "indices": _region,
+}

@@ -1,0 +1,161 @@
+"""The values in a study file: their types, and the calls that they stand for until the whole file is checked."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._checks import integer
+from ..errors import InvalidInputError
+from .arrays import open_arrays, require_numbers
+from .files import check_size
+from .formula import suggestion
+from .market import is_market, read_market
+
+_TYPES: dict[str, tuple[tuple[type, ...], str]] = {
+    "int": ((int,), "a whole number"),
+    "float": ((int, float), "a number"),
+    "bool": ((bool,), "true or false"),
+    "str": ((str,), "text in quotes"),
+    "list": ((list,), "a list"),
+    "table": ((dict,), "a table"),
+}
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a value stands in the file, whose paths start from `folder`. `inputs` collects those paths."""
+
+    folder: Path
+    inputs: list[Path]
+    keys: str = ""
+
+    def __truediv__(self, key: str | int) -> Place:
+        step = f"[{key}]" if isinstance(key, int) else f".{key}" if re.fullmatch(r"[\w-]+", key) else f".{key!r}"
+        return Place(self.folder, self.inputs, (self.keys + step).removeprefix("."))
+
+    def error(self, fault: object) -> InvalidInputError:
+        return InvalidInputError(f"{self.keys}: {fault}" if self.keys else str(fault))
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except InvalidInputError as error:
+            raise self.error(error) from None
+
+
+@dataclass(frozen=True)
+class Call:
+    """A call that waits until the whole file is checked. Its keywords may hold other calls."""
+
+    place: Place
+    function: Callable[..., Any]
+    keywords: dict[str, Any]
+
+
+def built(value: Any, **context: Any) -> Any:
+    """`value` with its calls made. A function gets what it names, with an underscore in front, of `context`."""
+    if isinstance(value, dict):
+        return {key: built(item, **context) for key, item in value.items()}
+    if isinstance(value, list):
+        return [built(item, **context) for item in value]
+    if not isinstance(value, Call):
+        return value
+    asked = inspect.signature(value.function).parameters
+    keywords = built(value.keywords, **context) | {f"_{key}": context[key] for key in context if f"_{key}" in asked}
+    with value.place.blamed():
+        return value.function(**keywords)
+
+
+def typed(value: Any, place: Place, *names: str) -> Any:
+    """A value of one of the named types."""
+    if any(type(value) in _TYPES[name][0] for name in names):
+        if type(value) is int and abs(value) >= 2**63:
+            raise place.error("this number is too large")
+        return value
+    shown = {dict: "a table", list: "a list", bool: str(value).lower(), str: f"the text {value!r:.60}"}
+    wanted = " or ".join(_TYPES[name][1] for name in names)
+    raise place.error(f"must be {wanted}, but is {shown.get(type(value), value)}")
+
+
+def annotated_types(parameter: inspect.Parameter) -> list[str]:
+    """The plain types in a parameter's annotation."""
+    return [name for name in str(parameter.annotation).split(" | ") if name in _TYPES]
+
+
+def table(value: Any, place: Place, known: Iterable[str], required: Iterable[str] = ()) -> dict[str, Any]:
+    """A table with no unknown and no missing keys."""
+    known = list(known)
+    for key in typed(value, place, "table"):
+        if key not in known:
+            raise (place / key).error(f"unknown key; {suggestion(key, known, 'keys')}")
+    for key in required:
+        if key not in value:
+            raise place.error(f"the key {key!r} is missing")
+    return value
+
+
+def each(reader: Callable[[Any, Place], Any]) -> Callable[[Any, Place], Any]:
+    """A reader for one value or a list of them."""
+    return lambda value, place: (
+        [reader(item, place / i) for i, item in enumerate(value)] if isinstance(value, list) else reader(value, place)
+    )
+
+
+def by_name(reader: Callable[[Any, Place], Any]) -> Callable[[Any, Place], Mapping[str, Any]]:
+    """A reader for a table whose keys the user chooses."""
+    return lambda value, place: {key: reader(item, place / key) for key, item in typed(value, place, "table").items()}
+
+
+def path_of(value: Any, place: Place) -> Path:
+    """A path, from the study file's folder. Backslashes count as slashes, so that a study runs on any system."""
+    if "\0" in typed(value, place, "str") or not value:
+        raise place.error("must be the name of a file")
+    return place.folder / Path(value.replace("\\", "/")).expanduser()
+
+
+def input_path(value: Any, place: Place) -> Path:
+    path = path_of(value, place)
+    if not path.exists():
+        raise place.error(f"{path} does not exist; paths start from the study file's folder")
+    place.inputs.append(path)
+    return path
+
+
+def numbers(value: Any, place: Place) -> Any:
+    """A number, lists of them, ``{start, stop, count}`` for an even spacing, or ``{path, variable}`` for a file's."""
+    if isinstance(value, list):
+        items = [numbers(item, place / i) for i, item in enumerate(value)]
+        if not any(isinstance(item, Call) for item in items) and len({np.shape(item) for item in items}) > 1:
+            raise place.error("the rows must be equally long")
+        return items
+    if not isinstance(typed(value, place, "float", "list", "table"), dict):
+        return value
+    table(value, place, ("start", "stop", "count", "path", "variable"))
+    if {"path", "variable"} & set(value):
+        table(value, place, ("path", "variable"), ["path"])
+        variable = typed(value["variable"], place / "variable", "str") if "variable" in value else None
+        return Call(place, stored_array, {"path": input_path(value["path"], place / "path"), "variable": variable})
+    table(value, place, value, ("start", "stop", "count"))
+    start, stop, count = (typed(value[key], place / key, "float") for key in ("start", "stop", "count"))
+    with place.blamed():
+        check_size(8 * integer(count, "count"), "the list")
+    return np.linspace(start, stop, int(count))
+
+
+def stored_array(path: Path, variable: str | None = None) -> Any:
+    """The named or only array of a file."""
+    if is_market(path):
+        return read_market(path)
+    with open_arrays(path) as stored:
+        if variable is None and len(stored) != 1:
+            raise InvalidInputError(f"it must hold one array, or be given a variable among: {', '.join(stored)}")
+        return require_numbers(stored, next(iter(stored)) if variable is None else variable).load()
