@@ -138,11 +138,13 @@ def test_functions_reach_the_sensor_models(tmp_path):
         (PLATE + 'mesh = "disc"\nconductivity = "open(1)"', "system.conductivity: the formula 'open(1)'"),
         (PLATE + 'mesh = "a.msh"\nconductivity = 1', "system.mesh: "),
         (PLATE + 'mesh = "disc"\nconductivity = 1\nboundary.left.flx = 1', "boundary.left.flx: unknown key"),
+        ('system = { kind = "matrices", path = "~no such user/m.mat" }', "does not exist"),
+        (RANDOM + 'criteria = { kind = "D", label = "\\u001b" }', "criteria.label: must have no control"),
         ("system = ", "not valid TOML"),
         ("prior = " + "[" * 5000, "nested too deeply"),
         ("", "'system' is missing"),
     ],
-    ids=range(18),
+    ids=range(20),
 )
 def test_mistakes_are_placed_before_anything_is_built(run, monkeypatch, text, message):
     monkeypatch.setattr("optisense.io.study_file.built", pytest.fail)

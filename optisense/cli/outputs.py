@@ -78,5 +78,7 @@ def _save_picture(figure: Any, path: Path) -> None:
     try:
         with atomic_write(path) as stream:
             figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
+    except RuntimeError as error:  # some formats need a program such as LaTeX
+        raise OptiSenseError(f"{error}; choose .png, .pdf or .svg") from None
     finally:
         pyplot.close(figure)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import dataclasses
 import tomllib
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -168,7 +169,7 @@ def _parts(value: Any, place: Place, family: str) -> list[list[Any]]:
     def labelled(item: Any, at: Place) -> list[Any]:
         call = part(family, item, at, ("label",))
         label = typed(item["label"], at / "label", "str") if isinstance(item, dict) and "label" in item else None
-        if label is not None and not label.isprintable():
+        if label is not None and any(unicodedata.category(char) == "Cc" for char in label):
             raise (at / "label").error("must have no control characters")
         return [label, call]
 

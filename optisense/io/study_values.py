@@ -15,6 +15,7 @@ import numpy as np
 from .._checks import integer
 from ..errors import InvalidInputError
 from .arrays import open_arrays, require_numbers
+from .atomic import as_path
 from .files import check_size
 from .formula import suggestion
 from .market import is_market, read_market
@@ -119,7 +120,7 @@ def path_of(value: Any, place: Place) -> Path:
     """A path, from the study file's folder. Backslashes count as slashes, so that a study runs on any system."""
     if "\0" in typed(value, place, "str") or not value:
         raise place.error("must be the name of a file")
-    return place.folder / Path(value.replace("\\", "/")).expanduser()
+    return place.folder / as_path(value.replace("\\", "/"))
 
 
 def input_path(value: Any, place: Place) -> Path:
