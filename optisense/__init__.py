@@ -121,6 +121,10 @@ def __getattr__(name: str) -> Any:
         from .estimation.reconstructor import SparseReconstructor
 
         return SparseReconstructor
+    if name == "testing":
+        from importlib import import_module
+
+        return import_module(".testing", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -82,6 +82,7 @@ class Filter:
 
 class KalmanKernel(Kernel):
     needs_full_rank = False
+    _transient = ("_last",)
 
     def __init__(self, model: FilterModel, predicted: bool) -> None:
         self.model, self.predicted = model, predicted and model.discrete

@@ -21,6 +21,9 @@ _BLOCK_ENTRIES = 1 << 16  # a block's temporaries stay in the second-level cache
 _MIN_BLOCKS_PER_THREAD = 2
 
 
+_own = threading.local()
+
+
 class _State:
     lock = threading.Lock()
     depth = 0
@@ -60,6 +63,17 @@ def serial_blas() -> Iterator[None]:
                 _State.threads = 1
 
 
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Keep this thread's work to one core, because other workers have the rest."""
+    _own.alone = True
+    try:
+        with serial_blas():
+            yield
+    finally:
+        _own.alone = False
+
+
 def blockwise(
     work: Callable[[slice], np.ndarray],
     count: int,
@@ -73,6 +87,7 @@ def blockwise(
         return work(slice(0, count))
     result = np.empty(count)
     starts = range(0, count, size)
+    parallel = parallel and not getattr(_own, "alone", False)
     threads = max(1, min(_State.threads, len(starts) // _MIN_BLOCKS_PER_THREAD)) if parallel else 1
 
     def run(share: int) -> None:

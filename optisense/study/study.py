@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import itertools
+import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
 from typing import Any
 
-from .._checks import instance, one_of
+from .._checks import instance, integer, one_of
 from ..criteria.base import Criterion
 from ..criteria.determinant import DOptimality
+from ..design import Design
+from ..errors import InvalidInputError
 from ..problem import Problem
 from ..problem.constraints import as_constraints
 from ..selectors.auto import Auto
@@ -17,8 +21,11 @@ from ..selectors.base import Selector
 from ..sensors.base import SensorModel
 from ..systems.base import ESTIMATES, System
 from .axes import count_axis, part_axis
+from .fingerprint import Fingerprints
+from .folder import Folder
+from .parallel import Parcel, run_here, run_in_processes, run_on
 from .results import Results
-from .runs import Failure, Labels, Run, share_bounds, solve
+from .runs import Failure, Labels, Run, share_bounds
 
 
 class Study:
@@ -62,26 +69,69 @@ class Study:
             "constraints": as_constraints(constraints),
         }
 
-    def run(self, progress: bool | None = None) -> Results:
+    def run(
+        self, progress: bool | None = None, *, n_jobs: int = 1, executor: Any = None, folder: Any = None
+    ) -> Results:
         """Solve every combination. A run that fails is recorded with its cause, and the others go on.
 
         Args:
             progress: Whether to show a bar on standard error; by default only in a terminal or a notebook.
+            n_jobs: How many processes to run on; -1 takes one per core.
+            executor: A `concurrent.futures` executor or a Dask client to run on instead. It is left open.
+            folder: Where to write each finished run. Runs found there are not repeated, unless anything that
+                they depend on has changed.
         """
         from tqdm import tqdm
 
         shown = _watched() if one_of(progress, "progress", (None, True, False)) is None else progress
+        workers = (os.cpu_count() or 1) if n_jobs == -1 else integer(n_jobs, "n_jobs, unless it is -1,")
+        if executor is not None and workers > 1:
+            raise InvalidInputError("give n_jobs or executor, not both")
         grid = [Labels(*cell) for cell in itertools.product(*self._axes)]
+        store = None if folder is None else Folder(folder)
         problems: dict[tuple[str, str, Any], Problem | Failure] = {}
-        runs = []
-        with tqdm(grid, desc="Study", unit="run", file=sys.stderr, disable=not shown) as bar:
-            for labels in bar:
-                bar.set_postfix_str(", ".join(map(str, labels)), refresh=False)
-                key = (labels.system, labels.criterion, labels.n_sensors)
-                if key not in problems:
-                    problems |= self._problems(labels.system)
-                runs.append(Run(labels, solve(problems[key], self._selectors[labels.selector])))
-        return Results(share_bounds(runs), problems)
+        outcomes: dict[Labels, Design | Failure] = {}
+        fingerprints: dict[Labels, str] = {}
+
+        def finish(labels: Labels, outcome: Design | Failure) -> None:
+            outcomes[labels] = outcome
+            bar.set_postfix_str(", ".join(map(str, labels)), refresh=False)
+            bar.update()
+
+        def parcels() -> Iterator[Parcel]:
+            """Each system's open runs. A system is set up only when its turn comes."""
+            for system, cells in itertools.groupby(grid, lambda labels: labels.system):
+                problems.update(self._problems(system))
+                parcel, digests = Parcel([], []), Fingerprints()
+                for labels in cells:
+                    problem, selector = (
+                        problems[system, labels.criterion, labels.n_sensors],
+                        self._selectors[labels.selector],
+                    )
+                    known: Design | Failure | None = problem if isinstance(problem, Failure) else None
+                    if store and isinstance(problem, Problem):
+                        fingerprints[labels] = digests.of_run(problem, selector)
+                        known = store.find(fingerprints[labels], problem)
+                    if known:
+                        finish(labels, known)
+                    elif isinstance(problem, Problem):
+                        parcel.tags.append(labels)
+                        parcel.jobs.append((problem, selector))
+                yield parcel
+
+        if executor is not None:
+            solved = run_on(parcels(), executor)
+        else:
+            solved = run_in_processes(parcels(), workers) if workers > 1 else run_here(parcels())
+        with (
+            tqdm(total=len(grid), desc="Study", unit="run", file=sys.stderr, disable=not shown) as bar,
+            closing(solved),
+        ):
+            for labels, outcome in solved:
+                if store and isinstance(outcome, Design):
+                    store.keep(fingerprints[labels], outcome)
+                finish(labels, outcome)
+        return Results(share_bounds([Run(labels, outcomes[labels]) for labels in grid]), problems)
 
     def __repr__(self) -> str:
         system, criteria, selectors, counts = map(list, self._axes)

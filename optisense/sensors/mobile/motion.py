@@ -37,6 +37,8 @@ def price_merit(G: np.ndarray) -> Merit:
 class Motion(ABC):
     """The paths of one kind of vehicle on one system, with waypoints at `times`."""
 
+    _transient = ("system",)  # left out of a run's fingerprint, since the lattice holds its numbers
+
     def __init__(
         self,
         system: Any,

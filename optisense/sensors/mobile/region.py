@@ -18,6 +18,8 @@ _SAMPLES = (np.arange(8) + 0.5) / 8
 class Region:
     """Tests points and straight moves. Mesh boundaries, polygons and balls are exact; functions are sampled."""
 
+    _transient = ("_system",)  # left out of a run's fingerprint, since the walls hold its shape
+
     def __init__(self, system: System, obstacles: tuple[Any, ...]) -> None:
         sites, mesh = system._site_positions(), getattr(system, "mesh", None)
         self.low, self.high, self.dim = sites.min(axis=0), sites.max(axis=0), sites.shape[1]

@@ -1,0 +1,20 @@
+"""Tools for testing your own criteria, selectors, systems and sensor models.
+
+The `check_` functions test the mathematical contract on seeded random cases, and raise an `AssertionError` that
+names the rule that broke. The strategies need Hypothesis.
+"""
+
+from .criteria import check_criterion
+from .models import check_sensor_model, check_system
+from .selectors import check_selector
+from .strategies import information_matrices, problems, stable_systems
+
+__all__ = [
+    "check_criterion",
+    "check_selector",
+    "check_sensor_model",
+    "check_system",
+    "information_matrices",
+    "problems",
+    "stable_systems",
+]
