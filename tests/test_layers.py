@@ -7,7 +7,7 @@ from pathlib import Path
 import optisense
 
 LAYERS = [
-    {"errors", "_checks", "_naming"},
+    {"errors", "_checks", "_naming", "_setting"},
     {"linalg"},
     {"systems", "criteria"},
     {"information"},

@@ -43,4 +43,4 @@ class Folder:
             warnings.warn(f"a finished run could not be written to {self.path}: {error}", stacklevel=2)
 
     def _file(self, fingerprint: str) -> Path:
-        return self.path / f"run-{fingerprint}.optisense"
+        return self.path / f"run-{fingerprint}.osn"
