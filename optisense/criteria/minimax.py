@@ -138,7 +138,8 @@ class EigenvalueKernel(MinimaxKernel):
         if dual is None:
             return super().spread(root)
         levels, axes = np.linalg.eigh(root.matrix @ dual @ root.matrix)
-        levels = np.maximum(levels, 0.0)
+        if not (levels := np.maximum(levels, 0.0)).any():
+            return super().spread(root)
         return (axes * np.sqrt(levels / levels.sum())).T @ root.inverse
 
     def derivatives(self, root: Root, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -178,9 +179,8 @@ class DiagonalKernel(MinimaxKernel):
         return soft_maximum(variances, self.epsilon)[0]
 
     def spread(self, root: Root, dual: np.ndarray | None = None) -> np.ndarray:
-        if dual is None:
+        if dual is None or not (shares := np.maximum((root.matrix @ dual @ root.matrix).diagonal(), 0.0)).any():
             return super().spread(root)
-        shares = np.maximum((root.matrix @ dual @ root.matrix).diagonal(), 0.0)
         return root.inverse * np.sqrt(shares / shares.sum())[:, None]
 
     def derivatives(self, root: Root, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

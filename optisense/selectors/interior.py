@@ -68,7 +68,7 @@ def interior_point(task: Restricted) -> Solution:
     if room.min() <= 0:  # the caps add up to the total, so there is nothing to choose
         return Solution(x, root, task.kernel.smoothed(root, task.accuracy).cut(root))
     value, slacks = kernel.value(root), len(x) - len(task.Z)
-    multipliers, low, high, step, penalty = None, x, x, 0.5, 0.0
+    multipliers, low, high, step, penalty, crawls = None, x, x, 0.5, 0.0, 0
 
     def derivatives() -> tuple[np.ndarray, np.ndarray]:
         prices, F = kernel.derivatives(root, task.Z)
@@ -106,6 +106,8 @@ def interior_point(task: Restricted) -> Solution:
         infeasibility = penalty * np.abs(residual).sum()
         merit, rate = value - mu * np.log(x * room).sum(), descent @ dx + infeasibility
         step = _longest_step(np.concatenate([dx / x, -dx / room]))
+        if crawls > 8:
+            break  # the criterion has a kink that it does not declare
         if step < 1e-10 or min(x.min(), room.min()) < 1e-50:
             break  # the polytope is empty, which the multipliers show
         for _ in range(30):
@@ -118,6 +120,7 @@ def interior_point(task: Restricted) -> Solution:
             step *= 0.4
         else:
             break  # round-off has taken over
+        crawls = crawls + 1 if step < 1e-3 else 0
         d_low, d_high = (mu - low * dx) / x - low, (mu + high * dx) / room - high
         dual_step = _longest_step(np.concatenate([d_low / low, d_high / high]))
         x, room, root, value = trial_x, trial_room, trial, trial_value

@@ -58,7 +58,7 @@ class PODROM(StateSpaceSystem):
         seed: int = 0,
     ) -> None:
         max_radius = number(max_radius, "max_radius", infinite=True)
-        seed = integer(seed, "seed", 0)
+        self.seed = seed = integer(seed, "seed", 0)
         if horizon is not None and horizon != np.inf:
             self.horizon = integer(horizon, "horizon (in samples)")
         data = clean_snapshots(snapshots, time_dim, positions, component_dim)

@@ -18,7 +18,8 @@ class RandomLTI(StateSpaceSystem):
 
     def __init__(self, n_states: int, n_candidates: int, seed: int = 0) -> None:
         states, candidates = integer(n_states, "n_states"), integer(n_candidates, "n_candidates")
-        rng = np.random.default_rng(integer(seed, "seed", 0))
+        self.seed = integer(seed, "seed", 0)
+        rng = np.random.default_rng(self.seed)
         self.dt = 0.01
         pairs = (states + 1) // 2
         angles = 2 * np.pi * rng.uniform(0, 10, pairs) * self.dt

@@ -79,6 +79,10 @@ class MobileSensors(CompactSensors):
                 f"MobileSensors needs parameter sensitivities over a span of time, which this {system.name} does "
                 f"not have for estimate={estimate!r}; give the system theta"
             )
+        if getattr(system, "_discrete", False):
+            raise InvalidInputError(
+                "MobileSensors measure continuously; build the ParametricModel without discrete=True"
+            )
         resting = PointSensors(noise_variance=self.noise_variance)._candidates(system, estimate)
         return dataclasses.replace(resting, motion=self._motion(system, span, resting))
 
