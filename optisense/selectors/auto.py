@@ -25,7 +25,7 @@ from .tree import Tree
 # Budgets of work, in the matrix entries that `Kernel.effort` counts, so that results do not depend on a clock.
 _ENUMERATION_ENTRIES = 400_000
 _RESTART_ENTRIES = 3_000_000
-_MAX_RESTARTS = 12
+_FEW_DESIGNS, _MAX_RESTARTS = 64, 12
 _TREE_ROWS, _TREE_NODES = 100, 60
 
 
@@ -58,8 +58,11 @@ class Auto(BuiltinSelector):
             few = feasible.stages / feasible.upper.mean() < 20 * objective.size**2
             return (Newton() if few else SimplicialDecomposition()).choose(problem)
         effort = kernel.effort(information.depth * feasible.size, information.size)
-        if feasible.count() * max(effort, 40) <= _ENUMERATION_ENTRIES:
+        if feasible.count() <= max(_FEW_DESIGNS, _ENUMERATION_ENTRIES // max(effort, 40)):
             return Exhaustive().choose(problem)
+        if feasible.counted and feasible.size == 1:  # one greedy step is exact
+            design = problem._design(greedy(objective, feasible)[0], certify=False)
+            return problem._with_bound(design, design.value)
         search = search_subsets(objective, feasible, self.seed)
         bound = search.certificate.bound if search.certificate else None
         # Constraints block many exchanges, so where few candidates are left, a short tree search follows.
