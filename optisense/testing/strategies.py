@@ -32,7 +32,7 @@ def _generators() -> Any:
 
 
 def stable_systems(max_states: int = 4, max_candidates: int = 10, *, discrete: bool | None = None) -> Any:
-    """Stable `LTISystem`s with positions, in discrete or continuous time, or by default either."""
+    """A stable `LTISystem` with positions, in discrete or continuous time, or by default either."""
     st = _strategies()
     states, candidates = integer(max_states, "max_states"), integer(max_candidates, "max_candidates", 2)
     kinds = st.booleans() if discrete is None else st.just(discrete)
