@@ -19,17 +19,16 @@ SET_UP = "python3 -m venv"
 
 def script_of(page):
     """A page's blocks as one program. A TOML block is written to the file that its first line names."""
-    parts = []
-    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+    parts, text = [], page.read_text(encoding="utf-8")
+    for language, code in BLOCK.findall(text):
         if language == "python":
             parts.append(code)
         elif language == "sh" and not code.startswith(SET_UP):
             parts.append(f"__import__('subprocess').run(['bash', '-ec', {code!r}], check=True)")
         elif language == "toml":
             name = re.match(r"# (\S+\.toml)", code)
-            parts.append(
-                f"open({name[1]!r}, 'w').write({code!r})" if name else f"__import__('tomllib').loads({code!r})"
-            )
+            assert name and f"optisense run {name[1]}" in text, "a TOML block must name its file, and the page run it"
+            parts.append(f"__import__('pathlib').Path({name[1]!r}).write_text({code!r}, encoding='utf-8')")
         else:
             assert language in ("sh", "text", "json") or language.startswith("{"), f"a block in {language!r} is not run"
     return "\n".join(parts)
