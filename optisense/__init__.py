@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from . import examples
+from ._version import __version__ as __version__
 from .criteria.base import Criterion
 from .criteria.determinant import DOptimality
 from .criteria.kalman import KalmanTrace
@@ -50,8 +51,6 @@ from .systems.scenarios import Scenarios
 
 if TYPE_CHECKING:
     from .estimation.reconstructor import SparseReconstructor
-
-__version__ = "0.1.0"
 
 __all__ = [
     "PODROM",

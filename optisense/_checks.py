@@ -33,7 +33,7 @@ def real_array(value: Any, name: str, ndim: int | tuple[int, ...] | None = None)
     except InvalidInputError:
         raise
     except (TypeError, ValueError) as error:
-        raise InvalidInputError(f"{name} must be a rectangular array of numbers ({error})") from None
+        raise _not_numbers(name, error) from None
     allowed = (ndim,) if isinstance(ndim, int) else ndim
     if allowed is not None and array.ndim not in allowed:
         wanted = " or ".join(map(str, allowed))
@@ -42,6 +42,22 @@ def real_array(value: Any, name: str, ndim: int | tuple[int, ...] | None = None)
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0]) if array.ndim else ()
         raise _not_finite(name, array[where], where)
     return frozen(array)
+
+
+def array_with_gaps(value: Any, name: str) -> np.ndarray:
+    """Like `real_array`, but writable, and NaN stands for the entries that are missing or masked."""
+    try:
+        masked = np.ma.asarray(value)
+        values = np.ma.filled(masked.astype(complex if masked.dtype.kind == "c" else float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise _not_numbers(name, error) from None
+    gaps = np.isnan(values)
+    return np.where(gaps, np.nan, real_array(np.where(gaps, 0.0, values), name))
+
+
+def unmasked(value: Any) -> np.ndarray:
+    """An unchecked array, with NaN for any masked entries."""
+    return np.asarray(np.ma.filled(value * 1.0, np.nan) if np.ma.isMaskedArray(value) else value)
 
 
 def real_matrix(value: Any, name: str) -> Any:
@@ -58,6 +74,10 @@ def real_matrix(value: Any, name: str) -> Any:
         first = bad[0]
         raise _not_finite(name, entries.data[first], (int(entries.row[first]), int(entries.col[first])))
     return entries.tocsr()
+
+
+def _not_numbers(name: str, error: Exception) -> InvalidInputError:
+    return InvalidInputError(f"{name} must be a rectangular array of numbers ({error})")
 
 
 def _complex(name: str) -> InvalidInputError:
@@ -107,14 +127,13 @@ def positive_array(value: Any, name: str, *, zero: bool = False) -> np.ndarray:
         array = np.asarray(np.ma.filled(np.ma.asarray(value) * 1.0, np.nan))
     except (TypeError, ValueError):
         raise InvalidInputError(f"{name} must be a number or an array of numbers, but is {value!r}") from None
-    gaps = np.isnan(array) if array.ndim else np.array(False)
-    array = real_array(np.where(gaps, 1.0, array), name)
+    array = array_with_gaps(array, name) if array.ndim else real_array(array, name)
     bad = array < 0 if zero else array <= 0
     if bad.any():
         place = f" at index {int(np.flatnonzero(bad)[0])}" if array.ndim else ""
         rule = "must not be negative" if zero else "must be positive"
         raise InvalidInputError(f"{name} {rule}, but is {array[bad].flat[0]:g}{place}")
-    return frozen(np.where(gaps, np.nan, array))
+    return frozen(array)
 
 
 def per_site(values: np.ndarray, name: str, indices: np.ndarray, n_sites: int) -> np.ndarray:

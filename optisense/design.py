@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from ._checks import frozen, integer
+from ._naming import rounded_down
 from ._setting import Setting
+from ._version import versions
 from .errors import InvalidInputError
 
 
@@ -90,7 +92,7 @@ class Design:
     def __repr__(self) -> str:
         indices = np.array2string(self.indices, separator=", ", threshold=24, max_line_width=1000)
         proof = "" if self.bound is None else f", bound={self.bound:.6g}"
-        proof += "" if self.efficiency is None else f", efficiency={self.efficiency:.4f}"
+        proof += "" if self.efficiency is None else f", efficiency={rounded_down(self.efficiency):.4f}"
         if self.reduction is not None:
             proof += ", reduction=(order {order} of {full_order}, error {error:.2g})".format(**self.reduction)
         return f"Design(indices={indices}, value={self.value:.6g}{proof}, status={self.status!r})"
@@ -98,7 +100,7 @@ class Design:
     @property
     def provenance(self) -> dict[str, Any]:
         """A dict of the ``"seeds"`` and the package ``"versions"`` behind the design. Saving keeps both."""
-        from .io.provenance import seeds, versions
+        from .io.provenance import seeds
 
         return copy.deepcopy(self._saved[1] if self._saved else {"seeds": seeds(self), "versions": versions()})
 

@@ -1,4 +1,4 @@
-"""Imports at the top of a module run one way, as docs/architecture.md lays out."""
+"""Imports run one way, as docs/architecture.md lays out."""
 
 import ast
 from importlib.util import resolve_name
@@ -7,7 +7,7 @@ from pathlib import Path
 import optisense
 
 LAYERS = [
-    {"errors", "_checks", "_naming", "_setting"},
+    {"errors", "_checks", "_naming", "_setting", "_version", "_warning"},
     {"linalg"},
     {"systems", "criteria"},
     {"information"},
@@ -19,15 +19,28 @@ LAYERS = [
     {"cli", "__main__", "__init__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+# The public methods of these classes may reach upwards, through an import inside the method.
+CONVENIENT = {"Design", "Study", "Results", "GradeComparison", "Simulation", "Validation"}
+
+
+def imported(node, package):
+    """The modules that `node` imports at any depth, except in convenience methods."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield resolve_name("." * node.level + (node.module or ""), package)
+    convenient = isinstance(node, ast.ClassDef) and node.name in CONVENIENT
+    for child in ast.iter_child_nodes(node):
+        if not (convenient and isinstance(child, ast.FunctionDef) and not child.name.startswith("_")):
+            yield from imported(child, package)
 
 
 def test_imports_run_one_way():
     root, upward = Path(optisense.__file__).parent, []
     for file in root.rglob("*.py"):
         parts = file.relative_to(root).with_suffix("").parts
-        for node in ast.parse(file.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.level:
-                target = resolve_name("." * node.level + (node.module or ""), ".".join(["optisense", *parts[:-1]]))
-                if LEVEL[(target.split(".") + ["__init__"])[1]] > LEVEL[parts[0]]:
-                    upward.append(f"{'/'.join(parts)} imports {target}")
+        for target in imported(ast.parse(file.read_text(encoding="utf-8")), ".".join(["optisense", *parts[:-1]])):
+            top, layer, *_ = [*target.split("."), "__init__"]
+            if top == "optisense" and LEVEL[layer] > LEVEL[parts[0]]:
+                upward.append(f"{'/'.join(parts)} imports {target}")
     assert upward == []

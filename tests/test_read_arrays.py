@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.io import savemat
 
 import optisense as osn
-from optisense.io.arrays import read_arrays
+from optisense.io.arrays import open_arrays
 
 FIELD = np.random.default_rng(0).normal(size=(7, 3, 4))
 
@@ -70,9 +70,9 @@ def test_every_format_gives_the_same_field(tmp_path, name):
 def test_sparse_matlab_matrices_stay_sparse(tmp_path, name):
     matrix = sparse.csc_array(np.triu(FIELD[0]))
     SAVERS[name](tmp_path / name, {"A": matrix, "B": FIELD[1]})
-    found = read_arrays(tmp_path / name, ["A"])
-    assert list(found) == ["A"]
-    np.testing.assert_array_equal(found["A"].toarray(), matrix.toarray())
+    with open_arrays(tmp_path / name) as stored:
+        assert list(stored) == ["A", "B"]
+        np.testing.assert_array_equal(stored["A"].load().toarray(), matrix.toarray())
 
 
 def test_pickles_are_never_loaded(tmp_path):

@@ -10,7 +10,7 @@ import skfem
 
 import optisense as osn
 from optisense.cli import main
-from optisense.io.study_file import read_study
+from optisense.cli.study_file import read_study
 
 MANUAL = re.findall(r"```toml\n(.*?)```", (Path(__file__).parents[1] / "docs/study-files.md").read_text("utf-8"), re.S)
 RANDOM = 'system = { kind = "random", n_states = 3, n_candidates = 12 }\n'
@@ -147,7 +147,7 @@ def test_functions_reach_the_sensor_models(tmp_path):
     ids=range(20),
 )
 def test_mistakes_are_placed_before_anything_is_built(run, monkeypatch, text, message):
-    monkeypatch.setattr("optisense.io.study_file.built", pytest.fail)
+    monkeypatch.setattr("optisense.cli.study_file.built", pytest.fail)
     status, out, err = run(text)
     assert (status, out, err.count("\n")) == (1, "", 1) and message in err
 

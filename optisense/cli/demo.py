@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import AOptimality, Auto, DOptimality, EOptimality, MVOptimality, Study, examples
-from ..errors import InvalidInputError
-from .outputs import check_picture
+from ..io.atomic import writable
+from .outputs import check_picture, save_picture
 
 _SENSORS = 150
 
@@ -27,10 +27,8 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from matplotlib import pyplot
-
-    output = Path(args.output)
-    _check_output(output)
+    output = writable(args.output)
+    check_picture(output, "--output")
     results = Study(
         {"plate": examples.holed_plate()},
         criteria={"D": DOptimality(), "A": AOptimality(), "E": EOptimality(), "MV": MVOptimality()},
@@ -44,18 +42,6 @@ def run(args: argparse.Namespace) -> int:
     print(results)
     print("\nEach layout under every criterion:\n")
     print(table.to_string(float_format="{:.6g}".format))
-    figure = results.plot_designs()
-    try:
-        figure.savefig(output, dpi=120, bbox_inches="tight")
-    except OSError as error:
-        raise InvalidInputError(f"cannot write {output} ({error.strerror}); choose another --output") from None
-    finally:
-        pyplot.close(figure)
+    save_picture(results.plot_designs(), output, dpi=120)
     print(f"\nSaved the layouts to {output}")
     return 0
-
-
-def _check_output(output: Path) -> None:
-    check_picture(output, "--output")
-    if not output.parent.is_dir():
-        raise InvalidInputError(f"the folder {output.parent} does not exist; create it or choose another --output")

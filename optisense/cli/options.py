@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from ..io.sources import MOST_MODES
-from ..io.study_kinds import kinds
 from ..systems.base import ESTIMATES
 from .outputs import add_outputs
+from .study_kinds import kinds
 from .terminal import add_progress, typed_text
 
 CRITERIA: dict[str, Any] = {name.lower(): kind.function for name, kind in kinds("criterion").items()}

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..errors import InvalidInputError, OptiSenseError
 from ..io.atomic import atomic_write, writable, write_text
-from ..io.export import _inert
+from ..io.export import inert
 
 _HELP = {
     "save": ("FILE", "save everything, for optisense.load"),
@@ -57,8 +57,8 @@ def write_outputs(
     writers: dict[str, Callable[[Path], None]] = {
         "save": item.save,
         "export": lambda path: item.export(path, axes=axes),
-        "table": lambda path: write_text(path, item.to_frame().map(_inert).to_csv(index=False)),
-        "plot": lambda path: _save_picture(figure(), path),
+        "table": lambda path: write_text(path, item.to_frame().map(inert).to_csv(index=False)),
+        "plot": lambda path: save_picture(figure(), path),
         "report": item.report,
     }
     faults = []
@@ -72,12 +72,12 @@ def write_outputs(
         raise OptiSenseError("; ".join(faults))
 
 
-def _save_picture(figure: Any, path: Path) -> None:
+def save_picture(figure: Any, path: Path, dpi: int = 150) -> None:
     from matplotlib import pyplot
 
     try:
         with atomic_write(path) as stream:
-            figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
+            figure.savefig(stream, format=path.suffix[1:].lower(), dpi=dpi, bbox_inches="tight")
     except RuntimeError as error:  # some formats need a program such as LaTeX
         raise OptiSenseError(f"{error}; choose .png, .pdf or .svg") from None
     finally:

@@ -9,8 +9,8 @@ from typing import Any
 
 from ..errors import OptiSenseError
 from ..io.record import results_record
-from ..io.study_file import OUTPUTS, read_study
 from .outputs import add_outputs, checked_outputs, write_outputs
+from .study_file import OUTPUTS, read_study
 from .terminal import Progress, add_progress, show
 
 _EXAMPLE = """\
@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
         return 0
     progress("building the systems")
     study, axes = file.build()
-    results = study.run(progress.shown)
+    results = study.run(progress=progress.shown)
     record = results_record(results)
     show([json.dumps(record, allow_nan=False)] if args.json else repr(results).split("\n"))
     if len(results):

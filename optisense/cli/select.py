@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import dataclasses
 import json
-import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,15 +15,16 @@ from typing import Any
 import optisense as osn
 
 from .._checks import integer, number
-from ..io.export import _geographic
+from .._naming import rounded_down
+from ..io.export import geographic_columns
 from ..io.matching import Offer, offer_of
 from ..io.matrices import holds_system
 from ..io.record import design_record
 from ..io.regions import Naming, unplaced
 from ..io.sources import affordable, fitted
-from ..io.study_values import stored_array
 from .options import CRITERIA, OUTPUTS, SELECTORS, add_options
 from .outputs import checked_outputs, write_outputs
+from .study_values import stored_array
 from .terminal import Progress, in_flags, printable, show
 
 _EXAMPLES = """\
@@ -176,7 +176,7 @@ def _check_geographic(offer: Offer) -> None:
     grid = offer.system._grid
     axes = list(offer.axes or (grid.axes if grid is not None else ()))
     try:
-        _geographic(axes, pandas.DataFrame(dict(zip(axes, offer.system._site_positions().T))))
+        geographic_columns(axes, pandas.DataFrame(dict(zip(axes, offer.system._site_positions().T))))
     except osn.InvalidInputError:
         raise osn.InvalidInputError(
             f"--export: GeoJSON needs longitude and latitude in degrees, but the coordinates are {axes or 'missing'}; "
@@ -196,7 +196,7 @@ def _summary(record: dict[str, Any], file: Path, priced: bool, placed: bool) -> 
     facts = {
         "value": f"{'infinite' if value is None else format(value, '.6g')} ({record['criterion']})",
         "bound": "none proven" if bound is None else format(bound, ".6g"),
-        "efficiency": "unknown" if efficiency is None else f"at least {math.floor(1e4 * efficiency + 1e-6) / 100:.2f}%",
+        "efficiency": "unknown" if efficiency is None else f"at least {rounded_down(efficiency):.2%}",
         "price": priced and f"{record['price']:.10g}",
         "reduction": reduction and "{order} of {full_order} states, with an error of {error:.2g}".format(**reduction),
         "status": record["status"],

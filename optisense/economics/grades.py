@@ -104,7 +104,7 @@ class GradeComparison:
 
 def compare_grades(
     problem: Problem,
-    variances: Any,
+    noise_variance: Any,
     target: float | Design | None = None,
     *,
     price: Any = None,
@@ -124,9 +124,9 @@ def compare_grades(
     Args:
         problem: Gives the candidates and the criterion. Its sensors' `noise_variance`, price and grades are
             replaced; a `noise_covariance` and the constraints stay.
-        variances: The grades' noise variances: a list, or a dict from their names.
+        noise_variance: That of each grade: a list, or a dict from their names.
         target: A value of the criterion, or a `Design`. Each grade then gets its smallest network that meets it.
-        price: The price of one sensor: a function of the variance, or a list or dict like `variances`.
+        price: The price of one sensor: a function of the variance, or a list or dict like `noise_variance`.
         k: The price of a sensor of variance 1; by default 1.
         alpha: How steeply the price rises as the variance falls.
         n_sensors: The sizes of network to list for each grade. By default 1, 2, 3, 4, 6, 8, 12 and so on, up to
@@ -135,7 +135,7 @@ def compare_grades(
     checked_problem(problem)
     goal = None if target is None else target_value(problem, target)
     enough = -np.inf if goal is None else threshold(problem, goal, tolerance)
-    grades = _catalogue(variances)
+    grades = _catalogue(noise_variance)
     prices = _prices(grades, price, k, alpha)
     counts = None
     if n_sensors is not None:
@@ -180,13 +180,13 @@ def _named(given: Any) -> Any:
 
 def _catalogue(variances: Any) -> dict[Any, float]:
     if isinstance(variances := _named(variances), Mapping):
-        grades = {name: number(value, f"variances[{name!r}]") for name, value in variances.items()}
+        grades = {name: number(value, f"noise_variance[{name!r}]") for name, value in variances.items()}
     else:
-        values = [number(value, f"variances[{i}]") for i, value in enumerate(_listed(variances))]
+        values = [number(value, f"noise_variance[{i}]") for i, value in enumerate(_listed(variances))]
         names = [f"{value:.6g}" for value in values]
         grades = {f"{name} #{i + 1}" if names.count(name) > 1 else name: values[i] for i, name in enumerate(names)}
     if not grades:
-        raise InvalidInputError("variances is empty; give the noise variance of each grade of sensor")
+        raise InvalidInputError("noise_variance is empty; give that of each grade of sensor")
     return grades
 
 
@@ -205,7 +205,7 @@ def _prices(grades: dict[Any, float], price: Any, k: Any, alpha: Any) -> list[fl
     elif isinstance(named := _named(price), Mapping):
         keys = [name if name in named else variance for name, variance in grades.items()]
         if missing := [name for name, key in zip(grades, keys) if key not in named]:
-            raise InvalidInputError(f"price has no entry for the grade {missing[0]!r}; use the keys of variances")
+            raise InvalidInputError(f"price has no entry for the grade {missing[0]!r}; use the keys of noise_variance")
         values = [named[key] for key in keys]
     elif len(values := _listed(price)) != len(grades):
         raise InvalidInputError(f"price must have one entry for each of the {len(grades)} grades, not {len(values)}")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import real_array
+from .._checks import array_with_gaps, real_array
 from ..design import Design
 from ..errors import InvalidInputError
 from ..information import CorrelatedInformation
@@ -117,13 +117,7 @@ def numbers(readings: Any) -> np.ndarray:
     """A copy in which NaN stands for every kind of missing reading."""
     if hasattr(readings, "iloc"):
         readings = readings.astype(object).where(readings.notna(), np.nan)
-    try:
-        masked = np.ma.asarray(readings)
-        values = np.ma.filled(masked.astype(complex if masked.dtype.kind == "c" else float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InvalidInputError(f"readings must be a rectangular array of numbers ({error})") from None
-    gaps = np.isnan(values)
-    return np.where(gaps, np.nan, real_array(np.where(gaps, 0.0, values), "readings"))
+    return array_with_gaps(readings, "readings")
 
 
 class Noise:

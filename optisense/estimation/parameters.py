@@ -9,8 +9,8 @@ import numpy as np
 
 from ..errors import InvalidInputError
 from ..systems.base import CompactSystem
-from ..systems.fisher import stage_weights
-from ..systems.parametric import ParametricModel, _sample_weights
+from ..systems.fisher import sample_weights, stage_weights
+from ..systems.parametric import ParametricModel
 from ..systems.pde.equations import Equations
 from ..systems.pde.stepping import integrate
 from ..systems.pde.system import MeshSystem
@@ -48,7 +48,7 @@ class Response:
         discrete = getattr(system, "_discrete", False) and probe is not None
         if times is not None:
             self._check(system.times, discrete, self._tabulated or probe is None)
-        self.spans = (_sample_weights if discrete else stage_weights)(self.times, layout.problem._candidates.edges)
+        self.spans = (sample_weights if discrete else stage_weights)(self.times, layout.problem._candidates.edges)
         self._moving = probe is None
         if probe is None:
             along = np.apply_along_axis(lambda x: np.interp(self.times, design.times, x), 1, design.trajectories)

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from .._checks import frozen, integer, real_array
+from .._checks import array_with_gaps, frozen, integer
 from ..criteria.variance import AOptimality
 from ..design import Design
 from ..errors import InvalidInputError
@@ -118,7 +118,7 @@ class SparseReconstructor(BaseEstimator):
     def score(self, X: Any, y: Any = None) -> float:
         """The share of the fields' squared departure from the training mean that is reconstructed; at most 1."""
         self._check_fitted()
-        data, truth = self._prior.data, _with_gaps(X, "X")
+        data, truth = self._prior.data, array_with_gaps(X, "X")
         if truth.shape[1:] not in (data.grid.backdrop.shape, (self.n_features_in_,)):
             raise InvalidInputError(
                 f"X must be whole fields, each shaped {data.grid.backdrop.shape}, not {truth.shape}"
@@ -134,7 +134,7 @@ class SparseReconstructor(BaseEstimator):
     def _readings(self, given: Any) -> tuple[np.ndarray, bool]:
         """The readings shaped ``(time, sensors)``, and whether only one snapshot was given."""
         self._check_fitted()
-        values, count, shape = _with_gaps(given, "readings"), len(self._rows), self._prior.data.grid.backdrop.shape
+        values, count, shape = array_with_gaps(given, "readings"), len(self._rows), self._prior.data.grid.backdrop.shape
         if values.ndim in (1, 2) and values.shape[-1] == count:
             return values.reshape(-1, count), values.ndim == 1
         if shape in (values.shape, values.shape[1:]) or values.shape[1:] == (self.n_features_in_,):
@@ -146,12 +146,6 @@ class SparseReconstructor(BaseEstimator):
 
 class _NotFitted(InvalidInputError, NotFittedError):
     pass
-
-
-def _with_gaps(given: Any, name: str) -> np.ndarray:
-    values = np.ma.filled(np.ma.asarray(given) * 1.0, np.nan)
-    gaps = np.isnan(values)
-    return np.where(gaps, np.nan, real_array(np.where(gaps, 0.0, values), name))
 
 
 class _Prior(CompactSystem):

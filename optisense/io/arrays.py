@@ -7,7 +7,7 @@ import os
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -45,22 +45,6 @@ class Stored:
     attrs: dict[str, Any] = field(default_factory=dict)
 
 
-def read_arrays(
-    path: str | os.PathLike[str], names: Iterable[str] | None = None, max_bytes: float | None = None
-) -> dict[str, Any]:
-    """The named arrays of a .npy, .npz, MATLAB or HDF5 file, or else all that hold numbers.
-
-    MATLAB's sparse matrices come as CSC arrays, and its structs' fields as ``"struct.field"``. HDF5 datasets
-    are named by their paths, and the array of a .npy file by the file's stem.
-    """
-    with open_arrays(path, max_bytes) as stored:
-        wanted = [name for name, item in stored.items() if item.holds == "numbers"] if names is None else list(names)
-        for name in wanted if names is not None or wanted else stored:
-            require_numbers(stored, name)
-        check_size(sum(stored[name].size for name in wanted), "the data", max_bytes)
-        return {name: stored[name].load() for name in wanted}
-
-
 def require_numbers(stored: dict[str, Stored], name: str) -> Stored:
     """The array of this name, which must exist and hold numbers."""
     if name not in stored:
@@ -72,7 +56,11 @@ def require_numbers(stored: dict[str, Stored], name: str) -> Stored:
 
 @contextmanager
 def open_arrays(path: str | os.PathLike[str], max_bytes: float | None = None) -> Iterator[dict[str, Stored]]:
-    """A file's arrays by name. Errors inside the block are reported as this file's."""
+    """A file's arrays by name. Errors inside the block are reported as this file's.
+
+    MATLAB's sparse matrices load as CSC arrays, and its structs' fields are named ``"struct.field"``. HDF5
+    datasets are named by their paths, and the array of a .npy file by the file's stem.
+    """
     form, path = format_of(path), Path(path)
     with reading(path, form), ExitStack() as stack:
         if form == "npy":

@@ -77,7 +77,7 @@ def _rows(frame: Any, labels: dict[str, Any]) -> list[dict[str, Any]]:
     return [{name: _plain(value) for name, value in (labels | row).items()} for row in frame.to_dict("records")]
 
 
-def _inert(value: Any) -> Any:
+def inert(value: Any) -> Any:
     """Text that a spreadsheet would take for a formula gets an apostrophe in front."""
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
@@ -87,9 +87,9 @@ def _csv(layouts: Sequence[tuple[dict[str, Any], Design]], axes: Any) -> str:
     header = list(dict.fromkeys(name for labels, frame in tables for name in (*labels, *frame.columns)))
     stream = io.StringIO()
     writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(map(_inert, header))
+    writer.writerow(map(inert, header))
     for labels, frame in tables:
-        writer.writerows([_inert(row.get(name)) for name in header] for row in _rows(frame, labels))
+        writer.writerows([inert(row.get(name)) for name in header] for row in _rows(frame, labels))
     text = stream.getvalue()
     return text if text.isascii() else "\ufeff" + text  # without the mark, Excel assumes a local code page
 
@@ -105,7 +105,7 @@ def _geojson(layouts: Sequence[tuple[dict[str, Any], Design]], axes: Any) -> str
 
 def _features(design: Design, labels: dict[str, Any], axes: Any) -> list[tuple[dict[str, Any], dict[str, Any]]]:
     frame = design_frame(design, axes)
-    lon, lat = _geographic(axis_names(design, axes), frame)
+    lon, lat = geographic_columns(axis_names(design, axes), frame)
     if design.trajectories is None:
         rows = _rows(frame, labels)
         return [({"type": "Point", "coordinates": [_wrapped(row.pop(lon)), row.pop(lat)]}, row) for row in rows]
@@ -120,7 +120,7 @@ def _features(design: Design, labels: dict[str, Any], axes: Any) -> list[tuple[d
     return features
 
 
-def _geographic(names: list[str], frame: Any) -> tuple[str, str]:
+def geographic_columns(names: list[str], frame: Any) -> tuple[str, str]:
     """The columns that hold longitude and latitude."""
     lons, lats = ([name for name in names if pattern.fullmatch(name.strip())] for pattern in (_LONGITUDE, _LATITUDE))
     if len(lons) != 1 or len(lats) != 1:

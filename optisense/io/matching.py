@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._warning import warn
 from ..errors import InvalidInputError
 from ..problem.constraints import Exclude
 from ..systems.base import System
 from .formula import suggestion
 from .regions import Naming
-from .sites import COORDINATES, _station_key
+from .sites import COORDINATES, station_key
 
 
 @dataclass(frozen=True)
@@ -113,10 +113,10 @@ def _check_rows(indices: np.ndarray, sites: np.ndarray, size: int, names: list[s
 def _by_name(names: list[str], naming: Naming) -> np.ndarray:
     known = defaultdict(list)
     for index, name in enumerate(naming.names):
-        known[_station_key(name)].append(index)
+        known[station_key(name)].append(index)
     indices = []
     for name in names:
-        alike = known.get(_station_key(name), [])
+        alike = known.get(station_key(name), [])
         found = [index for index in alike if naming.names[index] == name] or alike
         if not found:
             raise InvalidInputError(
@@ -157,9 +157,8 @@ def _by_position(points: np.ndarray, axes: tuple[str, ...], system: System, nami
             f"{own[rows[far[0]]].tolist()}, so move it there or remove it"
         )
     if moved := np.count_nonzero(distances > 1e-3 * reach):
-        warnings.warn(
+        warn(
             f"{moved} of the table's {len(points)} sites were moved to the nearest site with data, by up to "
-            f"{distances.max():.3g}",
-            stacklevel=2,
+            f"{distances.max():.3g}"
         )
     return rows

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 from .._checks import one_of
+from .._warning import warn
 from ..errors import InvalidInputError
 from ..systems.labelled import listing
 from ..systems.lti import LTISystem
@@ -92,7 +92,7 @@ def _from_archive(path: Path, letters: str, variable: str | None, max_bytes: flo
         check_size(sum(item.size + 8 * max(item.shape, default=0) for item in items.values()), "the system", max_bytes)
         found = {letter: item.load() for letter, item in items.items() if 0 not in item.shape}
         if "E" not in found and (mass := named("M")) and stored[mass].shape == items["A"].shape:
-            warnings.warn(f"{path}: {mass!r} is not used; if it is the mass matrix, name it E", stacklevel=3)
+            warn(f"{path}: {mass!r} is not used; if it is the mass matrix, name it E")
         for name in filter(None, map(named, ("TS", "DT"))):
             if stored[name].holds == "numbers" and math.prod(stored[name].shape) == 1:
                 interval = stored[name].load().item()

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import InvalidInputError
 from ..systems.labelled import field_of, listing, time_dim_of
-from ..systems.snapshots import _named
+from ..systems.snapshots import dim_name
 from .files import check_size, format_of, reading
 
 _NEVER_WRITTEN = 9.969209968386869e36  # what NetCDF stores for a missing float if the file names no other value
@@ -49,7 +49,7 @@ def read_netcdf(
             field = field_of(dataset, variable, None if numbered else time_dim, "variable=")  # type: ignore[arg-type]
             check_size(8 * (field.size + sum(item.size for item in field.coords.values())), repr(field.name), max_bytes)
             time = time_dim_of(
-                field, _named(field, int(str(time_dim)) if numbered else time_dim, "time_dim"), "time_dim="
+                field, dim_name(field, int(str(time_dim)) if numbered else time_dim, "time_dim"), "time_dim="
             )
             field = field.load().transpose(time, ...)
     if field.dtype.kind == "f" and (unwritten := field.values == _NEVER_WRITTEN).any():

@@ -1,32 +1,13 @@
-"""The seeds and package versions behind a design."""
+"""The seeds behind a design."""
 
 from __future__ import annotations
 
-import contextlib
-import functools
 import numbers
-import platform
 import re
 from typing import Any
 
 from ..design import Design
 from ..selectors.base import BuiltinSelector
-
-_PACKAGES = ("numpy", "scipy", "scikit-fem", "cvxpy", "clarabel", "mosek")
-
-
-@functools.cache
-def versions() -> dict[str, str]:
-    """The versions of Python and of the installed packages that a result depends on."""
-    from importlib import metadata
-
-    from .. import __version__
-
-    found = {"optisense": __version__, "python": platform.python_version()}
-    for name in _PACKAGES:
-        with contextlib.suppress(metadata.PackageNotFoundError):
-            found[name] = metadata.version(name)
-    return found
 
 
 def seeds(design: Design) -> dict[str, Any]:

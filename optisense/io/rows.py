@@ -12,9 +12,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from .._warning import warn
 from ..errors import InvalidInputError
 from ..systems.labelled import listing
-from ..systems.snapshots import _warn
 from .cells import Cell, kind_of
 from .files import check_size
 
@@ -91,7 +91,7 @@ def _decode(path: Path, encoding: str | None) -> str:
             f"line {line} is not UTF-8, and reads {word!r} in the Western code page; name its code page with "
             "encoding=, such as cp1251, cp932 or gbk"
         )
-    _warn(f"{path} is not UTF-8 and is read as cp1252, with {word!r} on line {line}; if that is wrong, give encoding=")
+    warn(f"{path} is not UTF-8 and is read as cp1252, with {word!r} on line {line}; if that is wrong, give encoding=")
     return text
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._warning import warn
 from ..errors import InvalidInputError
 from ..systems.labelled import listing
-from ..systems.snapshots import _warn
 from .cells import folded, kind_of
 from .dates import column_times, row_times, time_columns
 from .files import check_size
@@ -44,7 +44,7 @@ def table_field(table: Table, variable: str | None, time_dim: Any, dayfirst: boo
     for code in _SENTINELS[::-1]:
         marked = values == code
         if marked.any() and not (values[~np.isin(values, _SENTINELS)] < code / 2).any():
-            _warn(f"{marked.sum()} values of {code:g} lie far below all others, and are taken as missing")
+            warn(f"{marked.sum()} values of {code:g} lie far below all others, and are taken as missing")
             values[marked] = np.nan
     space = "station" if "station" in coords else "index"
     coords = {name: ("time" if name == "time" else space, column) for name, column in coords.items()}
@@ -68,7 +68,7 @@ def _readings(table: Table, columns: list[int]) -> list[int]:
     if len(remarks) == len(columns):
         raise InvalidInputError(f"no column among {some(table.header)} holds readings; give a column per station")
     if remarks:
-        _warn(f"left out the columns without numbers: {some([table.header[k] for k in remarks])}")
+        warn(f"left out the columns without numbers: {some([table.header[k] for k in remarks])}")
     return sorted(set(columns) - set(remarks))
 
 

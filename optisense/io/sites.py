@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from .._warning import warn
 from ..errors import InvalidInputError
 from ..systems.labelled import listing
-from ..systems.snapshots import _warn
 from .cells import folded
 from .files import reading
 from .table import Table, read_table, table_of
@@ -183,20 +183,20 @@ def station_coordinates(table: Table, names: Sequence[str] | None, count: int) -
     else:
         if not named:
             raise InvalidInputError(f"no column among {listing(table.header)} names the stations; head one 'station'")
-        wanted = [_station_key(name) for name in names]
-        column = max(named, key=lambda k: len(set(wanted) & set(map(_station_key, table.texts(k)))))
+        wanted = [station_key(name) for name in names]
+        column = max(named, key=lambda k: len(set(wanted) & set(map(station_key, table.texts(k)))))
         listed = _unique_names(table, column)
-        known = {_station_key(name): row for row, name in enumerate(listed)}
+        known = {station_key(name): row for row, name in enumerate(listed)}
         extra = [listed[known[key]] for key in sorted(known.keys() - set(wanted), key=known.__getitem__)]
         if missing := [name for name, key in zip(names, wanted) if key not in known]:
             unused = f", while {some(extra)} have no readings" if extra else ""
             raise InvalidInputError(f"there are no coordinates for {some(missing)}{unused}; add or rename them")
         if extra:
-            _warn(f"the table of stations also lists {some(extra)}, without readings; they are no candidates")
+            warn(f"the table of stations also lists {some(extra)}, without readings; they are no candidates")
         rows = np.array([known[key] for key in wanted])
     return names, {name: values[name][rows] for name in COORDINATES if name in values}
 
 
-def _station_key(name: str) -> str:
+def station_key(name: str) -> str:
     """Spreadsheets drop the leading zeros of a code."""
     return name.lstrip("0") if name.isdigit() else folded(name)

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from .._checks import integer, one_of
+from .._warning import warn
 from ..errors import InvalidInputError
 from ..systems import labelled
-from ..systems.snapshots import _warn, plain_axes
+from ..systems.snapshots import plain_axes
 from .arrays import Stored, open_arrays, require_numbers
 from .cells import folded
 from .files import check_size, format_of, reading
@@ -183,5 +184,5 @@ def _time_axis(name: str, shape: tuple[int, ...], n_times: int, time_dim: Any, m
             "give the number of the time axis with time_dim="
         )
     if matlab or fitting:  # MATLAB users often keep a snapshot in each column
-        _warn(f"the first axis of {name!r}, shaped {shape}, is taken as time; if the last one is, give time_dim=-1")
+        warn(f"the first axis of {name!r}, shaped {shape}, is taken as time; if the last one is, give time_dim=-1")
     return 0

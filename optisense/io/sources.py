@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..errors import InvalidInputError
-from ..linalg.root import EPS
 from ..linalg.svd import singular_values
 from ..systems.pod import PODROM
 from ..systems.snapshots import clean_snapshots
@@ -24,11 +23,10 @@ def fitted(field: Any, rank: int | None, n_sensors: float | None, **options: Any
         return PODROM(field, rank, **options)
     except InvalidInputError:
         data = clean_snapshots(field, *map(options.get, ("time_dim", "positions", "component_dim")))
-        values = singular_values(data.anomalies.T)
-        found = np.count_nonzero(values > max(data.round_off, max(data.anomalies.shape) * EPS * values[0]))
+        found = data.significant(singular_values(data.anomalies.T))
         if not 0 < found < rank:
             raise
-    return PODROM(field, min(int(found), len(data.anomalies) - 1), **options)
+    return PODROM(field, min(found, len(data.anomalies) - 1), **options)
 
 
 def affordable(budget: float, price: Any = 1.0) -> float | None:

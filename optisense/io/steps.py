@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from .._warning import warn
 from ..errors import InvalidInputError
 from ..systems.labelled import times_of
-from ..systems.snapshots import _UNEVEN, _warn
+from ..systems.snapshots import UNEVEN
 from .files import check_size
 
 
@@ -24,20 +25,20 @@ def evenly_stepped(field: Any, uneven: str | None, max_bytes: float | None) -> A
     steps = np.diff(times)
     positive = np.sort(steps[steps > 0])
     usual = positive[(len(positive) - 1) // 2] if positive.size else 1.0
-    single = np.abs(steps - usual) <= _UNEVEN * usual
+    single = np.abs(steps - usual) <= UNEVEN * usual
     if single.all():
         return field
     if uneven == "ignore":
         return field.drop_vars(dim).assign_coords({f"recorded_{dim}": (dim, field[dim].values)})
     unit = steps[single].mean() if single.any() else usual  # months are 30.4 days, though most have 31
     counts = np.round(steps / unit)
-    odd = ~single & ((np.abs(steps / unit - counts) > _UNEVEN / 2) | (counts == 0))
+    odd = ~single & ((np.abs(steps / unit - counts) > UNEVEN / 2) | (counts == 0))
     if not odd.any() and counts.sum() < 2 * len(times):
         slots = np.r_[0, np.cumsum(counts)].astype(int)
         even = _blank(field, times, np.interp(np.arange(slots[-1] + 1), slots, times), max_bytes)
         even.values[slots] = field.values
         gap = int(np.argmax(counts > 1))
-        _warn(f"{len(even) - len(field)} of {len(even)} times have no snapshot, the first after {_shown(field, gap)}")
+        warn(f"{len(even) - len(field)} of {len(even)} times have no snapshot, the first after {_shown(field, gap)}")
         return even
     if uneven is None or not positive.size:
         k = int(np.argmax(odd if odd.any() else counts))

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import one_of
+from .._warning import warn
 from ..errors import InvalidInputError
-from ..systems.snapshots import _warn
 from .cells import Cell, decimal_of, folded, key_of, kind_of, number_of, text_of
 from .files import check_size, format_of, reading
 from .rows import Row, sheet_rows, text_rows
@@ -127,7 +127,7 @@ def read_table(
         header, start = _header([cells for _, cells in rows[:_SAMPLE]])
         body = [row for row in rows[start:] if row[1] != header]
         while body and _sums_up(body[-1][1], body[0][1]):
-            _warn(f"{path}: line {body.pop()[0]} sums up the table, and is left out")
+            warn(f"{path}: line {body.pop()[0]} sums up the table, and is left out")
         if not body:
             raise InvalidInputError("the table has a header but no rows of data; export it again")
         if separator:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import instance
+from .._naming import proven
 from ..design import Design
 from ..errors import InvalidInputError
 from ..problem import Problem
@@ -151,5 +152,5 @@ def _caption(design: Design) -> str:
         return f"{text}: {design.status.partition(':')[0]}"
     text += f" = {design.value:.5g}"
     if design.efficiency is not None:
-        text += f", efficiency ≥ {math.floor(1000 * design.efficiency + 1e-6) / 10:g}%"
+        text += f", efficiency ≥ {proven(design.efficiency)}"
     return text

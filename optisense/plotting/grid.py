@@ -18,7 +18,7 @@ _UP = re.compile(r"(.*_)?[rx]?lat(itude)?s?(_.*)?|y(c|_.*)?|.*_y", re.I)
 def grid_backdrop(grid: Grid) -> Backdrop:
     """A curve, a map or a cloud, whichever the cells' layout allows."""
     points, values = grid.positions.reshape(grid.backdrop.size, -1), grid.backdrop.ravel()
-    columns = _plot_columns(grid.axes, np.nanmax(points, axis=0) > np.nanmin(points, axis=0))
+    columns = plot_columns(grid.axes, np.nanmax(points, axis=0) > np.nanmin(points, axis=0))
     if len(columns) == 1:
         return Curve(grid, columns[0])
     if len(columns) == 2 and np.squeeze(grid.backdrop).ndim == 2:
@@ -28,7 +28,7 @@ def grid_backdrop(grid: Grid) -> Backdrop:
     return Cloud(points, values, columns, grid.axes, grid.title)
 
 
-def _plot_columns(names: tuple[str, ...], varying: np.ndarray) -> list[int]:
+def plot_columns(names: tuple[str, ...], varying: np.ndarray) -> list[int]:
     """Longitude or x runs across and latitude or y up; otherwise the last axis runs across, as in an image."""
     columns = [int(k) for k in np.flatnonzero(varying)[::-1]] or [0]
     return sorted(columns, key=lambda k: 0 if _ACROSS.fullmatch(names[k]) else 1 if _UP.fullmatch(names[k]) else 2)[:3]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,13 @@ import numpy as np
 from .._checks import integer
 from ..design import Design
 from ..errors import InvalidInputError
+from ..io.atomic import writable, write_text
 from ..linalg.root import Root
 from .backdrop import Backdrop, Cloud
 from .mesh import mesh_backdrop
 from .panels import add_colorbars, new_panels
 
+_WRITERS = {".gif": "pillow", ".mp4": "ffmpeg", ".html": None}
 _COLORS = ("#e8251f", "#ff9f1c", "#f15bb5", "#ffffff", "#000000", "#a0522d")
 
 
@@ -57,10 +58,9 @@ def animate(design: Design, path: Any, frames: int) -> Any:
     from matplotlib.animation import FuncAnimation, writers
 
     paths, system, frames = _paths(design), design.problem.system, integer(frames, "frames", 2)
-    if path is not None and (
-        Path(path).suffix.lower() not in (".gif", ".mp4", ".html") or not Path(path).parent.is_dir()
-    ):
-        raise InvalidInputError(f"cannot save to {path}; name a .gif, .mp4 or .html file in a folder that exists")
+    path = None if path is None else writable(path)
+    if path is not None and path.suffix.lower() not in _WRITERS:
+        raise InvalidInputError(f"cannot save to {path}; name a .gif, .mp4 or .html file")
     assert design.times is not None
     times, positions = design.times, system._site_positions()
     field, line = system._response(positions, system.theta), paths.shape[2] == 1
@@ -96,9 +96,9 @@ def animate(design: Design, path: Any, frames: int) -> Any:
     draw(0)
     animation = FuncAnimation(ax.figure, draw, frames, interval=80, cache_frame_data=False)
     if path is not None:
-        writer = {".gif": "pillow", ".mp4": "ffmpeg", ".html": None}[Path(path).suffix.lower()]
+        writer = _WRITERS[path.suffix.lower()]
         if writer is None:
-            Path(path).write_text(animation.to_jshtml(), encoding="utf-8")
+            write_text(path, animation.to_jshtml())
         elif writers.is_available(writer):
             animation.save(path, writer=writer)
         else:

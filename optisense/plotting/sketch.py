@@ -11,7 +11,7 @@ from ..design import Design
 from ..errors import InvalidInputError
 from .backdrop import SENSOR_COLOR, Backdrop, keep_proportions, label_axes, proportion
 from .design import draw_sensors
-from .grid import _plot_columns
+from .grid import plot_columns
 from .panels import inset_panels, new_panels
 
 
@@ -50,7 +50,7 @@ def plot_sketch(design: Design, ax: Any = None) -> Any:
     if ax is not None and getattr(ax, "name", None) != "rectilinear":
         raise InvalidInputError(f"ax must be one flat Matplotlib axes, not {ax!r}")
     names = setting.axes or tuple("xyz"[:dim] if dim <= 3 else (f"x{k}" for k in range(dim)))
-    backdrop = Sites(setting.sites, _plot_columns(names, np.ptp(setting.sites, axis=0) > 0)[:2], names)
+    backdrop = Sites(setting.sites, plot_columns(names, np.ptp(setting.sites, axis=0) > 0)[:2], names)
     count = 1 if setting.edges is None else len(setting.edges) - 1
     panels = new_panels(count, backdrop) if ax is None else [ax] if count == 1 else inset_panels(ax, count)
     for stage, panel in enumerate(panels):

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from .._naming import proven
 from .._setting import Setting
 from ..design import Design
 from ..io.atomic import writable, write_text
@@ -179,7 +180,7 @@ def _run_row(run: Run) -> dict[str, Any]:
     return {
         "labels": [*run.labels[:3], "–" if run.labels.n_sensors is None else str(run.labels.n_sensors)],
         "score": _score(design.value) if design else "–",
-        "efficiency": "≥ " * (design.efficiency < 1) + wording.proven(design.efficiency)
+        "efficiency": "≥ " * (design.efficiency < 1) + proven(design.efficiency)
         if design and design.efficiency
         else "–",
         "seconds": f"{run.outcome.seconds:.3f}",

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._naming import proven
 from .._setting import Setting
 from ..design import Design
 
@@ -30,11 +31,6 @@ class Verdict(NamedTuple):
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def proven(share: float) -> str:
-    """A lower bound as a percentage, rounded down so that it stays one."""
-    return f"{math.floor(1000 * share + 1e-6) / 10:g}%"
 
 
 def size(design: Design) -> int:

@@ -17,7 +17,7 @@ def part_axis(given: Any, name: str, kind: type, example: str) -> dict[str, Any]
     listed = [given] if isinstance(given, kind) else _items(given, name)
     items = [instance(item, name, kind, example) for item in listed]
     labels = given if isinstance(given, Mapping) else [item.name for item in items]
-    return dict(zip(_unique([str(label) for label in labels]), items))
+    return dict(zip(unique_labels([str(label) for label in labels]), items))
 
 
 def count_axis(given: Any) -> dict[Any, Any]:
@@ -44,7 +44,7 @@ def _items(given: Any, name: str) -> list[Any]:
     return items
 
 
-def _unique(labels: list[str]) -> list[str]:
+def unique_labels(labels: list[str]) -> list[str]:
     """`labels`, with those that are repeated numbered from 1."""
     repeats, taken, unique = Counter(labels), set(labels), []
     for label in labels:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from .._checks import one_of
+from .._naming import rounded_down
+from .._version import versions
+from .._warning import warn
 from ..design import Design
 from ..errors import InvalidInputError, OptiSenseError
 from ..linalg.threads import serial_blas
@@ -118,7 +120,7 @@ class Results:
                     gaps[criterion, labels.system], score = score.cause, math.nan
                 columns.setdefault(criterion, []).append(score)
         for (criterion, system), cause in gaps.items():
-            warnings.warn(f"{criterion} cannot score designs of {system}: {cause}", stacklevel=2)
+            warn(f"{criterion} cannot score designs of {system}: {cause}")
         index = pandas.MultiIndex.from_tuples([labels for labels, _ in solved], names=Labels._fields)
         return pandas.DataFrame(columns, index=index).rename_axis(columns="scored by")
 
@@ -158,6 +160,7 @@ class Results:
         causes = frame["status"][frame["status"].str.contains(":")].value_counts(sort=False)
         frame["status"] = frame["status"].str.partition(":")[0]
         frame["n_sensors"] = [str(run.labels.n_sensors) for run in self._runs]
+        frame["efficiency"] = frame["efficiency"].map(rounded_down)
         styles = {"value": "{:.6g}", "bound": "{:.6g}", "efficiency": "{:.2%}", "seconds": "{:.3f}"}
         formatters = {name: style.format for name, style in styles.items()}
         table = frame.to_string(index=False, na_rep="-", formatters=formatters, max_rows=_PRINTED_ROWS)
@@ -165,8 +168,6 @@ class Results:
         return "\n".join([table, *notes])
 
     def _versions(self) -> dict[str, str]:
-        from ..io.provenance import versions
-
         return dict(self._saved_versions or versions())
 
     def _scores_of(self, labels: Labels, design: Design) -> dict[str, float | Failure]:

@@ -22,7 +22,6 @@ from ..sensors.base import SensorModel
 from ..systems.base import ESTIMATES, System
 from .axes import count_axis, part_axis
 from .fingerprint import Fingerprints
-from .folder import Folder
 from .parallel import Parcel, run_here, run_in_processes, run_on
 from .results import Results
 from .runs import Failure, Labels, Run, share_bounds
@@ -70,7 +69,7 @@ class Study:
         }
 
     def run(
-        self, progress: bool | None = None, *, n_jobs: int = 1, executor: Any = None, folder: Any = None
+        self, *, progress: bool | None = None, n_jobs: int = 1, executor: Any = None, folder: Any = None
     ) -> Results:
         """Solve every combination. A run that fails is recorded with its cause, and the others go on.
 
@@ -82,6 +81,8 @@ class Study:
                 they depend on has changed.
         """
         from tqdm import tqdm
+
+        from ..io.folder import Folder
 
         shown = _watched() if one_of(progress, "progress", (None, True, False)) is None else progress
         workers = (os.cpu_count() or 1) if n_jobs == -1 else integer(n_jobs, "n_jobs, unless it is -1,")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import real_array
+from .._checks import real_array, unmasked
 from ..errors import InvalidInputError
 
 STYLES = ("auto", False, "points", "times", "both", "broadcast")
@@ -140,7 +140,7 @@ class Tabulator:
         try:
             if isinstance(answer, list | tuple):
                 answer = np.broadcast_arrays(*answer)
-            values = np.asarray(np.ma.filled(answer * 1.0, np.nan) if np.ma.isMaskedArray(answer) else answer)
+            values = unmasked(answer)
             finite = np.isfinite(values)
         except (TypeError, ValueError):
             raise InvalidInputError(f"{self.name} must give an array of numbers, not {answer!r:.80}") from None

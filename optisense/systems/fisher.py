@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from ..errors import InvalidInputError
+
 _BLOCK_ENTRIES = 1 << 21
 _NEGLIGIBLE = 1e-10  # what is left out of the sensitivities counts in the information only by its square
 
@@ -27,6 +29,19 @@ def stage_weights(times: np.ndarray, edges: np.ndarray | None) -> np.ndarray:
         return np.ones((1, 1))
     edges = times[[0, -1]] if edges is None else edges
     return np.array([time_weights(times, start, end) for start, end in zip(edges[:-1], edges[1:])])
+
+
+def sample_weights(times: np.ndarray, edges: np.ndarray | None) -> np.ndarray:
+    """Which stage each reading counts in. One on an edge between two stages belongs to the later."""
+    if edges is None:
+        return np.ones((1, len(times)))
+    slack = 1e-9 * np.diff(times).min(initial=edges[-1] - edges[0])
+    starts, ends = edges[:-1] - slack, np.append(edges[1:-1] - slack, edges[-1] + slack)
+    weights = (times >= starts[:, None]) & (times < ends[:, None])
+    if (empty := np.flatnonzero(~weights.any(axis=1))).size:
+        start, end = edges[empty[0] : empty[0] + 2]
+        raise InvalidInputError(f"the stage from {start:g} to {end:g} holds no reading; use fewer stages or more times")
+    return weights.astype(float)
 
 
 def fisher_factors(

@@ -14,7 +14,7 @@ from ..linalg.gramian import ProductFactors
 from .base import CompactSystem, Probe
 from .calling import STYLES, Tabulator
 from .differences import derivative
-from .fisher import fisher_factors, stage_weights
+from .fisher import fisher_factors, sample_weights, stage_weights
 
 
 class ParametricModel(CompactSystem):
@@ -164,21 +164,8 @@ class ParametricModel(CompactSystem):
         g = self._sensitivities(probe.points)
         if probe.mixing is not None:
             g = (probe.mixing @ g.reshape(len(g), -1)).reshape(-1, *g.shape[1:])
-        weights = (_sample_weights if self._discrete else stage_weights)(self.times, probe.edges)
+        weights = (sample_weights if self._discrete else stage_weights)(self.times, probe.edges)
         return fisher_factors(g.__getitem__, len(g), g.shape[2], weights, probe.aligned)
-
-
-def _sample_weights(times: np.ndarray, edges: np.ndarray | None) -> np.ndarray:
-    """Which stage each reading counts in. One on an edge between two stages belongs to the later."""
-    if edges is None:
-        return np.ones((1, len(times)))
-    slack = 1e-9 * np.diff(times).min(initial=edges[-1] - edges[0])
-    starts, ends = edges[:-1] - slack, np.append(edges[1:-1] - slack, edges[-1] + slack)
-    weights = (times >= starts[:, None]) & (times < ends[:, None])
-    if (empty := np.flatnonzero(~weights.any(axis=1))).size:
-        start, end = edges[empty[0] : empty[0] + 2]
-        raise InvalidInputError(f"the stage from {start:g} to {end:g} holds no reading; use fewer stages or more times")
-    return weights.astype(float)
 
 
 def _vector(value: Any, name: str) -> np.ndarray:

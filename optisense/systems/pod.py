@@ -9,7 +9,6 @@ import numpy as np
 from .._checks import frozen, integer, number
 from ..errors import InvalidInputError
 from ..linalg.gramian import ProductFactors
-from ..linalg.root import EPS
 from ..linalg.svd import singular_values, truncated_svd
 from .base import Probe
 from .components import grouped
@@ -102,16 +101,13 @@ def pod(data: Snapshots, rank: Any, seed: int) -> tuple[np.ndarray, np.ndarray, 
         raise InvalidInputError("the snapshots do not change in time, so they have no modes; check the time axis")
     most = min(Y.shape[1] - 1, int(varies.sum()))
 
-    def significant(values: np.ndarray) -> int:
-        return min(most, int(np.count_nonzero(values > max(data.round_off, max(Y.shape) * EPS * values[0]))))
-
     try:
         wanted = integer(rank, "rank", 1, most)
     except InvalidInputError:
-        found = significant(singular_values(Y))
+        found = min(most, data.significant(singular_values(Y)))
     else:
         U, s, V = truncated_svd(Y, wanted, seed)
-        if (found := significant(s)) == wanted:
+        if (found := data.significant(s)) == wanted:
             U[~varies] = 0.0
             return np.ascontiguousarray(U), s, V
     if not found:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import os
-import sys
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._checks import frozen, integer, real_array
+from .._warning import warn
 from ..errors import InvalidInputError
 from ..linalg.root import EPS
 from . import labelled
 from .base import Grid
 
 _BLOCK_ENTRIES = 1 << 20
-_UNEVEN = 0.25  # calendar months differ by a tenth
+UNEVEN = 0.25  # calendar months differ by a tenth
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +44,11 @@ class Snapshots:
     def positions(self) -> np.ndarray:
         """One row per unmasked cell."""
         return frozen(self.grid.positions.reshape(self.grid.backdrop.size, -1)[self.cells])
+
+    def significant(self, singular_values: np.ndarray) -> int:
+        """How many of the leading singular values of `anomalies` are more than round-off."""
+        floor = max(self.round_off, max(self.anomalies.shape) * EPS * singular_values[0])
+        return int(np.count_nonzero(singular_values > floor))
 
 
 def clean_snapshots(
@@ -110,8 +114,8 @@ def _unpack(
         )
         return array, dict(zip(plain_axes(len(indices)), indices)), "the snapshots", names
 
-    time = labelled.time_dim_of(snapshots, _named(snapshots, time_dim, "time_dim"), "time_dim=")
-    order = _order(snapshots.dims, time, component_dim := _named(snapshots, component_dim, "component_dim"))
+    time = labelled.time_dim_of(snapshots, dim_name(snapshots, time_dim, "time_dim"), "time_dim=")
+    order = _order(snapshots.dims, time, component_dim := dim_name(snapshots, component_dim, "component_dim"))
     space = [dim for dim in order[1:] if dim != component_dim]
     array = _enough(_numbers(snapshots.transpose(*order).values))
     array = array[..., None] if component_dim is None else array
@@ -130,7 +134,7 @@ def plain_axes(count: int) -> tuple[str, ...]:
     return usual.get(count) or tuple(f"axis {k}" for k in range(count))
 
 
-def _named(field: Any, dim: Any, name: str) -> Any:
+def dim_name(field: Any, dim: Any, name: str) -> Any:
     """A dimension of a DataArray that may be given by its number."""
     if isinstance(dim, int | np.integer) and dim not in field.dims:
         return field.dims[integer(dim, name, -field.ndim, field.ndim - 1)]
@@ -179,8 +183,8 @@ def _enough(array: np.ndarray) -> np.ndarray:
 def _in_order(array: np.ndarray, times: np.ndarray) -> np.ndarray:
     steps = np.diff(np.sort(times))
     usual = np.sort(steps)[(len(steps) - 1) // 2]
-    if odd := np.count_nonzero((np.abs(steps - usual) > _UNEVEN * usual) | (steps == 0)):
-        _warn(
+    if odd := np.count_nonzero((np.abs(steps - usual) > UNEVEN * usual) | (steps == 0)):
+        warn(
             f"{odd} of {len(steps)} time steps are uneven or zero, and the snapshots are taken as evenly spaced; "
             "resample them if that matters"
         )
@@ -210,7 +214,7 @@ def _observed_cells(array: np.ndarray) -> np.ndarray:
     if not whole.any():
         raise InvalidInputError("no cell has values for all its components; put them on one grid, or drop empty ones")
     if partial := np.count_nonzero(some & ~whole):
-        _warn(f"{partial} of {some.sum()} cells never have a value for some component, and are no candidates")
+        warn(f"{partial} of {some.sum()} cells never have a value for some component, and are no candidates")
     return np.flatnonzero(whole)
 
 
@@ -224,7 +228,7 @@ def _fill_gaps(values: np.ndarray, series_name: str) -> None:
         series[gaps] = np.interp(steps[gaps], steps[~gaps], series[~gaps])
         count += int(gaps.sum())
     if count:
-        _warn(
+        warn(
             f"filled {count} missing value{'s' * (count != 1)} ({100 * count / values.size:.3g}%) in {len(broken)} "
             f"of {values.shape[1]} {series_name} by linear interpolation in time, with the nearest value at either end"
         )
@@ -251,11 +255,3 @@ def _given_positions(positions: Any, shape: tuple[int, ...], cells: np.ndarray) 
         )
     names = "xyz" if table.shape[1] <= 3 else [f"x{k}" for k in range(table.shape[1])]
     return {name: column.reshape(shape) for name, column in zip(names, table.T)}
-
-
-def _warn(message: str) -> None:
-    """Warn from the line of the user's code that led here."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("optisense."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)

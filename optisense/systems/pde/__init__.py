@@ -1,5 +1,5 @@
 """Parabolic equations on a mesh, by linear finite elements."""
 
-from .system import AdvectionDiffusion, HeatPlate
+from .transport import AdvectionDiffusion, HeatPlate
 
 __all__ = ["AdvectionDiffusion", "HeatPlate"]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import frozen, real_array
+from ..._checks import frozen, real_array, unmasked
 from ...errors import InvalidInputError
 
 _ARGUMENTS = ("x", "t", "theta")
@@ -81,7 +81,7 @@ class Coefficient:
 
     def _field(self, value: Any, count: int) -> np.ndarray:
         try:
-            array = np.asarray(np.ma.filled(value * 1.0, np.nan) if np.ma.isMaskedArray(value) else value)
+            array = unmasked(value)
         except ValueError:
             array = np.asarray(None)
         if array.dtype.kind == "c":

@@ -14,12 +14,12 @@ import optisense as osn
 
 from .._checks import integer, one_of
 from ..errors import InvalidInputError
-from ..study.axes import _unique
+from ..io.files import reading
+from ..io.matching import offer_of
+from ..io.regions import Naming, unplaced
+from ..io.sources import affordable
+from ..study.axes import unique_labels
 from ..systems.base import ESTIMATES
-from .files import reading
-from .matching import offer_of
-from .regions import Naming, unplaced
-from .sources import affordable
 from .study_kinds import Kind, keywords_of, part
 from .study_values import Call, Place, built, each, input_path, numbers, path_of, table, typed
 
@@ -180,7 +180,7 @@ def _parts(value: Any, place: Place, family: str) -> list[list[Any]]:
 
 def _axis(parts: list[list[Any]], **context: Any) -> dict[str, Any]:
     labels, items = zip(*built(parts, **context))
-    return dict(zip(_unique([label or item.name for label, item in zip(labels, items)]), items))
+    return dict(zip(unique_labels([label or item.name for label, item in zip(labels, items)]), items))
 
 
 def _with(sensors: Call, keywords: dict[str, Any]) -> Call:

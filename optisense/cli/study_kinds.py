@@ -11,12 +11,12 @@ from typing import Any
 
 import optisense as osn
 
+from ..io.formula import Formula, parse, suggestion
+from ..io.matrices import read_system
+from ..io.regions import Naming
+from ..io.sources import fitted
 from ..problem.constraints import Constraint
 from . import shapes
-from .formula import Formula, parse, suggestion
-from .matrices import read_system
-from .regions import Naming
-from .sources import fitted
 from .study_values import Call, Place, annotated_types, by_name, each, input_path, numbers, table, typed
 
 Reader = Callable[[Any, Place], Any]

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
+from .._warning import warn
 from ..design import Design
 from ..errors import InvalidInputError, OptiSenseError
 from ..problem import Problem
+from .store import load
 
 
 class Folder:
@@ -26,21 +27,19 @@ class Folder:
             raise InvalidInputError(f"folder={path!r} cannot be written to; choose another")
 
     def find(self, fingerprint: str, problem: Problem) -> Design | None:
-        from ..io.store import load
-
         if not (file := self._file(fingerprint)).exists():
             return None
         try:
             return dataclasses.replace(load(file), problem=problem)
         except OptiSenseError as error:
-            warnings.warn(f"{error}; that run is repeated", stacklevel=2)
+            warn(f"{error}; that run is repeated")
             return None
 
     def keep(self, fingerprint: str, design: Design) -> None:
         try:
             design.save(self._file(fingerprint))
         except (OSError, OptiSenseError) as error:  # the result is still in memory, so the study goes on
-            warnings.warn(f"a finished run could not be written to {self.path}: {error}", stacklevel=2)
+            warn(f"a finished run could not be written to {self.path}: {error}")
 
     def _file(self, fingerprint: str) -> Path:
         return self.path / f"run-{fingerprint}.osn"

@@ -14,11 +14,11 @@ import numpy as np
 
 from .._checks import integer
 from ..errors import InvalidInputError
-from .arrays import open_arrays, require_numbers
-from .atomic import as_path
-from .files import check_size
-from .formula import suggestion
-from .market import is_market, read_market
+from ..io.arrays import open_arrays, require_numbers
+from ..io.atomic import as_path
+from ..io.files import check_size
+from ..io.formula import suggestion
+from ..io.market import is_market, read_market
 
 _TYPES: dict[str, tuple[tuple[type, ...], str]] = {
     "int": ((int,), "a whole number"),
