@@ -17,20 +17,22 @@ def scanning(stages: int) -> osn.SensorModel:
     return osn.ScanningSensors(osn.CellSensors(4.3), stages)
 
 
-def plain_scanning(problem: osn.Problem, matrices: np.ndarray) -> float:
-    """The optimum by CVXPY and Clarabel on all cells, with the weights scaled by their caps."""
+def plain_scanning(problem: osn.Problem, matrices: np.ndarray, **options: object) -> float:
+    """The optimum by CVXPY on all cells, whitened by the even design and with the weights scaled by their caps."""
     import cvxpy
 
     mesh = problem.system.mesh
     (ax, bx), (ay, by) = np.diff(mesh.p[:, mesh.t], axis=1)
     caps = 4.3 * np.abs(ax * by - ay * bx) / np.abs(ax * by - ay * bx).sum()
     fill = cvxpy.Variable((5, len(caps)))
-    scaled = matrices.reshape(-1, 9) * np.tile(caps, 5)[:, None]
+    root = np.linalg.cholesky(5 * matrices.mean(axis=0))
+    white = np.linalg.inv(root)
+    scaled = (white @ matrices @ white.T).reshape(-1, 9) * np.tile(caps, 5)[:, None]
     M = cvxpy.reshape(scaled.T @ cvxpy.vec(fill, order="C"), (3, 3), order="C")
     model = cvxpy.Problem(cvxpy.Minimize(-cvxpy.log_det(M)), [fill >= 0, fill <= 1, fill @ caps == 1])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return model.solve(solver="CLARABEL")
+        return model.solve(**options) - 2 * np.log(root.diagonal()).sum()
 
 
 def main() -> None:
@@ -55,11 +57,15 @@ def main() -> None:
     ours, design = timed(lambda: osn.SimplicialDecomposition().select(problem), 9)
     paper, _ = timed(lambda: osn.SimplicialDecomposition("multiplicative", blockwise=True).select(problem))
     print(f"5-stage optimisation: {ours:.3f} s, value {design.value:.5f}; with the paper's steps {paper:.3f} s")
-    try:
-        plain, optimum = timed(lambda: plain_scanning(problem, matrices))
-        print(f"  Clarabel {plain:.2f} s, optimum {optimum:.5f}: {plain / ours:.0f}x ({verdict(plain >= 20 * ours)})")
-    except cvxpy.SolverError:
-        print("  Clarabel failed")
+    for options in {"solver": "CLARABEL"}, {"solver": "CLARABEL", "max_step_fraction": 0.9}, {"solver": "SCS"}:
+        try:
+            plain, optimum = timed(lambda options=options: plain_scanning(problem, matrices, **options))
+        except cvxpy.SolverError:
+            print(f"  {options} failed")
+        else:
+            print(
+                f"  {options} {plain:.2f} s, optimum {optimum:.5f}: {plain / ours:.0f}x ({verdict(plain >= 20 * ours)})"
+            )
 
     for resolution in RESOLUTIONS:
         run = isolated(__file__, resolution)

@@ -286,3 +286,13 @@ class Careless(First):
 def test_bad_input_is_named(call, message):
     with pytest.raises(osn.OptiSenseError, match=message):
         call()
+
+
+@pytest.mark.parametrize("selector", KEEPING, ids=named)
+def test_a_budget_that_buys_only_singular_designs(selector):
+    system, sensors = osn.Regression([[1, 2], [-0.4, 0.5], [-0.7, 0.1], [-0.4, 0.5]]), osn.PointSensors()
+    constraints = [osn.Budget(2), osn.Exclude([0, 2])]
+    design = osn.select(
+        system, sensors=sensors, criterion=osn.EOptimality(), constraints=constraints, selector=selector
+    )
+    assert design.status.startswith("singular")

@@ -169,3 +169,20 @@ def test_mass_matrix():
 def test_bad_input_is_named(system, options, message):
     with pytest.raises(osn.InvalidInputError, match=message):
         osn.select(system, 1, **{"criterion": osn.KalmanTrace(), **options})
+
+
+@pytest.mark.parametrize("selector", [osn.Auto(), osn.Newton(), osn.BranchAndBound()], ids=named)
+def test_undetectable_defective_mode(selector):
+    A = linalg.companion(np.poly([1, 1, 1, 1]))  # maps a constant to itself, and differences cannot see that
+    design = osn.select(
+        osn.LTISystem(A, np.diff(np.eye(4), axis=0), dt=1), 2, criterion=osn.KalmanTrace(), selector=selector
+    )
+    assert design.value == np.inf and "eigenvalue 1," in design.status
+
+
+@pytest.mark.parametrize("selector", [osn.GradientGreedy(), osn.Auto(), osn.BranchAndBound()], ids=named)
+def test_state_units_do_not_matter(selector):
+    case, units = Case(11, "continuous", 4, 14), np.array([7.0, 40, 0.1, 7000])
+    scaled = osn.LTISystem(units[:, None] * case.A / units, case.C / units, units[:, None] * case.B)
+    design = osn.select(scaled, 2, criterion=osn.KalmanTrace(case.W / np.outer(units, units)), selector=selector)
+    assert design.value == pytest.approx(case.plain(design.indices), rel=1e-6)

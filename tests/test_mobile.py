@@ -211,3 +211,26 @@ def test_scoring_tables_and_pictures(tmp_path):
 def test_bad_input_is_named(call, message):
     with pytest.raises(osn.InvalidInputError, match=message):
         call()
+
+
+def test_bound_covers_a_path_that_weaves_between_the_waypoints():
+    def centre(t):
+        return 0.45 + 0.03 * np.sin(10 * np.pi * t)
+
+    system = osn.AdvectionDiffusion(
+        skfem.MeshLine(np.linspace(0, 1, 201)),
+        1e-6,
+        reaction=-1e5,
+        source=lambda x, t, theta: theta[0] * 1e5 * np.exp(-(((x[0] - centre(t)) / 0.015) ** 2)),
+        theta=[1.0],
+        n_steps=200,
+    )
+    design = plan(system, 1.0, 1, resolution=8)
+    rival = design.problem.evaluate(centre(np.linspace(0, 1, 401))[None, :, None])
+    assert rival.status == "feasible" and design.bound <= rival.value
+
+
+def test_a_slow_vehicle_is_scored_as_finely_as_the_field():
+    design, t = plan(rod(), 0.3, 2, resolution=10), np.linspace(0, 1, 1001)
+    finer = [np.interp(t, design.times, path[:, 0])[:, None] for path in design.trajectories]
+    assert design.problem.evaluate(finer).value == pytest.approx(design.value, abs=0.01)

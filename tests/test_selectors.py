@@ -199,3 +199,15 @@ def test_degenerate_candidates(selector, criterion):
     assert np.isfinite(copies.value)
     blind = osn.select(osn.Regression(F[:, [0, 1, 1]]), 6, criterion=criterion, selector=selector)
     assert blind.value == np.inf and "rank 2 of 3" in blind.status
+
+
+@pytest.mark.parametrize("selector", [osn.Auto(), osn.Exhaustive(), osn.BranchAndBound()], ids=named)
+def test_optimal_is_true_when_one_growing_mode_swamps_the_rest(selector):
+    rng = np.random.default_rng(5)
+    C, Q = rng.standard_normal((16, 4)), np.linalg.qr(rng.standard_normal((4, 4)))[0]
+    system = osn.LTISystem(Q @ np.diag([1.3, 0.9, 0.5, -0.4]) @ Q.T, C, dt=1, horizon=80)
+    problem = osn.Problem(system, criterion=osn.AOptimality(), n_sensors=2)
+    design = selector.select(problem)
+    # Enumeration in 80-digit arithmetic gives these.
+    assert design.indices.tolist() == [3, 9] and design.value == pytest.approx(0.67634, rel=1e-5)
+    assert osn.Greedy().select(problem).indices[0] == 3

@@ -180,7 +180,7 @@ def _check_geographic(offer: Offer) -> None:
     except osn.InvalidInputError:
         raise osn.InvalidInputError(
             f"--export: GeoJSON needs longitude and latitude in degrees, but the coordinates are {axes or 'missing'}; "
-            "export .csv, or give them with --stations"
+            "export .csv, or pass --stations a table with longitude and latitude columns"
         ) from None
 
 

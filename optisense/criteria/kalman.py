@@ -12,7 +12,7 @@ import numpy as np
 
 from .._checks import format_pole, one_of
 from ..errors import InvalidInputError
-from ..linalg.riccati import FilterModel, lyapunov, symmetric, transposed
+from ..linalg.riccati import FilterModel, inverses, lyapunov, symmetric, transposed
 from ..linalg.root import Root, grams, rows_of
 from .base import KernelCriterion
 from .kernel import Cut, Kernel
@@ -72,8 +72,11 @@ class Filter:
         self.shift = None if model.discrete else model.shift(M)
         self.update = np.eye(len(M))
         if model.discrete and self.exists:
-            self.update = np.linalg.inv(self.update + self.before @ M)
+            self.update = inverses((self.update + self.before @ M)[None])[0]
         self.after = symmetric(self.update @ self.before)
+        self.exists = self.exists and bool(np.isfinite(self.after).all())
+        if self.exists and not model.stable:
+            self.exists = bool(model.growth(np.linalg.eigvals(self.loop)).max() < 1e-6)
 
     @cached_property
     def loop(self) -> np.ndarray:
@@ -95,8 +98,11 @@ class KalmanKernel(Kernel):
         return last[1]
 
     def value(self, root: Root) -> float:
-        if (root.singular and self.model.unseen(root.R)) or not (state := self.filter(root)).exists:
-            return np.inf
+        undetectable = root.singular and self.model.unseen(root.R)
+        return np.inf if undetectable or not self.filter(root).exists else self._trace(root)
+
+    def _trace(self, root: Root) -> float:
+        state = self.filter(root)
         return float(np.vdot(self.model.W, state.before if self.predicted else state.after))
 
     def added(self, root: Root, Z: np.ndarray) -> np.ndarray:
@@ -105,31 +111,41 @@ class KalmanKernel(Kernel):
         exists = np.isfinite(covariances).all(axis=(1, 2))
         covariances[~exists] = 0.0
         if self.model.discrete and not self.predicted:
-            covariances = np.linalg.solve(np.eye(root.size) + covariances @ M, covariances)
+            covariances = inverses(np.eye(root.size) + covariances @ M) @ covariances
         values = covariances.reshape(len(Z), -1) @ self.model.W.ravel()
         return np.where(exists & (values >= 0), values, np.inf)
 
     def effort(self, depth: int, size: int) -> int:
         return 10 * size**2
 
+    def _solvable(self, root: Root) -> Root:
+        """`root`, or the least that must be added for a filter to exist. A cut is valid wherever it is taken."""
+        ridge, start = (
+            np.full(root.size, 1e-9 * max(np.abs(root.R).max(), np.sqrt(self.model.natural_information))),
+            root,
+        )
+        for _ in range(12):
+            if self.filter(root).exists:
+                return root
+            root = start.with_ridge(ridge := 10 * ridge)
+        raise InvalidInputError("the Riccati equation cannot be solved here; rescale the states or the noise")
+
     def _adjoint(self, state: Filter) -> np.ndarray:
         """`Lambda`, which prices a change of the covariance by all of its later effects."""
-        if not state.exists:
-            raise InvalidInputError("the Riccati equation has no solution here: the system is not detectable")
         A, W = self.model.A, self.model.W
         return symmetric(lyapunov(state.loop.T, A.T @ W @ A if self.predicted else W, state.shift))
 
     def slope(self, root: Root) -> np.ndarray:
-        state = self.filter(root)
+        state = self.filter(self._solvable(root))
         return symmetric(state.after @ self._adjoint(state) @ state.after)
 
     def cut(self, root: Root, dual: np.ndarray | None = None) -> Cut:
         # The inverse covariance is concave in M, and so is 1 / trace. Its tangent beats that of the trace.
-        G = self.slope(root)
-        return Cut.reciprocal(G, self.value(root), float(np.vdot(G, root.matrix)))
+        G = self.slope(root := self._solvable(root))
+        return Cut.reciprocal(G, self._trace(root), float(np.vdot(G, root.matrix)))
 
     def derivatives(self, root: Root, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        state, A = self.filter(root), self.model.A
+        state, A = self.filter(root := self._solvable(root)), self.model.A
         adjoint, M, P = self._adjoint(state), grams(Z), state.after
         direct = P @ M @ P
         change = -lyapunov(state.loop, direct, state.shift)
@@ -151,7 +167,7 @@ class KalmanKernel(Kernel):
         import cvxpy
 
         model = self.model
-        levels, axes = np.linalg.eigh(self.filter(root).before)
+        levels, axes = np.linalg.eigh(self.filter(solvable := self._solvable(root)).before)
         kept = levels > 1e-9 * levels[-1]  # noise hardly reaches the rest
         T, back = axes[:, kept] * np.sqrt(levels[kept]), (axes[:, kept] / np.sqrt(levels[kept])).T
         A, B, size = back @ model.A @ T, rows_of(back @ model.Q @ back.T).T, int(kept.sum())
@@ -165,11 +181,11 @@ class KalmanKernel(Kernel):
             moved = Y @ B / np.sqrt(rate)
             block = cvxpy.bmat([[(M - Y @ A - A.T @ Y) / rate, moved], [moved.T, np.eye(B.shape[1])]])
         inverse = Y + M if model.discrete and not self.predicted else Y
-        weight = rows_of(T.T @ model.W @ T / self.value(root)).T
+        weight = rows_of(T.T @ model.W @ T / self._trace(solvable)).T
         return cvxpy.matrix_frac(weight, (inverse + inverse.T) / 2), [block + block.T >> 0]
 
     def ridge(self, scale: np.ndarray) -> np.ndarray:
-        return 1e-6 * np.minimum(scale, np.sqrt(self.model.natural_information))
+        return 1e-6 * np.clip(np.sqrt(self.model.natural_information), 0.03 * scale, scale)
 
     def diagnosis(self, root: Root) -> str:
         if (unseen := self.model.unseen(root.R)) is None:

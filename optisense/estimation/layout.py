@@ -12,7 +12,7 @@ from ..design import Design
 from ..errors import InvalidInputError
 from ..information import CorrelatedInformation
 from ..linalg.gramian import ProductFactors
-from ..sensors.vector import _components
+from ..sensors.vector import components_of
 from ..systems.base import Probe, factor_array
 from .filter import factorise
 
@@ -65,7 +65,7 @@ class Layout:
     def _narrowed(self, candidates: Any) -> Probe:
         from scipy import sparse
 
-        group = self._variance.shape[1] if _components(self.problem._model) == 1 else 1
+        group = self._variance.shape[1] if components_of(self.problem._model) == 1 else 1
         points, mixing = candidates.probe.points, candidates.probe.mixing
         mixing = sparse.identity(candidates.n_sites * group) if mixing is None else mixing
         mixing = sparse.csr_array(mixing)[(self.sites[:, None] * group + np.arange(group)).ravel()]

@@ -40,7 +40,7 @@ class Tracker:
         from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 
         model = self.model
-        if model.lasting:
+        if not model.stable:
             variances = self.steady.before.diagonal()
             return _VAGUE * np.diag(np.maximum(variances, 1e-6 * variances.max() or 1.0))
         if model.discrete:

@@ -14,6 +14,7 @@ import numpy as np
 from .root import EPS
 
 _MAX_DOUBLINGS = 64
+_EDGE = 256 * EPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,19 +34,21 @@ class FilterModel:
     def poles(self) -> np.ndarray:
         return np.linalg.eigvals(self.A)
 
+    def growth(self, poles: np.ndarray) -> np.ndarray:
+        """How far poles lie beyond the edge of stability, relative to the size of `A`."""
+        return np.abs(poles) - 1 if self.discrete else poles.real / (self._balanced[2] or 1.0)
+
     @cached_property
-    def lasting(self) -> list[tuple[complex, np.ndarray, np.ndarray]]:
-        """Each pole that does not decay, with orthonormal bases of its right and left eigenvectors."""
-        size, found = max(float(np.abs(self.poles).max()), float(self.discrete)), []
-        growth = np.abs(self.poles) - 1 if self.discrete else self.poles.real
-        poles = self.poles[(growth >= -64 * EPS * size) & (self.poles.imag >= 0)]
-        while len(poles):
-            alike = np.abs(poles - poles[0]) <= 1e-12 * size
-            pole, poles = complex(poles[alike].mean()), poles[~alike]
-            left, values, right = np.linalg.svd(self.A - pole * np.eye(len(self.A)))
-            null = values <= max(values[-1], 1e-11 * size)
-            found.append((pole, right[null].conj().T, left[:, null]))
-        return found
+    def _balanced(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """`A` in units that suit it, those units, and its norm there."""
+        from scipy.linalg import matrix_balance
+
+        A, (units, _) = matrix_balance(self.A, permute=False, separate=True)
+        return A, units, float(np.linalg.norm(A, 1))
+
+    @cached_property
+    def stable(self) -> bool:
+        return bool(self.growth(self.poles).max() < -_EDGE)
 
     @cached_property
     def natural_information(self) -> float:
@@ -55,11 +58,26 @@ class FilterModel:
         return float((rate if rate < np.inf else 1.0) ** 2 / (np.trace(self.Q) or 1.0))
 
     def unseen(self, R: np.ndarray) -> tuple[complex, np.ndarray] | None:
-        """A lasting pole and its mode that the information ``R'R`` does not see, if there is one."""
-        for pole, modes, _ in self.lasting:
-            _, values, mixing = np.linalg.svd(R @ modes)
-            if values[-1] <= 1e-10 * np.linalg.norm(np.abs(R) @ np.abs(modes)) + 1e-14 * np.abs(R).max():
-                return pole, modes @ mixing[-1].conj()
+        """A pole that does not decay and its mode, which the information ``R'R`` does not see, if there is one."""
+        A, units, _ = self._balanced
+        found = None if self.stable else self._hidden(A, R * units)
+        return found and (found[0], units * found[1])
+
+    def _hidden(self, A: np.ndarray, R: np.ndarray) -> tuple[complex, np.ndarray] | None:
+        """Shrink the null space of `R` until `A` maps it into itself. This serves for defective `A` too."""
+        sizes = np.linalg.norm(R, axis=0)
+        sizes = np.where(sizes > 1e-14 * sizes.max(), sizes, sizes.max() or 1.0)
+        hidden = np.linalg.qr(_null(R / sizes, 1e-10) / sizes[:, None])[0]
+        while hidden.shape[1]:
+            inside = hidden.T @ A @ hidden
+            staying = _null(A @ hidden - hidden @ inside, 1e-10 * self._balanced[2])
+            if staying.shape[1] == hidden.shape[1]:
+                poles, modes = np.linalg.eig(inside)
+                worst = self.growth(poles).argmax()
+                return (
+                    (complex(poles[worst]), hidden @ modes[:, worst]) if self.growth(poles)[worst] >= -_EDGE else None
+                )
+            hidden = hidden @ staying
         return None
 
     def covariances(self, M: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
@@ -70,7 +88,7 @@ class FilterModel:
         a, G, H = np.broadcast_to(self.A.T, M.shape), M, np.broadcast_to(self.Q, M.shape)
         with np.errstate(all="ignore"):
             if start is not None and self.discrete:
-                J = _inverse(unit + M @ start)
+                J = inverses(unit + M @ start)
                 a, G, H = J @ a, J @ M, H + self.A @ start @ J @ a - start
             elif start is not None:
                 a, H = a - M @ start, H + self.A @ start + start @ a - start @ M @ start
@@ -81,10 +99,8 @@ class FilterModel:
 
     @cached_property
     def _unexcited(self) -> bool:
-        size = np.linalg.norm(self.B)
-        return any(
-            np.linalg.matrix_rank(left.conj().T @ self.B, tol=1e-6 * size) < left.shape[1] for *_, left in self.lasting
-        )
+        A, units, _ = self._balanced
+        return not self.stable and self._hidden(A.T, self.B.T / units) is not None
 
     def shift(self, M: np.ndarray) -> np.ndarray:
         """A Cayley shift for each `M`: between the slowest and fastest rates, and clear of unstable poles."""
@@ -97,8 +113,8 @@ class FilterModel:
     def _cayley(self, a: np.ndarray, G: np.ndarray, H: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The discrete equation with the same solution as ``a' X + X a - X G X + H = 0``."""
         unit, shift = np.eye(len(self.A)), self.shift(G)
-        inverse = _inverse(a - shift * unit)
-        K = 2 * shift * _inverse(transposed(a - shift * unit) + H @ inverse @ G)
+        inverse = inverses(a - shift * unit)
+        K = 2 * shift * inverses(transposed(a - shift * unit) + H @ inverse @ G)
         return unit + transposed(K), inverse @ G @ K, K @ H @ inverse
 
 
@@ -106,7 +122,7 @@ def _double(a: np.ndarray, G: np.ndarray, H: np.ndarray, offset: np.ndarray) -> 
     """The limit of ``X <- a' X (I + G X)^-1 a + H`` from 0. Each pass doubles the number of steps taken."""
     result, active, unit = np.full(H.shape, np.nan), np.arange(len(H)), np.eye(H.shape[1])
     for _ in range(_MAX_DOUBLINGS):
-        inverse = _inverse(unit + G @ H)
+        inverse = inverses(unit + G @ H)
         step = inverse @ a
         change = transposed(a) @ (H @ step)
         a, G, H = a @ step, G + a @ (inverse @ G) @ transposed(a), H + change
@@ -132,6 +148,11 @@ def lyapunov(F: np.ndarray, R: np.ndarray, shift: np.ndarray | None) -> np.ndarr
     return R
 
 
+def _null(matrix: np.ndarray, tolerance: float) -> np.ndarray:
+    _, values, right = np.linalg.svd(matrix)
+    return right[int((values > tolerance).sum()) :].T
+
+
 def transposed(matrices: np.ndarray) -> np.ndarray:
     return matrices.swapaxes(-1, -2)
 
@@ -144,11 +165,11 @@ def _diagonals(matrices: np.ndarray) -> np.ndarray:
     return matrices.diagonal(axis1=1, axis2=2)
 
 
-def _inverse(matrices: np.ndarray) -> np.ndarray:
+def inverses(matrices: np.ndarray) -> np.ndarray:
     """The inverses of a batch, with NaN for those that have none."""
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
             return np.full(matrices.shape, np.nan)
-        return np.concatenate([_inverse(half) for half in np.array_split(matrices, 2)])
+        return np.concatenate([inverses(half) for half in np.array_split(matrices, 2)])

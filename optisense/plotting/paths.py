@@ -16,7 +16,7 @@ from .mesh import mesh_backdrop
 from .panels import add_colorbars, new_panels
 
 _WRITERS = {".gif": "pillow", ".mp4": "ffmpeg", ".html": None}
-_COLORS = ("#e8251f", "#ff9f1c", "#f15bb5", "#ffffff", "#000000", "#a0522d")
+_COLORS = ("#e8251f", "#ff9f1c", "#f15bb5", "#00e5ff", "#000000", "#a0522d")
 
 
 def draw_paths(design: Design, ax: Any) -> Any:

@@ -224,6 +224,8 @@ class Constrained(Feasible):
             ceiling += prices[self.fixed].sum()
             if ceiling - prices[rows] @ weights <= 1e-8 * scale or not len(fresh):
                 break
+        if weights.max() <= 1e-12:  # nothing has a price, and a design has at least one sensor
+            weights = 1.0 * np.isin(rows, self.witness)
         everywhere = np.where(self.upper > 0, 0.0, -np.inf)
         everywhere[free] = margins
         return Vertex(rows[weights > 1e-12], weights[weights > 1e-12], ceiling, everywhere)

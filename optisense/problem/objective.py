@@ -25,7 +25,7 @@ class Objective:
     def with_prior(self, prior: np.ndarray) -> Objective:
         """The same objective, on the same scale, with another prior."""
         other = Objective(self.information, self.kernel, prior)
-        other.scale = self.scale
+        other.scale, other._weakest = self.scale, self._weakest
         return other
 
     @cached_property
@@ -47,11 +47,22 @@ class Objective:
         """The information of the prior and the candidates stacked in `factor`."""
         return Root.of_rows(np.vstack([self.prior, factor]) if len(self.prior) else factor, self.scale)
 
+    @cached_property
+    def _weakest(self) -> float:
+        """About how weak a typical candidate's weakest direction is, in units of `scale`; 0 if it is unseen."""
+        root = self.root_of(self.information.average)
+        return 0.0 if root.singular else 1 / root.condition(self.scale)
+
+    def ridge(self, kernel: Kernel) -> np.ndarray:
+        """`kernel`'s ridge, made smaller where the unknowns are so entangled that it would not be negligible."""
+        entangled = kernel.factored and kernel.needs_full_rank and 0 < self._weakest < 1e-4
+        return kernel.ridge(self.scale) * (max(1e4 * self._weakest, 1e-5) if entangled else 1.0)
+
     def regular(self, root: Root, kernel: Kernel | None = None) -> Root:
         """`root`, with a negligible ridge if `kernel` could not work with it otherwise."""
         kernel = kernel or self.kernel
         usable = not root.singular and (kernel.factored or root.condition(self.scale) < 1e6)
-        return root if usable else root.with_ridge(kernel.ridge(self.scale))
+        return root if usable else root.with_ridge(self.ridge(kernel))
 
     def guide(self, root: Root) -> Kernel:
         """What a search should lower at `root`: the criterion, or while that is infinite, the lack of rank."""

@@ -176,7 +176,11 @@ class Problem(Scoring):
         paths, times = motion.resampled(layout, times)
         weights = np.full(len(paths), 1 / len(paths)) if weights is None else _weights(weights, len(paths))
         design = self._path_design(paths, times, weights, certificate="nothing: the paths were only scored")
-        fault = motion.violation(design.trajectories, times, weights, None)
+        fault = motion.violation(paths, times, weights, self.n_sensors if len(paths) == self.n_sensors else None)
+        if not (fault or motion.verifies_dynamics) and design.value < np.inf:
+            return dataclasses.replace(
+                design, status="feasible: in the region; the vehicle's dynamics were not checked"
+            )
         return dataclasses.replace(design, status=f"infeasible: {fault}") if fault else design
 
     def __repr__(self) -> str:

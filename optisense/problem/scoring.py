@@ -152,9 +152,11 @@ class Scoring:
         if design.value == np.inf:
             return dataclasses.replace(design, bound=float(bound), efficiency=0.0)
         kernel, size = self._objective.kernel, self._objective.size
+        if bound > design.value + 1e-6 * kernel.unit(design.value, size):
+            return design  # the design refutes it, so round-off or a false claim of convexity has spoilt the proof
         bound = min(float(bound), design.value)
         proven = design.value - bound <= _OPTIMAL * kernel.unit(design.value, size)
-        efficiency = kernel.efficiency(design.value, bound, size)
+        efficiency = 1.0 if proven else kernel.efficiency(design.value, bound, size)
         return dataclasses.replace(
             design, bound=bound, efficiency=efficiency, status="optimal" if proven else design.status
         )

@@ -60,9 +60,11 @@ class Auto(BuiltinSelector):
         effort = kernel.effort(information.depth * feasible.size, information.size)
         if feasible.count() <= max(_FEW_DESIGNS, _ENUMERATION_ENTRIES // max(effort, 40)):
             return Exhaustive().choose(problem)
-        if feasible.counted and feasible.size == 1:  # one greedy step is exact
-            design = problem._design(greedy(objective, feasible)[0], certify=False)
-            return problem._with_bound(design, design.value)
+        if feasible.counted and feasible.size == 1:  # one greedy step is exact, but for its negligible ridge
+            rows = greedy(objective, feasible)[0]
+            ridged = objective.root(rows).with_ridge(objective.ridge(kernel))
+            design = problem._design(rows, certify=False)
+            return problem._with_bound(design, kernel.value(ridged) if design.value < np.inf else None)
         search = search_subsets(objective, feasible, self.seed)
         bound = search.certificate.bound if search.certificate else None
         # Constraints block many exchanges, so where few candidates are left, a short tree search follows.

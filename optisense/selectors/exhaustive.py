@@ -10,11 +10,9 @@ import numpy as np
 from .._checks import integer
 from ..design import Design
 from ..problem import Problem
-from ..problem.feasible import NO_ROWS, Feasible, top
+from ..problem.feasible import NO_ROWS, Feasible
 from ..problem.objective import Objective
 from .base import BuiltinSelector
-
-_FINALISTS = 16
 
 
 @dataclass(frozen=True)
@@ -42,14 +40,20 @@ class Exhaustive(BuiltinSelector):
 
 
 def enumerate_best(objective: Objective, feasible: Feasible) -> np.ndarray:
-    """The best subset. Batches are scored with a negligible ridge, and the finalists without it."""
+    """The best subset. Batches are scored with a ridge, which gives lower bounds, and what might win without it."""
     information, kernel = objective.information, objective.kernel
     base = objective.regular(objective.root(NO_ROWS))
     batch = max(16, 400_000 // (information.size * (feasible.size * information.depth + information.size)))
-    finalists: list[tuple[float, list[int]]] = []
+    hopeless = kernel.value(objective.root_of(information.average)) == np.inf
+    best, score = NO_ROWS, (True, np.inf)
     for sets in feasible.subsets(batch):
-        values = kernel.added(base, information.joint(sets))
-        finalists = sorted(finalists + [(values[i], sets[i].tolist()) for i in top(-values, _FINALISTS)])
-        del finalists[_FINALISTS:]
-    subsets = (np.array(rows, dtype=np.intp) for _, rows in finalists)
-    return min(subsets, key=lambda rows: objective.score(objective.root(rows)))
+        floors = kernel.added(base, information.joint(sets))
+        lacking = sets.shape[1] * information.depth + len(objective.prior) < objective.size
+        for place, i in enumerate(np.argsort(floors, kind="stable")):
+            if not score[0] and not objective.improves((False, floors[i]), score):
+                break
+            if score[0] and place and (hopeless or (lacking and kernel.factored and kernel.needs_full_rank)):
+                break  # all are infinite, and the first is the nearest to finite
+            if (found := objective.score(objective.root(sets[i]))) < score or not len(best):
+                best, score = sets[i], found
+    return best

@@ -29,7 +29,7 @@ def path_design(
         everywhere, on_lattice = (
             np.nan if top is None else cut.floor(known + top) for top in hull.motion.ceilings(cut.slope)
         )
-        lattice = f"no design of lattice paths scores below {on_lattice:.6g}"
+        lattice = f"for lattice paths alone, read at the lattice's points, the bound is {on_lattice:.6g}"
         if np.isfinite(everywhere):
             bound, certificate = float(everywhere), "all paths" + (f"; {lattice}" if np.isfinite(on_lattice) else "")
         elif np.isfinite(on_lattice):

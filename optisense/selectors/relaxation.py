@@ -98,7 +98,7 @@ def ridged(objective: Objective, spread: Root) -> tuple[Objective, Root]:
     """`objective` and `spread`, with a negligible ridge in the prior if designs may be singular."""
     if objective.regular(spread) is spread and objective.kernel.needs_full_rank:
         return objective, spread
-    ridge = np.diag(objective.kernel.ridge(objective.scale))  # more information lowers a bound, so it stays valid
+    ridge = np.diag(objective.ridge(objective.kernel))  # more information lowers a bound, so it stays valid
     return objective.with_prior(np.vstack([objective.prior, ridge])), spread.plus(ridge)
 
 

@@ -14,13 +14,12 @@ from ..criteria.kernel import Cut
 from ..linalg.root import Root
 from ..problem.feasible import Feasible, top
 from ..problem.objective import Objective
-from .addition import best_addition
 from .interior import Restricted, interior_point
 from .relaxation import Relaxed
 from .swap import polish
 
 _EXACT = 5e-10
-_LEAF_ENTRIES = 60_000
+_LEAF_ENTRIES, _BATCH_ENTRIES = 60_000, 400_000
 
 
 @dataclass(order=True)
@@ -38,9 +37,7 @@ class Tree:
 
     def __init__(self, objective: Objective, feasible: Feasible, rows: np.ndarray, gap: float) -> None:
         self.objective, self.feasible, self.gap = objective, feasible, max(gap, _EXACT)
-        self.ridged = objective.with_prior(
-            np.vstack([objective.prior, np.diag(objective.kernel.ridge(objective.scale))])
-        )
+        self.ridged = objective.with_prior(np.vstack([objective.prior, np.diag(objective.ridge(objective.kernel))]))
         self.open: list[_Node] = []
         self.history: list[float] = []
         self._busy = -np.inf  # the bound of the node being expanded, which an interruption must not lose
@@ -122,20 +119,19 @@ class Tree:
         left = feasible.size - len(taken)
         if (np.bincount(np.append(taken, free) // feasible.width, minlength=feasible.stages) < feasible.total).any():
             return True
-        if left == 1:
-            row = best_addition(objective, taken, free, ceiling=np.inf if self.best[1][0] else self.cutoff)
-            self.offer(taken if row is None else np.append(taken, row))
-            return True
         effort = objective.kernel.effort(objective.information.depth * left, objective.size) + objective.size**2
-        if feasible.stages > 1 or math.comb(len(free), left) * effort > _LEAF_ENTRIES:
+        if left > 1 and (feasible.stages > 1 or math.comb(len(free), left) * effort > _LEAF_ENTRIES):
             return False
         sets = np.array(list(itertools.combinations(free, left)))
         sets = sets[feasible.admits(np.c_[np.tile(taken, (len(sets), 1)), sets])]
-        if len(sets):
-            values = objective.kernel.added(objective.regular(objective.root(taken)), objective.information.joint(sets))
-            for i in top(-values, 3):
-                if values[i] < self.cutoff:
-                    self.offer(np.append(taken, sets[i]))
+        base = objective.regular(objective.root(taken))
+        for start in range(0, len(sets), batch := max(1, _BATCH_ENTRIES // effort)):
+            some = sets[start : start + batch]
+            values = objective.kernel.added(base, objective.information.joint(some))
+            for i in np.argsort(values):  # a ridge can only have lowered these, so the rest cannot win
+                if values[i] >= self.cutoff:
+                    break
+                self.offer(np.append(taken, some[i]))
         return True
 
     def _relax(

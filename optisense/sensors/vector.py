@@ -46,7 +46,7 @@ class VectorSensors(PlacedSensors):
         return Placement(Probe(self.points), self.points)
 
     def _read(self, system: System, estimate: str, edges: np.ndarray | None) -> Readings:
-        if (own := _components(system)) > 1:
+        if (own := components_of(system)) > 1:
             if self.components not in (None, own):
                 raise InvalidInputError(
                     f"components is {self.components}, but each site of this {system.name} has {own}; leave it out"
@@ -87,7 +87,7 @@ class VectorSensors(PlacedSensors):
         return np.transpose([per_site(column, "noise_variance", indices, n_numbers) for column in columns])
 
 
-def _components(system: System) -> int:
+def components_of(system: System) -> int:
     """How many components the system's own sites have."""
     if isinstance(system, Regression):
         return system.F.shape[1] if system.F.ndim == 3 else 1

@@ -1,7 +1,8 @@
 """A ceiling on the price of every admissible path on a mesh, whether or not it follows the lattice.
 
 Rounding each waypoint of a path to the nearest lattice point gives a lattice path, if a step is no longer than
-the spacing. So it is enough to reward each lattice point with the most that its box of nearby points can earn.
+the spacing. So it is enough to reward each lattice point with the most that its box of nearby points can earn,
+widened by the half step that a path can cover before or after a waypoint.
 Within an element the sensitivity function is convex along each edge direction, and so peaks at a node.
 """
 
@@ -33,7 +34,8 @@ def ceiling(system: Any, lattice: Lattice, G: np.ndarray, step: float, starts: n
     def box(points: np.ndarray) -> np.ndarray:
         return np.floor((points - lattice.region.low) / lattice.spacing + 0.5).astype(int).clip(0, shape - 1)
 
-    first, last = box(nodes[corners].min(axis=0)), box(nodes[corners].max(axis=0))
+    half = min(step, lattice.spacing) / 2
+    first, last = box(nodes[corners].min(axis=0) - half), box(nodes[corners].max(axis=0) + half)
     pairs = []  # each box, with the nodes of the elements that may reach into it
     for offset in itertools.product(*(range(width + 1) for width in (last - first).max(axis=0))):
         within = (first + offset <= last).all(axis=1)
@@ -43,6 +45,12 @@ def ceiling(system: Any, lattice: Lattice, G: np.ndarray, step: float, starts: n
     boxes, members = np.divmod(np.unique(np.concatenate(pairs)), len(nodes))
     boxes, offsets = np.unique(boxes, return_index=True)
     peaks = np.array([np.maximum.reduceat(sample[members], offsets) for sample in np.ascontiguousarray(phi.T)])
+
+    if (further := min(int(np.ceil((step / lattice.spacing - 1) / 2 - 1e-9)), int(shape.max()))) > 0:
+        for sample in peaks:
+            grid = np.zeros(lattice.shape)
+            grid.flat[boxes] = sample
+            sample[:] = maximum_filter(grid, 2 * further + 1).flat[boxes]
 
     totals = np.zeros(lattice.shape)
     if starts is not None:

@@ -24,12 +24,17 @@ def waypoint_weights(samples: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 class Lattice:
-    """Points `spacing` apart that cover the region's bounding box. `weights` are the `waypoint_weights`."""
+    """Points `spacing` apart that cover the region's bounding box.
 
-    def __init__(self, system: Any, region: Region, spacing: float, weights: np.ndarray) -> None:
+    `weights` are the `waypoint_weights` of a path, and `step_weights` those of the steps on the lattice.
+    """
+
+    def __init__(
+        self, system: Any, region: Region, spacing: float, weights: np.ndarray, step_weights: np.ndarray
+    ) -> None:
         from scipy import ndimage, sparse
 
-        self.region, self.spacing, self.weights = region, spacing, sparse.csr_array(weights)
+        self.region, self.spacing, self.weights = region, spacing, sparse.csr_array(step_weights)
         self.shape = tuple(np.maximum(np.ceil((region.high - region.low) / spacing - 1e-9), 1).astype(int) + 1)
         self.points = np.minimum(region.low + spacing * np.indices(self.shape).reshape(region.dim, -1).T, region.high)
         self.allowed = region.holds(self.points)

@@ -99,8 +99,10 @@ class MobileSensors(CompactSensors):
         cells = speed * (span[1] - span[0]) / spacing
         steps = int(np.clip(np.rint(cells), 1, _MOST_STEPS))
         spacing *= cells / steps if 0.7 < cells <= _MOST_STEPS else 1.0
-        times = np.linspace(*span, steps + 1)
-        return BoundedSpeed(speed, resting.information, system, region, times, spacing, starts, gain, self.seed)
+        # A slow one gets waypoints between those steps, so that its information is integrated as finely as the field's.
+        stride = int(np.clip(np.rint((len(system.times) - 1) / steps), 1, _MOST_STEPS // steps)) if speed else 1  # type: ignore[attr-defined]
+        times = np.linspace(*span, stride * steps + 1)
+        return BoundedSpeed(speed, resting.information, system, region, times, spacing, starts, gain, self.seed, stride)
 
     def _starts(self, region: Region) -> np.ndarray | None:
         if self.starts is None:

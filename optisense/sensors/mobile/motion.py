@@ -34,9 +34,16 @@ def price_merit(G: np.ndarray) -> Merit:
     return lambda rows: (-float(np.vdot(rows @ G, rows)), G)
 
 
+def _subdivided(X: np.ndarray, parts: int) -> np.ndarray:
+    """A polyline with each of its steps cut into equal parts."""
+    places = np.arange(parts * (len(X) - 1) + 1) / parts
+    return np.array([np.interp(places, np.arange(len(X)), axis) for axis in X.T]).T
+
+
 class Motion(ABC):
     """The paths of one kind of vehicle on one system, with waypoints at `times`."""
 
+    verifies_dynamics = True  # whether waypoints alone show that the vehicle can follow them
     _transient = ("system",)  # left out of a run's fingerprint, since the lattice holds its numbers
 
     def __init__(
@@ -48,10 +55,12 @@ class Motion(ABC):
         starts: np.ndarray | None,
         gain: float,
         seed: int,
+        stride: int = 1,
     ) -> None:
         self.system, self.region, self.times, self.starts, self.gain = system, region, times, starts, gain
         self.seed, self._weights = seed, waypoint_weights(system.times, times)
-        self.lattice = Lattice(system, region, spacing, self._weights)
+        self.lattice = Lattice(system, region, spacing, self._weights, waypoint_weights(system.times, times[::stride]))
+        self._stride = stride  # waypoints per step on the lattice
         if not self.lattice.allowed.any():
             raise InvalidInputError("the obstacles leave no admissible region; remove some, or raise resolution")
 
@@ -98,8 +107,7 @@ class Motion(ABC):
             )
         times = np.linspace(self.times[0], self.times[-1], paths.shape[1]) if times is None else times
         parts = -(-(len(self.times) - 1) // (len(times) - 1))
-        places, known = np.arange(parts * (len(times) - 1) + 1) / parts, np.arange(len(times))
-        return np.apply_along_axis(lambda x: np.interp(places, known, x), 1, paths), np.interp(places, known, times)
+        return np.array([_subdivided(X, parts) for X in paths]), _subdivided(times[:, None], parts)[:, 0]
 
     def violation(self, paths: np.ndarray, times: np.ndarray, weights: np.ndarray, count: int | None) -> str | None:
         """What makes a design infeasible, if anything. `count` is the number of equal vehicles asked for."""
@@ -107,6 +115,10 @@ class Motion(ABC):
             return f"its weights sum to {weights.sum():g}, not 1"
         if count is not None and (len(weights) != count or np.ptp(weights) > 1e-12):
             return f"it does not have {count} vehicles of equal weight"
+        if self.starts is not None and len(self.starts) == count:
+            wanted, used = (points[np.lexsort(points.T)] for points in (self.starts[:, : paths.shape[2]], paths[:, 0]))
+            if np.abs(wanted - used).max() > 1e-9 * self.region.extent:
+                return "it does not use each of the starts once"
         return next(filter(None, (self.fault(X, times) for X in paths)), None)
 
     def fault(self, X: np.ndarray, times: np.ndarray) -> str | None:
@@ -140,18 +152,18 @@ class BoundedSpeed(Motion):
     def _routes(self, G: np.ndarray, origins: Sequence[Path]) -> tuple[list[Path], float | None]:
         """The best lattice path from any of the `origins`, or from anywhere, and its price."""
         lattice = self.lattice
-        if self._step < lattice.spacing * (1 - 1e-9):  # too slow to reach another lattice point
+        if self._stride * self._step < lattice.spacing * (1 - 1e-9):  # too slow to reach another lattice point
             return [], None
         rewards = lattice.rewards(self.gain**2 * G)
         if not origins:
             X, price = lattice.best_route(rewards)
-            return [Path(X)], price
+            return [Path(_subdivided(X, self._stride))], price
         entry: dict[bytes, Path] = {}  # the first step leads from a start to a corner of its cell
         entered = np.full(rewards.shape[1], -np.inf)
         for origin in origins:
             corners = lattice.near(origin.X[:1])[0][0]
             distances = np.abs(lattice.points[corners] - origin.X[0]).max(axis=1)
-            corners = corners[lattice.allowed[corners] & (distances <= self._step)]
+            corners = corners[lattice.allowed[corners] & (distances <= self._stride * self._step)]
             for corner in corners[self.region.passes(origin.X[:1].repeat(len(corners), 0), lattice.points[corners])]:
                 entry[lattice.points[corner].tobytes()], entered[corner] = origin, 0.0
         if not entry:
@@ -159,7 +171,7 @@ class BoundedSpeed(Motion):
         rewards[1] += entered
         X = lattice.best_route(rewards[1:])[0]
         origin = entry[X[0].tobytes()]
-        return [Path(np.vstack([origin.X[:1], X]), origin.start)], None
+        return [Path(_subdivided(np.vstack([origin.X[:1], X]), self._stride), origin.start)], None
 
     def _descend(self, path: Path, merit: Merit, unit: float) -> list[Path]:
         from scipy.optimize import minimize
@@ -202,7 +214,7 @@ class BoundedSpeed(Motion):
             return None, on_lattice
         if self.speed == 0 and self.starts is None:
             return float(self._sites.prices(G).max()), None
-        return ceiling(self.system, self.lattice, self.gain**2 * G, self._step, self.starts), on_lattice
+        return ceiling(self.system, self.lattice, self.gain**2 * G, self._stride * self._step, self.starts), on_lattice
 
     def fault(self, X: np.ndarray, times: np.ndarray) -> str | None:
         excess = np.abs(np.diff(X, axis=0)) - self.speed * np.diff(times)[:, None]

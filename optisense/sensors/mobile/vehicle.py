@@ -62,6 +62,8 @@ class Steering(Motion):
     A path's parameters are its starting state and spline coefficients, each scaled from 0 to 1 between its bounds.
     """
 
+    verifies_dynamics = False
+
     def __init__(self, vehicle: Vehicle, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.vehicle, dim = vehicle, self.region.dim
