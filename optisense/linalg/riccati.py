@@ -57,17 +57,32 @@ class FilterModel:
         rate = rates[rates > 1e-9 * rates.max()].min(initial=np.inf)
         return float((rate if rate < np.inf else 1.0) ** 2 / (np.trace(self.Q) or 1.0))
 
+    def _lasting(self, A: np.ndarray) -> np.ndarray:
+        """An orthonormal basis of the modes that do not decay. Round-off splits a defective pole, so allow for that."""
+        from scipy.linalg import eig, schur
+
+        poles, left, right = eig(A, left=True)
+        doubt = _EDGE / np.maximum(np.abs((left.conj() * right).sum(axis=0)), 100 * _EDGE)
+        lasts = self.growth(poles) >= -doubt
+        _, vectors, count = schur(A, sort=lambda real, imag: lasts[np.abs(poles - complex(real, imag)).argmin()])
+        return vectors[:, :count]
+
+    @cached_property
+    def _lasting_modes(self) -> np.ndarray:
+        return self._lasting(self._balanced[0])
+
     def unseen(self, R: np.ndarray) -> tuple[complex, np.ndarray] | None:
         """A pole that does not decay and its mode, which the information ``R'R`` does not see, if there is one."""
-        A, units, _ = self._balanced
-        found = None if self.stable else self._hidden(A, R * units)
+        if self.stable:
+            return None
+        (A, units, _), modes = self._balanced, self._lasting_modes
+        R = R * units
+        sizes = np.linalg.norm(np.abs(R) @ np.abs(modes), axis=0) + (1e-4 * np.abs(R).max() or 1.0)
+        found = self._hidden(A, np.linalg.qr(modes / sizes @ _null(R @ modes / sizes, 1e-10))[0])
         return found and (found[0], units * found[1])
 
-    def _hidden(self, A: np.ndarray, R: np.ndarray) -> tuple[complex, np.ndarray] | None:
-        """Shrink the null space of `R` until `A` maps it into itself. This serves for defective `A` too."""
-        sizes = np.linalg.norm(R, axis=0)
-        sizes = np.where(sizes > 1e-14 * sizes.max(), sizes, sizes.max() or 1.0)
-        hidden = np.linalg.qr(_null(R / sizes, 1e-10) / sizes[:, None])[0]
+    def _hidden(self, A: np.ndarray, hidden: np.ndarray) -> tuple[complex, np.ndarray] | None:
+        """A lasting mode within the span of `hidden`, shrunk until `A` maps it into itself. `A` may be defective."""
         while hidden.shape[1]:
             inside = hidden.T @ A @ hidden
             staying = _null(A @ hidden - hidden @ inside, 1e-10 * self._balanced[2])
@@ -100,7 +115,10 @@ class FilterModel:
     @cached_property
     def _unexcited(self) -> bool:
         A, units, _ = self._balanced
-        return not self.stable and self._hidden(A.T, self.B.T / units) is not None
+        if self.stable:
+            return False
+        reach, modes = self.B.T / units, self._lasting(A.T)
+        return self._hidden(A.T, modes @ _null(reach @ modes, 1e-6 * np.linalg.norm(reach))) is not None
 
     def shift(self, M: np.ndarray) -> np.ndarray:
         """A Cayley shift for each `M`: between the slowest and fastest rates, and clear of unstable poles."""

@@ -65,7 +65,7 @@ def interior_point(task: Restricted) -> Solution:
     unit = task.kernel.unit(task.kernel.value(root), root.size) or 1.0
     tolerance, blur, room = task.accuracy * unit, min(0.3, 10 * task.accuracy), upper - x
     kernel = task.kernel.smoothed(root, blur)
-    if room.min() <= 0:  # the caps add up to the total, so there is nothing to choose
+    if room.min() <= 0 or unit == np.inf:  # the caps add up to the total, or no weights give a finite value
         return Solution(x, root, task.kernel.smoothed(root, task.accuracy).cut(root))
     value, slacks = kernel.value(root), len(x) - len(task.Z)
     multipliers, low, high, step, penalty, crawls = None, x, x, 0.5, 0.0, 0

@@ -140,6 +140,8 @@ def relax(
         root, weights = solution.root, solution.x[: len(rows)]
         latest = Certificate.of(objective, feasible, solution.cut)
         best = latest if latest.bound > best.bound or not kernel.convex else best
+        if propped and kernel.value(root) == np.inf:
+            break  # not even all candidates together give a finite value
         if propped:
             continue
         history.append(value := kernel.value(root))

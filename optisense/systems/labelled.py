@@ -40,7 +40,7 @@ def vector_field_of(dataset: Any, time_dim: str | None, component_dim: Any) -> t
             "with dataset[name], or scale them and give them the same units to use them as components"
         )
     dim = "component" + "_" * max(len(str(name)) for name in (*dataset.dims, *dataset.variables))
-    field = _placed(dataset, fields)[fields].to_array(dim, ", ".join(map(str, fields))).transpose(..., dim)
+    field = _placed(dataset, fields)[fields].to_dataarray(dim, ", ".join(map(str, fields))).transpose(..., dim)
     field.attrs = {"units": units.pop()} if units else {}
     return field, dim
 
