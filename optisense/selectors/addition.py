@@ -17,6 +17,7 @@ from ..problem.objective import Objective
 
 # Evaluating about this many matrix entries costs as much as the bookkeeping of one more round.
 _ROUND_ENTRIES = 2000
+_SAMPLE = 24
 
 
 def best_addition(
@@ -87,7 +88,7 @@ def lowest_after_adding(
         return rated(floors if len(floors) == len(rows) else floors[rows], rows)
 
     floors = among(kernel.screen(root, information, some()))
-    best, cutting = None, True
+    best, places = None, ["mean", "leader"]
 
     def prune() -> None:
         nonlocal rows, floors
@@ -104,11 +105,17 @@ def lowest_after_adding(
             best, ceiling = leader, value
         floors[tried] = np.nan  # which no comparison keeps
         prune()
-        # A tangent costs about as much as `size` evaluations. They go on for as long as they repay that.
-        if cutting and value < np.inf and (before := len(rows)) > 2 * batch + 2 * root.size:
-            there = root.plus(information.factors(np.array([leader]))[0])
+        # A tangent costs about as much as `size` evaluations. They go on for as long as they repay that. One is
+        # taken at the leader, and one at the mean of the rest, which the leader may not resemble.
+        for place in list(places) if value < np.inf else ():
+            if (before := len(rows)) <= 2 * batch + 2 * root.size:
+                break
+            sample = np.array([leader]) if place == "leader" else rows[:: max(1, before // _SAMPLE)]
+            added = information.factors(sample).reshape(-1, root.size) / np.sqrt(len(sample))
+            there = Root(Root.of_rows(np.vstack([root.R, added]), np.sqrt(root.matrix.diagonal())).R)
             floors = np.maximum(floors, among(kernel.cut(there).after_adding(root, information, some())))
             prune()
-            cutting = before - len(rows) > root.size
+            if before - len(rows) <= root.size:
+                places.remove(place)
         batch *= 3
     return best
