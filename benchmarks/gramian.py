@@ -73,6 +73,12 @@ def main() -> None:
             f"{name}: Clarabel {plain:.2f} s, optimum {optimum:.4f}; Newton {newton:.4f} s, bound {design.bound:.4f}; "
             f"{plain / newton:.0f}x (floor {floor}x {verdict(plain / newton >= floor)})"
         )
+    singular = field_matrices("A1B_north_america", 60)
+    (greedy, first), (auto, best) = (ours(*singular, selector) for selector in (osn.Greedy(), osn.Auto()))
+    print(
+        f"A1B, 60 states, where single sensors are numerically singular: Greedy {greedy:.2f} s, log det "
+        f"{-first.value:.2f}; Auto {auto:.2f} s, log det {-best.value:.2f}, bound {-best.bound:.2f}"
+    )
     small, large = (isolated(__file__, count) for count in (100_000, 1_000_000))
     ratio = large["seconds"] / small["seconds"]
     print(

@@ -1,9 +1,15 @@
 """A study of 240 runs on one worker and on two, with processes and with a local Dask cluster."""
 
+from collections.abc import Callable
+
+import numpy as np
 from common import timed, verdict
 from threadpoolctl import threadpool_limits
 
 import optisense as osn
+from optisense.study.results import Results
+
+PAIRS = 5  # one and two workers take turns, because a shared machine's speed drifts
 
 
 def study() -> osn.Study:
@@ -11,25 +17,32 @@ def study() -> osn.Study:
     return osn.Study([osn.RandomLTI(10, 5000, seed) for seed in range(6)], criteria=criteria, n_sensors=range(3, 13))
 
 
-def on_dask(workers: int) -> float:
+def on_processes(workers: int) -> tuple[float, Results]:
+    """The time includes starting the processes."""
+    with threadpool_limits(1):
+        return timed(lambda: study().run(n_jobs=workers), 1)
+
+
+def on_dask(workers: int) -> tuple[float, Results]:
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
-        return timed(lambda: study().run(executor=client), 1)[0]
+        return timed(lambda: study().run(executor=client), 1)
 
 
-def main() -> None:
-    with threadpool_limits(1):
-        one, serial = timed(lambda: study().run(), 1)
-    two, parallel = timed(lambda: study().run(n_jobs=2), 1)
+def compare(name: str, run: Callable[[int], tuple[float, Results]], serial: Results) -> None:
+    seconds, results = zip(*(run(workers) for workers in (1, 2) * PAIRS))
+    one, two = np.array(seconds[::2]), np.array(seconds[1::2])
+    ratios = one / two
     print(
-        f"{len(serial)} runs: one core {one:.1f} s, n_jobs=2 {two:.1f} s with start-up, {one / two:.2f}x "
-        f"({verdict(one >= 1.7 * two)}); equal results: {list(serial) == list(parallel)}"
+        f"{name}, {len(serial)} runs: one worker {np.median(one):.1f} s, two {np.median(two):.1f} s, "
+        f"{np.median(ratios):.2f}x ({verdict(np.median(ratios) >= 1.7)}; {ratios.min():.2f} to {ratios.max():.2f}); "
+        f"equal to serial results: {all(list(each) == list(serial) for each in results)}"
     )
-    one, two = on_dask(1), on_dask(2)
-    print(f"Dask: one worker {one:.1f} s, two {two:.1f} s, {one / two:.2f}x ({verdict(one >= 1.7 * two)})")
 
 
 if __name__ == "__main__":
-    main()
+    reference = study().run()
+    compare("n_jobs", on_processes, reference)
+    compare("Dask", on_dask, reference)
