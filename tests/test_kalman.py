@@ -150,6 +150,15 @@ def test_double_integrator():
     assert problem.evaluate([0]).value == pytest.approx(2 * np.sqrt(2)) and problem.evaluate([1]).value == np.inf
 
 
+@pytest.mark.parametrize("dust", [0, 2e-15, -2e-15, 1e-12])
+def test_round_off_does_not_hide_an_integrator(dust):
+    A, B = np.array([[-dust, 1, 0], [-(dust**2), dust, 0], [0, 0, -0.5]]), np.array([[0], [1.0], [1]])
+    problem = osn.Problem(osn.LTISystem(A, np.eye(3), B), criterion=osn.KalmanTrace())
+    exact = linalg.solve_continuous_are(A.T, np.eye(3)[:, :1], B @ B.T, np.eye(1)).trace()
+    assert problem.evaluate([0]).value == pytest.approx(exact, rel=1e-9)
+    assert "undetectable" in problem.evaluate([2]).status
+
+
 def test_mass_matrix():
     case = Case(3, "continuous")
     E = np.eye(3) + 0.3 * case.rng.standard_normal((3, 3))

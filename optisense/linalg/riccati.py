@@ -43,7 +43,11 @@ class FilterModel:
         """`A` in units that suit it, those units, and its norm there."""
         from scipy.linalg import matrix_balance
 
-        A, (units, _) = matrix_balance(self.A, permute=False, separate=True)
+        # Balancing shrinks a state's row to the size of its column, which for an integrator is round-off, and its
+        # coupling would be lost. A floor on the diagonal stops that, and is the same in any units.
+        floor = 1e-4 * np.abs(self.poles).max() * np.eye(len(self.A))
+        _, (units, _) = matrix_balance(np.abs(self.A) + floor, permute=False, separate=True)
+        A = self.A * units / units[:, None]
         return A, units, float(np.linalg.norm(A, 1))
 
     @cached_property
