@@ -163,6 +163,22 @@ class Kernel(ABC):
             "use more sensors, a prior or a reduced model"
         )
 
+    def doubt(self, root: Root) -> str | None:
+        """Why the value at `root` cannot be trusted, if it cannot. Nothing is then proven."""
+        return None
+
+    def remark(self, root: Root, unaided: Root) -> str | None:
+        """A hint for the status of the design at `root`. `unaided` holds the prior alone."""
+        if unaided.singular:
+            return None
+        before, after = self.value(unaided), self.value(root)
+        if not before - after < 1e-3 * self.unit(before, root.size):
+            return None
+        return (
+            "the sensors remove under 0.1% of the prior's uncertainty; "
+            "check noise_variance and the prior, which is an inverse covariance"
+        )
+
     def unit(self, value: float, size: int) -> float:
         """The change of the value that counts as 100% when gaps and tolerances are made relative."""
         return abs(value)

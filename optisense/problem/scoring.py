@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._warning import warn
 from ..criteria.base import Criterion
 from ..design import Design
 from ..errors import InvalidInputError
@@ -18,6 +19,7 @@ from ..sensors.base import Candidates
 from ..systems.base import System
 from .constrained import Constrained
 from .constraints import Budget, Constraint, open_caps
+from .diagnosis import diagnosis
 from .feasible import Feasible
 from .finite import FiniteHull
 from .hull import Hull
@@ -25,6 +27,7 @@ from .objective import Objective
 from .paths import PathHull
 
 _OPTIMAL = 1e-9
+_UNPROVEN = "nothing is proven"
 
 
 class Scoring:
@@ -121,14 +124,24 @@ class Scoring:
 
     def _scored(self, root: Root, history: Sequence[float], stopped: str | None = None, **layout: Any) -> Design:
         """The design with this layout and information, before any bound is known."""
-        kernel = self._objective.kernel
-        value = kernel.value(root)
+        objective = self._objective
+        value = objective.kernel.value(root)
+        status, notes = stopped or "feasible", [self._model._remark]
+        if value == np.inf:
+            status = diagnosis(self, root)
+        elif doubt := objective.kernel.doubt(root):
+            warn(doubt)
+            notes.insert(0, f"{_UNPROVEN}, as {doubt}")
+        elif len(layout["indices"]):
+            notes.insert(0, objective.kernel.remark(root, objective.root(np.empty(0, int))))
+        for note in filter(None, notes):
+            status += f"{'.' if ':' in status else ':'} {note}"
         return Design(
             information=root.matrix,
             value=value,
             bound=None,
             efficiency=None,
-            status=kernel.diagnosis(root) if value == np.inf else stopped or "feasible",
+            status=status,
             history=tuple(map(float, history)),
             criterion=self.criterion.name,
             reduction=copy.copy(self._model._reduction),
@@ -149,17 +162,27 @@ class Scoring:
         """`design` with this bound and what follows from it."""
         if bound is None or not np.isfinite(bound) or (design.bound is not None and bound <= design.bound):
             return design
+        if _UNPROVEN in design.status:
+            return design
         if design.value == np.inf:
             return dataclasses.replace(design, bound=float(bound), efficiency=0.0)
         kernel, size = self._objective.kernel, self._objective.size
         if bound > design.value + 1e-6 * kernel.unit(design.value, size):
-            return design  # the design refutes it, so round-off or a false claim of convexity has spoilt the proof
+            warn(
+                f"a bound of {bound:.9g} was dropped, since a design scores {design.value:.9g}; "
+                f"{self.criterion.name} is not convex as declared, its gradient is wrong, or round-off "
+                "has spoilt the proof, which better scaled unknowns would prevent"
+            )
+            return design
         bound = min(float(bound), design.value)
         proven = design.value - bound <= _OPTIMAL * kernel.unit(design.value, size)
         efficiency = 1.0 if proven else kernel.efficiency(design.value, bound, size)
-        return dataclasses.replace(
-            design, bound=bound, efficiency=efficiency, status="optimal" if proven else design.status
-        )
+        status = design.status
+        if proven:
+            status = status.replace("feasible", "optimal", 1) if status.startswith("feasible") else "optimal"
+            if self._model._remark and self._model._remark not in status:
+                status += f": {self._model._remark}"
+        return dataclasses.replace(design, bound=bound, efficiency=efficiency, status=status)
 
     def _violation(self, design: Design) -> str | None:
         """What makes `design` infeasible, if anything."""

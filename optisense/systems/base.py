@@ -68,6 +68,7 @@ class System(ABC):
 
     _grid: Grid | None = None
     _reduction: dict[str, Any] | None = None  # what `Design.reduction` reports
+    _remark: str | None = None  # what the status of each design on this model must add
 
     @abstractmethod
     def factors(self, estimate: str) -> Any:
