@@ -48,7 +48,7 @@ class ProductInformation(Information):
         return self._modal_logdets(np.zeros(len(self._modes.counts)), None) + self._modes.log_overlap
 
     def _modal_logdets(self, present: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
-        """``sum_j log(present_j + |c_i v_j|^2)`` over all modes, in the user's coordinates."""
+        """``sum_j log(present_j + gain_j |c_i v_j|^2)`` over all modes, in the user's coordinates."""
         assert self._modes is not None
         (energies, peaks), counts = self._energies, self._modes.counts
         present = np.clip(present / peaks, 1e-35, None)[:, None]
@@ -66,9 +66,9 @@ class ProductInformation(Information):
 
     @cached_property
     def _energies(self) -> tuple[np.ndarray, np.ndarray]:
-        """The diagonals ``|c_i v_j|^2`` of the modal Gramians, a row per mode over its peak, and the peaks."""
+        """The diagonals of the modal Gramians, a row per mode over its peak, and the peaks."""
         assert self._modes is not None
-        vectors = self._modes.vectors
+        vectors = self._modes.vectors * np.sqrt(self._modes.gains)
         parts, energies = np.vstack([vectors.real.T, vectors.imag.T]), np.empty((vectors.shape[1], self.count))
 
         def work(block: slice) -> np.ndarray:

@@ -21,13 +21,14 @@ _NEGLIGIBLE = 1e-15
 class Modes:
     """Eigenvectors `V` in which a row's Gramian is ``conj(d)[:, None] * K * d``, with ``d = c V``.
 
-    Real modes come first; then one vector of each conjugate pair, where `counts` is 2. The vectors are
-    scaled to give `K` a unit diagonal.
-    `log_volume` is ``log |det V|^2`` and `log_overlap` is ``log det K``, over all modes.
+    Real modes come first; then one vector of each conjugate pair, where `counts` is 2. `gains` is the
+    diagonal of `K`: the energy of a mode that starts with the reading 1. Over all modes, `log_volume`
+    is ``log |det V|^2``, and `log_overlap` is ``log det K`` once `K` is scaled to a unit diagonal.
     """
 
     vectors: np.ndarray
     counts: np.ndarray
+    gains: np.ndarray
     log_volume: float
     log_overlap: float
 
@@ -158,10 +159,11 @@ def modes(poles: np.ndarray, vectors: np.ndarray, units: np.ndarray, discrete: b
     if not np.linalg.cond(vectors) < 1e5:
         return None
     kernel = np.abs(1 - poles.conj()[:, None] * poles if discrete else poles.conj()[:, None] + poles)
-    vectors = units[:, None] * vectors / np.sqrt(kernel.diagonal())
+    vectors = units[:, None] * vectors
     pairs = np.triu_indices(len(poles), 1)
     with np.errstate(divide="ignore"):  # Cauchy's determinant, which is zero for a repeated pole
         overlap = 2 * np.log(np.abs(poles[:, None] - poles)[pairs] / kernel[pairs]).sum()
     kept = np.concatenate([np.flatnonzero(poles.imag == 0), np.flatnonzero(poles.imag > 0)])
     counts = np.where(poles.imag[kept] > 0, 2.0, 1.0)
-    return Modes(vectors[:, kept], counts, 2 * np.linalg.slogdet(vectors)[1], float(overlap))
+    gains = 1 / kernel.diagonal()[kept]
+    return Modes(vectors[:, kept], counts, gains, 2 * np.linalg.slogdet(vectors)[1], float(overlap))
