@@ -115,12 +115,14 @@ class Design:
 
         This is the conversion for density designs. Rounding up makes the total exceed `n_sensors`, by up
         to one per cell, so the cells should be coarse enough to hold several each. By default `n_sensors`
-        is the problem's.
+        is the problem's. Weights are only as exact as the search, so a number that passes a whole one by
+        under 0.1% is not rounded up.
         """
         total = integer(self._setting.n_sensors if n_sensors is None else n_sensors, "n_sensors")
         stages = np.zeros(len(self.weights), dtype=int) if self.stages is None else self.stages
         shares = self.weights / np.bincount(stages, self.weights)[stages]
-        return np.ceil(total * shares * (1 - 1e-9)).astype(int)
+        wanted = total * shares
+        return np.ceil(wanted - np.minimum(1e-3 * wanted, 0.1)).astype(int)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the sensors on the field, or in a loaded design among the sites, and return the Matplotlib axes."""

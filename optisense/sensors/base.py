@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import index_array, points_array
+from .._checks import index_array, per_site, points_array, positive_array
 from ..errors import InvalidInputError
 from ..information import Information, information_of
 from ..systems.base import Probe, System, factor_array
@@ -94,7 +94,8 @@ class Candidates:
 class SensorModel(ABC):
     """A kind of sensor: it turns a system into a list of candidates.
 
-    A subclass implements `factors`, and may override `positions`.
+    A subclass implements `factors`, and may override `positions`. Its attribute `price`, one number
+    or one per candidate, is what a `Budget` counts; without it each sensor costs 1.
     """
 
     @abstractmethod
@@ -119,8 +120,10 @@ class SensorModel(ABC):
         factors = factor_array(self.factors(system, estimate), f"{name}.factors")
         count, given = len(factors), self.positions(system)
         positions = np.empty((count, 0)) if given is None else points_array(given, f"{name}.positions", count)
-        ones = np.ones(count)
-        return Candidates(information_of(factors, ones), np.arange(count), positions, count, ones, ones)
+        ones, indices = np.ones(count), np.arange(count)
+        price = positive_array(getattr(self, "price", 1.0), f"{name}.price", zero=True)
+        price = per_site(price, f"{name}.price", indices, count)
+        return Candidates(information_of(factors, ones), indices, positions, count, ones, price)
 
 
 class CompactSensors(SensorModel):
