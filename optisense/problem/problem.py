@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,15 @@ from ..criteria.kernel import block_diagonal
 from ..design import Design
 from ..errors import InvalidInputError
 from ..information.blocks import BlockInformation
-from ..linalg.root import rows_of
+from ..linalg.root import Root, rows_of
 from ..linalg.threads import serial_blas
 from ..sensors.base import Candidates, SensorModel
 from ..sensors.points import PointSensors
 from ..systems.base import ESTIMATES, System
 from .constraints import as_constraints, check_constraints
+from .diagnosis import diagnosis
 from .objective import Objective
+from .resolution import resolved
 from .scoring import Scoring
 
 _SETTINGS = ("system", "sensors", "criterion", "n_sensors", "estimate", "prior", "constraints")
@@ -182,6 +184,23 @@ class Problem(Scoring):
                 design, status="feasible: in the region; the vehicle's dynamics were not checked"
             )
         return dataclasses.replace(design, status=f"infeasible: {fault}") if fault else design
+
+    def _scored(self, root: Root, history: Sequence[float], stopped: str | None = None, **layout: Any) -> Design:
+        """A design whose finite value rests on the jitter of differences is scored as singular."""
+        design = super()._scored(root, history, stopped, **layout)
+        if design.value == np.inf:
+            return design
+
+        def factor(candidates: Candidates) -> np.ndarray:
+            if candidates.motion is None:
+                return candidates.information.stack(self._rows_of(design), design.weights)
+            paths = zip(layout["trajectories"], design.weights)
+            return np.vstack([np.sqrt(weight) * candidates.motion.factor(X, design.times) for X, weight in paths])
+
+        sure = resolved(self, root, factor) if len(design.indices) else root
+        if sure is root or self._objective.kernel.value(sure) < np.inf:
+            return design
+        return dataclasses.replace(design, information=sure.matrix, value=np.inf, status=diagnosis(self, sure))
 
     def __repr__(self) -> str:
         return (

@@ -15,22 +15,26 @@ _ROUNDOFF = 8 * np.finfo(float).eps
 
 
 def derivative(
-    function: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, centre: np.ndarray, j: int
-) -> np.ndarray:
-    """The derivative of `function` with respect to ``theta[j]``, where its value is `centre`.
+    function: Callable[[np.ndarray], np.ndarray],
+    theta: np.ndarray,
+    centre: np.ndarray,
+    j: int,
+    stretch: float = 1.0,
+) -> tuple[np.ndarray, float]:
+    """The derivative by ``theta[j]`` of `function`, whose value is `centre`, and its relative error.
 
     A parameter's size only suggests the scale on which it acts: 1e-9 may be a diffusivity or an offset, and 0
     says nothing. So the step shrinks, and then grows, until two neighbouring steps agree. Where the first two
-    do, that takes four evaluations.
+    do, that takes four evaluations. All steps are multiplied by `stretch`.
     """
     size = abs(float(theta[j]))
     search = _Search(function, theta, centre, j)
-    step = 1e-4 * (size or 1.0)
+    step = 1e-4 * stretch * (size or 1.0)
     first = search.slope(step)
     search.walk(step, first, 1 / _RATIO, max(1e-14 * size, 1e-300) if size else 1e-30)
     search.walk(step, first, _RATIO, max(size, 1.0))
     if search.error <= _USABLE:
-        return search.best
+        return search.best, search.error
     if search.failure is not None and not search.moved:
         raise InvalidInputError(
             f"central differences need the response on both sides of theta[{j}] = {theta[j]:g}; "
@@ -41,7 +45,7 @@ def derivative(
             f"differences with respect to theta[{j}] do not settle at any step, so the response is noisy, jumps "
             f"or is stationary at {theta[j]:g}; compute it more accurately, move theta or pass jacobian="
         )
-    return np.zeros_like(centre)
+    return np.zeros_like(centre), 0.0
 
 
 class _Search:

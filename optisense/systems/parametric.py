@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +13,12 @@ import numpy as np
 from .._checks import frozen, one_of, points_array, real_array
 from ..errors import InvalidInputError
 from ..linalg.gramian import ProductFactors
+from ..linalg.root import triangle
 from .base import CompactSystem, Probe
 from .calling import STYLES, Tabulator
 from .differences import derivative
 from .fisher import fisher_factors, sample_weights, stage_weights
+from .jitter import STRETCHES, doubtful, ties
 
 
 class ParametricModel(CompactSystem):
@@ -47,6 +51,7 @@ class ParametricModel(CompactSystem):
     _model: Tabulator | None = None
     _jacobian: Tabulator | None = None
     _domain: Tabulator | None = None
+    _stretch = 1.0  # of the steps of differences; only a replica has another
 
     def __init__(
         self,
@@ -127,8 +132,31 @@ class ParametricModel(CompactSystem):
         centre = self._nominal if points is self.positions else self._response(points, self.theta)
         g = np.empty((*centre.shape, len(self.theta)))
         for j in range(len(self.theta)):
-            g[..., j] = derivative(lambda theta: self._response(points, theta), self.theta, centre, j)
+            g[..., j], error = derivative(
+                lambda theta: self._response(points, theta), self.theta, centre, j, self._stretch
+            )
+            self._errors[j] = max(self._errors[j], error)
         return g
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        """For each parameter, the largest relative error of the differences taken so far."""
+        return np.zeros(len(self.theta))
+
+    @property
+    def _difference_error(self) -> float | None:
+        """The largest of `_errors`; None where the user gives the derivatives."""
+        return None if self._model is None or self._jacobian is not None else float(self._errors.max())
+
+    @cached_property
+    def _replicas(self) -> dict[float, ParametricModel]:
+        """The same model with other steps, for each of `STRETCHES`."""
+        replicas = {stretch: copy.copy(self) for stretch in STRETCHES}
+        for stretch, replica in replicas.items():
+            replica._stretch = stretch
+            for cached in ("_at_sites", "_errors"):
+                vars(replica).pop(cached, None)
+        return replicas
 
     def _checked(self, points: np.ndarray) -> np.ndarray:
         dim = self.positions.shape[1]
@@ -161,6 +189,20 @@ class ParametricModel(CompactSystem):
         return self._factors(probe)
 
     def _factors(self, probe: Probe) -> np.ndarray:
+        """The sensors' factors, in which parameters that only jitter separates are exactly dependent."""
+        factors = self._raw_factors(probe)
+        if self._stretch != 1 or (error := self._difference_error) is None:
+            return factors
+        whole = triangle(factors.reshape(-1, len(self.theta)))
+        T = ties(whole, self._replicated(probe)) if doubtful(whole, error) else None
+        return factors if T is None else factors @ T
+
+    def _replicated(self, probe: Probe) -> Iterator[np.ndarray]:
+        for replica in self._replicas.values():
+            with suppress(InvalidInputError):  # differences that do not settle at these steps show nothing
+                yield replica._raw_factors(probe).reshape(-1, len(self.theta))
+
+    def _raw_factors(self, probe: Probe) -> np.ndarray:
         g = self._sensitivities(probe.points)
         if probe.mixing is not None:
             g = (probe.mixing @ g.reshape(len(g), -1)).reshape(-1, *g.shape[1:])

@@ -49,11 +49,13 @@ class Coefficient:
         """Refuse negative values at points where a singularity would do no harm."""
         self._check_sign(self._evaluate(x, t, theta), x, t, theta)
 
-    def slopes(self, x: np.ndarray, t: float, theta: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def slopes(
+        self, x: np.ndarray, t: float, theta: np.ndarray, values: np.ndarray, stretch: float = 1.0
+    ) -> np.ndarray:
         """The derivatives of `values` with respect to each parameter, along a new first axis."""
         slopes = np.zeros((len(theta), *values.shape))
         for j in range(len(theta) if "theta" in self.needs else 0):
-            slopes[j] = _derivative(lambda moved: self._evaluate(x, t, moved), theta, j, values)
+            slopes[j] = _derivative(lambda moved: self._evaluate(x, t, moved), theta, j, values, stretch)
             if not np.isfinite(slopes[j]).all():
                 self._refuse(f"needs a finite derivative by theta[{j}]", ~np.isfinite(slopes[j]), values, x, t, theta)
         return slopes
@@ -130,19 +132,22 @@ def _arguments(function: Callable[..., Any], name: str) -> tuple[list[str], list
     return by_position, [p.name for p in known if p.name not in by_position]
 
 
-def _derivative(function: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, j: int, at: np.ndarray) -> np.ndarray:
+def _derivative(
+    function: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, j: int, at: np.ndarray, stretch: float
+) -> np.ndarray:
     """A central difference in ``theta[j]`` of a function whose value at `theta` is `at`.
 
     The parameter's size is only a first guess at its scale: it may be 0, or a coordinate far from the origin.
     So the step grows if the change drowns in round-off, and shrinks while the function bends within it.
+    Each step is multiplied by `stretch`.
     """
     peak = np.abs(at).max(initial=0.0)
     noise = 1e-15 * peak
 
     def difference(step: float) -> tuple[np.ndarray, float, bool]:
         up, down = theta.copy(), theta.copy()
-        up[j] += step
-        down[j] -= step
+        up[j] += stretch * step
+        down[j] -= stretch * step
         above, below = function(frozen(up)), function(frozen(down))
         with np.errstate(all="ignore"):
             change = np.abs(above - below).max(initial=0.0)

@@ -30,6 +30,7 @@ class Model:
     initial: Prescribed
     prescribed: list[Prescribed]
     exchanges: list[Exchange]
+    stretch: float = 1.0  # of the steps with which coefficients are differenced
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -99,7 +100,8 @@ class Equations:
             values = term.values(x, t, self.theta)
             if self.theta is None or self.width == 1 or "theta" not in term.needs:
                 return values[None]
-            return np.concatenate([values[None], term.slopes(x, t, self.theta, values)])
+            slopes = term.slopes(x, t, self.theta, values, self.model.stretch)
+            return np.concatenate([values[None], slopes])
 
         return self._keep(term, t, "t" in term.needs, compute)
 

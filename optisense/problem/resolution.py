@@ -1,0 +1,74 @@
+"""The part of a design's information that numerical differences resolve."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..errors import InvalidInputError
+from ..linalg.root import Root
+from ..sensors.base import Candidates
+from ..systems.base import System
+from ..systems.jitter import STRETCHES, doubtful, ties
+from ..systems.parametric import ParametricModel
+from ..systems.pde.system import MeshSystem
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+Layout = Callable[[Candidates], np.ndarray]  # a factor of one design's information, on any candidates
+
+_COEFFICIENT_ERROR = 1e-7  # of the differences of a PDE's coefficients, at worst
+
+
+def resolved(problem: Problem, root: Root, layout: Layout) -> Root:
+    """`root`, the information of `layout`, made singular where only jitter separates parameters."""
+    if problem.estimate != "parameters":
+        return root
+    members = problem._model._scenarios
+    R, size = root.R, root.size // len(members)
+    for i, member in enumerate(members):
+        span, error = slice(i * size, (i + 1) * size), _difference_error(member)
+        if error is None or not doubtful(R[:, span], error):
+            continue
+        prior = problem._objective.prior[:, span]
+        T = ties(R[:, span], (np.vstack([prior, layout(offer)]) for offer in _replicas(problem, i)))
+        if T is not None:
+            R = R.copy()
+            R[:, span] = R[:, span] @ T
+    return root if R is root.R else Root.of_rows(R, problem._objective.scale)
+
+
+def _difference_error(system: System) -> float | None:
+    """The relative error of a system's sensitivities; None if they do not come from differences."""
+    if isinstance(system, ParametricModel):
+        return system._difference_error
+    return _COEFFICIENT_ERROR if isinstance(system, MeshSystem) else None
+
+
+def _replicas(problem: Problem, scenario: int) -> Iterator[Candidates]:
+    """A scenario's candidates, from differences with other steps. Each is computed once."""
+    for stretch in STRETCHES:
+        key = f"replica of scenario {scenario}", stretch
+        if key not in problem._shared:
+            replica, offers = _replica(problem._model._scenarios[scenario], stretch), []
+            with suppress(InvalidInputError):  # differences that do not settle at these steps show nothing
+                offers.append(problem.sensors._offer(replica, "parameters"))
+            problem._shared[key] = offers
+        yield from problem._shared[key]
+
+
+def _replica(system: System, stretch: float) -> System:
+    if isinstance(system, ParametricModel):
+        return system._replicas[stretch]
+    assert isinstance(system, MeshSystem)
+    other = copy.copy(system)
+    other._n_steps = len(system.times) - 1
+    other._model = dataclasses.replace(system._model, stretch=stretch)
+    vars(other).pop("_nominal", None)
+    return other
