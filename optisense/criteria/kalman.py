@@ -12,10 +12,16 @@ import numpy as np
 
 from .._checks import format_pole, one_of
 from ..errors import InvalidInputError
+from ..linalg.kleinman import FactoredFilter, factored_filter
 from ..linalg.riccati import FilterModel, inverses, lyapunov, symmetric, transposed
-from ..linalg.root import Root, grams, rows_of
+from ..linalg.root import EPS, Root, grams, rows_of
 from .base import KernelCriterion
 from .kernel import Cut, Kernel
+
+_STRAINED = 1e6  # the strain from which the Riccati equation may keep fewer than nine digits
+_OVERSTRAINED = 1e9  # and fewer than six
+_TRUSTED = 1e-6  # the relative error above which a value has lost its digits
+_USELESS = 1e-3  # the share of the error that sensors must remove to be worth no hint
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +60,22 @@ class KalmanTrace(KernelCriterion):
 
 
 class Filter:
-    """The steady state for one information matrix `M`.
+    """The steady state for the information ``M = R'R``.
 
     `before` and `after` are the covariances before and after a reading, which agree in continuous time,
-    and `loop` carries the error of `after` forward.
+    and `loop` carries the error of `after` forward. Where the Riccati equation is `strained`, they
+    come from the slower `factored` solution, if there is one.
     """
 
-    def __init__(self, model: FilterModel, M: np.ndarray) -> None:
-        self.model, self.M = model, M
+    def __init__(self, model: FilterModel, R: np.ndarray) -> None:
+        self.model, self.M = model, R.T @ R
+        self.factored: FactoredFilter | None = None
+        self._double()
+        if self.strained and not model.unseen(R):
+            self._factor(R)
+
+    def _double(self) -> None:
+        model, M = self.model, self.M
         rough = model.covariances(M[None])
         refined = model.covariances(M[None], rough)
         self.before = (refined if np.isfinite(refined).all() and refined[0].trace() >= 0 else rough)[0]
@@ -77,6 +91,23 @@ class Filter:
         self.exists = self.exists and bool(np.isfinite(self.after).all())
         if self.exists and not model.stable:
             self.exists = bool(model.growth(np.linalg.eigvals(self.loop)).max() < 1e-6)
+        unsettled = self.exists and abs(rough[0].trace() - self.before.trace()) > _TRUSTED * self.before.trace()
+        strain = model.strain(M[None], self.before[None])[0]
+        self.strained = bool(strain > _STRAINED or (unsettled and model.Q.any()))
+
+    def _factor(self, R: np.ndarray) -> None:
+        self.factored = found = factored_filter(self.model, R)
+        if found is not None:
+            back = np.linalg.inv(found.axes)
+            before, after = found.axes @ found.before, found.axes @ found.after
+            self.exists, self.before, self.after = True, before @ before.T, after @ after.T
+            self.update, self.loop = found.axes @ found.update @ back, found.axes @ found.loop @ back
+
+    def trace(self, predicted: bool) -> float:
+        """The weighted error before or after a reading; infinite if there is no steady state."""
+        if self.factored:
+            return self.factored.trace(predicted)
+        return float(np.vdot(self.model.W, self.before if predicted else self.after)) if self.exists else np.inf
 
     @cached_property
     def loop(self) -> np.ndarray:
@@ -86,6 +117,7 @@ class Filter:
 class KalmanKernel(Kernel):
     needs_full_rank = False
     _transient = ("_last",)
+    _unaided: tuple[np.ndarray, float] | None = None  # the prior's root, and its value
 
     def __init__(self, model: FilterModel, predicted: bool) -> None:
         self.model, self.predicted = model, predicted and model.discrete
@@ -94,26 +126,68 @@ class KalmanKernel(Kernel):
     def filter(self, root: Root) -> Filter:
         last = self._last
         if last is None or last[0] is not root:
-            self._last = last = root, Filter(self.model, root.matrix)
+            self._last = last = root, Filter(self.model, root.R)
         return last[1]
 
     def value(self, root: Root) -> float:
         undetectable = root.singular and self.model.unseen(root.R)
-        return np.inf if undetectable or not self.filter(root).exists else self._trace(root)
+        return np.inf if undetectable else self._trace(root)
 
     def _trace(self, root: Root) -> float:
-        state = self.filter(root)
-        return float(np.vdot(self.model.W, state.before if self.predicted else state.after))
+        return self.filter(root).trace(self.predicted)
+
+    def doubt(self, root: Root) -> str | None:
+        if not self.filter(root).strained or (error := self._round_off(root)) <= _TRUSTED:
+            return None
+        extent = f"about {error:.0e} of itself" if error < 0.1 else "any amount"
+        return (
+            f"round-off may have changed the Kalman trace by {extent}, since the sensors are too precise, or a "
+            "mode too faintly seen, for double precision; check noise_variance and the units of the states"
+        )
+
+    def _round_off(self, root: Root) -> float:
+        """The value's relative error, estimated by solving again with the data's last bits changed."""
+        if (found := self.filter(root).factored) is None:
+            return np.inf
+        model, rng, value = self.model, np.random.default_rng(0), self._trace(root)
+        errors, rows = [found.change], root.R[root.R.any(axis=1)]
+        for _ in range(3):
+            A, B = (X * (1 + 2 * EPS * rng.standard_normal(X.shape)) for X in (model.A, model.B))
+            R = rows + 2 * EPS * np.linalg.norm(rows, axis=0) * rng.standard_normal(rows.shape)  # as QR errs
+            other = factored_filter(FilterModel(A, B, model.W, model.discrete), R)
+            errors.append(abs(other.trace(self.predicted) - value) / (value or 1.0) if other else np.inf)
+        return max(errors)
+
+    def remark(self, root: Root, unaided: Root) -> str | None:
+        if self._unaided is None or not np.array_equal(self._unaided[0], unaided.R):
+            blind = self.model.unseen(unaided.R)
+            self._unaided = unaided.R, np.inf if blind else Filter(self.model, unaided.R).trace(self.predicted)
+        if not (1 - _USELESS) * self._unaided[1] < self.value(root) < np.inf:
+            return None
+        return (
+            f"the sensors remove under {_USELESS:.1%} of the error that there is without them; check that "
+            "noise_variance is in the squared units of the readings, and the size of the process noise"
+        )
 
     def added(self, root: Root, Z: np.ndarray) -> np.ndarray:
         M = root.matrix + grams(Z)
         covariances = self.model.covariances(M)
-        exists = np.isfinite(covariances).all(axis=(1, 2))
+        exists, strain = np.isfinite(covariances).all(axis=(1, 2)), self.model.strain(M, covariances)
         covariances[~exists] = 0.0
         if self.model.discrete and not self.predicted:
             covariances = inverses(np.eye(root.size) + covariances @ M) @ covariances
         values = covariances.reshape(len(Z), -1) @ self.model.W.ravel()
-        return np.where(exists & (values >= 0), values, np.inf)
+        values = np.where(exists & (values >= 0), values, np.inf)
+        # The factored solution is slow, so six digits must do for candidates that are far from the best.
+        kept = values[strain <= _OVERSTRAINED]
+        close = (values <= (1 + 1e-4) * kept.min(initial=np.inf)) | (values == np.inf)
+        for i in np.flatnonzero(strain > np.where(close, _STRAINED, _OVERSTRAINED)):
+            R = np.vstack([root.R, Z[i]])
+            if self.model.unseen(R):
+                values[i] = np.inf
+            elif found := factored_filter(self.model, R):
+                values[i] = found.trace(self.predicted)
+        return values
 
     def effort(self, depth: int, size: int) -> int:
         return 10 * size**2
@@ -137,6 +211,8 @@ class KalmanKernel(Kernel):
 
     def slope(self, root: Root) -> np.ndarray:
         state = self.filter(self._solvable(root))
+        if state.factored:
+            return state.factored.slope(self.predicted)
         return symmetric(state.after @ self._adjoint(state) @ state.after)
 
     def cut(self, root: Root, dual: np.ndarray | None = None) -> Cut:

@@ -50,6 +50,11 @@ class FilterModel:
         A = self.A * units / units[:, None]
         return A, units, float(np.linalg.norm(A, 1))
 
+    @property
+    def units(self) -> np.ndarray:
+        """The scale of each state that balances `A`."""
+        return self._balanced[1]
+
     @cached_property
     def stable(self) -> bool:
         return bool(self.growth(self.poles).max() < -_EDGE)
@@ -57,9 +62,21 @@ class FilterModel:
     @cached_property
     def natural_information(self) -> float:
         """About how much information it takes to change the filter's slowest behaviour."""
+        return float(self._slowest**2 / (np.trace(self.Q) or 1.0))
+
+    @cached_property
+    def _slowest(self) -> float:
         rates = np.abs(1 - np.abs(self.poles) if self.discrete else self.poles)
         rate = rates[rates > 1e-9 * rates.max()].min(initial=np.inf)
-        return float((rate if rate < np.inf else 1.0) ** 2 / (np.trace(self.Q) or 1.0))
+        return float(rate if rate < np.inf else 1.0)
+
+    def strain(self, M: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        """About how much the readings magnify round-off in each of a batch of `covariances`."""
+        rate = 1.0 if self.discrete else max(self._slowest, 1e-3 * np.abs(self.poles).max())
+        signal = np.abs(np.einsum("kii,kii->ki", M, covariances)).sum(axis=1) / rate
+        # Where the solution is lost altogether, the process noise still shows the signal's size.
+        driven = _diagonals(M) @ self.Q.diagonal()
+        return np.fmax(signal, driven if self.discrete else np.sqrt(driven) / rate)
 
     def _lasting(self, A: np.ndarray) -> np.ndarray:
         """An orthonormal basis of the modes that do not decay. Round-off splits a defective pole, so allow for that."""

@@ -1,0 +1,129 @@
+"""Kalman filters whose sensors are so precise that the Riccati equation loses its digits.
+
+That equation finds the error as a small difference of large covariances. Newton's method on the
+gain finds it as a sum of squares instead, which holds to second order in the gain's own error.
+See Kleinman, "On an iterative technique for Riccati equation computations", and Hewer, "An
+iterative technique for the computation of the steady state gains for the discrete optimal
+regulator", both in IEEE Transactions on Automatic Control.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .riccati import FilterModel, inverses
+from .root import rows_of, triangle
+
+_MAX_STEPS = 120  # far from the solution, a step only halves the distance
+_MAX_DOUBLINGS = 60
+_SETTLED = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class FactoredFilter:
+    """A steady state, with each covariance held as a factor `L` of ``L L'``.
+
+    Attributes:
+        frame: The model in coordinates `z` whose first axes the sensors read.
+        axes: The user's states are ``axes @ z``. All that follows is in terms of `z`.
+        update: What a reading leaves of the error; the identity in continuous time.
+        loop: Carries the error after a reading forward.
+        change: The relative change of the error in the last step of Newton's method.
+    """
+
+    frame: FilterModel
+    axes: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+    update: np.ndarray
+    loop: np.ndarray
+    change: float
+
+    def trace(self, predicted: bool) -> float:
+        factor = self.before if predicted else self.after
+        return float(np.square(rows_of(self.frame.W) @ factor).sum())
+
+    def slope(self, predicted: bool) -> np.ndarray:
+        """Minus the gradient of `trace` in the information matrix of the user's states."""
+        weight = rows_of(self.frame.W) @ self.frame.A if predicted else rows_of(self.frame.W)
+        adjoint = _lyapunov_factor(self.loop.T, weight.T, self.frame.discrete)
+        factor = self.axes @ self.after @ (self.after.T @ adjoint)
+        return factor @ factor.T
+
+
+def factored_filter(model: FilterModel, R: np.ndarray) -> FactoredFilter | None:
+    """The filter for the information ``R'R``, or None if no gain is found that makes it stable."""
+    # On axes of their own, the tiny variances of what is read are not added to the large ones.
+    units = model.units
+    _, strengths, turn = np.linalg.svd(R[R.any(axis=1)] * units)
+    strengths = strengths[strengths > 0]
+    axes, back = units[:, None] * turn.T, turn / units
+    frame = FilterModel(back @ model.A @ axes, back @ model.B, axes.T @ model.W @ axes, model.discrete)
+    C = np.eye(len(strengths), len(axes)) * strengths[:, None]
+    with np.errstate(all="ignore"):
+        solutions = (_newton(frame, axes, C, gain) for gain in _first_gains(frame, C))
+        return next(filter(None, solutions), None)
+
+
+def _first_gains(model: FilterModel, C: np.ndarray) -> Iterator[np.ndarray]:
+    """Gains that may make the filter stable: the Riccati equation's, then those of easier ones."""
+    strengths, size = C.diagonal(), len(model.A)
+    stirred = np.hstack([model.B, 1e-3 * (np.linalg.norm(model.B) or 1.0) * np.eye(size)])
+    easier = FilterModel(model.A, stirred, model.W, model.discrete)
+    caps = np.sqrt(model.natural_information) * np.array([1e6, 1e3, 1.0])
+    for source, cap in (model, np.inf), *((easier, cap) for cap in caps):
+        shares = np.minimum(cap / strengths, 1.0)
+        weaker = shares[:, None] * C
+        covariance = source.covariances((weaker.T @ weaker)[None])[0]
+        if np.isfinite(covariance).all() and covariance.diagonal().max() >= 0:
+            yield _gain(rows_of(covariance).T, weaker, model.discrete) * shares
+
+
+def _newton(model: FilterModel, axes: np.ndarray, C: np.ndarray, gain: np.ndarray) -> FactoredFilter | None:
+    """Find the error under `gain`, then the best gain for that error, until it stops falling."""
+    A, B, unit = model.A, model.B, np.eye(len(model.A))
+    best, previous = None, np.full(2, np.inf)
+    for _ in range(_MAX_STEPS):
+        update = unit - gain @ C if model.discrete else unit
+        loop = update @ A if model.discrete else A - gain @ C
+        after = _lyapunov_factor(loop, np.hstack([update @ B, gain]), model.discrete)
+        if not np.isfinite(after).all():
+            break
+        before = np.hstack([A @ after, B]) if model.discrete else after
+        errors = np.array([np.vdot(after, after), np.vdot(after, model.W @ after)])
+        falls = (previous - errors) / np.maximum(errors, 1e-300)
+        best = FactoredFilter(model, axes, before, after, update, loop, float(np.abs(falls).max()))
+        if falls.max() < _SETTLED:  # in exact arithmetic the error never rises
+            break
+        gain, previous = _gain(before, C, model.discrete), errors
+    return best
+
+
+def _gain(before: np.ndarray, C: np.ndarray, discrete: bool) -> np.ndarray:
+    """The Kalman gain for the covariance ``before before'`` and readings of unit noise."""
+    seen, count = C @ before, len(C)
+    if not discrete:
+        return before @ seen.T
+    # The array form of the update: Kailath, Sayed and Hassibi, "Linear Estimation", chapter 12.
+    T = triangle(np.block([[seen.T, before.T], [np.eye(count), np.zeros(C.shape)]]))
+    return np.linalg.solve(T[:count, :count], T[:count, count:]).T
+
+
+def _lyapunov_factor(F: np.ndarray, N: np.ndarray, discrete: bool) -> np.ndarray:
+    """A factor of ``X = F X F' + N N'``, or of ``F X + X F' + N N' = 0``; NaN unless `F` is stable."""
+    failed = np.full(F.shape, np.nan)
+    if not np.isfinite(F).all():
+        return failed
+    if not discrete:  # a Cayley transform about the middle of the rates
+        rates = np.abs(np.linalg.eigvals(F))
+        shift = np.sqrt(rates.max() * max(rates.min(), 1e-16 * rates.max()))
+        inverse = inverses((F - shift * np.eye(len(F)))[None])[0]
+        F, N = np.eye(len(F)) + 2 * shift * inverse, np.sqrt(2 * shift) * inverse @ N
+    for _ in range(_MAX_DOUBLINGS):
+        N, F = triangle(np.hstack([N, F @ N]).T).T, F @ F
+        if not 1e-20 < (left := np.abs(F).max()) < 1e100:
+            return N if left < 1 else failed
+    return failed
