@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import integer, number, points_array, real_matrix
+from .._warning import warn
 from ..errors import InvalidInputError
 from .statespace import StateSpaceSystem
 
@@ -16,7 +17,8 @@ class LTISystem(StateSpaceSystem):
 
     Args:
         A: The state matrix, dense or sparse; or a state-space object of python-control or SciPy, which
-            then supplies whichever of `C`, `B` and `dt` are not given.
+            then supplies whichever of `C`, `B` and `dt` are not given. Its `D` is not used, and
+            gives a warning unless it is zero or `C` is given.
         C: One row per candidate. None makes each state a candidate.
         B: Process noise has the covariance ``B B'``; the identity if None.
         E: An invertible mass matrix.
@@ -37,6 +39,12 @@ class LTISystem(StateSpaceSystem):
         positions: Any = None,
     ) -> None:
         if all(hasattr(A, name) for name in ("A", "B", "C", "dt")):
+            if C is None and np.any(getattr(A, "D", 0)):
+                warn(
+                    "the state-space object's D is not zero, and is ignored: readings are taken to be C x plus the "
+                    "sensors' own noise. That is right for known inputs, but not for a disturbance that reaches "
+                    "the readings through D. Pass A, C and B as matrices to go without D"
+                )
             C = A.C if C is None else C
             B = A.B if B is None and np.size(A.B) else B
             dt = A.dt if dt is None else dt
