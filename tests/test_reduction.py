@@ -1,6 +1,7 @@
 """Reduced models against the full ones, solved densely by SciPy."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import linalg, sparse
 
 import optisense as osn
+from optisense.linalg.adi import lasting_modes
 
 KALMAN = osn.KalmanTrace()
 N = 80
@@ -78,6 +80,36 @@ def test_the_trace_is_within_the_estimate_and_lasting_poles_are_kept(name):
         return np.sort_complex(poles[(poles.real if system.dt is None else abs(poles) - 1) > -1e-6].round(6))
 
     np.testing.assert_allclose(lasting(small.A), lasting(A), atol=2e-6)
+
+
+@pytest.mark.parametrize("dt", [None, 1])
+@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_chain_of_integrators_is_kept_whole_however_round_off_splits_its_pole(seed, size, dt):
+    skew = np.eye(size) + 0.4 * np.random.default_rng(seed).standard_normal((size, size))
+    A = sparse.block_diag([skew @ np.eye(size, k=1) @ np.linalg.inv(skew), CHAIN])
+    system = osn.LTISystem(sparse.identity(N + size) + 0.2 * A if dt else A, dt=dt)
+    modes = lasting_modes(system._pencil(), np.random.default_rng(seed))
+    assert modes.shape[1] == size and abs(modes[size:]).max() < 1e-5
+
+
+def test_each_problem_warns_of_much_that_is_left_out_unless_the_reduction_was_asked_for():
+    system = osn.LTISystem(sparse.diags(-(np.linspace(1, 2, 2001) ** 8)), horizon=1.0)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="2001 states.*efficiency are about") as caught:
+            osn.Problem(system)
+        assert [warning.filename for warning in caught] == [__file__]
+    with warnings.catch_warnings(action="error"):
+        design = osn.Problem(system.reduced(3, purpose="gramian"), prior=1).evaluate([0])
+    assert "reduced" not in design.status
+
+
+def test_a_prior_on_the_whole_state_warns_even_where_little_signal_is_left_out():
+    system = osn.LTISystem(sparse.diags(-(np.arange(1.0, 2002) ** 2)), np.eye(2, 2001) + np.eye(2, 2001, 2))
+    with warnings.catch_warnings(action="error"):
+        assert osn.Problem(system).evaluate([0, 1]).reduction["error"] < 0.1
+    with pytest.warns(UserWarning, match="prior's variance"):
+        osn.Problem(system, criterion=osn.AOptimality(), prior=1)
 
 
 @pytest.mark.parametrize("name", ["heat", "advected square", "discrete"])
@@ -156,7 +188,9 @@ def test_gramians_are_the_full_ones_on_the_basis(name):
 def test_a_large_chain_keeps_its_slowest_modes_and_says_what_it_leaves_out():
     n = 2500
     system = osn.LTISystem(sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n)))
-    design = osn.select(system, 3)
+    with pytest.warns(UserWarning, match="2500 states.*not the whole state"):
+        design = osn.select(system, 3, criterion=osn.AOptimality(), prior=1e-6)
+    assert "patterns of a reduced model" in design.status
     rates, order = 4 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2)) ** 2, design.reduction["order"]
     np.testing.assert_allclose(np.sort(-np.linalg.eigvals(design.problem._model.A).real), rates[:order], rtol=1e-6)
     assert design.reduction["error"] == pytest.approx((1 / rates[order:]).sum() / (1 / rates).sum(), rel=0.3)
@@ -168,6 +202,7 @@ def test_noise_on_every_state_stays_exact_or_warns():
     rates = np.arange(1.0, 2002) ** 2
     with pytest.warns(UserWarning, match="2001 states.*estimated relative error"):
         design = osn.Problem(osn.LTISystem(sparse.diags(-rates)), criterion=KALMAN).evaluate([0])
+    assert "reduced model" in design.status
     exact = np.sqrt(2) - 1 + (0.5 / rates[1:]).sum()
     assert design.value == pytest.approx(exact, rel=design.reduction["error"]) and design.reduction["error"] < 0.2
 

@@ -144,7 +144,7 @@ class _Walk:
 
 def _lock(pencil: Pencil, found: np.ndarray, guess: complex, rng: np.random.Generator) -> np.ndarray:
     """`found`, with the lasting modes that inverse iteration finds near `guess`."""
-    from scipy.linalg import schur
+    from scipy.linalg import eig, schur
 
     X = rng.standard_normal((pencil.size, min(8, pencil.size - found.shape[1])))
     for _ in range(4):
@@ -155,17 +155,44 @@ def _lock(pencil: Pencil, found: np.ndarray, guess: complex, rng: np.random.Gene
         V = pencil.orthonormal(pencil.deflate(V, found))
         moved = pencil.deflate(pencil.apply(V), found)
         F = V.T @ (pencil.H @ moved)
-        ritz, vectors = np.linalg.eig(F)
+        ritz, left, vectors = eig(F, left=True)
         lasts = pencil.growth(ritz) >= -pencil.margin
         if not lasts.any():
             break
         residuals = np.linalg.norm(pencil.root @ (moved - V @ F) @ vectors, axis=0)
         if (good := lasts & (residuals <= 10 * pencil.margin)).any():
+            # Round-off splits a repeated pole, such as a double integrator's, to both sides of the
+            # edge. Each part is known only to the margin times its condition number: keep them all.
+            doubts = pencil.margin / np.maximum(np.abs((left.conj() * vectors).sum(axis=0)), 1e-11)
+            good = (np.abs(ritz - ritz[:, None]) <= np.minimum(doubts, doubts[:, None]))[good].any(axis=0)
             _, Q, count = schur(F, sort=lambda x, y, ritz=ritz, good=good: good[np.abs(ritz - x - 1j * y).argmin()])
-            return np.hstack([found, V @ Q[:, :count]])
+            return np.hstack([found, _polished(pencil, found, V @ Q[:, :count], guess)])
         guess = complex(ritz[lasts][residuals[lasts].argmin()])
         X = X if guess.imag else V[:, : X.shape[1]]
     return found
+
+
+def _polished(pencil: Pencil, found: np.ndarray, U: np.ndarray, pole: complex) -> np.ndarray:
+    """The modes `U` near `pole`, improved until the dynamics map their span into itself.
+
+    Inverse iteration close to a defective pole finds its eigenvector, but blurs the rest of its
+    Jordan chain. A shift that stands further off keeps them all.
+    """
+
+    def residual(V: np.ndarray) -> float:
+        return pencil.norm(pencil.deflate(pencil.apply(V), np.hstack([found, V])))
+
+    outwards = pole / abs(pole) if pencil.discrete and pole else 1.0
+    for distance in pencil.margin * np.geomspace(1e6, 1e11, 6):
+        if (error := residual(U)) <= pencil.margin:
+            break
+        lu, V = pencil.factor(1.0, -(pole + outwards * distance)), U
+        for _ in range(8):
+            V = np.linalg.qr(pencil.deflate(lu.solve(pencil.E @ V), found))[0]
+        V, _ = pencil.principal(pencil.deflate(np.hstack([V.real, V.imag]), found), 1e-13, U.shape[1])
+        if V.shape == U.shape and residual(V) < error and pencil.norm(pencil.deflate(V, U)) < 0.1:
+            U = V
+    return U
 
 
 def _snapped(pencil: Pencil, F: np.ndarray) -> np.ndarray:

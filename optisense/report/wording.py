@@ -92,11 +92,19 @@ def caveats(design: Design) -> list[str]:
     state, _, cause = design.status.partition(": ")
     if state == "stopped":
         notes.append(f"The search stopped before it had finished. {_sentence(cause)}".strip())
+    elif cause and state in ("optimal", "feasible"):
+        notes.append(_sentence(cause))
     if design.reduction:
         notes.append(
             "All figures refer to a reduced model with {order:,} states in place of {full_order:,}, whose relative "
             "error is estimated at {error:.2g}. Nothing is proven about the full model.".format(**design.reduction)
         )
+        if not design.criterion.startswith("KalmanTrace"):
+            notes.append(
+                "The unknowns are the sizes of {order:,} patterns. The score leaves out the error in the rest of the "
+                "state, which may be far larger, and the efficiency compares layouts on those patterns alone. "
+                "Another layout may be better for the whole state.".format(**design.reduction)
+            )
     return [*notes, "The figures hold for the model and the sensor noise that were assumed."]
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._checks import frozen, semidefinite
+from .._warning import warn
 from ..errors import InvalidInputError
 from ..linalg import reduction
 from ..linalg.gramian import ProductFactors
@@ -19,8 +19,10 @@ from .components import grouped
 from .statespace import MAX_DENSE_STATES, TOLERANCE, StateSpaceSystem, quadratic_form
 
 _FAIR = 1e-4  # an error that is accepted where the exact model is out of reach
+_MUCH = 0.1  # the share of the signal that a model for Gramians may leave out with no warning
 _SLOW_STATES = 300  # from here, an exact Riccati solve for every candidate takes minutes
 _PASS_EFFORT = 5e8  # sites * order^3, the work of scoring every site once
+_CHOOSE = 'to accept that or to keep more, pass system.reduced(order=..., purpose="gramian") as the system'
 
 
 class ReducedSystem(StateSpaceSystem):
@@ -35,7 +37,7 @@ class ReducedSystem(StateSpaceSystem):
 
     def __init__(self, full: StateSpaceSystem, parts: reduction.Reduction) -> None:
         self._full, self._space, self._F = full, parts.space, frozen(parts.F)
-        self.basis, self.order, self.error = frozen(parts.basis), parts.basis.shape[1], parts.error
+        self.basis, self.order, self.error = frozen(parts.basis), parts.basis.shape[1], float(parts.error)
         self._starts, self.A = parts.starts, frozen(parts.starts.T @ parts.F @ parts.starts)
         self.B = None if parts.G is None else frozen(parts.G)
         self.dt, self.horizon, self.positions, self._grid = full.dt, full.horizon, full.positions, full._grid
@@ -59,6 +61,18 @@ class ReducedSystem(StateSpaceSystem):
     def reduced(self, *args: Any, **options: Any) -> ReducedSystem:
         """Another reduction of the full system."""
         return self._full.reduced(*args, **options)
+
+    def _alarm(self, estimate: str) -> str | None:
+        if self._remark is None:
+            return None
+        if self.B is not None:
+            return self._warning("for a finer and slower model, pass system.reduced(order=...) as the system")
+        # `error` is about the response to an initial state, and says nothing of single readings.
+        return self._warning(_CHOOSE) if self.error > _MUCH or estimate == "state" else None
+
+    def _warning(self, remedy: str) -> str:
+        cut = f"the {len(self.basis)} states of this {self._full.name} were reduced to {self.order}"
+        return f"{cut}: {self._remark}; {remedy}"
 
     def _numbering(self, count: int) -> tuple[np.ndarray, int]:
         return self._full._numbering(count)
@@ -96,6 +110,9 @@ class ReducedSystem(StateSpaceSystem):
     def _prior(self, prior: Any, size: int) -> np.ndarray:
         if size != self.order or (self.order < len(self.basis) and np.shape(prior) in ((size,), (size, size))):
             return semidefinite(prior, "prior", size)
+        # However little of the signal is left out, so is all of the prior's variance outside the basis.
+        if self._remark and not self._alarm("initial_state"):
+            warn(self._warning(f"the prior's variance in the rest is not counted; {_CHOOSE}"))
         return frozen(symmetric(self.basis.T @ (quadratic_form(prior, "prior", len(self.basis)) @ self.basis)))
 
 
@@ -124,7 +141,7 @@ def automatic(system: StateSpaceSystem, noise: float | None) -> StateSpaceSystem
     """The model that a problem on a sparse system works with."""
     states = system.A.shape[0]
     if noise is None:
-        return reduce(system, None) if states > MAX_DENSE_STATES else system
+        return _for_gramians(system) if states > MAX_DENSE_STATES else system
     if states <= MAX_DENSE_STATES:
         try:
             small = reduce(system, noise, most=min(states // 2, reduction.MAX_ORDER))
@@ -134,10 +151,17 @@ def automatic(system: StateSpaceSystem, noise: float | None) -> StateSpaceSystem
     affordable = int(np.clip((_PASS_EFFORT / system.C.shape[0]) ** (1 / 3), 24, reduction.MAX_ORDER))
     small = reduce(system, noise, most=affordable)
     if small.error > _FAIR:
-        warnings.warn(
-            f"the {states} states of this {system.name} were reduced to {small.order}, and the Kalman trace has an "
-            f"estimated relative error of {small.error:.2g}; for a finer and slower model, pass "
-            "system.reduced(order=...) as the system",
-            stacklevel=5,
+        small._remark = (
+            f"the value and the efficiency are those of a reduced model of order {small.order}, whose Kalman "
+            f"trace has an estimated relative error of {small.error:.2g}"
         )
+    return small
+
+
+def _for_gramians(system: StateSpaceSystem) -> ReducedSystem:
+    small = reduce(system, None)
+    small._remark = (
+        f"the value and the efficiency are about the {small.order} patterns of a reduced model, not the whole "
+        f"state of {len(small.basis)} unknowns, whose rest gives about {small.error:.1%} of the signal"
+    )
     return small

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import format_pole, integer, number, one_of, positive_array, real_array, real_matrix, semidefinite
+from .._warning import warn
 from ..errors import InvalidInputError
 from ..linalg import gramian
 from ..linalg.gramian import ProductFactors
@@ -108,7 +109,13 @@ class StateSpaceSystem(CompactSystem):
         grade = None if noise is None else min(1.0, 100.0 ** np.floor(np.log10(noise) / 2))
         if grade not in models:
             models[grade] = automatic(self, grade)
+        if alarm := models[grade]._alarm(estimate):
+            warn(alarm)
         return models[grade]
+
+    def _alarm(self, estimate: str) -> str | None:
+        """The warning for each problem that works with this model unasked, if one is due."""
+        return None
 
     def _pencil(self) -> Pencil:
         return Pencil(self.A, self.E, self.dt is not None)
