@@ -1,14 +1,21 @@
 """Reading meshes, and finding points in them."""
 
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
 import meshio
 import numpy as np
 import pytest
 import skfem
+import skfem.io.json
 import skfem.io.meshio
 from hypothesis import given
 from hypothesis import strategies as st
 
 import optisense as osn
+from optisense.systems.pde.mesh import load_mesh
 
 # A quadrilateral and two triangles on [0, 2] x [0, 1]. Node 1 belongs to no cell, and group 7 has no name.
 MIXED = """$MeshFormat
@@ -149,3 +156,127 @@ def test_a_bad_file_is_refused_quietly(tmp_path, capsys, name, text, message):
 def test_an_unsupported_mesh_is_named(mesh, message):
     with pytest.raises(osn.InvalidInputError, match=message):
         osn.HeatPlate(mesh, 1)
+
+
+def named(mesh):
+    sides = {"left": lambda x: (x[0] == 0) & (x[-1] < 0.5), "in:let": lambda x: x[-1] == 1}
+    return mesh.with_boundaries(sides).with_subdomains({"core": lambda x: x[0] < 0.5})
+
+
+def save(mesh, path, **options):
+    if path.suffix == ".npz":
+        mesh.save_npz(path)
+    elif path.suffix == ".json":
+        skfem.io.json.to_file(mesh, path)
+    else:
+        mesh.save(path, **options)
+    return path
+
+
+def names_in(mesh):
+    """Each name's facets or cells, as sets of nodes."""
+    return {
+        name: set(map(frozenset, nodes[:, members].T.tolist()))
+        for nodes, groups in ((mesh.facets, mesh.boundaries), (mesh.t, mesh.subdomains))
+        for name, members in groups.items()
+    }
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".vtk", ".xdmf", ".msh", ".med", ".npz", ".json"])
+@pytest.mark.parametrize("kind", KINDS[1:])
+def test_names_that_scikit_fem_saved_are_read(tmp_path, kind, suffix):
+    mesh = named(kind().refined(2))
+    assert names_in(load_mesh(save(mesh, tmp_path / f"m{suffix}"))) == names_in(mesh)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("m.mdpa", {}),
+        ("m.msh", {"file_format": "gmsh22", "binary": False}),
+        ("m.exo", {"encode_point_data": True}),
+    ],
+)
+def test_names_are_read_where_scikit_fem_itself_loses_them(tmp_path, name, options):
+    mesh = named(skfem.MeshTri().refined(2))
+    assert names_in(load_mesh(save(mesh, tmp_path / name, **options))) == names_in(mesh)
+
+
+@pytest.mark.parametrize("name", ["m.vtu", "m.npz"])
+def test_names_survive_unsorted_corners_interior_facets_and_lines(tmp_path, name):
+    square = skfem.MeshTri().refined(2)
+    turned = named(replace(square, t=square.t[[2, 0, 1]], sort_t=False))
+    turned = turned.with_boundaries({"seam": lambda x: x[0] == 0.5}, boundaries_only=False)
+    for mesh in turned, named(skfem.MeshLine().refined(2)):
+        assert names_in(load_mesh(save(mesh, tmp_path / name))) == names_in(mesh)
+
+
+def test_a_saved_boundary_is_not_the_side_of_the_box(tmp_path, monkeypatch):
+    for variable in "HOME", "USERPROFILE":
+        monkeypatch.setenv(variable, str(tmp_path))
+    mesh = named(skfem.MeshTri().refined(2))
+    mesh.save(tmp_path / "m.vtu")
+    read, built = (osn.HeatPlate(m, 1, boundary={"left": 1}, n_steps=2) for m in ("~/m.vtu", mesh))
+    np.testing.assert_allclose(read.solve(), built.solve(), atol=1e-12)
+
+
+def test_a_subdomain_follows_cells_that_are_halved_or_repeated(tmp_path):
+    text = MIXED.replace("$Elements\n5", "$Elements\n6")
+    (tmp_path / "m.msh").write_text(text.replace("$EndEl", "6 2 2 9 1 3 4 7\n$EndEl"), "utf-8")
+    names = names_in(load_mesh(tmp_path / "m.msh"))
+    assert len(names["plate"]) == 4 and names["9"] == {frozenset([2, 3, 6])}
+
+
+def test_a_saved_quadratic_mesh_is_refused(tmp_path):
+    with pytest.raises(osn.InvalidInputError, match="unsupported"):
+        load_mesh(save(skfem.MeshTri2.init_circle(1), tmp_path / "m.npz"))
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("m.msh", {"file_format": f, "binary": b}) for f in ("gmsh22", "gmsh") for b in (False, True)]
+    + [(f"m.{suffix}", {}) for suffix in ("vtu", "dat", "off", "vol", "post", "npz", "json")],
+)
+def test_a_truncated_file_is_refused(tmp_path, name, options):
+    path = save(skfem.MeshTri().refined(2), tmp_path / name, **options)
+    whole = path.read_bytes()
+    for length in [*range(20, len(whole) - 2, len(whole) // 15), len(whole) - 2]:
+        path.write_bytes(whole[:length])
+        with pytest.raises(osn.InvalidInputError):
+            load_mesh(path)
+
+
+def test_a_file_that_states_no_length_is_judged_by_its_cells(tmp_path):
+    mesh = skfem.MeshTri().refined(2)
+    path = save(mesh, tmp_path / "m.inp")
+    lines = path.read_text().splitlines()
+    path.write_text("\n".join(lines))
+    np.testing.assert_array_equal(load_mesh(path).t, mesh.t)
+    path.write_text("\n".join(lines)[:-1])
+    with pytest.raises(osn.InvalidInputError, match="cut short"):
+        load_mesh(path)
+    path.write_text("\n".join(lines[:-28]) + "\n")
+    with pytest.warns(UserWarning, match="belong to no cell"):
+        load_mesh(path)
+
+
+def test_threads_read_without_touching_global_state(tmp_path, monkeypatch):
+    (tmp_path / "whole.msh").write_text(MIXED, "utf-8")
+    (tmp_path / "cut.msh").write_text(MIXED.removesuffix("$EndElements\n"), "utf-8")
+    load_mesh(tmp_path / "whole.msh")
+    reader, seen = meshio.gmsh.read, []
+
+    def state():
+        return sys.stdout, sys.stderr, id(warnings.filters), list(warnings.filters)
+
+    def watched(path):
+        seen.append(state())
+        return reader(path)
+
+    monkeypatch.setitem(meshio._helpers.reader_map, "gmsh", watched)
+    before = state()
+    with ThreadPoolExecutor(4) as pool:
+        jobs = [pool.submit(load_mesh, tmp_path / name) for name in ["whole.msh", "cut.msh"] * 8]
+    assert all(job.result().nelements == 4 for job in jobs[::2])
+    assert all("$Elements is not closed" in str(job.exception()) for job in jobs[1::2])
+    assert [*seen, state()] == [before] * 9

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import codecs
-import contextlib
-import io
 import os
-import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +11,8 @@ import numpy as np
 
 from ..._checks import real_array
 from ...errors import InvalidInputError
+from .mesh_files import Archive, read_mesh_file
+from .mesh_names import blocks_of, boundaries_of, subdomains_of
 
 _CLASSES = {
     "line": "MeshLine1",
@@ -22,6 +21,8 @@ _CLASSES = {
     "tetra": "MeshTet1",
     "hexahedron": "MeshHex1",
 }
+# The kind of cell, by the numbers of coordinates and of corners.
+_KINDS = {(1, 2): "line", (2, 3): "triangle", (2, 4): "quad", (3, 4): "tetra", (3, 8): "hexahedron"}
 _SUPPORTED = "use linear lines, triangles, quadrilaterals, tetrahedra or hexahedra"
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 
@@ -31,7 +32,8 @@ def load_mesh(mesh: Any) -> Any:
     import skfem
 
     if isinstance(mesh, str | os.PathLike):
-        mesh = _convert(_read(Path(mesh)))
+        data = read_mesh_file(Path(os.path.expanduser(mesh)))
+        mesh = _restore(data) if isinstance(data, Archive) else _convert(data)
     if not isinstance(mesh, skfem.Mesh):
         raise InvalidInputError(
             "mesh must be a scikit-fem mesh, such as skfem.MeshTri().refined(4), or the path of a mesh file, "
@@ -79,46 +81,29 @@ def named_facets(mesh: Any) -> dict[str, np.ndarray]:
     return {name: facets for name, facets in sides.items() if facets.size}
 
 
-def _parse(path: Path) -> Any:
-    """`meshio.read`, which also takes a Gmsh text file as an editor may have saved it."""
-    import meshio
+def _restore(saved: Archive) -> Any:
+    """The mesh that scikit-fem saved in one of its own formats, which do not tell its class."""
+    import skfem
 
-    with path.open("rb") as file:
-        head = file.read(256)
-    encoding = "utf-16" if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-    words = head.decode(encoding, "replace").split()
-    if words[:1] != ["$MeshFormat"]:
-        return meshio.read(path)
-    if words[2:3] != ["0"]:
-        return meshio.read(path, "gmsh")
-    with tempfile.TemporaryDirectory() as folder:
-        clean = Path(folder, path.name)
-        with path.open(encoding=encoding) as lines, clean.open("w", encoding="utf-8", newline="") as file:
-            file.writelines(f"{text}\n" for line in lines if (text := line.strip()))
-        return meshio.read(clean, "gmsh")
-
-
-def _read(path: Path) -> Any:
-    if not path.is_file():
-        raise InvalidInputError(f"there is no mesh file at {path}")
-    if not path.stat().st_size:
-        raise InvalidInputError(f"the mesh file {path} is empty")
-    printed = io.StringIO()
-    try:
-        # When no reader accepts a file, meshio prints the reason and exits the interpreter.
-        with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
-            data = _parse(path)
-    except (Exception, SystemExit) as error:
-        reason = "no reader accepts it" if isinstance(error, SystemExit) else f"{type(error).__name__}: {error}"
-        if isinstance(error, UnicodeDecodeError):
-            reason = "its text is not UTF-8; save it in that encoding"
-    else:
-        if "not closed by" not in (reason := printed.getvalue()):
-            return data
-    raise InvalidInputError(
-        f"{path} cannot be read as a mesh ({' '.join(reason.split())[:200]}); check that it is complete and in "
-        "a format that meshio reads, such as Gmsh's .msh or .vtu"
+    p = real_array(saved.p, "the array of the mesh's nodes", 2)
+    t = _numbers_below(p.shape[1], saved.t, "cells")
+    kind = _KINDS.get((len(p), len(t))) if t.ndim == 2 and t.size else None
+    # A quadratic mesh lists its other nodes, more than it has cells, after the corners.
+    if kind is None or p.shape[1] - (t.max() + 1) > t.shape[1]:
+        raise InvalidInputError(f"the mesh file's kind of cell is unsupported; {_SUPPORTED}")
+    mesh = getattr(skfem, _CLASSES[kind])(p.copy(), t, validate=False)
+    boundaries, subdomains = (
+        {name: _numbers_below(count, members, repr(name)) for name, members in groups.items()}
+        for count, groups in ((mesh.nfacets, saved.boundaries), (mesh.nelements, saved.subdomains))
     )
+    return replace(mesh, _boundaries=boundaries or None, _subdomains=subdomains or None)
+
+
+def _numbers_below(count: int, numbers: np.ndarray, name: str) -> np.ndarray:
+    if numbers.dtype.kind not in "iuf" or not np.isin(numbers, np.arange(count)).all():
+        rule = f"must be whole numbers from 0 to {count - 1}"
+        raise InvalidInputError(f"the mesh file's {name} {rule}; repair the mesh")
+    return numbers.astype(np.int32, order="C")
 
 
 def _convert(data: Any) -> Any:
@@ -129,27 +114,40 @@ def _convert(data: Any) -> Any:
     dim = max((block.dim for block in data.cells if len(block)), default=0)
     if not dim:
         raise InvalidInputError("the mesh file has no cells; in Gmsh, put the domain in a physical group too")
-    blocks = [(block.type, block.data) for block in data.cells if block.dim == dim and len(block)]
-    kinds = sorted({kind for kind, _ in blocks})
+    blocks = {i: data.cells[i].data for i in blocks_of(data, dim)}
+    kinds = sorted({data.cells[i].type for i in blocks})
     if kinds == ["quad", "triangle"]:
-        blocks = [(kind, _halves(data.points, cells) if kind == "quad" else cells) for kind, cells in blocks]
+        quads = [i for i in blocks if data.cells[i].type == "quad"]
+        blocks |= {i: _halves(data.points, blocks[i]) for i in quads}
         kinds = ["triangle"]
     if len(kinds) > 1 or kinds[0] not in _CLASSES:
         raise InvalidInputError(
             f"the mesh has cells of type {' and '.join(kinds)}, which is unsupported; {_SUPPORTED}, "
             "and only one kind in 3-D"
         )
-    cells = np.concatenate([cells for _, cells in blocks])
+    cells = np.concatenate(list(blocks.values()))
+    if _KINDS.get((dim, cells.shape[1])) != kinds[0]:
+        raise InvalidInputError("the mesh file's cells lack corners; check that it is complete")
     # Gmsh 2 repeats a cell for each physical group that it belongs to.
-    cells = cells[np.sort(np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1])]
+    corners = np.sort(cells, axis=1)
+    _, first, same = np.unique(corners, axis=0, return_index=True, return_inverse=True)
+    cells, numbers = cells[np.sort(first)], np.argsort(np.argsort(first))[same.ravel()]
+    # For each block of the file, the cells that its own became, in order.
+    ends = np.cumsum([len(part) for part in blocks.values()])
+    became = dict(zip(blocks, np.split(numbers, ends)))
     if kinds == ["hexahedron"]:
         cells = cells[:, INV_HEX_MAPPING[:8]]
     points = real_array(data.points, "the array of the mesh's nodes", 2)
+    cells = _numbers_below(len(points), cells, "cells")
     extent = np.ptp(points, axis=0)
     points = points[:, extent > 1e-12 * extent.max()]
     mesh = getattr(skfem, _CLASSES[kinds[0]])(points.T.copy(), cells.T.copy(), validate=False)
-    groups = _groups(data, dim - 1)
-    return mesh.with_boundaries(_facet_numbers(mesh, groups)) if groups else mesh
+    subdomains: dict[str, np.ndarray] = {}
+    for name, i, rows in subdomains_of(data, dim):
+        members = became[i].reshape(len(data.cells[i]), -1)[rows]
+        subdomains[name] = np.union1d(subdomains.get(name, members), members)
+    boundaries = boundaries_of(data, mesh)
+    return replace(mesh, _boundaries=boundaries or None, _subdomains=subdomains or None)
 
 
 def _halves(points: np.ndarray, quads: np.ndarray) -> np.ndarray:
@@ -159,34 +157,3 @@ def _halves(points: np.ndarray, quads: np.ndarray) -> np.ndarray:
     a, b, c = np.moveaxis(points[cuts], 3, 0)
     first, second = np.linalg.norm(np.cross(b - a, c - a), axis=-1).sum(axis=-1).T
     return cuts[np.arange(len(quads)), (second < first * (1 - 1e-9)).astype(int)].reshape(-1, 3)
-
-
-def _groups(data: Any, dim: int) -> dict[str, list[list[int]]]:
-    """The nodes of each `dim`-dimensional cell in the file's groups. Unnamed Gmsh groups go by their number."""
-    sets = {name: rows for name, rows in data.cell_sets.items() if not name.startswith("gmsh:")}
-    names = {int(tag[0]): name for name, tag in data.field_data.items() if np.shape(tag) == (2,) and tag[1] == dim}
-    tags = data.cell_data.get("gmsh:physical")
-    groups: dict[str, list[list[int]]] = {}
-    for i, block in enumerate(data.cells):
-        if block.dim != dim:
-            continue
-        members = [(name, rows[i]) for name, rows in sets.items() if rows[i] is not None and len(rows[i])]
-        if tags is not None:
-            members += [(names.get(tag, str(tag)), tags[i] == tag) for tag in np.unique(tags[i]) if tag]
-        for name, rows in members:
-            groups.setdefault(name, []).extend(block.data[rows].tolist())
-    return groups
-
-
-def _facet_numbers(mesh: Any, groups: dict[str, list[list[int]]]) -> dict[str, np.ndarray]:
-    touched = [node for cells in groups.values() for cell in cells for node in cell]
-    near = np.flatnonzero(np.isin(mesh.facets, touched).all(axis=0))
-    number = dict(zip(map(frozenset, mesh.facets[:, near].T.tolist()), near))
-    for name, cells in groups.items():
-        for cell in cells:
-            if frozenset(cell) not in number:
-                raise InvalidInputError(
-                    f"the boundary {name!r} has a piece with the nodes {cell} that is no side of any cell; "
-                    "repair the mesh"
-                )
-    return {name: np.unique([number[frozenset(cell)] for cell in cells]) for name, cells in groups.items()}
