@@ -1,11 +1,13 @@
 import iris_sample_data
 import numpy as np
+import pandas as pd
 import pytest
 import xarray
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, cross_val_predict, cross_val_score
+from sklearn.utils.estimator_checks import check_estimator
 
 import optisense as osn
 
@@ -83,3 +85,141 @@ def test_beats_the_best_pysensors_setting_on_ostia():
 def test_bad_input_is_named(call, message):
     with pytest.raises(osn.InvalidInputError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("count", [1, 2])
+def test_passes_the_checks_of_scikit_learn(count):
+    pytest.importorskip("sklearn", "1.6")
+    declared = {"check_fit2d_predict1d": "a vector is one snapshot"}
+    if count == 1:
+        declared["check_n_features_in_after_fitting"] = "one column is the one sensor's readings"
+    results = check_estimator(osn.SparseReconstructor(count), expected_failed_checks=declared)
+    failed = {result["check_name"] for result in results if result["status"] == "xfail"}
+    assert failed == set(declared)
+
+
+def fitted(data, count=4):
+    """A model of the first 30 snapshots, the others, and their reconstruction from plain arrays."""
+    model = osn.SparseReconstructor(count).fit(data[:30])
+    return model, data[30:], model.predict(readings_of(model, np.asarray(data[30:])))
+
+
+def grid():
+    coords = {"lat": 50 + 0.1 * np.arange(8), "lon": 36.0 * np.arange(10)}
+    values = gaussian_fields(35)
+    values[:, 0, :2] = np.nan
+    return xarray.DataArray(values, coords, ("time", "lat", "lon"), name="heat")
+
+
+@pytest.fixture(scope="module")
+def on_grid():
+    return fitted(grid())
+
+
+REARRANGEMENTS = {
+    "transposed": lambda f: f.transpose("lon", "time", "lat"),
+    "flipped": lambda f: f.sortby("lat", ascending=False),
+    "rolled": lambda f: f.roll(lon=3, roll_coords=True),
+    "from -180": lambda f: f.assign_coords(lon=(f.lon + 180) % 360 - 180).sortby("lon"),
+    "wider": lambda f: f.reindex(lat=[49.9, *f.lat.values]),
+    "single precision": lambda f: f.assign_coords(lat=f.lat.astype("f4"))[:, ::-1],
+    "renamed": lambda f: f.rename(lat="latitude", lon="longitude", time="step")[:, ::-1],
+    "stacked": lambda f: f.stack(cell=["lon", "lat"]),
+    "table": lambda f: f.stack(cell=["lon", "lat"]).to_pandas(),
+    "dataset": lambda f: f.T.to_dataset().assign(other=2 * f),
+    "no coordinates": lambda f: f.drop_vars(["lat", "lon"]).T,
+    "one coordinate": lambda f: f.drop_vars("lon")[:, ::-1].T,
+    "no names": lambda f: xarray.DataArray(f.values),
+}
+
+
+@pytest.mark.parametrize("change", REARRANGEMENTS)
+def test_a_grid_is_read_by_its_labels(on_grid, change):
+    model, test, expected = on_grid
+    assert_allclose(model.predict(REARRANGEMENTS[change](test)), expected)
+    assert model.score(REARRANGEMENTS[change](test)) == pytest.approx(model.score(test.values))
+
+
+def test_points_are_read_by_their_coordinates_or_else_in_order(on_grid):
+    model, test, expected = on_grid
+    rows, columns = np.unravel_index(model.selected_sensors_, (8, 10))
+    points = test.isel(lat=xarray.Variable("site", rows), lon=xarray.Variable("site", columns))
+    assert_allclose(model.predict(points[:, ::-1]), expected)
+    assert_allclose(model.predict(points.drop_vars(["lat", "lon"]).T), expected)
+    assert_allclose(model.predict(points[0, ::-1]), expected[0])
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        (lambda f: f.assign_coords(lat=f.lat + 0.05), "lacks 4 of the 4 cells"),
+        (lambda f: xarray.concat([f, f], "lat"), "repeats 4 of the 4 cells"),
+        (lambda f: f.expand_dims(member=2), "which cell is which"),
+        (lambda f: f.drop_vars(["lat", "lon"]).rename(lat="a", lon="b"), "which cell is which"),
+        (lambda f: f.drop_vars("lat")[:, 1:], "which cell is which"),
+    ],
+)
+def test_another_grid_is_refused(on_grid, change, message):
+    model, test, _ = on_grid
+    with pytest.raises(osn.InvalidInputError, match=message):
+        model.predict(change(test))
+
+
+def test_one_square_field_is_not_taken_for_readings():
+    square = xarray.DataArray(gaussian_fields(35)[:, :6, :6], dims=("time", "y", "x"))
+    model, test, expected = fitted(square, 6)
+    assert_allclose(model.predict(test[0].T), expected[0])
+    assert model.score(test[0].T) == model.score(test.values[:1])
+
+
+def test_a_curvilinear_grid_is_read_by_its_coordinates():
+    y, x = np.indices((8, 10))
+    coords = {"lat": (("y", "x"), y + 0.1 * x), "lon": (("y", "x"), x - 0.2 * y)}
+    field = xarray.DataArray(gaussian_fields(35), coords, ("time", "y", "x"))
+    model, test, expected = fitted(field)
+    assert_allclose(model.predict(test[:, ::-1].T), expected)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        list("abcdefghij"),
+        range(10),
+        range(1, 11),
+        pd.MultiIndex.from_product([["a", "b"], range(5)]),
+        0.5 * np.arange(10),
+        pd.date_range("2020", periods=10),
+    ],
+    ids=["text", "default", "numbers", "levels", "depths", "dates"],
+)
+def test_a_table_is_read_by_its_column_names(columns):
+    model, test, expected = fitted(pd.DataFrame(gaussian_fields(35)[:, 0], columns=columns))
+    readings = test.iloc[:, model.selected_sensors_]
+    assert_allclose(model.predict(readings.iloc[:, ::-1]), expected)
+    assert_allclose(model.predict(readings.iloc[0, ::-1]), expected[0])
+    assert_allclose(model.predict(pd.DataFrame(readings.values)), expected)
+    assert_allclose(model.predict(test.iloc[:, ::-1]), expected)
+    assert model.score(test.iloc[:, ::-1]) == pytest.approx(model.score(test.values))
+    with pytest.raises(osn.InvalidInputError, match="lacks 1 of the 4 cells"):
+        model.predict(test.drop(columns=readings.columns[0]).iloc[:, ::-1])
+
+
+def test_station_names_pass_between_tables_and_arrays():
+    table = pd.DataFrame(gaussian_fields(35)[:, 0], columns=list("abcdefghij"))
+    array = xarray.DataArray(table.values, {"station": list(table)}, ("time", "station"))
+    for train in array, table:
+        model, _, expected = fitted(train)
+        assert_allclose(model.predict(table[30:].iloc[:, ::-1].assign(note="dry")), expected)
+        assert_allclose(model.predict(array[30:, ::-1].T), expected)
+    assert list(model.feature_names_in_) == list(table)
+    assert not hasattr(model.fit(table.values), "feature_names_in_")
+
+
+def test_repeated_names_are_read_only_in_their_order():
+    table = pd.DataFrame(gaussian_fields(35)[:, 0], columns=list("aabbccddee"))
+    model, test, expected = fitted(table)
+    assert_allclose(model.predict(test), expected)
+    assert_allclose(model.predict(test.iloc[:, model.selected_sensors_]), expected)
+    with pytest.raises(osn.InvalidInputError, match="lacks"):
+        model.predict(test.iloc[:, ::-1])

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from .._checks import array_with_gaps, frozen, integer
+from .._checks import frozen, integer
 from ..criteria.variance import AOptimality
 from ..design import Design
 from ..errors import InvalidInputError
@@ -21,6 +21,7 @@ from ..sensors.points import PointSensors
 from ..systems.base import CompactSystem
 from ..systems.pod import pod
 from ..systems.snapshots import Snapshots, clean_snapshots
+from .cell_labels import CellLabels
 
 _FOLDS, _MOST_MODES, _NEGLIGIBLE = 4, 100, 1e-4
 _FLOORS = 10 ** np.arange(-12, 0.6, 0.5)  # as shares of a cell's mean variance
@@ -49,7 +50,10 @@ class SparseReconstructor(BaseEstimator):
         design_: The `Design`, whose value is the summed posterior variance.
         rank_: The number of modes used.
         noise_variance_: The noise floor.
+        feature_names_in_: The column names, after a fit to a data frame whose names are strings.
     """
+
+    _labels = CellLabels(None, ())  # for a model that was pickled without one
 
     def __init__(
         self,
@@ -64,9 +68,22 @@ class SparseReconstructor(BaseEstimator):
         self.n_sensors, self.rank, self.constraints = n_sensors, rank, constraints
         self.price, self.positions, self.selector = price, positions, selector
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.three_d_array = True
+        return tags
+
     def fit(self, X: Any, y: Any = None) -> SparseReconstructor:
         """Learn from snapshots in time order, in any form that `PODROM` takes. `y` is ignored."""
+        try:
+            return self._fit(X)
+        except InvalidInputError as error:
+            raise _in_scikit_learn_terms(error, X) from None
+
+    def _fit(self, X: Any) -> SparseReconstructor:
         data = clean_snapshots(X, None, self.positions)
+        if data.components > 1:
+            raise InvalidInputError("X has several fields; choose one with dataset[name]")
         if len(data.anomalies) < _FOLDS:
             raise InvalidInputError(f"X has {len(data.anomalies)} snapshots, and calibration needs {_FOLDS} or more")
         pod(data, 1 if self.rank is None else self.rank, 0)  # names a rank that the data does not have
@@ -79,6 +96,11 @@ class SparseReconstructor(BaseEstimator):
         self.noise_variance_, self.n_features_in_ = floor * prior.unit, data.grid.backdrop.size
         self._rows = np.searchsorted(data.cells, self.selected_sensors_)
         self._missed, self._inflation = _calibrate(trials, floor)
+        self._labels = CellLabels(X, data.grid.backdrop.shape)
+        if hasattr(self, "feature_names_in_"):
+            delattr(self, "feature_names_in_")
+        if (names := self._labels.column_names()) is not None:
+            self.feature_names_in_ = names
         return self
 
     def _place(self, prior: _Prior, floor: float, selector: Any) -> Design:
@@ -99,6 +121,8 @@ class SparseReconstructor(BaseEstimator):
         Args:
             readings: Shaped ``(time, sensors)`` or ``(sensors,)``, in the order of `selected_sensors_`. NaN marks
                 a missing reading. Whole fields are accepted too, and only their sensors' cells are read.
+                Labelled data is matched to the snapshots by its labels, in any order; the result
+                is always laid out as the snapshots were.
             return_std: Also return the standard deviation of each cell's error.
         """
         values, single = self._readings(readings)
@@ -118,14 +142,15 @@ class SparseReconstructor(BaseEstimator):
     def score(self, X: Any, y: Any = None) -> float:
         """The share of the fields' squared departure from the training mean that is reconstructed; at most 1."""
         self._check_fitted()
-        data, truth = self._prior.data, array_with_gaps(X, "X")
-        if truth.shape[1:] not in (data.grid.backdrop.shape, (self.n_features_in_,)):
-            raise InvalidInputError(
-                f"X must be whole fields, each shaped {data.grid.backdrop.shape}, not {truth.shape}"
-            )
-        truth = truth.reshape(len(truth), -1)
-        errors = self.predict(truth[:, self.selected_sensors_]).reshape(truth.shape) - truth
-        return float(1 - np.nansum(errors**2) / (np.nansum((truth[:, data.cells] - data.mean) ** 2) or 1.0))
+        data = self._prior.data
+        truth, located = self._labels.read(X, data.cells, "X")
+        if not located:
+            rule = f"X must be whole fields, each shaped {data.grid.backdrop.shape}"
+            truth = self._cells_of(truth, data.cells, rule)
+        truth = np.atleast_2d(truth)
+        fields = self.predict(truth[:, self._rows]).reshape(len(truth), self.n_features_in_)
+        errors = fields[:, data.cells] - truth
+        return float(1 - np.nansum(errors**2) / (np.nansum((truth - data.mean) ** 2) or 1.0))
 
     def _check_fitted(self) -> None:
         if not hasattr(self, "_inflation"):
@@ -134,18 +159,50 @@ class SparseReconstructor(BaseEstimator):
     def _readings(self, given: Any) -> tuple[np.ndarray, bool]:
         """The readings shaped ``(time, sensors)``, and whether only one snapshot was given."""
         self._check_fitted()
-        values, count, shape = array_with_gaps(given, "readings"), len(self._rows), self._prior.data.grid.backdrop.shape
-        if values.ndim in (1, 2) and values.shape[-1] == count:
-            return values.reshape(-1, count), values.ndim == 1
-        if shape in (values.shape, values.shape[1:]) or values.shape[1:] == (self.n_features_in_,):
-            return values.reshape(-1, self.n_features_in_)[:, self.selected_sensors_], values.shape == shape
-        raise InvalidInputError(
-            f"readings must be shaped (time, {count}), with a column per selected sensor, not {values.shape}"
-        )
+        values, located = self._labels.read(given, self.selected_sensors_, "readings")
+        count = len(self._rows)
+        if not located and not (values.ndim in (1, 2) and values.shape[-1] == count):
+            rule = f"readings must be shaped (time, {count}), with a column per selected sensor"
+            values = self._cells_of(values, self.selected_sensors_, rule)
+        return np.atleast_2d(values), values.ndim == 1
+
+    def _cells_of(self, fields: np.ndarray, cells: np.ndarray, rule: str) -> np.ndarray:
+        """Some cells of one or more whole, unlabelled fields. `rule` is the complaint otherwise."""
+        shape, size = self._prior.data.grid.backdrop.shape, self.n_features_in_
+        if fields.shape == shape:
+            return fields.ravel()[cells]
+        if fields.shape[1:] in (shape, (size,)):
+            return fields.reshape(-1, size)[:, cells]
+        message = f"{rule}, not {fields.shape}"
+        if fields.ndim == 2:
+            message += (
+                f" (for whole fields, X has {fields.shape[1]} features, but {type(self).__name__} "
+                f"is expecting {size} features as input)"
+            )
+        raise InvalidInputError(message)
 
 
 class _NotFitted(InvalidInputError, NotFittedError):
     pass
+
+
+class _NotNumbers(InvalidInputError, TypeError):
+    pass
+
+
+def _in_scikit_learn_terms(error: InvalidInputError, X: Any) -> InvalidInputError:
+    """A refusal of `X`, with the words or the type by which scikit-learn's tools know its cause."""
+    shape: tuple[int, ...] = getattr(X, "shape", ())
+    if isinstance(error.__context__, TypeError):
+        return _NotNumbers(str(error))
+    if isinstance(X, np.ndarray) and X.dtype.kind == "c" and X.imag.any():
+        return InvalidInputError(f"Complex data not supported: {error}")
+    if len(shape) == 2 and shape[1] == 0:
+        message = f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required."
+        return InvalidInputError(message)
+    if len(shape) == 2 and 1 in shape:
+        return InvalidInputError(f"{error} (n_samples = {shape[0]}, n_features = {shape[1]})")
+    return error
 
 
 class _Prior(CompactSystem):
