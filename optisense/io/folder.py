@@ -11,6 +11,7 @@ from .._warning import warn
 from ..design import Design
 from ..errors import InvalidInputError, OptiSenseError
 from ..problem import Problem
+from .atomic import as_path
 from .store import load
 
 
@@ -19,9 +20,9 @@ class Folder:
 
     def __init__(self, path: Any) -> None:
         try:
-            self.path = Path(path)
+            self.path = as_path(path).absolute()
             self.path.mkdir(parents=True, exist_ok=True)
-        except (OSError, TypeError) as error:
+        except (OSError, InvalidInputError) as error:
             raise InvalidInputError(f"folder={path!r} cannot be made ({error}); choose another") from None
         if not os.access(self.path, os.W_OK):
             raise InvalidInputError(f"folder={path!r} cannot be written to; choose another")

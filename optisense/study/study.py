@@ -78,7 +78,7 @@ class Study:
             n_jobs: How many processes to run on; -1 takes one per core.
             executor: A `concurrent.futures` executor or a Dask client to run on instead. It is left open.
             folder: Where to write each finished run. Runs found there are not repeated, unless anything that
-                they depend on has changed.
+                they depend on has changed, or may have.
         """
         from tqdm import tqdm
 
@@ -93,6 +93,7 @@ class Study:
         problems: dict[tuple[str, str, Any], Problem | Failure] = {}
         outcomes: dict[Labels, Design | Failure] = {}
         fingerprints: dict[Labels, str] = {}
+        doubts: set[str] = set()
 
         def finish(labels: Labels, outcome: Design | Failure) -> None:
             outcomes[labels] = outcome
@@ -103,7 +104,7 @@ class Study:
             """Each system's open runs. A system is set up only when its turn comes."""
             for system, cells in itertools.groupby(grid, lambda labels: labels.system):
                 problems.update(self._problems(system))
-                parcel, digests = Parcel([], []), Fingerprints()
+                parcel, digests = Parcel([], []), Fingerprints(doubts)
                 for labels in cells:
                     problem, selector = (
                         problems[system, labels.criterion, labels.n_sensors],
