@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import math
 import numbers
+import os
+import sys
 from typing import Any
 
 import numpy as np
 
 from .errors import InvalidInputError
+
+STATE_BYTES = 512  # the vectors that any use of a sparse system keeps, for each row or column
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
@@ -17,8 +21,40 @@ def frozen(array: np.ndarray) -> np.ndarray:
     return array
 
 
+def memory() -> float:
+    """The bytes of memory that this process can have at most."""
+    if sys.platform == "win32":
+        return 2.0**40  # the standard library cannot tell
+    import resource
+
+    allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
+    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min(allowed, installed) if allowed > 0 else installed
+
+
+def check_memory(size: float, what: str, remedy: str = "lower it", limit: float | None = None) -> None:
+    """Refuse `what` if it would take `size` bytes, and that is over `limit` or else over all memory."""
+    limit = memory() if limit is None else limit
+    if size > limit:
+        raise InvalidInputError(
+            f"{what} is too large: it would take {_amount(size)} of memory, and the limit is {_amount(limit)}; {remedy}"
+        )
+
+
+def _amount(size: float) -> str:
+    size = min(size, 1e300)  # a Python integer can exceed every float
+    for unit in ("bytes", "KiB", "MiB", "GiB"):
+        if size < 1024:
+            return f"{size:.4g} {unit}"
+        size /= 1024
+    return f"{size:.4g} TiB"
+
+
 def real_array(value: Any, name: str, ndim: int | tuple[int, ...] | None = None) -> np.ndarray:
     """A read-only, finite, double-precision copy of a dense or sparse array."""
+    # A sparse or broadcast array can stand for far more than it holds.
+    if isinstance(shape := getattr(value, "shape", None), tuple) and math.prod(shape) > 2**24:
+        check_memory(8 * math.prod(shape), f"{name}, shaped {shape},", "use a part of it")
     if hasattr(value, "toarray"):
         value = value.toarray()
     if np.ma.is_masked(value):
@@ -66,6 +102,7 @@ def real_matrix(value: Any, name: str) -> Any:
         return np.atleast_2d(real_array(value, name, (0, 1, 2)))
     from scipy import sparse
 
+    check_memory(STATE_BYTES * max(value.shape), f"{name}, shaped {value.shape},", "use a smaller model")
     if value.dtype.kind == "c" and np.any(value.tocsr().data.imag):
         raise _complex(name)
     entries = sparse.coo_array(value.real, dtype=float, copy=True)
@@ -98,8 +135,7 @@ def integer(value: Any, name: str, low: int = 1, high: int | None = None) -> int
     whole = (
         isinstance(value, numbers.Real)
         and not isinstance(value, bool)
-        and math.isfinite(value)
-        and float(value).is_integer()
+        and (isinstance(value, numbers.Integral) or float(value).is_integer())
     )
     if not whole or value < low or (high is not None and value > high):
         span = f"of at least {low}" if high is None else f"from {low} to {high}"
@@ -109,6 +145,8 @@ def integer(value: Any, name: str, low: int = 1, high: int | None = None) -> int
 
 def number(value: Any, name: str, *, zero: bool = False, infinite: bool = False) -> float:
     """A positive number; `zero` and `infinite` admit the two ends of the range."""
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        value = math.inf if value > 0 else -math.inf
     fits = (
         isinstance(value, numbers.Real)
         and not isinstance(value, bool)

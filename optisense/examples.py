@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import integer, number
+from ._checks import check_memory, integer, number
 from .sensors.mobile import Vehicle
 from .systems.lti import LTISystem
 from .systems.pde import AdvectionDiffusion, HeatPlate
+from .systems.pde.system import CELL_BYTES
 
 __all__ = ["advection_1d", "fourth_order", "holed_plate", "moving_source", "t_plate", "unicycle"]
 
@@ -26,7 +27,7 @@ def holed_plate(resolution: int = 24) -> HeatPlate:
     Args:
         resolution: The number of cells along a side. The mesh has about ``resolution ** 2`` nodes.
     """
-    mesh = _holed_square(integer(resolution, "resolution", 6))
+    mesh = _holed_square(_resolution(resolution, 6))
     return HeatPlate(mesh, _conductivity, theta=[0.1, 0.3, 0.3], initial=5.0, boundary=_cooling)
 
 
@@ -41,7 +42,7 @@ def t_plate(resolution: int = 50) -> HeatPlate:
         resolution: The number of cells along the bar. The mesh has about ``0.7 * resolution ** 2`` nodes, and
             twice as many triangles.
     """
-    mesh = _t_shape(integer(resolution, "resolution", 6))
+    mesh = _t_shape(_resolution(resolution, 6))
     return HeatPlate(mesh, _conductivity, theta=[0.1, -0.05, 0.2], source=_line_source, initial=5.0, boundary=_cooling)
 
 
@@ -58,7 +59,7 @@ def advection_1d(resolution: int = 100) -> AdvectionDiffusion:
     """
     import skfem
 
-    cells = integer(resolution, "resolution", 4)
+    cells = _resolution(resolution, 4, dim=1)
     mesh = skfem.MeshLine(np.arange(cells + 1) / cells)
     return AdvectionDiffusion(
         mesh, _uneven_diffusivity, velocity=0.01, reaction=-0.003, disturbance=_bump, initial=_bump, horizon=6.0
@@ -71,6 +72,13 @@ def fourth_order() -> LTISystem:
     This is Demetriou's Example 2, in which the good sensor has a noise variance of 0.001.
     """
     return LTISystem([[-4, 1, 0, 0], [1, -4, 2, 0], [0, 1, -4, 1], [0, 0, 1, -4]])
+
+
+def _resolution(value: int, least: int, dim: int = 2) -> int:
+    """The number of cells along a side, if a mesh of them fits in memory."""
+    cells = integer(value, "resolution", least)
+    check_memory(CELL_BYTES * math.factorial(dim) * cells**dim, f"resolution={cells}")
+    return cells
 
 
 def _uneven_diffusivity(x: np.ndarray) -> np.ndarray:
@@ -95,7 +103,9 @@ def moving_source(resolution: int = 60) -> HeatPlate:
     """
     import skfem
 
-    axis = np.linspace(0, 1, integer(resolution, "resolution", 4) + 1)
+    cells = _resolution(resolution, 4)
+    check_memory(8 * 3 * cells**2 * 2 * cells, f"resolution={cells}")  # three sensitivities per node and step
+    axis = np.linspace(0, 1, cells + 1)
     mesh = skfem.MeshTri.init_tensor(axis, axis)
     return HeatPlate(mesh, _conductivity, theta=[0.1, -0.05, 0.2], source=_line_source, n_steps=2 * resolution)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import AOptimality, Auto, DOptimality, EOptimality, MVOptimality, Study, examples
-from ..io.atomic import writable
+from ..io.atomic import as_path, writable
 from .outputs import check_picture, save_picture
 
 _SENSORS = 150
@@ -18,7 +18,7 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser("demo", help=summary, description=f"{summary.capitalize()}.")
     parser.add_argument(
         "--output",
-        type=Path,
+        type=as_path,
         default=Path("optisense-demo.png"),
         metavar="PATH",
         help="where to save the picture (default: %(default)s)",

@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from ..io.atomic import as_path
 from ..io.sources import MOST_MODES
 from ..systems.base import ESTIMATES
 from .outputs import add_outputs
@@ -22,7 +23,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        type=Path,
+        type=as_path,
         help="snapshots (NetCDF, .npy, .npz, MATLAB, HDF5, CSV, xlsx), or matrices A, B, C and E (MATLAB, .npz, "
         "HDF5, a Matrix Market file or their folder)",
     )
@@ -66,7 +67,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--variable", type=typed_text, metavar="NAME", help="the field, or the struct of matrices, if there are several"
     )
     add("--time-dim", type=_name_or_number, metavar="NAME", help="the time dimension, axis or column, if it is unclear")
-    add("--stations", type=Path, metavar="TABLE", help="a table of the stations' coordinates")
+    add("--stations", type=as_path, metavar="TABLE", help="a table of the stations' coordinates")
     add("--sheet", type=_name_or_number, metavar="NAME", help="the worksheet, if there are several")
     add("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1252")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ',', if it is unclear")
@@ -77,7 +78,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the sensors").add_argument
     add(
         "--sites",
-        type=Path,
+        type=as_path,
         metavar="TABLE",
         help="the only candidates, by name, index or position, with any columns price and noise_variance",
     )
@@ -109,4 +110,4 @@ def _prior(text: str) -> float | Path:
     try:
         return float(text)
     except ValueError:
-        return Path(text)
+        return as_path(text)

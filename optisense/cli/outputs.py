@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InvalidInputError, OptiSenseError
-from ..io.atomic import atomic_write, writable, write_text
+from ..io.atomic import as_path, atomic_write, writable, write_text
 from ..io.export import inert
 
 _HELP = {
@@ -23,7 +23,7 @@ _ENDINGS = {"export": (".csv", ".geojson"), "table": (".csv",), "report": (".htm
 
 def add_outputs(group: Any, names: Iterable[str]) -> None:
     for name in names:
-        group.add_argument(f"--{name}", type=Path, metavar=_HELP[name][0], help=_HELP[name][1])
+        group.add_argument(f"--{name}", type=as_path, metavar=_HELP[name][0], help=_HELP[name][1])
 
 
 def checked_outputs(asked: dict[str, Path | None], inputs: Iterable[Path | None]) -> dict[str, Path]:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import argparse
 import json
-from pathlib import Path
 from typing import Any
 
 from ..errors import OptiSenseError
+from ..io.atomic import as_path
 from ..io.record import results_record
 from .outputs import add_outputs, checked_outputs, write_outputs
 from .study_file import OUTPUTS, read_study
@@ -40,7 +40,7 @@ def add_parser(subparsers: Any) -> None:
         epilog=_EXAMPLE,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("file", metavar="STUDY", type=Path, help="a TOML file")
+    parser.add_argument("file", metavar="STUDY", type=as_path, help="a TOML file")
     parser.add_argument("--check", action="store_true", help="only check the keys, types and paths")
     group = parser.add_argument_group("output", "These take the place of the same keys in the file's [output] table.")
     group.add_argument("--json", action="store_true", help="print the runs as JSON")

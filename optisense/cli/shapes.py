@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from .. import examples
-from .._checks import integer, number
+from .._checks import check_memory, integer, number
 from ..errors import InvalidInputError
 from ..systems.pde.mesh import load_mesh, named_facets
+from ..systems.pde.system import CELL_BYTES
 
 _MOST_CELLS = 10_000_000
 
@@ -36,7 +37,9 @@ def box(size: Any = 1.0, cells: Any = 8) -> Any:
 def disc(radius: float = 1.0, refinements: int = 4) -> Any:
     import skfem
 
-    return skfem.MeshTri.init_circle(integer(refinements, "refinements", 0, 10)).scaled([number(radius, "radius")] * 2)
+    refinements = integer(refinements, "refinements", 0, 10)
+    check_memory(CELL_BYTES * 4 ** (refinements + 1), f"refinements={refinements}")
+    return skfem.MeshTri.init_circle(refinements).scaled([number(radius, "radius")] * 2)
 
 
 def holed_square(resolution: int = 24) -> Any:
@@ -66,4 +69,5 @@ def _ticks(size: Any, cells: Any, dim: int) -> list[np.ndarray]:
     counts = [integer(count, "cells") for count in per_axis(cells, "cells")]
     if math.prod(counts) > _MOST_CELLS:
         raise InvalidInputError(f"the mesh would have {math.prod(counts):,} cells, and the limit is {_MOST_CELLS:,}")
+    check_memory(CELL_BYTES * math.factorial(dim) * math.prod(counts), f"cells={cells}")
     return [np.linspace(0, number(side, "size"), count + 1) for side, count in zip(per_axis(size, "size"), counts)]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import integer
+from .._checks import check_memory, integer
 from ..errors import InvalidInputError
 from ..io.arrays import open_arrays, require_numbers
 from ..io.atomic import as_path
@@ -20,6 +20,7 @@ from ..io.files import check_size
 from ..io.formula import suggestion
 from ..io.market import is_market, read_market
 
+_MOST_LIST_BYTES = 2**29  # it is made while the file is checked, and copied later
 _TYPES: dict[str, tuple[tuple[type, ...], str]] = {
     "int": ((int,), "a whole number"),
     "float": ((int, float), "a number"),
@@ -148,7 +149,7 @@ def numbers(value: Any, place: Place) -> Any:
     table(value, place, value, ("start", "stop", "count"))
     start, stop, count = (typed(value[key], place / key, "float") for key in ("start", "stop", "count"))
     with place.blamed():
-        check_size(8 * integer(count, "count"), "the list")
+        check_memory(8 * integer(count, "count"), f"the list of count={count}", limit=_MOST_LIST_BYTES)
     return np.linspace(start, stop, int(count))
 
 
@@ -159,4 +160,6 @@ def stored_array(path: Path, variable: str | None = None) -> Any:
     with open_arrays(path) as stored:
         if variable is None and len(stored) != 1:
             raise InvalidInputError(f"it must hold one array, or be given a variable among: {', '.join(stored)}")
-        return require_numbers(stored, next(iter(stored)) if variable is None else variable).load()
+        name = next(iter(stored)) if variable is None else variable
+        check_size(require_numbers(stored, name).size, repr(name))
+        return stored[name].load()

@@ -11,14 +11,15 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from ..errors import InvalidInputError
 from ..systems.labelled import listing
+from .atomic import as_path
 from .files import check_size, format_of, reading
+from .packing import LIMITS, MARKS, PACKING, unpacked
 
 _MATLAB_TYPES = {"double": "f8", "single": "f4", "logical": "?", "sparse": "f8"} | {
     name: name for bits in (8, 16, 32, 64) for name in (f"int{bits}", f"uint{bits}")
@@ -34,8 +35,8 @@ class Stored:
         shape: As its author saw it, so that both MATLAB formats agree.
         holds: ``"numbers"``, ``"text"``, ``"dates"``, or a description of something that is never read.
         size: The bytes that it takes in memory, in double precision.
-        load: Reads it, while the file is open.
-        attrs: An HDF5 dataset's attributes.
+        load: Reads it, while the file is open. An HDF5 dataset is unpacked, with NaN where it is missing.
+        attrs: What an HDF5 dataset's attributes say that it holds.
     """
 
     shape: tuple[int, ...]
@@ -61,7 +62,7 @@ def open_arrays(path: str | os.PathLike[str], max_bytes: float | None = None) ->
     MATLAB's sparse matrices load as CSC arrays, and its structs' fields are named ``"struct.field"``. HDF5
     datasets are named by their paths, and the array of a .npy file by the file's stem.
     """
-    form, path = format_of(path), Path(path)
+    form, path = format_of(path), as_path(path)
     with reading(path, form), ExitStack() as stack:
         if form == "npy":
             yield {path.stem: _npy(lambda: path.open("rb"), path.stat().st_size)}
@@ -175,17 +176,27 @@ def _hdf5(file: Any, matlab: bool) -> dict[str, Stored]:
             if dataset or "MATLAB_sparse" in item.attrs:
                 found[name.replace("/", ".")] = _matlab73(item)
         elif dataset and not matlab:
-            attrs = {key: item.attrs[key] for key in _CF_ATTRIBUTES if key in item.attrs}
             if h5py.check_string_dtype(item.dtype):
                 found[name] = Stored(item.shape, "text", 64 * item.size, lambda: np.array(item.asstr("utf-8")[()], str))
             else:
-                found[name] = _described(item.shape, item.dtype, lambda: np.asarray(item[()]), attrs=attrs)
+                load = partial(_cf_values, item, name)
+                found[name] = _described(item.shape, item.dtype, load, attrs=_cf_labels(item))
 
     file.visititems(visit)
     return found
 
 
-_CF_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "units")
+def _cf_values(dataset: Any, name: str) -> np.ndarray:
+    rules = {key: dataset.attrs[key] for key in (*MARKS, *LIMITS, *PACKING) if key in dataset.attrs}
+    return unpacked(np.asarray(dataset[()]), rules, name)
+
+
+def _cf_labels(dataset: Any) -> dict[str, Any]:
+    return {
+        key: value.decode(errors="replace") if isinstance(value, bytes) else value
+        for key in ("units", "standard_name", "long_name", "grid_mapping")
+        for value in np.ravel(dataset.attrs.get(key, ()))[:1].tolist()
+    }
 
 
 def _matlab73(item: Any) -> Stored:

@@ -14,9 +14,9 @@ from ..errors import InvalidInputError, OptiSenseError
 
 
 def as_path(path: Any) -> Path:
-    """The user's name for a file, checked."""
+    """The user's name for a file or folder, checked, and with ``~`` as the home folder."""
     if not isinstance(path, str | os.PathLike) or "\0" in os.fsdecode(path):
-        raise InvalidInputError(f"path must be the name of a file, not {path!r}")
+        raise InvalidInputError(f"path must be the path of a file, not {path!r:.60}")
     return Path(os.path.expanduser(os.fsdecode(path)))
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -132,12 +131,10 @@ def column_times(table: Table, column: int, dayfirst: bool | None) -> np.ndarray
     midnight = series.str.contains(r"[T ]24:00")
     series = series.str.replace(r"([T ])24:00", r"\g<1>00:00", regex=True)
     times = np.full(len(texts), "NaT", dtype="M8[us]")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for form in ("ISO8601", "%b-%y", "%b %y", "mixed"):
-            left = np.isnat(times)
-            parsed = pandas.to_datetime(series[left], format=form, utc=True, errors="coerce")
-            times[left] = parsed.dt.tz_localize(None).to_numpy("M8[us]")
+    for form in ("ISO8601", "%b-%y", "%b %y", "mixed"):
+        left = np.isnat(times)
+        parsed = pandas.to_datetime(series[left], format=form, utc=True, errors="coerce")
+        times[left] = parsed.dt.tz_localize(None).to_numpy("M8[us]")
     _require(table, column, ~np.isnat(times))
     return times + midnight.to_numpy(int).astype("m8[D]")
 

@@ -16,12 +16,9 @@ import numpy as np
 from ..design import Design
 from ..errors import InvalidInputError
 from ..study.results import Results
+from ..systems.labelled import LATITUDE, LONGITUDE
 from .atomic import writable, write_text
 
-# Only names that are known to be geographic pass, so "grid_longitude" and "rlon" of a rotated pole do not.
-_GEOGRAPHIC = r"(nav_|geo_?|station[_ ]|site[_ ]|[xtu])?{}s?(_(rho|psi|[uvtne]|deg|dd)|_?\d+| ?[(\[](deg|°).*)?"
-_LONGITUDE = re.compile(_GEOGRAPHIC.format("(lon|lng|long|longitude)"), re.I)
-_LATITUDE = re.compile(_GEOGRAPHIC.format("(lat|latitude)"), re.I)
 _RESERVED = re.compile(
     r"index|name|grade|stage|start|end|weight|vehicle|time|(state|control)_\d+|system|criterion|selector|n_sensors"
 )
@@ -122,7 +119,7 @@ def _features(design: Design, labels: dict[str, Any], axes: Any) -> list[tuple[d
 
 def geographic_columns(names: list[str], frame: Any) -> tuple[str, str]:
     """The columns that hold longitude and latitude."""
-    lons, lats = ([name for name in names if pattern.fullmatch(name.strip())] for pattern in (_LONGITUDE, _LATITUDE))
+    lons, lats = ([name for name in names if pattern.fullmatch(name.strip())] for pattern in (LONGITUDE, LATITUDE))
     if len(lons) != 1 or len(lats) != 1:
         found = f"the axes are {', '.join(map(repr, names))}" if names else "this design has no positions"
         hint = ", or, if they are such degrees, name them in order, as in axes=('lon', 'lat')" * (len(names) > 1)

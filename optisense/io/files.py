@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import os
+import threading
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
-from .._checks import number
+from .._checks import check_memory, number
 from ..errors import InvalidInputError
+from .atomic import as_path
 
 MAX_BYTES = 8 * 2**30
 
@@ -22,27 +23,34 @@ _DAMAGE = (OSError, EOFError, RuntimeError, ValueError, LookupError, TypeError, 
 
 def check_size(size: float, what: str, max_bytes: float | None = None) -> None:
     """Refuse something that would take `size` bytes of memory, if that is over the limit."""
-    limit = MAX_BYTES if max_bytes is None else number(max_bytes, "max_bytes", infinite=True)
-    if size > limit:
-        raise InvalidInputError(
-            f"{what} is too large: it would take {_amount(size)} of memory, and the limit is {_amount(limit)}; "
-            "use a part of it, or raise the limit with max_bytes="
-        )
+    remedy = "use a part of it, or raise the limit with max_bytes="
+    if max_bytes is not None:
+        check_memory(size, what, remedy, number(max_bytes, "max_bytes", infinite=True))
+    elif size > 2**24:  # this is asked for every row of a sheet
+        check_memory(size, what, remedy, MAX_BYTES)
+        check_memory(size, what, "use a part of it")
 
 
-def _amount(size: float) -> str:
-    for unit in ("bytes", "KiB", "MiB", "GiB"):
-        if size < 1024:
-            return f"{size:.4g} {unit}"
-        size /= 1024
-    return f"{size:.4g} TiB"
+class _Turn:
+    """Threads take turns to read.
+
+    The NetCDF library is not thread-safe. Nor are pandas and xarray, which swap the process's
+    warning filters while they convert types, so that two threads can leave the wrong ones behind.
+    """
+
+    lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):  # the thread that holds the lock does not exist in a child
+    os.register_at_fork(after_in_child=lambda: setattr(_Turn, "lock", threading.RLock()))
 
 
 @contextmanager
 def reading(path: str | os.PathLike[str], form: str) -> Iterator[None]:
     """Put the file's name before our own errors, and turn a library's into one that names the remedy."""
     try:
-        yield
+        with _Turn.lock:
+            yield
     except InvalidInputError as error:
         if str(error).startswith(str(path)):
             raise
@@ -61,9 +69,7 @@ def format_of(path: str | os.PathLike[str]) -> str:
 
     The content decides. The ending only tells NetCDF from other HDF5, and finds MATLAB v4, which has no mark.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InvalidInputError(f"path must be the path of a file, not {type(path).__name__}")
-    path = Path(path)
+    path = as_path(path)
     if not path.is_file():
         cause = "is not a file" if path.exists() else "does not exist"
         raise InvalidInputError(f"{path} {cause}; give the path of a data file")

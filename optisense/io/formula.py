@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import difflib
 import inspect
-import warnings
+import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from typing import Any
@@ -196,15 +196,21 @@ def parse(text: str) -> ast.expr:
         raise _error(text, f"is longer than {MAX_LENGTH} characters; simplify it")
     if "#" in text:
         raise _error(text, "has a '#'; keep comments outside the formula")
+    if "\\" in text:
+        raise _error(text, "has a backslash, which is not allowed; write it as in 2*x**2 + exp(-y)")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return ast.parse(" ".join(text.split()), mode="eval").body
+        return ast.parse(_one_line(text), mode="eval").body
     except (SyntaxError, ValueError) as error:
         cause = getattr(error, "msg", error)
         raise _error(text, f"cannot be parsed ({cause}); write it as in 2*x**2 + exp(-y), or x < 1 and y > 0") from None
     except (RecursionError, MemoryError):
         raise _error(text, f"is nested more than {MAX_DEPTH} deep; simplify it") from None
+
+
+def _one_line(text: str) -> str:
+    """The text on one line, with a space in the likes of ``1and``, about which Python would warn."""
+    glued = r"(?<![\w.])((?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?j?)(?=and|or|not|i[fns]|else|for)"
+    return re.sub(glued, r"\1 ", " ".join(text.split()))
 
 
 def _is_test(node: ast.expr) -> bool:
@@ -214,7 +220,7 @@ def _is_test(node: ast.expr) -> bool:
 
 
 def _source(text: str, node: ast.expr) -> str:
-    return _quoted(ast.get_source_segment(" ".join(text.split()), node) or "")
+    return _quoted(ast.get_source_segment(_one_line(text), node) or "")
 
 
 def _quoted(text: str) -> str:

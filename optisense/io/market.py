@@ -80,7 +80,9 @@ def read_market(path: Path, max_bytes: float | None = None) -> Any:
         sizes = _row(*next(body, (2, "")), re.compile(" ".join([r"\d+"] * (2 + sparse))), "the matrix's sizes")
         rows, columns, *stated = map(int, sizes.split())
         count = stated[0] if sparse else rows * columns
-        check_size(8 * max(rows, columns) + (48 if sparse else 8) * count, "the matrix", max_bytes)
+        check_size(
+            8 * max(rows, columns) + (48 if sparse else 8) * count, f"the matrix, of {rows} x {columns},", max_bytes
+        )
         if not sparse and words[3] != "general":
             count = rows * (rows + (-1 if words[3] == "skew-symmetric" else 1)) // 2
         if words[3] != "general" and rows != columns:

@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from .._checks import one_of
+from .._checks import STATE_BYTES, one_of
 from .._warning import warn
 from ..errors import InvalidInputError
 from ..systems.labelled import listing
@@ -59,6 +59,10 @@ def read_system(
     with reading(path, "a system"):
         if found.get("A") is None:
             raise InvalidInputError("A is empty; give a square matrix")
+        if max_bytes is None:  # a few bytes of a sparse file can describe any number of states
+            for letter, matrix in found.items():
+                shape = getattr(matrix, "shape", ())
+                check_size(STATE_BYTES * max(shape, default=0), f"{letter}, shaped {shape},")
         return LTISystem(**found, dt=stated if dt is None else dt, horizon=horizon, positions=positions)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -15,9 +14,11 @@ import numpy as np
 from ..errors import InvalidInputError
 from ..systems.labelled import field_of, listing, time_dim_of
 from ..systems.snapshots import dim_name
+from .atomic import as_path
 from .files import check_size, format_of, reading
+from .packing import LIMITS, MARKS, PACKING, unpacked
 
-_NEVER_WRITTEN = 9.969209968386869e36  # what NetCDF stores for a missing float if the file names no other value
+_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
 
 def read_netcdf(
@@ -29,7 +30,7 @@ def read_netcdf(
     """One field as a DataArray in memory, with time first, unpacked, and with NaN for missing values."""
     import xarray
 
-    format_of(path := Path(path))
+    format_of(path := as_path(path))
     numbered = re.fullmatch(r"-?\d+", str(time_dim)) is not None
     with reading(path, "NetCDF"):
         with path.open("rb") as file:
@@ -43,7 +44,8 @@ def read_netcdf(
                 _check_complete(path)
             group, variable = _group(path, variable, max_bytes)
             options = {"engine": "netcdf4", "group": group}
-        with xarray.open_dataset(path.resolve(), decode_times=False, decode_timedelta=False, **options) as dataset:
+        options |= {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
+        with xarray.open_dataset(path.resolve(), **options) as dataset:
             if not dataset.variables:
                 raise ValueError("it has no variables")
             field = field_of(dataset, variable, None if numbered else time_dim, "variable=")  # type: ignore[arg-type]
@@ -52,15 +54,54 @@ def read_netcdf(
                 field, dim_name(field, int(str(time_dim)) if numbered else time_dim, "time_dim"), "time_dim="
             )
             field = field.load().transpose(time, ...)
-    if field.dtype.kind == "f" and (unwritten := field.values == _NEVER_WRITTEN).any():
-        field = field.copy(data=np.where(unwritten, np.nan, field.values))
-    # Only the order and spacing of times matter, so those of an unusual calendar stay numbers.
-    with suppress(ValueError, TypeError, OverflowError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        dates = xarray.decode_cf(xarray.Dataset(coords={time: field[time].variable}), decode_timedelta=False)[time]
-        if dates.dtype.kind == "M":
-            field = field.assign_coords({time: dates.variable})
+        coords = {name: _decoded(item) for name, item in field.coords.items()}
+        if time in coords:
+            coords[time] = _dated(coords[time])
+        values = _decoded(field)
+        field = xarray.DataArray(values, coords, name=field.name)
+        field.encoding = values.encoding
     return field
+
+
+def _decoded(item: Any) -> Any:
+    """A DataArray's variable, unpacked. The attributes that this uses up move to its encoding."""
+    import netCDF4
+    import xarray
+
+    if item.dtype.kind not in "fiu":
+        return item.variable
+    # CF allows an axis no missing values, and the range stated for longitudes often has another origin.
+    axis = item.dims == (item.name,)
+    rules = {key: value for key, value in item.attrs.items() if not (axis and key in LIMITS)}
+    fill = netCDF4.default_fillvals.get(item.dtype.str[1:])
+    values = unpacked(item.values, rules, str(item.name), fill)
+
+    used = (*MARKS, *PACKING, *(LIMITS if item.attrs.keys() & PACKING else ()))
+    attrs = {key: value for key, value in item.attrs.items() if key not in used}
+    encoding = item.encoding | {key: item.attrs[key] for key in PACKING if key in item.attrs}
+    if values.dtype.kind == "f" and (item.dtype.kind != "f" or item.attrs.keys() & MARKS):
+        mark = next((item.attrs[key] for key in MARKS if np.size(item.attrs.get(key, ()))), fill)
+        encoding["_FillValue"] = np.ravel(mark)[0]  # so that gaps survive being saved again
+    return xarray.Variable(item.dims, values, attrs, encoding)
+
+
+def _dated(times: Any) -> Any:
+    """Times as dates. Only their order and spacing matter, so those of an unusual calendar stay numbers."""
+    from xarray.coders import CFDatetimeCoder
+
+    if str(times.attrs.get("calendar", "standard")).lower() not in _REAL_CALENDARS:
+        return times
+    padded, units = times.to_base_variable().copy(), str(times.attrs.get("units"))
+    padded.attrs["units"] = re.sub(r"(?<=since )\s*(\d{1,3})(?=-)", lambda year: year[1].zfill(4), units)
+    with suppress(ValueError, TypeError, OverflowError):
+        dates = CFDatetimeCoder(use_cftime=False).decode(padded).load()
+        return dates if dates.dtype.kind == "M" else times
+    # NumPy cannot count from an origin such as the year 1, though it may hold the dates themselves.
+    with suppress(ValueError, TypeError, OverflowError):
+        dates = CFDatetimeCoder(use_cftime=True).decode(padded).load()
+        if np.isfinite(times.values).all() and all(1677 < date.year < 2262 for date in dates.values):
+            return dates.copy(data=np.array([date.isoformat() for date in dates.values], "M8[ns]"))
+    return times
 
 
 def has_dimensions(path: str | os.PathLike[str]) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import InvalidInputError
 from ..systems.base import System
-from ..systems.labelled import geographic
+from ..systems.labelled import GRID_PREFIX, geographic
 from .cells import folded
 from .formula import CARTESIAN, Formula, suggestion
 
@@ -82,6 +82,7 @@ def axis_columns(axes: Iterable[str]) -> dict[str, int]:
     own = {re.sub(r"\W", "_", name): column for column, name in enumerate(axes)}
     columns = {name.lower(): column for name, column in own.items()} | own
     for name, column in own.items():
+        columns.setdefault(name.removeprefix(GRID_PREFIX), column)  # the name in the file
         if kind := geographic(SimpleNamespace(name=name, attrs={})):
             columns = {kind: column, kind[:3]: column} | columns
     return columns

@@ -6,7 +6,6 @@ import codecs
 import csv
 import datetime
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -17,6 +16,7 @@ from ..errors import InvalidInputError
 from ..systems.labelled import listing
 from .cells import Cell, kind_of
 from .files import check_size
+from .workbook import Sheet, sheets_of
 
 Row = tuple[int, list[Cell]]  # the line's number, and its cells
 
@@ -124,13 +124,10 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
 
 def sheet_rows(path: Path, sheet: str | int | None, max_bytes: float | None) -> list[Row]:
     """The rows of the chosen sheet, or else of the only one that holds a table of numbers."""
-    import openpyxl
-
     with zipfile.ZipFile(path) as archive:
         check_size(4 * sum(member.file_size for member in archive.infolist()), "the workbook", max_bytes)
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-        pages = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets
+    with path.open("rb") as file:
+        pages = sheets_of(file)
         titles = [page.title for page in pages]
         if sheet is not None:
             found = [page for page in pages if page.title.strip().casefold() == str(sheet).strip().casefold()]
@@ -138,7 +135,7 @@ def sheet_rows(path: Path, sheet: str | int | None, max_bytes: float | None) -> 
             if not found:
                 raise InvalidInputError(f"there is no sheet {sheet!r}; give sheet= one of {listing(titles)}")
         else:
-            found = [page for page in pages if page.sheet_state == "visible"] or pages
+            found = [page for page in pages if page.visible] or pages
             if len(found) > 1:
                 found = [page for page in found if _has_table(page, max_bytes)] or found
             if len(found) > 1:
@@ -147,15 +144,16 @@ def sheet_rows(path: Path, sheet: str | int | None, max_bytes: float | None) -> 
         return list(_cells(found[0], None, max_bytes))
 
 
-def _has_table(page: Any, max_bytes: float | None) -> bool:
+def _has_table(page: Sheet, max_bytes: float | None) -> bool:
     rows = [[kind_of(cell) for cell in cells if cell != ""] for _, cells in _cells(page, _SAMPLE, max_bytes)]
     return sum(len(kinds) > 1 and "number" in kinds for kinds in rows) > 1
 
 
-def _cells(page: Any, last: int | None, max_bytes: float | None) -> Iterator[Row]:
-    page.reset_dimensions()  # the stated ones are often wrong
+def _cells(page: Sheet, last: int | None, max_bytes: float | None) -> Iterator[Row]:
     width = 0
-    for number, values in enumerate(page.iter_rows(max_row=last, values_only=True), 1):
+    for number, values in page.rows():
+        if last is not None and number > last:
+            return
         cells = [_cell(value) for value in values]
         while cells and cells[-1] == "":
             cells.pop()

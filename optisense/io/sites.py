@@ -14,6 +14,7 @@ import numpy as np
 from .._warning import warn
 from ..errors import InvalidInputError
 from ..systems.labelled import listing
+from .atomic import as_path
 from .cells import folded
 from .files import reading
 from .table import Table, read_table, table_of
@@ -59,6 +60,7 @@ def read_sites(
     """
     import pandas
 
+    path = as_path(path)
     table = read_table(path, sheet, encoding, decimal)
     with reading(path, "a table"):
         columns = site_columns(table)
@@ -157,7 +159,8 @@ def some(names: Sequence[Any]) -> str:
 def station_table(stations: Any, encoding: str | None, decimal: str | None) -> Table:
     """A file or a DataFrame. It may have another decimal mark than the snapshots, so `decimal` only settles doubt."""
     if hasattr(stations, "columns"):
-        return table_of(stations)
+        with reading("stations", "a table"):
+            return table_of(stations)
     if not isinstance(stations, str | os.PathLike):
         raise InvalidInputError(f"stations must be a path or a pandas DataFrame, not {type(stations).__name__}")
     table = read_table(stations, None, encoding)

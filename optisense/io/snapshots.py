@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..errors import InvalidInputError
 from ..systems import labelled
 from ..systems.snapshots import plain_axes
 from .arrays import Stored, open_arrays, require_numbers
+from .atomic import as_path
 from .cells import folded
 from .files import check_size, format_of, reading
 from .netcdf import has_dimensions, read_netcdf
@@ -69,7 +69,9 @@ def read_snapshots(
     """
     one_of(uneven, "uneven", (None, "interpolate", "ignore"))
     one_of(dayfirst, "dayfirst", (None, True, False))
-    form = format_of(path)
+    form = format_of(path := as_path(path))
+    if isinstance(stations, str | os.PathLike):
+        stations = as_path(stations)
     places = None if stations is None else station_table(stations, encoding, decimal)
     with reading(path, form):
         if form in ("text", "xlsx"):
@@ -92,7 +94,7 @@ def read_snapshots(
             field = _at_stations(field, places)
     if labelled.time_dims(field) != [field.dims[0]]:
         field = field.assign_attrs(time_dim=field.dims[0])
-    return field.rename(Path(path).stem) if field.name is None else field
+    return field.rename(path.stem) if field.name is None else field
 
 
 def _at_stations(field: Any, table: Any) -> Any:
@@ -149,25 +151,22 @@ def _array_field(stored: dict[str, Stored], variable: str | None, time_dim: Any,
     if len(item.shape) < 2:
         raise InvalidInputError(f"{name!r} is shaped {item.shape}, and snapshots need an axis of time and one of space")
     beside = {
-        role: np.squeeze(np.asarray(other.load()))
+        role: (np.squeeze(np.asarray(other.load())), other.attrs)
         for key, other in stored.items()
         if (role := _role(key)) and key != name and 0 < other.size <= max(item.size, 2**20)
         if other.holds in (("text",) if role == "station" else ("numbers", "dates"))
     }
-    times = beside.pop("time", np.empty(0))
+    times, _ = beside.pop("time", (np.empty(0), {}))
     axis = _time_axis(name, item.shape, len(times) if times.ndim == 1 else 0, time_dim, matlab)
     values = item.load()
     values = np.moveaxis(values.toarray() if hasattr(values, "toarray") else values, axis, 0)
     shape, space = values.shape[1:], plain_axes(values.ndim - 1)
     coords: dict[str, Any] = {"time": times} if times.shape == values.shape[:1] else {}
-    for role, column in beside.items():
+    for role, (column, labels) in beside.items():
         along = [dim for dim, size in zip(space, shape) if column.shape == (size,)]
         if column.shape == shape or len(along) == 1:
-            coords[role] = (space if column.shape == shape else along, column)
-    attrs = {key: np.asarray(value).ravel()[0] for key, value in item.attrs.items()}
-    attrs = {key: value.decode(errors="replace") if isinstance(value, bytes) else value for key, value in attrs.items()}
-    field = xarray.DataArray(values, coords, ("time", *space), attrs=attrs).to_dataset(name="values")
-    return xarray.decode_cf(field, decode_times=False, decode_timedelta=False)["values"].load().rename(name)
+            coords[role] = (space if column.shape == shape else along, column, labels)
+    return xarray.DataArray(values, coords, ("time", *space), name, item.attrs)
 
 
 def _time_axis(name: str, shape: tuple[int, ...], n_times: int, time_dim: Any, matlab: bool) -> int:

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, zip_longest
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ import numpy as np
 from .._checks import one_of
 from .._warning import warn
 from ..errors import InvalidInputError
+from .atomic import as_path
 from .cells import Cell, decimal_of, folded, key_of, kind_of, number_of, text_of
 from .files import check_size, format_of, reading
 from .rows import Row, sheet_rows, text_rows
@@ -113,12 +113,13 @@ def read_table(
 ) -> Table:
     """The table in a text file or a workbook, without titles, units, totals and empty rows."""
     one_of(decimal, "decimal", (None, ".", ","))
+    path = as_path(path)
     form, separator = format_of(path), ""
     with reading(path, form):
         if form == "xlsx":
-            rows = sheet_rows(Path(path), sheet, max_bytes)
+            rows = sheet_rows(path, sheet, max_bytes)
         elif form == "text":
-            rows, separator = text_rows(Path(path), encoding, decimal, max_bytes)
+            rows, separator = text_rows(path, encoding, decimal, max_bytes)
         else:
             raise InvalidInputError(f"{path} is a {form} file, not a table; give a CSV or xlsx file")
         if not rows:

@@ -12,6 +12,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any
 
@@ -29,6 +30,10 @@ class _State:
     depth = 0
     threads = 1
     limiter: Any = None
+
+
+if hasattr(os, "register_at_fork"):  # the thread that holds the lock does not exist in a child
+    os.register_at_fork(after_in_child=lambda: setattr(_State, "lock", threading.Lock()))
 
 
 @cache
@@ -66,12 +71,12 @@ def serial_blas() -> Iterator[None]:
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Keep this thread's work to one core, because other workers have the rest."""
-    _own.alone = True
+    before, _own.alone = getattr(_own, "alone", False), True
     try:
         with serial_blas():
             yield
     finally:
-        _own.alone = False
+        _own.alone = before
 
 
 def blockwise(
@@ -95,7 +100,8 @@ def blockwise(
             block = slice(start, min(start + size, count))
             result[block] = work(block)
 
-    helpers = [_pool(os.getpid()).submit(run, share) for share in range(1, threads)]
+    # The context carries the caller's `numpy.errstate`.
+    helpers = [_pool(os.getpid()).submit(copy_context().run, run, share) for share in range(1, threads)]
     run(0)
     for share, helper in enumerate(helpers, 1):
         if helper.cancel():  # never wait on a busy pool: the call may be nested

@@ -16,6 +16,7 @@ from .mesh import mesh_backdrop
 from .panels import add_colorbars, new_panels
 
 _WRITERS = {".gif": "pillow", ".mp4": "ffmpeg", ".html": None}
+_MOST_FRAMES = 100_000
 _COLORS = ("#e8251f", "#ff9f1c", "#f15bb5", "#00e5ff", "#000000", "#a0522d")
 
 
@@ -57,7 +58,7 @@ def animate(design: Design, path: Any, frames: int) -> Any:
     from matplotlib import pyplot
     from matplotlib.animation import FuncAnimation, writers
 
-    paths, system, frames = _paths(design), design.problem.system, integer(frames, "frames", 2)
+    paths, system, frames = _paths(design), design.problem.system, integer(frames, "frames", 2, _MOST_FRAMES)
     path = None if path is None else writable(path)
     if path is not None and path.suffix.lower() not in _WRITERS:
         raise InvalidInputError(f"cannot save to {path}; name a .gif, .mp4 or .html file")
@@ -104,6 +105,12 @@ def animate(design: Design, path: Any, frames: int) -> Any:
         else:
             raise InvalidInputError(f"saving {path} needs ffmpeg, which is not installed; save a .gif instead")
     return animation
+
+
+def path_backdrop(design: Design) -> Backdrop | None:
+    """A backdrop of the shape that `draw_paths` draws, or None for paths on a line."""
+    blank = np.zeros(len(design.problem._candidates.positions))
+    return None if _paths(design).shape[2] == 1 else _backdrop(design, blank, "")
 
 
 def _paths(design: Design) -> np.ndarray:

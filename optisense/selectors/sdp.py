@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
@@ -76,6 +75,21 @@ def mosek_works() -> bool:
     return True
 
 
+def _run(program: Any, solver: str, options: dict[str, Any]) -> str:
+    """The steps of ``program.solve``, and its status.
+
+    They leave out its warning about an inaccurate solution, since the bound shows how good that is.
+    """
+    import cvxpy
+
+    options = dict(options)  # solvers alter them
+    data, chain, inverse = program.get_problem_data(solver, solver_opts=options)
+    solution = chain.invert(chain.solve_via_data(program, data, True, False, options), inverse)
+    if solution.status in (cvxpy.OPTIMAL, cvxpy.OPTIMAL_INACCURATE):
+        program.unpack(solution)
+    return solution.status
+
+
 def _solve(task: Restricted, solver: str) -> Solution:
     """Solve `task` in coordinates where the start's information is `I`."""
     import cvxpy
@@ -91,13 +105,10 @@ def _solve(task: Restricted, solver: str) -> Solution:
     program, outcome = cvxpy.Problem(cvxpy.Minimize(cost), rules + cones), ""
     for options in _ATTEMPTS[solver]:
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the bound will show it
-                program.solve(solver=solver, **options)
+            outcome = _run(program, solver, options)
         except cvxpy.SolverError as error:
             outcome = str(error)
             continue
-        outcome = program.status
         if share.value is None or outcome not in (cvxpy.OPTIMAL, cvxpy.OPTIMAL_INACCURATE):
             continue
         x = np.clip(share.value, 1e-12, 1.0) * polytope.upper

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import integer, real_array
+from .._checks import check_memory, integer, real_array
 from ..errors import InvalidInputError
 from ..systems.base import System
 from .base import Candidates, CompactSensors
 from .placed import PlacedSensors
+
+_MOST_STAGES = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +38,10 @@ class ScanningSensors(CompactSensors):
                 f"not {self.sensors!r}"
             )
         if np.ndim(self.stages) == 0:
-            object.__setattr__(self, "stages", integer(self.stages, "stages"))
+            object.__setattr__(self, "stages", integer(self.stages, "stages", 1, _MOST_STAGES))
             return
         edges = real_array(self.stages, "stages", 1)
+        integer(max(len(edges) - 1, 1), "the number of stages", 1, _MOST_STAGES)
         if len(edges) < 2 or (np.diff(edges) <= 0).any():
             raise InvalidInputError(f"stages must be a count, or at least two rising times, but is {edges.tolist()}")
         object.__setattr__(self, "stages", edges)
@@ -58,4 +61,10 @@ class ScanningSensors(CompactSensors):
             raise InvalidInputError(
                 f"stages run from {edges[0]:g} to {edges[-1]:g}; keep them within {span[0]:g} to {span[1]:g}"
             )
+        # Each stage has a weight per time, and for each site a factor, a position, a variance and a price.
+        points, stages = getattr(self.sensors, "points", None), len(edges) - 1
+        sites = len(system._site_positions() if points is None else points)
+        per_site = np.size(getattr(system, "theta", 1)) ** 2 + 4
+        per_stage = sites * per_site + np.size(getattr(system, "times", 0))
+        check_memory(8 * stages * per_stage, f"stages={stages}, for {sites} sites,")
         return self.sensors._candidates(system, estimate, edges)

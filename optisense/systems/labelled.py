@@ -15,6 +15,14 @@ _CALENDAR_NAME = re.compile(r"year|month|week|day|hour|sample|record|dim_0", re.
 _STATION_NAME = re.compile(r"(station|site|sensor)s?(_?(name|id|code)s?)?|names?", re.I)
 _HELPER_LINKS = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures")
 
+# Only names that are known to be geographic pass, so "grid_longitude" and "rlon" of a rotated pole do not.
+_GEOGRAPHIC = r"(nav_|geo_?|station[_ ]|site[_ ]|[xtu])?{}s?(_(rho|psi|[uvtne]|deg|dd)|_?\d+| ?[(\[](deg|°).*)?"
+LONGITUDE = re.compile(_GEOGRAPHIC.format("(lon|lng|long|longitude)"), re.I)
+LATITUDE = re.compile(_GEOGRAPHIC.format("(lat|latitude)"), re.I)
+GRID_PREFIX = "grid_"
+_OF_GRID = re.compile(r"(?<![a-z-])(rotated|projected|projection|grid[_ ](lat|lon))|easting|northing", re.I)
+_NO_DEGREES = re.compile(r"[\d.e ]*(k?m|(kilo)?met(er|re)s?|f(ee|oo)?t|(micro)?rad(ians?)?)", re.I)
+
 
 def listing(names: Iterable[Any]) -> str:
     return ", ".join(repr(str(name)) for name in names) or "none"
@@ -46,10 +54,12 @@ def vector_field_of(dataset: Any, time_dim: str | None, component_dim: Any) -> t
 
 
 def _placed(dataset: Any, fields: list[Any]) -> Any:
-    """Files often store latitude, longitude and the stations' names as plain variables."""
+    """Files often store latitude, longitude the grid mapping and the stations' names as plain variables."""
     others = {name: item for name, item in dataset.data_vars.items() if name not in fields}
+    mappings = {word for name in fields for word in _mapping_names(dataset[name])}
     return dataset.set_coords(
         [name for name, item in others.items() if geographic(item) or _STATION_NAME.fullmatch(str(name))]
+        + [name for name in others if name in mappings and not others[name].ndim]
     )
 
 
@@ -145,6 +155,36 @@ def geographic(item: Any) -> str | None:
     return None
 
 
+def _mapping_names(field: Any) -> list[str]:
+    return str(field.attrs.get("grid_mapping", field.encoding.get("grid_mapping", ""))).replace(":", " ").split()
+
+
+def _of_grid(item: Any, field: Any) -> bool:
+    """Whether the labels say that a coordinate is rotated or projected (CF conventions, section 5.6)."""
+    standard, long = (str(item.attrs.get(key, "")) for key in ("standard_name", "long_name"))
+    if standard in ("latitude", "longitude"):
+        return False
+    compass = re.fullmatch("degrees?_?(n|north|e|east)", str(item.attrs.get("units")), re.I)
+    if _OF_GRID.search(standard) or (_OF_GRID.search(long) and not (compass and item.ndim > 1)):
+        return True
+    # A grid mapping is about the grid's own axes; true positions on such a grid vary along both.
+    if item.ndim != 1 or field.ndim < 3:
+        return False
+    mappings = [str(other.attrs.get("grid_mapping_name", "")) for other in field.coords.values()]
+    if any("rotated" in name for name in (*mappings, *_mapping_names(field))):
+        return True
+    return not compass and any(name not in ("", "latitude_longitude") for name in mappings)
+
+
+def _axis_name(item: Any, field: Any) -> str:
+    """A coordinate's name, marked as the grid's own if it would wrongly pass for degrees on the globe."""
+    name = str(item.name)
+    passes = LONGITUDE.fullmatch(name.strip()) or LATITUDE.fullmatch(name.strip())
+    other_units = _NO_DEGREES.fullmatch(str(item.attrs.get("units")).strip())
+    counted = name not in field.coords or field[name].dtype.kind not in "fiu"  # the positions are only indices
+    return GRID_PREFIX + name if passes and (counted or other_units or _of_grid(item, field)) else name
+
+
 def names_of(field: Any, space: Sequence[Any]) -> tuple[str, ...] | None:
     """The labels of a list of stations, if it has any that tell them apart."""
     if len(space) != 1:
@@ -169,7 +209,7 @@ def coordinates_of(field: Any, space: list[str]) -> dict[str, np.ndarray]:
         for item in field.coords.values()
         if item.ndim and set(item.dims) <= set(space) and item.dtype.kind in "fiu"
     ]
-    joint = _joint_coordinates(usable)
+    joint = _joint_coordinates(sorted(usable, key=lambda item: _of_grid(item, field)))
     sizes = {dim: field.sizes[dim] for dim in space}
     columns = {}
     for dim in space:
@@ -178,7 +218,7 @@ def coordinates_of(field: Any, space: list[str]) -> dict[str, np.ndarray]:
             along = [item for item in usable if item.dims == (dim,)]
             items = [item for item in along if item.name == dim] or (along if len(along) == 1 else [])
         for item in items or [field[dim].copy(data=np.arange(sizes[dim]))]:
-            columns[str(item.name)] = item.variable.set_dims(sizes).transpose(*space).values
+            columns[_axis_name(item, field)] = item.variable.set_dims(sizes).transpose(*space).values
     return columns
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._checks import frozen, integer
+from .._checks import check_memory, frozen, integer
 from .statespace import StateSpaceSystem
 
 
@@ -18,6 +18,8 @@ class RandomLTI(StateSpaceSystem):
 
     def __init__(self, n_states: int, n_candidates: int, seed: int = 0) -> None:
         states, candidates = integer(n_states, "n_states"), integer(n_candidates, "n_candidates")
+        check_memory(16 * states**2, f"n_states={states}")
+        check_memory(16 * states * candidates, f"n_candidates={candidates}, with n_states={states},")
         self.seed = integer(seed, "seed", 0)
         rng = np.random.default_rng(self.seed)
         self.dt = 0.01

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import instance, integer, number, real_array
+from ..._checks import check_memory, instance, integer, number, real_array
 from ...errors import InvalidInputError
 from ...systems.base import System
 from ..base import Candidates, CompactSensors
@@ -63,7 +63,7 @@ class MobileSensors(CompactSensors):
         object.__setattr__(self, "obstacles", (self.obstacles,) if single else tuple(self.obstacles))
         number(self.noise_variance, "noise_variance")
         if self.resolution is not None:
-            integer(self.resolution, "resolution", 2)
+            check_memory(8 * integer(self.resolution, "resolution", 2), f"resolution={self.resolution}")
         integer(self.seed, "seed", 0)
 
     def _candidates(self, system: System, estimate: str) -> Candidates:
@@ -90,6 +90,10 @@ class MobileSensors(CompactSensors):
         region = Region(system, self.obstacles)
         starts, gain = self._starts(region), self.noise_variance**-0.5
         spacing = region.extent / (self.resolution or _RESOLUTIONS[region.dim])
+        # The lattice holds every sensitivity at every time.
+        points = np.prod(np.ceil((region.high - region.low) / spacing) + 1)
+        per_point = len(system.times) * resting.information.size  # type: ignore[attr-defined]
+        check_memory(8 * points * per_point, f"resolution={round(region.extent / spacing)}")
         if self.vehicle is not None:
             times = np.linspace(*span, max(_VEHICLE_STEPS, 4 * self.vehicle.knots) + 1)
             return Steering(self.vehicle, system, region, times, spacing, starts, gain, self.seed)

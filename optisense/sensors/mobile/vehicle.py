@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..._checks import integer, real_array
+from ..._checks import check_memory, integer, real_array
+from ..._warning import warn
 from ...errors import InvalidInputError
 from .motion import Merit, Motion, Path
 
@@ -42,7 +42,9 @@ class Vehicle:
             if bounds.size % 2 or bounds.size < 2 * least or (np.diff(bounds.reshape(-1, 2)) < 0).any():
                 raise InvalidInputError(f"{name} must be pairs (lowest, highest), but is {bounds.tolist()}")
             object.__setattr__(self, name, bounds.reshape(-1, 2))
-        integer(self.knots, "knots", 3)
+        # The splines are sampled twice per checking step, and there are four waypoints per knot.
+        knots = integer(self.knots, "knots", 3)
+        check_memory(8 * knots * (2 * _CHECK_STEPS * 4 * knots), f"knots={knots}")
 
     def _rates(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         rates, given = np.empty_like(x), self.dynamics(x, u)
@@ -100,13 +102,13 @@ class Steering(Motion):
         if not np.isfinite(difference).all():
             raise InvalidInputError("dynamics returned NaN or infinity within control_bounds and state_bounds")
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with np.errstate(all="ignore"):
                 exact = rates(x + 1e-30j * dx, u + 1e-30j * du).imag * 1e30
             if np.abs(exact - difference).max() <= 1e-5 * np.abs(difference).max():
                 return True
-        except TypeError:
+        except (TypeError, np.exceptions.ComplexWarning):  # the second, if warnings are errors
             pass
-        warnings.warn("dynamics is not analytic, so its gradients are finite differences", stacklevel=2)
+        warn("dynamics is not analytic, so its gradients are finite differences")
         return False
 
     def _unpack(self, z: np.ndarray, start: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -190,6 +192,7 @@ class Steering(Motion):
             excused = np.maximum(-room, 0) * np.linspace(1, -4, len(self.times)).clip(0)
 
         def at(z: np.ndarray) -> tuple[Any, ...]:
+            z = z.clip(0, 1)
             if (key := z.tobytes()) not in cache:
                 X, J = (np.nan_to_num(part, posinf=1e30, neginf=-1e30) for part in self._linearised(z, path.start))
                 inner = X.clip(region.low, region.high)
@@ -205,20 +208,23 @@ class Steering(Motion):
                 )
             return cache[key]
 
-        rules = {"type": "ineq", "fun": lambda z: at(z)[2], "jac": lambda z: at(z)[3]}
-        options = {"maxiter": 30, "ftol": 1e-5}
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # SLSQP clips its own steps, noisily
+        # Given as bounds, the box would make SciPy warn whenever round-off takes a step outside it.
+        sides = np.vstack([np.eye(len(self._bounds)), -np.eye(len(self._bounds))])
+        rules = [
+            {"type": "ineq", "fun": lambda z: at(z)[2], "jac": lambda z: at(z)[3]},
+            {"type": "ineq", "fun": lambda z: np.r_[z, 1 - z], "jac": lambda z: sides},
+        ]
+        with np.errstate(all="ignore"):
             minimize(
                 lambda z: at(z)[:2],
                 path.parameters,
                 jac=True,
                 method="SLSQP",
-                bounds=[(0, 1)] * len(self._bounds),
                 constraints=rules,
-                options=options,
+                options={"maxiter": 30, "ftol": 1e-5},
             )
         visited = sorted((entry[0], key) for key, entry in cache.items() if entry[2].min() > -5e-4)
-        checked = (self._checked(np.frombuffer(key).clip(0, 1), path.start) for _, key in visited[:6])
+        checked = (self._checked(np.frombuffer(key).copy(), path.start) for _, key in visited[:6])
         return next(filter(None, checked), [])
 
     def controls(self, path: Path) -> tuple[np.ndarray, np.ndarray]:

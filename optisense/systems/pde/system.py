@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import frozen, integer, number, points_array, positive_array, real_array
+from ..._checks import check_memory, frozen, integer, number, points_array, positive_array, real_array
 from ...errors import InvalidInputError
 from ...linalg.gramian import ProductFactors
 from ...linalg.pencil import Pencil
@@ -22,6 +22,9 @@ from .locate import Locator
 from .mesh import load_mesh
 from .quadrature import Quadrature
 from .stepping import integrate, integrate_finely
+
+CELL_BYTES = 1000  # the least that a cell's quadrature and matrices take
+_MOST_STEPS = 1_000_000
 
 
 class MeshSystem(StateSpaceSystem):
@@ -50,7 +53,10 @@ class MeshSystem(StateSpaceSystem):
         self.theta = None if theta is None else _parameters(theta)
         self.estimates = ("initial_state", "state") if theta is None else ("parameters", "initial_state", "state")
         self.horizon = number(horizon, "horizon")
-        self._n_steps = None if n_steps is None else integer(n_steps, "n_steps")
+        self._n_steps = None if n_steps is None else integer(n_steps, "n_steps", 1, _MOST_STEPS)
+        if self._n_steps is not None:
+            per_step = len(self.positions) * (1 if self.theta is None else len(self.theta))
+            check_memory(8 * per_step * self._n_steps, f"n_steps={n_steps}", "lower it, or coarsen the mesh")
         self._disturbances = _disturbances(disturbance)
         self._model = model = Model(
             Quadrature(mesh),
