@@ -47,7 +47,11 @@ def field_matrices(name: str, rank: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def isolated(script: str, *arguments: object) -> dict[str, float]:
-    """Run `script` with these arguments in a fresh process, and return what it passed to `reply`."""
+    """Run `script` with these arguments in a fresh process, and return what it passed to `reply`.
+
+    The process may check its answer after `reply`, so that the check adds nothing to the peak memory. If the
+    check fails, this raises.
+    """
     return json.loads(subprocess.check_output([sys.executable, script, *map(str, arguments)]))
 
 

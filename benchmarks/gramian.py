@@ -5,16 +5,23 @@ import warnings
 
 import numpy as np
 from common import field_matrices, isolated, reply, timed, verdict
+from reference import check_gramian, gramian_roots, require
 from scipy.linalg import solve_discrete_lyapunov
 from threadpoolctl import threadpool_limits
 
 import optisense as osn
 
 SENSORS = 10
+RIVALS = 1000  # with 60 states, each greedy step is checked against so many candidates; otherwise against all
 
 
 def ours(A: np.ndarray, C: np.ndarray, selector: osn.Selector, sensors: int = SENSORS) -> tuple[float, osn.Design]:
-    return timed(lambda: osn.select(osn.LTISystem(A, C, dt=1), sensors, selector=selector), repeats=9)
+    """The time and the design, once that has passed its check."""
+    seconds, design = timed(lambda: osn.select(osn.LTISystem(A, C, dt=1), sensors, selector=selector), repeats=9)
+    rivals = len(C) if len(A) < 60 else RIVALS
+    with threadpool_limits(1):
+        check_gramian(design, A, C, rivals if isinstance(selector, osn.Greedy) else 0)
+    return seconds, design
 
 
 def plain_greedy_seconds(A: np.ndarray, C: np.ndarray) -> float:
@@ -31,17 +38,16 @@ def plain_greedy_seconds(A: np.ndarray, C: np.ndarray) -> float:
     return seconds / len(sample) * len(C) * SENSORS
 
 
-def plain_relaxation(A: np.ndarray, C: np.ndarray) -> float:
+def plain_relaxation(factors: np.ndarray) -> float:
     """The relaxed optimum by CVXPY and Clarabel on all candidates, whitened so that it converges."""
     import cvxpy
 
-    factors = osn.LTISystem(A, C, dt=1).factors("initial_state")
     matrices = factors.transpose(0, 2, 1) @ factors
     root = np.linalg.cholesky(SENSORS * matrices.mean(axis=0))
     white = np.linalg.inv(root)
-    flat = (white @ matrices @ white.T).reshape(len(C), -1)
-    w = cvxpy.Variable(len(C))
-    M = cvxpy.reshape(flat.T @ w, A.shape, order="C")
+    flat = (white @ matrices @ white.T).reshape(len(factors), -1)
+    w = cvxpy.Variable(len(factors))
+    M = cvxpy.reshape(flat.T @ w, root.shape, order="C")
     model = cvxpy.Problem(cvxpy.Minimize(-cvxpy.log_det(M)), [w >= 0, w <= 1, cvxpy.sum(w) == SENSORS])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -49,7 +55,7 @@ def plain_relaxation(A: np.ndarray, C: np.ndarray) -> float:
 
 
 def main() -> None:
-    import cvxpy
+    import cvxpy  # noqa: F401, so that the import is not timed
 
     models = {f"OSTIA, {rank} states": field_matrices("ostia_monthly", rank) for rank in (10, 20, 30)}
     for rank in 10, 60:
@@ -63,12 +69,11 @@ def main() -> None:
             f"Auto {auto:.3f} s, {auto / greedy:.1f}x Greedy ({verdict(auto <= 10 * greedy)})"
         )
     for name, floor in ("OSTIA, 10 states", 30), ("OSTIA, 20 states", 100):
-        newton, design = ours(*models[name], osn.Newton())
-        try:
-            plain, optimum = timed(lambda name=name: plain_relaxation(*models[name]))
-        except cvxpy.SolverError:
-            print(f"{name}: Clarabel failed; Newton {newton:.4f} s")
-            continue
+        A, C = models[name]
+        newton, design = ours(A, C, osn.Newton())
+        factors = gramian_roots(A, C[:, None])
+        plain, optimum = timed(lambda factors=factors: plain_relaxation(factors))
+        require(abs(design.bound - optimum) <= 1e-3, f"Newton's bound {design.bound} is the relaxed optimum {optimum}")
         print(
             f"{name}: Clarabel {plain:.2f} s, optimum {optimum:.4f}; Newton {newton:.4f} s, bound {design.bound:.4f}; "
             f"{plain / newton:.0f}x (floor {floor}x {verdict(plain / newton >= floor)})"

@@ -1,35 +1,81 @@
-"""Exact Kalman greedy on OSTIA, against a SciPy Riccati solve per candidate and step."""
+"""Exact Kalman greedy on OSTIA with accurate sensors, against a SciPy Riccati solve per candidate and step."""
+
+import time
 
 import numpy as np
 from common import field, timed, verdict
+from reference import check_greedy, check_value, require, spread
 from scipy.linalg import solve_discrete_are
 from threadpoolctl import threadpool_limits
 
 import optisense as osn
 
-SENSORS = 10
+SENSORS, NOISE, STATES = 10, 0.01, (10, 30)
+SAMPLE = 100  # candidates per step on which SciPy is timed
+
+
+def scipy_trace(A: np.ndarray, Q: np.ndarray, C: np.ndarray) -> float:
+    """The trace of the covariance after a reading by the sensors `C`."""
+    R = NOISE * np.eye(len(C))
+    P = solve_discrete_are(A.T, C.T, Q, R)
+    return float(np.trace(P - P @ C.T @ np.linalg.solve(C @ P @ C.T + R, C @ P)))
+
+
+def doubled_traces(A: np.ndarray, Q: np.ndarray, M: np.ndarray) -> np.ndarray:
+    """The same for a batch of information matrices, which is fast enough to try every candidate.
+
+    After Anderson, "Second-order convergent algorithms for the steady-state Riccati equation", International
+    Journal of Control.
+    """
+    F, G, P, unit = A.T[None], M, Q[None], np.eye(len(A))
+    while np.abs(F).max() > 1e-6:  # what is left of P is of the order of F squared
+        W, back = np.linalg.inv(unit + G @ P), F.transpose(0, 2, 1)
+        moved = W @ F
+        F, G, P = F @ moved, G + F @ W @ G @ back, P + back @ P @ moved
+    return np.trace(np.linalg.solve(unit + P @ M, P), axis1=1, axis2=2)
+
+
+def plain_greedy(design: osn.Design, A: np.ndarray, Q: np.ndarray, C: np.ndarray) -> float:
+    """Check each step against every candidate, and return SciPy's seconds, scaled up from a sample."""
+    seconds = []
+
+    def values(chosen: list[int], rows: np.ndarray) -> np.ndarray:
+        present, blocks = C[chosen].T @ C[chosen], np.array_split(C[rows], -(-len(rows) // 64))
+        found = np.concatenate([doubled_traces(A, Q, (present + c[:, :, None] * c[:, None]) / NOISE) for c in blocks])
+        sample, start = spread(len(rows), SAMPLE), time.perf_counter()
+        expected = [scipy_trace(A, Q, C[[*chosen, row]]) for row in rows[sample]]
+        seconds.append((time.perf_counter() - start) * len(rows) / len(sample))
+        require(np.allclose(found[sample], expected, rtol=1e-7, atol=0), "the doubling agrees with SciPy")
+        return found
+
+    with threadpool_limits(1):  # the faster setting at these sizes
+        check_greedy(design, np.arange(len(C)), values, 1e-7 * design.value)
+    require(len(seconds) == SENSORS, "every step of Greedy has a finite trace")
+    return sum(seconds)
+
+
+def compare(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> None:
+    def run(selector: osn.Selector) -> tuple[float, osn.Design]:
+        options = {"sensors": osn.PointSensors(noise_variance=NOISE), "criterion": osn.KalmanTrace()}
+        seconds, design = timed(lambda: osn.select(osn.LTISystem(A, C, B, dt=1), SENSORS, selector=selector, **options))
+        check_value(design, scipy_trace(A, B @ B.T, C[design.indices]))
+        return seconds, design
+
+    (greedy, design), (auto, best) = run(osn.Greedy()), run(osn.Auto())
+    plain = plain_greedy(design, A, B @ B.T, C)
+    print(
+        f"{len(A)} states: SciPy loop {plain:.1f} s; Greedy {greedy:.3f} s, trace {design.value:.2f}, "
+        f"{plain / greedy:.0f}x (floor 30x {verdict(plain >= 30 * greedy)}, "
+        f"goal 300x {verdict(plain >= 300 * greedy)}); "
+        f"Auto {auto:.3f} s, trace {best.value:.2f}, efficiency {best.efficiency:.4f}"
+    )
 
 
 def main() -> None:
-    model = osn.PODROM(field("ostia_monthly"), 10)
-    A, C, B = model.A, model.C, model.B
-    sample, Q = C[:: len(C) // 200][:200], B @ B.T
-    with threadpool_limits(1):  # the faster setting at this size
-        seconds, _ = timed(
-            lambda: [solve_discrete_are(A.T, np.vstack([sample[:4], c]).T, Q, np.eye(5)) for c in sample]
-        )
-    plain = seconds / len(sample) * len(C) * SENSORS
-
-    def run(selector: osn.Selector) -> tuple[float, osn.Design]:
-        criterion = osn.KalmanTrace()
-        return timed(lambda: osn.select(osn.LTISystem(A, C, B, dt=1), SENSORS, criterion=criterion, selector=selector))
-
-    (greedy, design), (auto, best) = run(osn.Greedy()), run(osn.Auto())
-    print(
-        f"plain loop {plain:.1f} s; Greedy {greedy:.3f} s, trace {design.value:.2f}, {plain / greedy:.0f}x "
-        f"(floor 30x {verdict(plain >= 30 * greedy)}, goal 300x {verdict(plain >= 300 * greedy)})"
-    )
-    print(f"Auto {auto:.3f} s, trace {best.value:.2f}, efficiency {best.efficiency:.4f}")
+    print(f"OSTIA, {SENSORS} sensors, noise variance {NOISE}; SciPy is timed on {SAMPLE} candidates a step and scaled")
+    for states in STATES:
+        model = osn.PODROM(field("ostia_monthly"), states)
+        compare(model.A, model.B, model.C)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,9 @@
 import time
 
 import numpy as np
+import skfem
 from common import timed, verdict
+from reference import check_value, fisher, require, score, sensitivities
 
 import optisense as osn
 from optisense.sensors.mobile.motion import Path, price_merit
@@ -13,6 +15,20 @@ SPEED, ROUNDS, STARTS = 0.7, 4, 200
 
 def ours(count: int | None) -> osn.Design:
     return osn.select(osn.examples.moving_source(), count, sensors=osn.MobileSensors(SPEED))
+
+
+def check_paths(design: osn.Design) -> None:
+    """The paths keep to the plate and the speed limit, and have the value that the design reports."""
+    plate, paths = design.problem.system, design.trajectories
+    speeds = np.abs(np.diff(paths, axis=1)) / np.diff(design.times)[:, None]  # each component has the limit
+    require(speeds.max() <= SPEED * (1 + 1e-6) and np.abs(paths - 0.5).max() <= 0.5 + 1e-9, "the paths are feasible")
+    require(design.weights.min() >= 0 and np.isclose(design.weights.sum(), 1), "the weights sum to 1")
+    g, basis, M = sensitivities(plate), skfem.Basis(plate.mesh, skfem.ElementTriP1()), np.zeros((3, 3))
+    for path, weight in zip(paths, design.weights):
+        places = np.array([np.interp(plate.times, design.times, axis) for axis in path.T]).clip(0, 1)
+        readings = np.einsum("tn,tni->ti", basis.probes(places).toarray(), g)
+        M += weight * fisher(readings[:, None], plate.times)[0]
+    check_value(design, score("DOptimality", M), 1e-3)  # the two rules of quadrature differ
 
 
 def local_search() -> float:
@@ -44,6 +60,7 @@ def main() -> None:
     fine = osn.Problem(osn.examples.moving_source(120), osn.MobileSensors(SPEED, resolution=400))
     for count, published in (None, 7.4888), (2, 7.4017), (3, 7.4959):
         seconds, design = timed(lambda count=count: ours(count), 1)
+        check_paths(design)
         print(
             f"{count or 'free'} vehicles: {seconds:.1f} s ({verdict(seconds <= 10)}), {len(design.weights)} paths, "
             f"log det {-design.value:.4f}, on a finer grid {-fine.evaluate(design).value:.4f} (paper {published}), "
