@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -18,17 +18,19 @@ from .resolution import resolved
 
 if TYPE_CHECKING:
     from .problem import Problem
+    from .scoring import Scoring
 
 _INVOLVED = 1e-6  # a smaller entry of the projector on the unseen directions is round-off
 _MOST_NAMES = 8
 
 
-def diagnosis(problem: Problem, root: Root) -> str:
+def diagnosis(problem: Scoring, root: Root) -> str:
     """The status of a design of infinite value, whose information is `root`.
 
     Where all candidates together would do, the criterion says what this design lacks. Otherwise no layout
     can succeed, and the status says why.
     """
+    problem = cast("Problem", problem)  # its only subclass
     objective = problem._objective
     kernel = objective.kernel
     whole = resolved(problem, objective.root_of(_all(problem._candidates)), _all)
