@@ -38,7 +38,11 @@ class GoalKernel(Kernel):
         rank, along = int((levels > NEGLIGIBLE * levels[0]).sum()), (K / scale) @ axes.T
         S = along[:, :rank] / levels[:rank]
         # A row counts as within the range if a negligible change of the factor would bring it there.
-        slack = levels[0] * np.clip(10 * EPS * levels[0] / levels[rank - 1], NEGLIGIBLE, 1e-7)
+        slack = levels[0] * NEGLIGIBLE
+        # The root of a formed matrix has lost its weak directions outright, and knows its range less
+        # well. A direction that is faint but present shows that this is no such root.
+        if (levels[rank:] <= 100 * EPS * levels[0]).all():
+            slack = levels[0] * np.clip(10 * EPS * levels[0] / levels[rank - 1], NEGLIGIBLE, 1e-7)
         return S if (np.linalg.norm(along[:, rank:], axis=1) <= slack * np.linalg.norm(S, axis=1)).all() else None
 
     def needed(self, size: int) -> np.ndarray:

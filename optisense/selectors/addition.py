@@ -6,6 +6,8 @@ the most promising are evaluated exactly, and the tangent at the best so far rul
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..criteria.kernel import Kernel
@@ -18,6 +20,8 @@ from ..problem.objective import Objective
 # Evaluating about this many matrix entries costs as much as the bookkeeping of one more round.
 _ROUND_ENTRIES = 2000
 _SAMPLE = 24
+# A ridge that moves the leader's value by less than this share cannot hide a better candidate.
+_RIDGE_ERROR = 1e-7
 
 
 def best_addition(
@@ -45,11 +49,26 @@ def best_addition(
         first = rows[values[rows].argmin()]
         if not objective.root(first[None]).singular:
             return int(first) if values[first] < ceiling else None
-    if ceiling == np.inf and (guide := objective.guide(root)) is not kernel:
-        row = lowest_after_adding(guide, information, objective.regular(root, guide), rows, ceiling)
-        if row is None or type(guide) is type(kernel) or kernel.value(objective.root(np.append(chosen, row))) == np.inf:
+    guide = objective.guide(root) if ceiling == np.inf else kernel
+    regular = objective.regular(root, guide)
+    row = lowest_after_adding(guide, information, regular, rows, ceiling)
+    if row is None or regular is root:
+        return row
+
+    # A ridge stood in for the missing rank. It lowers every value, and a poor candidate's most.
+    def without_ridge(row: int) -> float:
+        return kernel.value(objective.root(np.append(chosen, row)))
+
+    value = without_ridge(row)
+    if min(value, ceiling) == np.inf:
+        return row
+    regular = objective.regular(root)
+    if type(guide) is type(kernel):
+        floor = values_after_adding(kernel, information, regular, np.array([row]))[0]
+        if value < np.inf and value - floor <= _RIDGE_ERROR * kernel.unit(value, root.size):
             return row
-    return lowest_after_adding(kernel, information, objective.regular(root), rows, ceiling)
+    better = lowest_after_adding(kernel, information, regular, rows, min(value, ceiling), without_ridge=without_ridge)
+    return row if better is None and value <= ceiling else better
 
 
 def values_after_adding(kernel: Kernel, information: Information, root: Root, rows: np.ndarray) -> np.ndarray:
@@ -69,23 +88,31 @@ def lowest_after_adding(
     rows: np.ndarray,
     ceiling: float,
     costs: np.ndarray | None = None,
+    without_ridge: Callable[[int], float] | None = None,
 ) -> int | None:
-    """The one of `rows` with the lowest criterion at ``M + M_i``, or None if that is above `ceiling`."""
+    """The one of `rows` with the lowest criterion at ``M + M_i``, or None if that is above `ceiling`.
+
+    If `root` has a ridge, its values are only floors, and `without_ridge` gives a row's true value.
+    """
     present = 0.0 if costs is None else kernel.value(root)
 
     def rated(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return values if costs is None else (values - present) / costs[rows]
 
+    def evaluated(rows: np.ndarray) -> np.ndarray:
+        values = values_after_adding(kernel, information, root, rows)
+        return _confirmed(values, rows, ceiling, without_ridge) if without_ridge else rated(values, rows)
+
     batch = max(4, _ROUND_ENTRIES // kernel.effort(information.depth, information.size))
     if not kernel.convex or len(rows) <= 2 * batch:
-        values = rated(values_after_adding(kernel, information, root, rows), rows)
+        values = evaluated(rows)
         return int(rows[values.argmin()]) if values.min() <= ceiling else None
 
     def some() -> np.ndarray | None:  # gathering most of the rows costs more than pricing them all
         return None if 2 * len(rows) > information.count else rows
 
     def among(floors: np.ndarray) -> np.ndarray:
-        return rated(floors if len(floors) == len(rows) else floors[rows], rows)
+        return rated(floors[rows] if some() is None else floors, rows)
 
     floors = among(kernel.screen(root, information, some()))
     best, places = None, ["mean", "leader"]
@@ -99,7 +126,7 @@ def lowest_after_adding(
         prune()
     while len(rows):
         tried = np.sort(top(-floors, batch)) if len(rows) > 2 * batch else np.arange(len(rows))
-        values = rated(values_after_adding(kernel, information, root, rows[tried]), rows[tried])
+        values = evaluated(rows[tried])
         leader, value = int(rows[tried[values.argmin()]]), values.min()
         if value < ceiling or (value == ceiling and (best is None or leader < best)):
             best, ceiling = leader, value
@@ -119,3 +146,14 @@ def lowest_after_adding(
                 places.remove(place)
         batch *= 3
     return best
+
+
+def _confirmed(floors: np.ndarray, rows: np.ndarray, ceiling: float, value_of: Callable[[int], float]) -> np.ndarray:
+    """The true values of the `rows` whose `floors` leave them a chance to be lowest; infinite for the rest."""
+    values = np.full(len(rows), np.inf)
+    for i in np.argsort(floors, kind="stable"):
+        if floors[i] > ceiling:
+            break
+        values[i] = value_of(rows[i])
+        ceiling = min(ceiling, values[i])
+    return values

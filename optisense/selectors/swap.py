@@ -10,6 +10,7 @@ import numpy as np
 
 from ..design import Design
 from ..errors import InvalidInputError
+from ..linalg.root import Root, padded, times
 from ..problem import Problem
 from ..problem.feasible import Feasible
 from ..problem.objective import Objective
@@ -44,11 +45,11 @@ def polish(
     objective: Objective, feasible: Feasible, chosen: np.ndarray, pool: np.ndarray | None = None
 ) -> tuple[np.ndarray, list[float]]:
     """Exchange sensors for candidates from `pool` while that helps. Also gives the value after each move."""
-    information, kernel = objective.information, objective.kernel
-    pool = np.arange(information.count) if pool is None else np.union1d(pool, chosen)
+    kernel = objective.kernel
+    pool = np.arange(objective.information.count) if pool is None else np.union1d(pool, chosen)
     chosen, root = chosen.copy(), objective.root(chosen)
     score, history = objective.score(root), [kernel.value(root)]
-    prices: np.ndarray | None = None
+    prices: tuple[np.ndarray, np.ndarray] | None = None
 
     def exchanges(position: int) -> Iterator[np.ndarray]:
         nonlocal prices
@@ -62,8 +63,9 @@ def polish(
         # once the sensors outnumber the unknowns, so that no single one matters much.
         if len(chosen) > 2 * objective.size and objective.certifiable and not score[0]:
             if prices is None:
-                prices = information.prices(kernel.slope(objective.regular(root)), pool)
-            open_ &= prices >= prices[np.searchsorted(pool, leaver)] * (1 - 1e-4)
+                prices = _price_limits(objective, root, pool, chosen)
+            most, least = prices
+            open_ &= most >= least[position] * (1 - 1e-4)
         if (row := best_addition(objective, kept, pool[open_], ceiling=np.inf if score[0] else score[1])) is not None:
             yield np.insert(kept, position, row)
 
@@ -78,6 +80,16 @@ def polish(
                 break
         position = (position + 1) % len(chosen)
     return np.sort(chosen), history
+
+
+def _price_limits(
+    objective: Objective, root: Root, pool: np.ndarray, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The prices of `pool` rounded up, and of `chosen` rounded down. A skewed basis leaves them few digits."""
+    slope = objective.kernel.slope(objective.regular(root))
+    raised, Z = padded(slope), objective.information.factors(chosen)
+    lowered = 2 * slope - raised
+    return objective.information.prices(raised, pool), np.einsum("ijk,ijk->i", times(Z, lowered), Z)
 
 
 def _trades(
