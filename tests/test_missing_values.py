@@ -125,3 +125,12 @@ def test_times_are_dates_where_numpy_can_hold_them(tmp_path, attrs, first):
     times = ("time", 730_000 + np.arange(3.0), attrs)
     xarray.Dataset({"u": (("time", "x"), STORED)}, {"time": times}).to_netcdf(tmp_path / "a.nc")
     assert osn.read_snapshots(tmp_path / "a.nc").time.values[0] == first
+
+
+@pytest.mark.parametrize(("dtype", "attrs"), [("f4", {}), ("i2", PACKED), ("i2", {"_FillValue": 9, "valid_min": 0})])
+def test_a_field_that_xarray_opened_gets_a_warning(tmp_path, dtype, attrs, recwarn):
+    path = write(tmp_path / "a.nc", STORED.astype(dtype), attrs)
+    osn.PODROM(osn.read_snapshots(path), 1)
+    assert not any("xarray keeps" in str(warning.message) for warning in recwarn)
+    with pytest.warns(UserWarning, match="xarray keeps"):
+        osn.PODROM(xarray.load_dataset(path), 1)

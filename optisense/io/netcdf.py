@@ -73,7 +73,7 @@ def _decoded(item: Any) -> Any:
     # CF allows an axis no missing values, and the range stated for longitudes often has another origin.
     axis = item.dims == (item.name,)
     rules = {key: value for key, value in item.attrs.items() if not (axis and key in LIMITS)}
-    fill = netCDF4.default_fillvals.get(item.dtype.str[1:])
+    fill: Any = netCDF4.default_fillvals.get(item.dtype.str[1:])
     values = unpacked(item.values, rules, str(item.name), fill)
 
     used = (*MARKS, *PACKING, *(LIMITS if item.attrs.keys() & PACKING else ()))

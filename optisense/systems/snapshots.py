@@ -118,6 +118,7 @@ def _unpack(
     order = _order(snapshots.dims, time, component_dim := dim_name(snapshots, component_dim, "component_dim"))
     space = [dim for dim in order[1:] if dim != component_dim]
     array = _enough(_numbers(snapshots.transpose(*order).values))
+    _check_masked(snapshots, array)
     array = array[..., None] if component_dim is None else array
     times = labelled.times_of(snapshots, time)
     if times is not None:
@@ -126,6 +127,33 @@ def _unpack(
     if units := snapshots.attrs.get("units"):
         label += f" ({units})"
     return array, labelled.coordinates_of(snapshots, space), label, labelled.names_of(snapshots, space)
+
+
+def _check_masked(field: Any, array: np.ndarray) -> None:
+    """Warn of the missing values that xarray leaves in a field that it has read from a file."""
+    stored = field.encoding.get("dtype")  # arithmetic, which would outdate the attributes, drops this
+    if stored is None or "source" not in field.encoding:
+        return
+    scale, offset = field.encoding.get("scale_factor", 1), field.encoding.get("add_offset", 0)
+    ends = [float(end.reduce(np.asarray(array), axis=None)) for end in (np.fmin, np.fmax)]
+    low, high = np.sort((np.array(ends) - offset) / (scale or 1))
+    slack = 1e-6 * max(abs(low), abs(high)) if stored.kind == "f" else 0.5
+    stated = field.attrs.get("valid_min", -np.inf), field.attrs.get("valid_max", np.inf)
+    limits = np.ravel(field.attrs.get("valid_range", np.hstack(stated)))
+    # The limits of unsigned data are stored with a sign.
+    plain = limits.dtype.kind in "fiu" and limits.size == 2 and "_Unsigned" not in field.encoding
+    invalid = plain and (low < limits[0] - slack or high > limits[1] + slack)
+    # NetCDF's default fill values: about 1e37 for floats, and at the far end of an integer type.
+    if stored.kind == "f":
+        unwritten = 9.9e36 < high < 1e37
+    else:
+        wide = stored.kind in "iu" and stored.itemsize > 1 and field.encoding.get("_FillValue") is None
+        unwritten = wide and (low < np.iinfo(stored).min + 1.5 < 0 or high > 256.0**stored.itemsize - 1.5)
+    if invalid or unwritten:
+        warn(
+            f"{field.name!r} holds values that its file seems to mark as missing, which xarray keeps; "
+            "open the file with optisense.read_snapshots"
+        )
 
 
 def plain_axes(count: int) -> tuple[str, ...]:
