@@ -82,6 +82,29 @@ def test_searches_find_the_best_precise_sensors(seed, noise, discrete):
     assert greedy.bound <= best * (1 + 1e-7)
 
 
+def test_a_weight_on_what_is_read_gives_the_sensors_own_variance():
+    A, B, C = random_system(2, True)
+    system, criterion = osn.LTISystem(A, C, B, dt=1), osn.KalmanTrace(np.outer(C[0], C[0]))
+    design = osn.Problem(system, osn.PointSensors(noise_variance=1e-14), criterion).evaluate([0])
+    assert design.value == pytest.approx(1e-14, rel=1e-6, abs=0)
+
+
+def test_a_constant_that_no_noise_reaches_is_learnt_exactly():
+    system = osn.LTISystem(np.diag([0, -1]), [[1, 1]], [0, 1])
+    design = osn.select(system, 1, sensors=osn.PointSensors(noise_variance=1e-8), criterion=KALMAN)
+    # The best filter has a pole at zero, which Newton's method nears only as far as round-off lets it.
+    assert design.value == pytest.approx(1e-8 * (np.sqrt(1 + 1e8) - 1), rel=1e-5)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_a_chain_of_integrators_in_a_turned_basis(discrete):
+    turn = np.linalg.qr(np.random.default_rng(1).standard_normal((4, 4)))[0]
+    A, B, C = turn @ (np.eye(4, k=1) + discrete * np.eye(4)) @ turn.T, turn[:, 3:], turn[:, :1].T
+    system = osn.LTISystem(A, C, B, dt=int(discrete))
+    design = osn.Problem(system, osn.PointSensors(noise_variance=1e-12), KALMAN).evaluate([0])
+    assert design.value == pytest.approx(long_trace(A, B, C, 1e-12, discrete), rel=1e-8)
+
+
 @pytest.mark.parametrize("dt", [None, 1])
 def test_sensors_that_remove_next_to_nothing_get_a_hint(dt):
     A = 0.2 * (np.eye(6, k=1) + np.eye(6, k=-1)) - 0.5 * np.eye(6)

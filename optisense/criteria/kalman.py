@@ -19,7 +19,7 @@ from .base import KernelCriterion
 from .kernel import Cut, Kernel
 
 _STRAINED = 1e6  # the strain from which the Riccati equation may keep fewer than nine digits
-_OVERSTRAINED = 1e9  # and fewer than six
+_OVERSTRAINED = 1e11  # and fewer than four
 _TRUSTED = 1e-6  # the relative error above which a value has lost its digits
 _USELESS = 1e-3  # the share of the error that sensors must remove to be worth no hint
 
@@ -91,7 +91,7 @@ class Filter:
         self.exists = self.exists and bool(np.isfinite(self.after).all())
         if self.exists and not model.stable:
             self.exists = bool(model.growth(np.linalg.eigvals(self.loop)).max() < 1e-6)
-        unsettled = self.exists and abs(rough[0].trace() - self.before.trace()) > _TRUSTED * self.before.trace()
+        unsettled = not self.exists or abs(rough[0].trace() - self.before.trace()) > _TRUSTED * self.before.trace()
         strain = model.strain(M[None], self.before[None])[0]
         self.strained = bool(strain > _STRAINED or (unsettled and model.Q.any()))
 
@@ -178,16 +178,21 @@ class KalmanKernel(Kernel):
             covariances = inverses(np.eye(root.size) + covariances @ M) @ covariances
         values = covariances.reshape(len(Z), -1) @ self.model.W.ravel()
         values = np.where(exists & (values >= 0), values, np.inf)
-        # The factored solution is slow, so six digits must do for candidates that are far from the best.
-        kept = values[strain <= _OVERSTRAINED]
-        close = (values <= (1 + 1e-4) * kept.min(initial=np.inf)) | (values == np.inf)
-        for i in np.flatnonzero(strain > np.where(close, _STRAINED, _OVERSTRAINED)):
-            R = np.vstack([root.R, Z[i]])
-            if self.model.unseen(R):
-                values[i] = np.inf
-            elif found := factored_filter(self.model, R):
-                values[i] = found.trace(self.predicted)
+        # The factored solution is slow, so a few digits must do for candidates far from the best.
+        lost, best = (strain > _OVERSTRAINED) | (values == np.inf), np.inf
+        if not (lost | (strain > _STRAINED)).any():
+            return values
+        for i in np.argsort(values):
+            if lost[i] or (strain[i] > _STRAINED and values[i] <= 1.001 * best):
+                values[i] = self._factored_value(np.vstack([root.R, Z[i]]), values[i])
+            best = min(best, values[i])
         return values
+
+    def _factored_value(self, R: np.ndarray, rough: float) -> float:
+        if self.model.unseen(R):
+            return np.inf
+        found = factored_filter(self.model, R)
+        return found.trace(self.predicted) if found else rough
 
     def effort(self, depth: int, size: int) -> int:
         return 10 * size**2

@@ -163,7 +163,7 @@ def _lock(pencil: Pencil, found: np.ndarray, guess: complex, rng: np.random.Gene
         if (good := lasts & (residuals <= 10 * pencil.margin)).any():
             # Round-off splits a repeated pole, such as a double integrator's, to both sides of the
             # edge. Each part is known only to the margin times its condition number: keep them all.
-            doubts = pencil.margin / np.maximum(np.abs((left.conj() * vectors).sum(axis=0)), 1e-11)
+            doubts = 10 * pencil.margin / np.maximum(np.abs((left.conj() * vectors).sum(axis=0)), 1e-10)
             good = (np.abs(ritz - ritz[:, None]) <= np.minimum(doubts, doubts[:, None]))[good].any(axis=0)
             _, Q, count = schur(F, sort=lambda x, y, ritz=ritz, good=good: good[np.abs(ritz - x - 1j * y).argmin()])
             return np.hstack([found, _polished(pencil, found, V @ Q[:, :count], guess)])

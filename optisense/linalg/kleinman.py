@@ -20,6 +20,7 @@ from .root import rows_of, triangle
 _MAX_STEPS = 120  # far from the solution, a step only halves the distance
 _MAX_DOUBLINGS = 60
 _SETTLED = 1e-12
+_CLOSE = 1e-7  # a last step larger than this is worth another start
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class FactoredFilter:
     Attributes:
         frame: The model in coordinates `z` whose first axes the sensors read.
         axes: The user's states are ``axes @ z``. All that follows is in terms of `z`.
+        weight: The rows whose Gram matrix is `W`. Turning `W` itself would blur its null space.
         update: What a reading leaves of the error; the identity in continuous time.
         loop: Carries the error after a reading forward.
         change: The relative change of the error in the last step of Newton's method.
@@ -36,6 +38,7 @@ class FactoredFilter:
 
     frame: FilterModel
     axes: np.ndarray
+    weight: np.ndarray
     before: np.ndarray
     after: np.ndarray
     update: np.ndarray
@@ -44,11 +47,11 @@ class FactoredFilter:
 
     def trace(self, predicted: bool) -> float:
         factor = self.before if predicted else self.after
-        return float(np.square(rows_of(self.frame.W) @ factor).sum())
+        return float(np.square(self.weight @ factor).sum())
 
     def slope(self, predicted: bool) -> np.ndarray:
         """Minus the gradient of `trace` in the information matrix of the user's states."""
-        weight = rows_of(self.frame.W) @ self.frame.A if predicted else rows_of(self.frame.W)
+        weight = self.weight @ self.frame.A if predicted else self.weight
         adjoint = _lyapunov_factor(self.loop.T, weight.T, self.frame.discrete)
         factor = self.axes @ self.after @ (self.after.T @ adjoint)
         return factor @ factor.T
@@ -56,16 +59,29 @@ class FactoredFilter:
 
 def factored_filter(model: FilterModel, R: np.ndarray) -> FactoredFilter | None:
     """The filter for the information ``R'R``, or None if no gain is found that makes it stable."""
-    # On axes of their own, the tiny variances of what is read are not added to the large ones.
-    units = model.units
-    _, strengths, turn = np.linalg.svd(R[R.any(axis=1)] * units)
-    strengths = strengths[strengths > 0]
-    axes, back = units[:, None] * turn.T, turn / units
-    frame = FilterModel(back @ model.A @ axes, back @ model.B, axes.T @ model.W @ axes, model.discrete)
-    C = np.eye(len(strengths), len(axes)) * strengths[:, None]
+    solutions = []
     with np.errstate(all="ignore"):
-        solutions = (_newton(frame, axes, C, gain) for gain in _first_gains(frame, C))
-        return next(filter(None, solutions), None)
+        for found in filter(None, _attempts(model, R[R.any(axis=1)])):
+            solutions.append(found)
+            if found.change < _CLOSE:
+                break
+    return min(solutions, key=lambda found: found.change, default=None)
+
+
+def _attempts(model: FilterModel, R: np.ndarray) -> Iterator[FactoredFilter | None]:
+    """Newton's method from several starts, in balanced units and then in the user's.
+
+    Balancing undoes mixed units, but can stretch a chain of integrators out of all proportion.
+    """
+    for units in model.units, np.ones(len(model.A)):
+        # On axes of their own, the tiny variances of what is read are not added to the large ones.
+        _, strengths, turn = np.linalg.svd(R * units)
+        strengths = strengths[strengths > 0]
+        axes, back = units[:, None] * turn.T, turn / units
+        frame = FilterModel(back @ model.A @ axes, back @ model.B, axes.T @ model.W @ axes, model.discrete)
+        C = np.eye(len(strengths), len(axes)) * strengths[:, None]
+        weight = rows_of(model.W) @ axes
+        yield from (_newton(frame, axes, weight, C, gain) for gain in _first_gains(frame, C))
 
 
 def _first_gains(model: FilterModel, C: np.ndarray) -> Iterator[np.ndarray]:
@@ -82,7 +98,9 @@ def _first_gains(model: FilterModel, C: np.ndarray) -> Iterator[np.ndarray]:
             yield _gain(rows_of(covariance).T, weaker, model.discrete) * shares
 
 
-def _newton(model: FilterModel, axes: np.ndarray, C: np.ndarray, gain: np.ndarray) -> FactoredFilter | None:
+def _newton(
+    model: FilterModel, axes: np.ndarray, weight: np.ndarray, C: np.ndarray, gain: np.ndarray
+) -> FactoredFilter | None:
     """Find the error under `gain`, then the best gain for that error, until it stops falling."""
     A, B, unit = model.A, model.B, np.eye(len(model.A))
     best, previous = None, np.full(2, np.inf)
@@ -93,9 +111,9 @@ def _newton(model: FilterModel, axes: np.ndarray, C: np.ndarray, gain: np.ndarra
         if not np.isfinite(after).all():
             break
         before = np.hstack([A @ after, B]) if model.discrete else after
-        errors = np.array([np.vdot(after, after), np.vdot(after, model.W @ after)])
+        errors = np.array([np.vdot(after, after), np.square(weight @ after).sum()])
         falls = (previous - errors) / np.maximum(errors, 1e-300)
-        best = FactoredFilter(model, axes, before, after, update, loop, float(np.abs(falls).max()))
+        best = FactoredFilter(model, axes, weight, before, after, update, loop, float(np.abs(falls).max()))
         if falls.max() < _SETTLED:  # in exact arithmetic the error never rises
             break
         gain, previous = _gain(before, C, model.discrete), errors
