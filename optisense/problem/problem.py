@@ -81,7 +81,7 @@ class Problem(Scoring):
             self._candidates = self._shared[key][0]
             if len(parts) > 1:
                 self._candidates = dataclasses.replace(self._candidates, information=BlockInformation(parts))
-            most = self._candidates.n_sites if self._candidates.kind == "subset" else None
+            most = {"subset": self._candidates.n_sites, "paths": 10_000}.get(self._candidates.kind)
             self.n_sensors = None if n_sensors is None else integer(n_sensors, "n_sensors", 1, most)
             self._set_objective(prior, [part.size for part in parts])
             self._check_visible()

@@ -43,7 +43,7 @@ class Exchange(BuiltinSelector):
     designs = ("subset", "density")
 
     def __post_init__(self) -> None:
-        integer(self.restarts, "restarts")
+        integer(self.restarts, "restarts", 1, 10**6)
         integer(self.seed, "seed", 0)
         number(self.tolerance, "tolerance")
         integer(self.max_iterations, "max_iterations")

@@ -21,7 +21,7 @@ class RandomSelector(BuiltinSelector):
 
     def __post_init__(self) -> None:
         integer(self.seed, "seed", 0)
-        integer(self.draws, "draws")
+        integer(self.draws, "draws", 1, 10**7)
 
     def choose(self, problem: Problem) -> Design:
         objective, rng = problem._objective, np.random.default_rng(self.seed)

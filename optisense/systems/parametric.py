@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import frozen, one_of, points_array, real_array
+from .._checks import check_memory, frozen, one_of, points_array, real_array
 from ..errors import InvalidInputError
 from ..linalg.gramian import ProductFactors
 from ..linalg.root import triangle
@@ -101,6 +101,7 @@ class ParametricModel(CompactSystem):
 
     def _sample_at(self, points: Any, times: Any, discrete: bool) -> None:
         self.positions, self.times = points_array(points, "points"), _vector(times, "times")
+        check_memory(8 * len(self.positions) * len(self.times), "the grid of points and times")
         self._discrete = one_of(discrete, "discrete", (False, True))
         if (back := np.flatnonzero(np.diff(self.times) <= 0)).size:
             earlier, later = self.times[back[0] : back[0] + 2]
