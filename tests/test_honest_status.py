@@ -71,3 +71,15 @@ def test_a_budget_counts_the_price_of_a_users_sensor_model():
     assert design.price <= 20
     with pytest.raises(osn.InvalidInputError, match="Priced.price"):
         osn.select(system, sensors=Priced(-1), constraints=budget)
+
+
+def test_scenarios_pass_on_doubts_and_hints():
+    def tracker(step):
+        return osn.LTISystem([[1, step], [0, 1]], [[1, 0]], B=[[step**2 / 2], [step]], dt=step)
+
+    both, kalman = osn.Scenarios([tracker(0.1), tracker(0.2)]), osn.KalmanTrace()
+    with pytest.warns(UserWarning, match="round-off"):
+        design = osn.select(both, 1, sensors=osn.PointSensors(noise_variance=1e-30), criterion=kalman)
+    assert design.bound is None and not design.status.startswith("optimal")
+    quiet = osn.Scenarios([osn.LTISystem(-k * np.eye(3), B=1e-3 * np.eye(3)) for k in (1, 2)])
+    assert "noise_variance" in osn.select(quiet, 1, criterion=kalman).status

@@ -153,6 +153,15 @@ class BlockKernel(Kernel):
         kind, _, reason = self.kernels[worst].diagnosis(self._roots(root)[worst]).partition(": ")
         return f"{kind}: in scenario {worst}, {reason}"
 
+    def doubt(self, root: Root) -> str | None:
+        doubts = (kernel.doubt(part) for kernel, part in zip(self.kernels, self._roots(root)))
+        return next(filter(None, doubts), None)
+
+    def remark(self, root: Root, unaided: Root) -> str | None:
+        blocks = zip(self.kernels, self._roots(root), self._roots(unaided))
+        remarks = [kernel.remark(part, before) for kernel, part, before in blocks]
+        return remarks[0] if all(remarks) else None
+
     def unit(self, value: float, size: int) -> float:
         return self.kernels[0].unit(value, min(self.sizes))
 

@@ -84,6 +84,7 @@ class Scenarios(System):
             return self
         other = copy.copy(self)
         other.systems, other._reduction = models, max(reductions, key=lambda reduction: reduction["error"])
+        other._remark = next((model._remark for model in models if model._remark), None)
         return other
 
     def _offered(self, offer: Any) -> list[Any]:
