@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import textwrap
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -105,6 +106,58 @@ def test_dask_cluster_survives_a_killed_worker(tmp_path):
     assert_same(results, study(selectors=Doomed()).run())
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_a_healthy_run_survives_a_neighbour_that_kills_its_dask_worker(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    started, killed = tmp_path / "started", tmp_path / "killed"
+
+    class Neighbours(osn.Selector):
+        def choose(self, problem):
+            if problem.n_sensors == 2 and not killed.exists():
+                started.touch()
+                time.sleep(60)
+            if problem.n_sensors == 3:
+                while not started.exists():
+                    time.sleep(0.01)
+                killed.touch()
+                os._exit(1)
+            return range(problem.n_sensors)
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path), "silence_logs": 50}
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=2, scheduler_kwargs=scheduler, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        results = osn.Study(osn.RandomLTI(2, 9), selectors=Neighbours(), n_sensors=[2, 3]).run(executor=client)
+    assert [len(design.indices) for design in results] == [2]
+    assert "worker process died" in results.to_frame()["status"][1]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux ends a worker that holds the interpreter lock")
+@pytest.mark.parametrize("ending", ["terminate", "kill"])
+def test_workers_end_with_their_parent(ending):
+    code = textwrap.dedent("""
+        import optisense as osn
+
+        class Endless(osn.Selector):
+            def choose(self, problem):
+                print("busy", flush=True)
+                sum(range(10**10))
+
+        osn.Study(osn.RandomLTI(2, 9), selectors=Endless(), n_sensors=2).run(n_jobs=2)
+        """)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", code], start_new_session=True, **pipes) as process:
+        try:
+            assert process.stdout.readline() == b"busy\n"
+            getattr(process, ending)()
+            process.communicate(timeout=30)  # the pipe closes once the last child has gone
+        except BaseException:
+            os.killpg(process.pid, signal.SIGKILL)
+            raise
+
+
 @pytest.fixture
 def solved(monkeypatch):
     """The labels of the runs that were really solved."""
@@ -188,11 +241,14 @@ def test_a_killed_script_loses_only_the_run_in_flight(tmp_path):
         import os, time
         import optisense as osn
 
+        if "HANG" in os.environ:
+            osn.Problem.evaluate = lambda p, rows, real=osn.Problem.evaluate: (
+                time.sleep(60) if p.n_sensors == 3 else real(p, rows)
+            )
+
         class Slow(osn.Selector):
             def choose(self, problem):
                 print(problem.n_sensors, flush=True)
-                if problem.n_sensors == 3 and "HANG" in os.environ:
-                    time.sleep(60)
                 return range(problem.n_sensors)
 
         assert len(osn.Study(osn.RandomLTI(2, 9), selectors=Slow(), n_sensors=[1, 2, 3, 4]).run(folder="runs")) == 4

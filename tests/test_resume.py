@@ -85,7 +85,7 @@ UNSEEN = {
     "eval": ("P = @@", "p = eval('P')"),
     "globals": ("P = @@", "p = globals()['P']"),
     "os": ("", "p = float(os.environ['OWN_P'])"),
-    "HeatPlate": ("", "p = @@ or osn.HeatPlate('plate.msh')"),
+    "HeatPlate": ("", "p = @@; p = p or osn.HeatPlate('plate.msh')"),
     "global random": ("", "p = @@ + 0 * np.random.rand()"),
 }
 
@@ -203,6 +203,6 @@ def test_a_moved_folder_resumes_and_tilde_is_the_home_folder(tmp_path, monkeypat
     results.export("~/all.csv")
     results.report("~/all.html")
     assert [path.name for path in tmp_path.iterdir()] == ["home"]
-    assert len(list((tmp_path / "home").iterdir())) == 4
+    assert len(list(tmp_path.glob("home/all.*"))) == 3
     study.run(folder=shutil.move(tmp_path / "home" / "runs", tmp_path / "moved"))
     assert len(solved) == 1

@@ -80,7 +80,7 @@ class Digests:
     def _of_user_function(self, function: types.FunctionType) -> bytes:
         self.met_user_code = True
         package = sys.modules.get(str(function.__module__).partition(".")[0])
-        parts = [function.__code__, function.__defaults__, function.__kwdefaults__, vars(function)]
+        parts: list[Any] = [function.__code__, function.__defaults__, function.__kwdefaults__, vars(function)]
         parts += [function.__name__, str(getattr(package, "__version__", ""))]
         try:
             return self._digest([parts, references(function)])

@@ -34,7 +34,7 @@ class Fingerprints:
         """The run's fingerprint; in doubt, one that no other run will have."""
         try:
             search = Digests()
-            parts = [own_release(), search.of(selector), _statement(problem)]
+            parts: list[Any] = [own_release(), search.of(selector), _statement(problem)]
             if search.met_user_code:  # it may look at anything
                 parts += [problem.system, problem.sensors]
             return self._digests.of(parts).hex()

@@ -23,6 +23,7 @@ from ..errors import InvalidInputError
 from ..linalg.threads import single_threaded
 from ..problem import Problem
 from ..selectors.base import Selector
+from .cluster import DaskExecutor, lost_worker
 from .runs import Failure, solve
 
 Outcomes = Generator[tuple[Any, Design | Failure], None, None]
@@ -101,8 +102,10 @@ def run_parcels(
                     outcome = future.result()
                 except Exception as error:
                     outcome = Failure.of(error)
-                    if isinstance(error, BrokenExecutor) and renew:
-                        executor = renew() if used is executor else executor
+                    broken = renew is not None and isinstance(error, BrokenExecutor)
+                    if renew and broken and used is executor:
+                        executor = renew()
+                    if broken or lost_worker(error):
                         if not task.alone:
                             again.append(dataclasses.replace(task, alone=True))
                             continue
@@ -138,26 +141,34 @@ def run_here(parcels: Iterable[Parcel]) -> Outcomes:
 
 def run_in_processes(parcels: Iterable[Parcel], count: int) -> Outcomes:
     """`run_parcels` on processes of our own. Those of loky need no ``if __name__`` guard in the user's script."""
+    from multiprocessing import Pipe
+
     from loky import ProcessPoolExecutor
 
+    from .lifeline import end_with_parent
+
     pools = []
+    lifeline, held = Pipe(duplex=False)
 
     def renew() -> Any:
         limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        pools.append(ProcessPoolExecutor(count, env=limits))
-        return pools[-1]
+        pool = ProcessPoolExecutor(count, initializer=end_with_parent, initargs=(lifeline,), env=limits)
+        pools.append(pool)
+        return pool
 
     try:
         yield from run_parcels(parcels, renew(), count, renew)
     finally:
         for pool in pools:
-            pool.shutdown(wait=False, kill_workers=True)
+            pool.shutdown(kill_workers=True)
+        held.close()
+        lifeline.close()
 
 
 def run_on(parcels: Iterable[Parcel], executor: Any) -> Outcomes:
     """`run_parcels` on a user's executor or Dask client, which is left open."""
     if hasattr(executor, "get_executor"):
-        return run_parcels(parcels, executor.get_executor(pure=False), max(sum(executor.nthreads().values()), 2))
+        return run_parcels(parcels, DaskExecutor(executor), max(sum(executor.nthreads().values()), 2))
     if not callable(getattr(executor, "submit", None)):
         raise InvalidInputError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}")
     return run_parcels(parcels, executor, getattr(executor, "_max_workers", None) or os.cpu_count() or 1)
