@@ -243,7 +243,9 @@ class Constrained(Feasible):
             np.maximum.at(offered, owner, prices)
             rows, handicap = sites // self.candidates.n_sites * self.width, offered[owner] - prices
         total, margins = super().ceiling(offered, rows, taken) if self.counted else (offered.clip(0).sum(), offered)
-        if self.graded:  # another grade could stand in for one that is left out, so no margin is positive
+        if self.graded:
+            # Another grade could stand in for one that is left out, so no margin is positive,
+            # but for a trace that keeps the dearest sites in order.
             margins = np.minimum(margins, 0.0)[owner] - handicap + 1e-9 * margins[owner].clip(0)
         return float(total) + credit, margins
 

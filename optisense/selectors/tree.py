@@ -41,6 +41,7 @@ class Tree:
         self.open: list[_Node] = []
         self.history: list[float] = []
         self._busy = -np.inf  # the bound of the node being expanded, which an interruption must not lose
+        self._lowest_cutoff = np.inf
         self._adopt(rows)
 
     def search(self, relaxed: Relaxed, rows: np.ndarray, max_nodes: int | None, deadline: float = np.inf) -> str | None:
@@ -62,10 +63,12 @@ class Tree:
         # While the best design is singular, any regular one has a far lower value with the ridge too.
         value = kernel.value(self.ridged.regular(self.ridged.root(rows))) if self.best[1][0] else self.best[1][1]
         self.cutoff = value - (1e-3 if self.best[1][0] else self.gap) * kernel.unit(value, root.size)
+        # In very mixed units that can fail. The cutoff then rises, and what it pruned is not proven.
+        self._lowest_cutoff = min(self._lowest_cutoff, self.cutoff)
         self.history.append(kernel.value(root))
 
     def bound(self) -> float:
-        return min([self.cutoff, self._busy, *(node.bound for node in self.open)])
+        return min([self._lowest_cutoff, self._busy, *(node.bound for node in self.open)])
 
     def push(self, node: _Node) -> None:
         if node.bound < self.cutoff:

@@ -1,0 +1,127 @@
+"""The one place where the tests of the searches' proofs reach into the package."""
+
+import copy
+from contextlib import contextmanager
+from unittest import mock
+
+import numpy as np
+
+from optisense import Problem
+from optisense.economics.count import _Proof
+from optisense.economics.networks import Networks
+from optisense.problem import programs
+from optisense.selectors import auto, tree
+from optisense.selectors.relaxation import relax
+from optisense.sensors.mobile.motion import Path
+
+
+@contextmanager
+def raw_bounds():
+    """Collect the bounds that are claimed, before they are clipped to a design's value."""
+    bounds, attach = [], Problem._with_bound
+
+    def record(problem, design, bound, *arguments, **options):
+        if bound is not None:
+            bounds.append(bound)
+        return attach(problem, design, bound, *arguments, **options)
+
+    with mock.patch.object(Problem, "_with_bound", record):
+        yield bounds
+
+
+def never_enumerating():
+    """Make `Auto` search, however small the problem."""
+    return mock.patch.multiple(auto, _ENUMERATION_ENTRIES=0, _FEW_DESIGNS=0)
+
+
+def feasible_set(problem):
+    return problem._feasible
+
+
+def integer_program(problem, lazily):
+    """A feasible design, or None if there is none. `lazily` adds a distance once it is broken."""
+    feasible = problem._feasible
+    with mock.patch.object(programs, "_MOST_PAIRS", 0 if lazily else np.inf):
+        return programs.best_subset(feasible, np.flatnonzero(feasible.upper), None)
+
+
+def relaxation(problem, rounds=100):
+    return relax(problem._objective, problem._feasible, max_rounds=rounds)
+
+
+def proven_by_search(problem, rows):
+    """Whether `Auto` would stop at this design, taking it as the best."""
+    search = auto.Search(problem._objective, problem._feasible, relaxation(problem))
+    search.score = problem._objective.score(problem._objective.root(rows))
+    return search.proven()
+
+
+def leaves_of(entries):
+    """Set how much work a node may take for its designs to be scored one by one."""
+    return mock.patch.object(tree, "_LEAF_ENTRIES", entries)
+
+
+class WatchedTree(tree.Tree):
+    """A tree that keeps its first design, and so must come across every better one.
+
+    An ordinary tree soon finds the optimum by exchanges, which would hide a wrong cut.
+    """
+
+    def __init__(self, problem, rows, gap=0.0):
+        super().__init__(problem._objective, problem._feasible, rows, gap)
+        self.problem, self.offered, self.families = problem, set(), []
+        self.n_pruned = 0  # nodes that a bound ended, and not the scoring of their designs
+
+    def run(self, max_nodes=None):
+        rows = np.flatnonzero(self.feasible.upper)
+        return self.search(relaxation(self.problem), rows, max_nodes)
+
+    def offer(self, rows):
+        self.offered.add(frozenset(rows.tolist()))
+
+    def _children(self, node):
+        children = super()._children(node)
+        self.families.append((node, children))
+        self.n_pruned += not (children or self.was_leaf)
+        return children
+
+    def _is_leaf(self, taken, free):
+        self.was_leaf = super()._is_leaf(taken, free)
+        return self.was_leaf
+
+    def adopt(self, rows):
+        self._adopt(rows)
+
+
+def networks(problem, budget=None):
+    return Networks(problem, None, budget, None)
+
+
+def count_proof(problem, target):
+    """The proof of the fewest sensors, and a function that tells it a design of some size."""
+    sizes = networks(problem)
+    proof = _Proof(sizes, target)
+    return proof, lambda count: sizes.exists(count) and proof.learn(count, sizes.of_size(count))
+
+
+def nodal_sensitivities(system):
+    """Shaped (nodes, times, parameters)."""
+    return system._sensitivities(None)
+
+
+def plant_sensitivities(system, values):
+    vars(system)["_nominal"] = values
+
+
+def path_ceilings(problem, G, haste=1.0):
+    """The ceilings for all paths and for lattice paths, at `haste` times the problem's speed."""
+    motion = copy.copy(problem._candidates.motion)
+    motion._step *= haste
+    return motion.ceilings(G)
+
+
+def fewest_paths(problem, paths, shares):
+    """The paths and shares that are left when a mixture is thinned."""
+    hull = problem._hull
+    atoms, shares = hull._fewest([hull.atom(Path(X)) for X in paths], shares)
+    return np.array([atom.content.X for atom in atoms]), shares
