@@ -55,21 +55,31 @@ def checked(design: osn.Design, allowed: Rule = unconstrained, proof: bool = Tru
         sets = rivals(design.indices, len(F))
         parts = np.array_split(sets, -(-len(sets) // 20_000))
         best = min(values(part[allowed(part)]).min(initial=np.inf) for part in parts)
-        require(design.bound <= best + 1e-8 * abs(best), f"the bound {design.bound} holds; a layout scores {best}")
+        require(
+            design.bound <= best + 1e-8 * abs(best),
+            f"the bound {design.bound} holds; a layout scores {best}",
+        )
     return design
 
 
 def proofs() -> None:
     for criterion in CRITERIA[:2]:  # small enough to try every subset
         checked(osn.select(gaussian(22, 5), 7, criterion=criterion, selector=osn.BranchAndBound()))
-    runs = [checked(osn.select(gaussian(60, 6, seed), 9, selector=osn.BranchAndBound())) for seed in range(5)]
+    runs = [
+        checked(osn.select(gaussian(60, 6, seed), 9, selector=osn.BranchAndBound()))
+        for seed in range(5)
+    ]
     worst = max(design.seconds for design in runs)
     print(
         f"D, 9 of 60 x 6, five seeds: {', '.join(f'{design.seconds:.2f}' for design in runs)} s "
         f"({verdict(worst < 10 and all(design.status == 'optimal' for design in runs))})"
     )
-    for (sensors, count, size), criterion in itertools.product([(12, 80, 8), (15, 100, 10)], CRITERIA[:2]):
-        design = osn.select(gaussian(count, size), sensors, criterion=criterion, selector=osn.BranchAndBound(120))
+    for (sensors, count, size), criterion in itertools.product(
+        [(12, 80, 8), (15, 100, 10)], CRITERIA[:2]
+    ):
+        design = osn.select(
+            gaussian(count, size), sensors, criterion=criterion, selector=osn.BranchAndBound(120)
+        )
         checked(design)
         print(
             f"{criterion.name}, {sensors} of {count} x {size}: {design.seconds:.1f} s, gap {1 - design.efficiency:.2%}"
@@ -92,10 +102,16 @@ def hits() -> None:
         count, size = int(rng.integers(24, 36)), int(rng.integers(3, 6))
         sensors = size + int(rng.integers(2, 4))
         system = osn.Regression(rng.standard_normal((count, size)), rng.random((count, 2)))
-        constraints = [osn.Budget(1.9 * sensors), osn.MinDistance(0.12), osn.RegionLimit(range(8), 1, 2)] * (seed % 2)
+        constraints = [
+            osn.Budget(1.9 * sensors),
+            osn.MinDistance(0.12),
+            osn.RegionLimit(range(8), 1, 2),
+        ] * (seed % 2)
         prices = rng.uniform(1, 3, count)
         priced = osn.PointSensors(price=prices)
-        problem = osn.Problem(system, priced, CRITERIA[seed // 2 % 4], sensors, constraints=constraints)
+        problem = osn.Problem(
+            system, priced, CRITERIA[seed // 2 % 4], sensors, constraints=constraints
+        )
         allowed = rules_of_hits(prices, system.positions) if constraints else unconstrained
         auto = checked(osn.Auto().select(problem), allowed, proof=False)
         proof = checked(osn.BranchAndBound(None).select(problem), allowed)
@@ -121,7 +137,10 @@ def overhead() -> None:
     def run(rules: list) -> tuple[float, osn.Design]:
         return timed(
             lambda: osn.select(
-                osn.LTISystem(model.A, model.C, dt=1, positions=places), 10, sensors=sensors, constraints=rules
+                osn.LTISystem(model.A, model.C, dt=1, positions=places),
+                10,
+                sensors=sensors,
+                constraints=rules,
             )
         )
 
@@ -129,8 +148,14 @@ def overhead() -> None:
     for each in plain, design:
         check_gramian(each, model.A, model.C)
     x, y = places[design.indices].T
-    require(prices[design.indices].sum() <= 15 and places[:, 0].argmin() in design.indices, "Budget and Require hold")
-    require(x.max() <= 0.8 and (y < 0.2).sum() >= 3 and apart(np.c_[x, y], 0.1), "the rules about places hold")
+    require(
+        prices[design.indices].sum() <= 15 and places[:, 0].argmin() in design.indices,
+        "Budget and Require hold",
+    )
+    require(
+        x.max() <= 0.8 and (y < 0.2).sum() >= 3 and apart(np.c_[x, y], 0.1),
+        "the rules about places hold",
+    )
     print(
         f"Auto on 44,219 x 10: {free:.3f} s free, {bound:.3f} s with all five kinds of constraint, "
         f"{bound / free:.1f}x ({verdict(bound <= 5 * free)}), efficiency {design.efficiency:.3f}"

@@ -15,9 +15,13 @@ SENSORS = 10
 RIVALS = 1000  # with 60 states, each greedy step is checked against so many candidates; otherwise against all
 
 
-def ours(A: np.ndarray, C: np.ndarray, selector: osn.Selector, sensors: int = SENSORS) -> tuple[float, osn.Design]:
+def ours(
+    A: np.ndarray, C: np.ndarray, selector: osn.Selector, sensors: int = SENSORS
+) -> tuple[float, osn.Design]:
     """The time and the design, once that has passed its check."""
-    seconds, design = timed(lambda: osn.select(osn.LTISystem(A, C, dt=1), sensors, selector=selector), repeats=9)
+    seconds, design = timed(
+        lambda: osn.select(osn.LTISystem(A, C, dt=1), sensors, selector=selector), repeats=9
+    )
     rivals = len(C) if len(A) < 60 else RIVALS
     with threadpool_limits(1):
         check_gramian(design, A, C, rivals if isinstance(selector, osn.Greedy) else 0)
@@ -33,7 +37,10 @@ def plain_greedy_seconds(A: np.ndarray, C: np.ndarray) -> float:
     sample = C[:: len(C) // 200][:200]
     with threadpool_limits(1):
         seconds, _ = timed(
-            lambda: [np.linalg.slogdet(solve_discrete_lyapunov(A.T, chosen + np.outer(c, c))) for c in sample]
+            lambda: [
+                np.linalg.slogdet(solve_discrete_lyapunov(A.T, chosen + np.outer(c, c)))
+                for c in sample
+            ]
         )
     return seconds / len(sample) * len(C) * SENSORS
 
@@ -48,21 +55,32 @@ def plain_relaxation(factors: np.ndarray) -> float:
     flat = (white @ matrices @ white.T).reshape(len(factors), -1)
     w = cvxpy.Variable(len(factors))
     M = cvxpy.reshape(flat.T @ w, root.shape, order="C")
-    model = cvxpy.Problem(cvxpy.Minimize(-cvxpy.log_det(M)), [w >= 0, w <= 1, cvxpy.sum(w) == SENSORS])
+    model = cvxpy.Problem(
+        cvxpy.Minimize(-cvxpy.log_det(M)), [w >= 0, w <= 1, cvxpy.sum(w) == SENSORS]
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return model.solve(solver="CLARABEL", max_step_fraction=0.9) - 2 * np.log(root.diagonal()).sum()
+        return (
+            model.solve(solver="CLARABEL", max_step_fraction=0.9)
+            - 2 * np.log(root.diagonal()).sum()
+        )
 
 
 def main() -> None:
     import cvxpy  # noqa: F401, so that the import is not timed
 
-    models = {f"OSTIA, {rank} states": field_matrices("ostia_monthly", rank) for rank in (10, 20, 30)}
+    models = {
+        f"OSTIA, {rank} states": field_matrices("ostia_monthly", rank) for rank in (10, 20, 30)
+    }
     for rank in 10, 60:
         system = osn.RandomLTI(rank, 44_219)
         models[f"random 44,219 x {rank}"] = system.A, system.C
     for (name, (A, C)), floor in zip(models.items(), (150, 100, 100, 500, 100)):
-        plain, greedy, auto = plain_greedy_seconds(A, C), ours(A, C, osn.Greedy())[0], ours(A, C, osn.Auto())[0]
+        plain, greedy, auto = (
+            plain_greedy_seconds(A, C),
+            ours(A, C, osn.Greedy())[0],
+            ours(A, C, osn.Auto())[0],
+        )
         print(
             f"{name}: plain loop {plain:.1f} s; Greedy {greedy:.4f} s, {plain / greedy:.0f}x "
             f"(floor {floor}x {verdict(plain / greedy >= floor)}, goal 1000x {verdict(plain / greedy >= 1000)}); "
@@ -73,13 +91,18 @@ def main() -> None:
         newton, design = ours(A, C, osn.Newton())
         factors = gramian_roots(A, C[:, None])
         plain, optimum = timed(lambda factors=factors: plain_relaxation(factors))
-        require(abs(design.bound - optimum) <= 1e-3, f"Newton's bound {design.bound} is the relaxed optimum {optimum}")
+        require(
+            abs(design.bound - optimum) <= 1e-3,
+            f"Newton's bound {design.bound} is the relaxed optimum {optimum}",
+        )
         print(
             f"{name}: Clarabel {plain:.2f} s, optimum {optimum:.4f}; Newton {newton:.4f} s, bound {design.bound:.4f}; "
             f"{plain / newton:.0f}x (floor {floor}x {verdict(plain / newton >= floor)})"
         )
     singular = field_matrices("A1B_north_america", 60)
-    (greedy, first), (auto, best) = (ours(*singular, selector) for selector in (osn.Greedy(), osn.Auto()))
+    (greedy, first), (auto, best) = (
+        ours(*singular, selector) for selector in (osn.Greedy(), osn.Auto())
+    )
     print(
         f"A1B, 60 states, where single sensors are numerically singular: Greedy {greedy:.2f} s, log det "
         f"{-first.value:.2f}; Auto {auto:.2f} s, log det {-best.value:.2f}, bound {-best.bound:.2f}"

@@ -41,11 +41,16 @@ def plain_greedy(design: osn.Design, A: np.ndarray, Q: np.ndarray, C: np.ndarray
 
     def values(chosen: list[int], rows: np.ndarray) -> np.ndarray:
         present, blocks = C[chosen].T @ C[chosen], np.array_split(C[rows], -(-len(rows) // 64))
-        found = np.concatenate([doubled_traces(A, Q, (present + c[:, :, None] * c[:, None]) / NOISE) for c in blocks])
+        found = np.concatenate(
+            [doubled_traces(A, Q, (present + c[:, :, None] * c[:, None]) / NOISE) for c in blocks]
+        )
         sample, start = spread(len(rows), SAMPLE), time.perf_counter()
         expected = [scipy_trace(A, Q, C[[*chosen, row]]) for row in rows[sample]]
         seconds.append((time.perf_counter() - start) * len(rows) / len(sample))
-        require(np.allclose(found[sample], expected, rtol=1e-7, atol=0), "the doubling agrees with SciPy")
+        require(
+            np.allclose(found[sample], expected, rtol=1e-7, atol=0),
+            "the doubling agrees with SciPy",
+        )
         return found
 
     with threadpool_limits(1):  # the faster setting at these sizes
@@ -56,8 +61,13 @@ def plain_greedy(design: osn.Design, A: np.ndarray, Q: np.ndarray, C: np.ndarray
 
 def compare(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> None:
     def run(selector: osn.Selector) -> tuple[float, osn.Design]:
-        options = {"sensors": osn.PointSensors(noise_variance=NOISE), "criterion": osn.KalmanTrace()}
-        seconds, design = timed(lambda: osn.select(osn.LTISystem(A, C, B, dt=1), SENSORS, selector=selector, **options))
+        options = {
+            "sensors": osn.PointSensors(noise_variance=NOISE),
+            "criterion": osn.KalmanTrace(),
+        }
+        seconds, design = timed(
+            lambda: osn.select(osn.LTISystem(A, C, B, dt=1), SENSORS, selector=selector, **options)
+        )
         check_value(design, scipy_trace(A, B @ B.T, C[design.indices]))
         return seconds, design
 
@@ -72,7 +82,9 @@ def compare(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> None:
 
 
 def main() -> None:
-    print(f"OSTIA, {SENSORS} sensors, noise variance {NOISE}; SciPy is timed on {SAMPLE} candidates a step and scaled")
+    print(
+        f"OSTIA, {SENSORS} sensors, noise variance {NOISE}; SciPy is timed on {SAMPLE} candidates a step and scaled"
+    )
     for states in STATES:
         model = osn.PODROM(field("ostia_monthly"), states)
         compare(model.A, model.B, model.C)

@@ -16,7 +16,11 @@ PAIRS = 3  # one and two workers take turns, because a shared machine's speed dr
 
 def study() -> osn.Study:
     criteria = [osn.DOptimality(), osn.AOptimality(), osn.EOptimality(), osn.MVOptimality()]
-    return osn.Study([osn.RandomLTI(10, 5000, seed) for seed in range(6)], criteria=criteria, n_sensors=range(3, 13))
+    return osn.Study(
+        [osn.RandomLTI(10, 5000, seed) for seed in range(6)],
+        criteria=criteria,
+        n_sensors=range(3, 13),
+    )
 
 
 def checked(results: Results) -> Results:
@@ -25,7 +29,9 @@ def checked(results: Results) -> Results:
     for design in results:
         system = design.problem.system
         C = system.C[design.indices]
-        check_value(design, score(design.criterion, solve_discrete_lyapunov(system.A.T, C.T @ C)), 1e-6)
+        check_value(
+            design, score(design.criterion, solve_discrete_lyapunov(system.A.T, C.T @ C)), 1e-6
+        )
     return results
 
 

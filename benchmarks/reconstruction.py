@@ -25,8 +25,16 @@ def peer(train: np.ndarray, test: np.ndarray, count: int) -> tuple[float, float,
     for modes, noise in itertools.product(sizes, (None, 1.0, 0.1, 0.01, 0.001)):
         start = time.perf_counter()
         # `noise` is a multiple of TPGR's default, the mean of the prior.
-        level = (noise or 1.0) * np.linalg.svd(train, compute_uv=False)[:modes].mean() / np.sqrt(len(train))
-        search = pysensors.optimizers.QR() if noise is None else pysensors.optimizers.TPGR(count, noise=level)
+        level = (
+            (noise or 1.0)
+            * np.linalg.svd(train, compute_uv=False)[:modes].mean()
+            / np.sqrt(len(train))
+        )
+        search = (
+            pysensors.optimizers.QR()
+            if noise is None
+            else pysensors.optimizers.TPGR(count, noise=level)
+        )
         basis = pysensors.basis.SVD(n_basis_modes=modes, random_state=0)
         model = pysensors.SSPOR(basis, search, n_sensors=count).fit(train, quiet=True, seed=0)
         seconds, readings = time.perf_counter() - start, test[:, model.selected_sensors]

@@ -47,12 +47,21 @@ def full_logdet(plate: osn.HeatPlate, indices: np.ndarray) -> float:
 def run(criterion: str, selector: str) -> None:
     mesh = skfem.MeshTri.init_tensor(np.linspace(0, 1, SIDE), np.linspace(0, 1, SIDE))
     start = time.perf_counter()
-    plate = osn.HeatPlate(mesh, 0.1, disturbance=lambda x: np.exp(-40 * ((x[0] - 0.3) ** 2 + (x[1] - 0.4) ** 2)))
+    plate = osn.HeatPlate(
+        mesh, 0.1, disturbance=lambda x: np.exp(-40 * ((x[0] - 0.3) ** 2 + (x[1] - 0.4) ** 2))
+    )
     problem = osn.Problem(plate, osn.PointSensors(noise_variance=NOISE), CRITERIA[criterion], 5)
     ready = time.perf_counter()
     design = getattr(osn, selector)().select(problem)
-    reply(setup=ready - start, search=time.perf_counter() - ready, efficiency=design.efficiency, **design.reduction)
-    check_value(design, (full_trace if criterion == "Kalman" else full_logdet)(plate, design.indices), 1e-4)
+    reply(
+        setup=ready - start,
+        search=time.perf_counter() - ready,
+        efficiency=design.efficiency,
+        **design.reduction,
+    )
+    check_value(
+        design, (full_trace if criterion == "Kalman" else full_logdet)(plate, design.indices), 1e-4
+    )
 
 
 def main() -> None:
@@ -61,7 +70,9 @@ def main() -> None:
         figures = isolated(__file__, criterion, "Auto")
         print(
             "{:6}  order {order} of {full_order}, error {error:.1e}; assembly and reduction {setup:.1f} s, "
-            "search {search:.1f} s, peak {gigabytes:.2f} GB, efficiency {efficiency:.4f}".format(criterion, **figures)
+            "search {search:.1f} s, peak {gigabytes:.2f} GB, efficiency {efficiency:.4f}".format(
+                criterion, **figures
+            )
         )
 
 

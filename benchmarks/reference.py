@@ -15,15 +15,23 @@ def require(holds: object, claim: str) -> None:
 
 def check_value(design: osn.Design, expected: float, tolerance: float = 1e-7) -> None:
     """The design has the independent value, and its bound is not above that. `tolerance` is relative."""
-    slack = tolerance * (max(abs(expected), 1.0) if design.criterion == "DOptimality" else abs(expected))
+    slack = tolerance * (
+        max(abs(expected), 1.0) if design.criterion == "DOptimality" else abs(expected)
+    )
     label = f"{design.selector} under {design.criterion}"
     close = np.isfinite(expected) and abs(design.value - expected) <= slack
     require(close, f"{label} scores {expected}; it reports {design.value}")
-    require(design.bound is None or design.bound <= expected + slack, f"{label} has a bound below {expected}")
+    require(
+        design.bound is None or design.bound <= expected + slack,
+        f"{label} has a bound below {expected}",
+    )
 
 
 def check_greedy(
-    design: osn.Design, rivals: np.ndarray, values: Callable[[list[int], np.ndarray], np.ndarray], slack: float
+    design: osn.Design,
+    rivals: np.ndarray,
+    values: Callable[[list[int], np.ndarray], np.ndarray],
+    slack: float,
 ) -> None:
     """No rival beats a step's pick by `slack`, where ``values(chosen, rows)`` scores the addition of each row.
 

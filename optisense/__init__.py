@@ -13,12 +13,11 @@ from .design import Design
 from .economics import compare_grades, fewest_sensors, matching_noise
 from .errors import InvalidInputError, OptiSenseError
 from .estimation import simulate
-from .io.matrices import read_system
-from .io.sites import read_sites
-from .io.snapshots import read_snapshots
-from .io.store import load
+from .io.fields.snapshots import read_snapshots
+from .io.models.matrices import read_system
+from .io.results.store import load
+from .io.siting.sites import read_sites
 from .problem import Problem
-from .problem.constraints import Budget, Exclude, MinDistance, RegionLimit, Require
 from .selectors.auto import Auto, select
 from .selectors.base import Selector
 from .selectors.branch_and_bound import BranchAndBound
@@ -39,6 +38,7 @@ from .sensors.patch import PatchSensors
 from .sensors.points import PointSensors
 from .sensors.scanning import ScanningSensors
 from .sensors.vector import VectorSensors
+from .spaces.constraints import Budget, Exclude, MinDistance, RegionLimit, Require
 from .study import Study
 from .systems.base import System
 from .systems.lti import LTISystem

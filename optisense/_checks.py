@@ -32,7 +32,9 @@ def memory() -> float:
     return min(allowed, installed) if allowed > 0 else installed
 
 
-def check_memory(size: float, what: str, remedy: str = "lower it", limit: float | None = None) -> None:
+def check_memory(
+    size: float, what: str, remedy: str = "lower it", limit: float | None = None
+) -> None:
     """Refuse `what` if it would take `size` bytes, and that is over `limit` or else over all memory."""
     limit = memory() if limit is None else limit
     if size > limit:
@@ -73,7 +75,9 @@ def real_array(value: Any, name: str, ndim: int | tuple[int, ...] | None = None)
     allowed = (ndim,) if isinstance(ndim, int) else ndim
     if allowed is not None and array.ndim not in allowed:
         wanted = " or ".join(map(str, allowed))
-        raise InvalidInputError(f"{name} must have {wanted} dimensions, but has shape {array.shape}")
+        raise InvalidInputError(
+            f"{name} must have {wanted} dimensions, but has shape {array.shape}"
+        )
     if not np.isfinite(array).all():
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0]) if array.ndim else ()
         raise _not_finite(name, array[where], where)
@@ -102,14 +106,18 @@ def real_matrix(value: Any, name: str) -> Any:
         return np.atleast_2d(real_array(value, name, (0, 1, 2)))
     from scipy import sparse
 
-    check_memory(STATE_BYTES * max(value.shape), f"{name}, shaped {value.shape},", "use a smaller model")
+    check_memory(
+        STATE_BYTES * max(value.shape), f"{name}, shaped {value.shape},", "use a smaller model"
+    )
     if value.dtype.kind == "c" and np.any(value.tocsr().data.imag):
         raise _complex(name)
     entries = sparse.coo_array(value.real, dtype=float, copy=True)
     bad = np.flatnonzero(~np.isfinite(entries.data))
     if bad.size:
         first = bad[0]
-        raise _not_finite(name, entries.data[first], (int(entries.row[first]), int(entries.col[first])))
+        raise _not_finite(
+            name, entries.data[first], (int(entries.row[first]), int(entries.col[first]))
+        )
     return entries.tocsr()
 
 
@@ -164,7 +172,9 @@ def positive_array(value: Any, name: str, *, zero: bool = False) -> np.ndarray:
     try:
         array = np.asarray(np.ma.filled(np.ma.asarray(value) * 1.0, np.nan))
     except (TypeError, ValueError):
-        raise InvalidInputError(f"{name} must be a number or an array of numbers, but is {value!r}") from None
+        raise InvalidInputError(
+            f"{name} must be a number or an array of numbers, but is {value!r}"
+        ) from None
     array = array_with_gaps(array, name) if array.ndim else real_array(array, name)
     bad = array < 0 if zero else array <= 0
     if bad.any():
@@ -199,11 +209,15 @@ def index_array(value: Any, name: str) -> np.ndarray:
     if isinstance(value, set | frozenset):
         value = sorted(value)
     if np.asarray(value).dtype == bool and np.size(value):
-        raise InvalidInputError(f"{name} must be whole numbers, not a mask; pass numpy.flatnonzero(mask)")
+        raise InvalidInputError(
+            f"{name} must be whole numbers, not a mask; pass numpy.flatnonzero(mask)"
+        )
     array = np.atleast_1d(real_array(value, name, (0, 1)))
     bad = (array < 0) | (array != np.floor(array))
     if bad.any():
-        raise InvalidInputError(f"{name} must be whole numbers from 0 up, but include {array[bad][0]:g}")
+        raise InvalidInputError(
+            f"{name} must be whole numbers from 0 up, but include {array[bad][0]:g}"
+        )
     return frozen(array.astype(np.intp))
 
 
@@ -214,7 +228,9 @@ def points_array(value: Any, name: str, count: int | None = None) -> np.ndarray:
         points = points[:, None]
     if not len(points) or (count is not None and len(points) != count):
         rows = "at least one row" if count is None else f"{count} rows, one per candidate"
-        raise InvalidInputError(f"{name} must be shaped (n, dim) with {rows}, but has shape {points.shape}")
+        raise InvalidInputError(
+            f"{name} must be shaped (n, dim) with {rows}, but has shape {points.shape}"
+        )
     return points
 
 
@@ -232,11 +248,15 @@ def semidefinite(value: Any, name: str, size: int | None = None) -> np.ndarray:
     slack = 1e-9 * np.abs(matrix).max(initial=0.0)
     skew = np.abs(matrix - matrix.T).max(initial=0.0)
     if skew > slack:
-        raise InvalidInputError(f"{name} must be symmetric, but differs from its transpose by {skew:.3g}")
+        raise InvalidInputError(
+            f"{name} must be symmetric, but differs from its transpose by {skew:.3g}"
+        )
     matrix = (matrix + matrix.T) / 2
     lowest = np.linalg.eigvalsh(matrix).min(initial=0.0)
     if lowest < -slack * size:
-        raise InvalidInputError(f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.3g}")
+        raise InvalidInputError(
+            f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.3g}"
+        )
     return frozen(matrix)
 
 
@@ -245,14 +265,20 @@ def instance(value: Any, name: str, kind: type, example: str) -> Any:
     if isinstance(value, kind):
         return value
     if isinstance(value, type) and issubclass(value, kind):
-        raise InvalidInputError(f"{name} is the class {value.__name__}; pass an instance: {value.__name__}()")
-    raise InvalidInputError(f"{name} must be a {kind.__name__}, such as {example}, not {type(value).__name__}")
+        raise InvalidInputError(
+            f"{name} is the class {value.__name__}; pass an instance: {value.__name__}()"
+        )
+    raise InvalidInputError(
+        f"{name} must be a {kind.__name__}, such as {example}, not {type(value).__name__}"
+    )
 
 
 def one_of(value: Any, name: str, options: tuple[Any, ...]) -> Any:
     """One of a few named options."""
     if value not in options:
-        raise InvalidInputError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}")
+        raise InvalidInputError(
+            f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}"
+        )
     return value
 
 

@@ -43,12 +43,14 @@ class Setting:
 
     @classmethod
     def of(cls, problem: Any) -> Setting:
-        candidates, grid = problem._candidates, problem.system._grid
+        candidates, grid = problem.offer, problem.system.site_grid
         sites = candidates.positions[: candidates.n_sites]
         if len(sites) > _MOST_SITES:
-            sites = sites[np.sort(np.random.default_rng(0).choice(len(sites), _MOST_SITES, replace=False))]
+            sites = sites[
+                np.sort(np.random.default_rng(0).choice(len(sites), _MOST_SITES, replace=False))
+            ]
         # The efficiency of a value of 1 against a bound of 0 is exp(-1 / order) on a logarithmic scale, or else 0.
-        share = problem._objective.kernel.efficiency(1.0, 0.0, problem._objective.size)
+        share = problem.objective.engine.efficiency(1.0, 0.0, problem.objective.size)
         return cls(
             system=problem.system.name,
             kind=candidates.kind,
@@ -57,7 +59,9 @@ class Setting:
             estimate=problem.estimate,
             log_order=round(-1 / math.log(share)) if share else None,
             constraints=tuple(map(repr, problem.constraints)),
-            axes=tuple(map(str, grid.axes)) if grid is not None and len(grid.axes) == sites.shape[1] else None,
+            axes=tuple(map(str, grid.axes))
+            if grid is not None and len(grid.axes) == sites.shape[1]
+            else None,
             edges=candidates.edges,
             sites=frozen(sites.astype(np.float32)),
         )

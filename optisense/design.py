@@ -73,7 +73,9 @@ class Design:
     states: np.ndarray | None = None
     certificate: str | None = None
     problem: Any = field(default=None, compare=False)
-    _saved: tuple[Setting, dict[str, Any]] | None = field(default=None, compare=False)  # with its provenance
+    _saved: tuple[Setting, dict[str, Any]] | None = field(
+        default=None, compare=False
+    )  # with its provenance
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -92,23 +94,33 @@ class Design:
     def __repr__(self) -> str:
         indices = np.array2string(self.indices, separator=", ", threshold=24, max_line_width=1000)
         proof = "" if self.bound is None else f", bound={self.bound:.6g}"
-        proof += "" if self.efficiency is None else f", efficiency={rounded_down(self.efficiency):.4f}"
+        proof += (
+            "" if self.efficiency is None else f", efficiency={rounded_down(self.efficiency):.4f}"
+        )
         if self.reduction is not None:
-            proof += ", reduction=(order {order} of {full_order}, error {error:.2g})".format(**self.reduction)
+            proof += ", reduction=(order {order} of {full_order}, error {error:.2g})".format(
+                **self.reduction
+            )
         return f"Design(indices={indices}, value={self.value:.6g}{proof}, status={self.status!r})"
 
     @property
     def provenance(self) -> dict[str, Any]:
         """A dict of the ``"seeds"`` and the package ``"versions"`` behind the design. Saving keeps both."""
-        from .io.provenance import seeds
+        from .io.results.provenance import seeds
 
-        return copy.deepcopy(self._saved[1] if self._saved else {"seeds": seeds(self), "versions": versions()})
+        return copy.deepcopy(
+            self._saved[1] if self._saved else {"seeds": seeds(self), "versions": versions()}
+        )
 
     @property
-    def _setting(self) -> Setting:
+    def setting(self) -> Setting:
         if self.problem is not None:
             return Setting.of(self.problem)
-        return self._saved[0] if self._saved else Setting(kind="subset" if self.trajectories is None else "paths")
+        return (
+            self._saved[0]
+            if self._saved
+            else Setting(kind="subset" if self.trajectories is None else "paths")
+        )
 
     def counts(self, n_sensors: int | None = None) -> np.ndarray:
         """How many of a network of about `n_sensors` go to each index: ``ceil(n_sensors * weights)``.
@@ -118,7 +130,7 @@ class Design:
         is the problem's. Weights are only as exact as the search, so a number that passes a whole one by
         under 0.1% is not rounded up.
         """
-        total = integer(self._setting.n_sensors if n_sensors is None else n_sensors, "n_sensors")
+        total = integer(self.setting.n_sensors if n_sensors is None else n_sensors, "n_sensors")
         stages = np.zeros(len(self.weights), dtype=int) if self.stages is None else self.stages
         shares = self.weights / np.bincount(stages, self.weights)[stages]
         wanted = total * shares
@@ -129,7 +141,9 @@ class Design:
         from .plotting import plot_design
         from .plotting.sketch import plot_sketch
 
-        return plot_sketch(self, ax) if self.problem is None and self._saved else plot_design(self, ax)
+        return (
+            plot_sketch(self, ax) if self.problem is None and self._saved else plot_design(self, ax)
+        )
 
     def plot_history(self, ax: Any = None) -> Any:
         """Draw the criterion after each step of the search, with the bound, and return the Matplotlib axes."""
@@ -142,7 +156,9 @@ class Design:
         import pandas
 
         if self.trajectories is None or self.times is None:
-            raise InvalidInputError("this design has no paths; waypoints belong to designs of MobileSensors")
+            raise InvalidInputError(
+                "this design has no paths; waypoints belong to designs of MobileSensors"
+            )
         vehicles, steps, dim = self.trajectories.shape
         table = {
             "vehicle": np.repeat(self.indices, steps),
@@ -152,7 +168,9 @@ class Design:
         table |= {name: self.trajectories[..., k].ravel() for k, name in enumerate("xyz"[:dim])}
         for name, values, first in ("state", self.states, dim), ("control", self.controls, 0):
             if values is not None:
-                table |= {f"{name}_{k}": values[..., k].ravel() for k in range(first, values.shape[2])}
+                table |= {
+                    f"{name}_{k}": values[..., k].ravel() for k in range(first, values.shape[2])
+                }
         return pandas.DataFrame(table)
 
     def animate(self, path: Any = None, frames: int = 60) -> Any:
@@ -175,13 +193,13 @@ class Design:
 
     def to_frame(self) -> Any:
         """A pandas table with a row per sensor; for a mobile design, per vehicle and time."""
-        from .io.export import design_frame
+        from .io.results.export import design_frame
 
         return design_frame(self)
 
     def save(self, path: Any) -> None:
         """Write the design to a file that `optisense.load` reads back."""
-        from .io.store import save
+        from .io.results.store import save
 
         save(self, path)
 
@@ -190,7 +208,7 @@ class Design:
 
         `axes` names the columns of `positions` where the input did not, as in ``("lon", "lat")``.
         """
-        from .io.export import export
+        from .io.results.export import export
 
         export(self, path, axes)
 

@@ -43,7 +43,14 @@ def t_plate(resolution: int = 50) -> HeatPlate:
             twice as many triangles.
     """
     mesh = _t_shape(_resolution(resolution, 6))
-    return HeatPlate(mesh, _conductivity, theta=[0.1, -0.05, 0.2], source=_line_source, initial=5.0, boundary=_cooling)
+    return HeatPlate(
+        mesh,
+        _conductivity,
+        theta=[0.1, -0.05, 0.2],
+        source=_line_source,
+        initial=5.0,
+        boundary=_cooling,
+    )
 
 
 def advection_1d(resolution: int = 100) -> AdvectionDiffusion:
@@ -62,7 +69,13 @@ def advection_1d(resolution: int = 100) -> AdvectionDiffusion:
     cells = _resolution(resolution, 4, dim=1)
     mesh = skfem.MeshLine(np.arange(cells + 1) / cells)
     return AdvectionDiffusion(
-        mesh, _uneven_diffusivity, velocity=0.01, reaction=-0.003, disturbance=_bump, initial=_bump, horizon=6.0
+        mesh,
+        _uneven_diffusivity,
+        velocity=0.01,
+        reaction=-0.003,
+        disturbance=_bump,
+        initial=_bump,
+        horizon=6.0,
     )
 
 
@@ -104,16 +117,27 @@ def moving_source(resolution: int = 60) -> HeatPlate:
     import skfem
 
     cells = _resolution(resolution, 4)
-    check_memory(8 * 3 * cells**2 * 2 * cells, f"resolution={cells}")  # three sensitivities per node and step
+    check_memory(
+        8 * 3 * cells**2 * 2 * cells, f"resolution={cells}"
+    )  # three sensitivities per node and step
     axis = np.linspace(0, 1, cells + 1)
     mesh = skfem.MeshTri.init_tensor(axis, axis)
-    return HeatPlate(mesh, _conductivity, theta=[0.1, -0.05, 0.2], source=_line_source, n_steps=2 * resolution)
+    return HeatPlate(
+        mesh, _conductivity, theta=[0.1, -0.05, 0.2], source=_line_source, n_steps=2 * resolution
+    )
 
 
 def unicycle(max_speed: float = 0.7, max_turn_rate: float = 6.0) -> Vehicle:
     """A vehicle that drives forwards along its heading. Its controls are the speed and the rate of turn."""
-    speed, turn = number(max_speed, "max_speed", zero=True), number(max_turn_rate, "max_turn_rate", zero=True)
-    return Vehicle(_unicycle, control_bounds=[(0, speed), (-turn, turn)], state_bounds=[(-2 * np.pi, 2 * np.pi)])
+    speed, turn = (
+        number(max_speed, "max_speed", zero=True),
+        number(max_turn_rate, "max_turn_rate", zero=True),
+    )
+    return Vehicle(
+        _unicycle,
+        control_bounds=[(0, speed), (-turn, turn)],
+        state_bounds=[(-2 * np.pi, 2 * np.pi)],
+    )
 
 
 def _unicycle(x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
@@ -136,7 +160,9 @@ def _t_shape(n: int) -> Any:
     import skfem
 
     def axis(*marks: float) -> np.ndarray:
-        parts = [np.linspace(a, b, math.ceil(n * (b - a) - 1e-9) + 1) for a, b in zip(marks, marks[1:])]
+        parts = [
+            np.linspace(a, b, math.ceil(n * (b - a) - 1e-9) + 1) for a, b in zip(marks, marks[1:])
+        ]
         return np.unique(np.concatenate(parts))
 
     square = skfem.MeshTri.init_tensor(axis(0, 0.3, 0.7, 1), axis(0, 0.5, 1))
@@ -155,7 +181,9 @@ def _holed_square(n: int) -> Any:
     ring = _HOLE_RADIUS * diagonal * np.exp(2j * np.pi * np.arange(count) / count)
     i, j = np.mgrid[-2 * n : 2 * n + 1, -n : n + 1]
     lattice = ((i + j * np.exp(1j * np.pi / 3)) * diagonal / n).ravel()
-    clearance = np.minimum(0.5 - np.maximum(abs(lattice.real), abs(lattice.imag)), abs(lattice) - _HOLE_RADIUS)
+    clearance = np.minimum(
+        0.5 - np.maximum(abs(lattice.real), abs(lattice.imag)), abs(lattice) - _HOLE_RADIUS
+    )
     nodes, fixed = np.concatenate([ring, edge, lattice[clearance > 0.6 / n]]), len(ring) + len(edge)
     points = np.column_stack([nodes.real, nodes.imag]) + 0.5
     cells = Delaunay(points).simplices
@@ -164,7 +192,9 @@ def _holed_square(n: int) -> Any:
     corners = cells.ravel()
     for _ in range(3):
         centres = np.repeat(points[cells].mean(axis=1), 3, axis=0)
-        means = np.column_stack([np.bincount(corners, part) / np.bincount(corners) for part in centres.T])
+        means = np.column_stack(
+            [np.bincount(corners, part) / np.bincount(corners) for part in centres.T]
+        )
         points[fixed:] = means[fixed:]
     return _triangles(points, cells)
 

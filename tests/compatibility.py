@@ -18,16 +18,24 @@ class ValueOnly(osn.Criterion):
 
 def rod(kind, **options):
     mesh, theta = skfem.MeshLine(np.linspace(0, 1, 8)), options.pop("theta", [0.1, 0.2])
-    options |= {"source": lambda x, t: 1 + x[0] * t, "disturbance": lambda x: 1 + x[0], "n_steps": 6}
+    options |= {
+        "source": lambda x, t: 1 + x[0] * t,
+        "disturbance": lambda x: 1 + x[0],
+        "n_steps": 6,
+    }
     return kind(mesh, lambda x, theta: theta[0] + theta[1] * x[0], theta=theta, **options)
 
 
 @cache
 def systems():
     rng, line = np.random.default_rng(0), np.linspace(0, 1, 6)
-    decay = osn.ParametricModel(lambda x, t, theta: theta[0] * np.exp(-theta[1] * (x[0] + t)), [1, 2], line, line)
+    decay = osn.ParametricModel(
+        lambda x, t, theta: theta[0] * np.exp(-theta[1] * (x[0] + t)), [1, 2], line, line
+    )
     return {
-        "LTISystem": osn.LTISystem([[-1, 2], [-2, -1]], rng.standard_normal((6, 2)), positions=line),
+        "LTISystem": osn.LTISystem(
+            [[-1, 2], [-2, -1]], rng.standard_normal((6, 2)), positions=line
+        ),
         "RandomLTI": osn.RandomLTI(2, 6),
         "PODROM": osn.PODROM(rng.standard_normal((12, 6)), 2),
         "Regression": osn.Regression(rng.standard_normal((6, 2)), positions=line),
@@ -48,7 +56,14 @@ SENSORS = {
 }
 CRITERIA = {
     kind.__name__: kind()
-    for kind in (osn.DOptimality, osn.AOptimality, osn.EOptimality, osn.MVOptimality, osn.KalmanTrace, ValueOnly)
+    for kind in (
+        osn.DOptimality,
+        osn.AOptimality,
+        osn.EOptimality,
+        osn.MVOptimality,
+        osn.KalmanTrace,
+        ValueOnly,
+    )
 }
 # Loose limits keep the whole cross quick; the other tests check how well each selector converges.
 SELECTORS = [
@@ -77,12 +92,16 @@ def problem_or_reason(system, sensors, criterion=None, **options):
 
 def table(corner, columns, rows):
     lines = [[corner, *columns], ["---"] * (1 + len(columns))]
-    lines += [[f"`{name}`", *("yes" if cell else "no" for cell in cells)] for name, cells in rows.items()]
+    lines += [
+        [f"`{name}`", *("yes" if cell else "no" for cell in cells)] for name, cells in rows.items()
+    ]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def page():
-    parts = [(sensors, None) for sensors in SENSORS.values()] + [(osn.PointSensors(), osn.KalmanTrace())]
+    parts = [(sensors, None) for sensors in SENSORS.values()] + [
+        (osn.PointSensors(), osn.KalmanTrace())
+    ]
     models = {
         name: [not isinstance(problem_or_reason(system, *part), str) for part in parts]
         for name, system in systems().items()
@@ -92,12 +111,18 @@ def page():
         "Subsets": problem_or_reason(plate, SENSORS["PointSensors"]),
         "Densities": problem_or_reason(plate, SENSORS["CellSensors"]),
         "Paths": problem_or_reason(plate, SENSORS["MobileSensors"]),
-        "Constraints": problem_or_reason(plate, SENSORS["PointSensors"], constraints=[osn.Exclude([0])]),
-        "Correlated noise": problem_or_reason(plate, osn.PointSensors(noise_covariance=lambda d: np.exp(-d))),
+        "Constraints": problem_or_reason(
+            plate, SENSORS["PointSensors"], constraints=[osn.Exclude([0])]
+        ),
+        "Correlated noise": problem_or_reason(
+            plate, osn.PointSensors(noise_covariance=lambda d: np.exp(-d))
+        ),
         "Own criterion": problem_or_reason(plate, SENSORS["PointSensors"], ValueOnly()),
         "Own convex criterion": problem_or_reason(plate, SENSORS["PointSensors"], convex()),
     }
-    methods = {type(s).__name__: [not s.refusal(problem) for problem in kinds.values()] for s in SELECTORS}
+    methods = {
+        type(s).__name__: [not s.refusal(problem) for problem in kinds.values()] for s in SELECTORS
+    }
     return f"""# Compatibility
 
 A combination marked "no" is refused before any search, with the reason. `python tests/compatibility.py` writes these

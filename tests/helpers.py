@@ -60,7 +60,10 @@ def random_system(rng, count, size):
 
 def brute_force(criterion, matrices, count, prior=0, keep=lambda subset: True):
     subsets = filter(keep, itertools.combinations(range(len(matrices)), count))
-    return min((plain_value(criterion, prior + matrices[list(s)].sum(axis=0)) for s in subsets), default=np.inf)
+    return min(
+        (plain_value(criterion, prior + matrices[list(s)].sum(axis=0)) for s in subsets),
+        default=np.inf,
+    )
 
 
 def at_most(low, high, rtol=1e-8):

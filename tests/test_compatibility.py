@@ -9,10 +9,17 @@ import optisense as osn
 
 
 def test_the_catalogue_has_every_public_class():
-    listed = {type(part) for part in (*systems().values(), *SENSORS.values(), *CRITERIA.values(), *SELECTORS)}
+    listed = {
+        type(part)
+        for part in (*systems().values(), *SENSORS.values(), *CRITERIA.values(), *SELECTORS)
+    }
     bases = osn.System, osn.SensorModel, osn.Criterion, osn.Selector
     public = [getattr(osn, name) for name in osn.__all__]
-    assert {cls for cls in public if inspect.isclass(cls) and issubclass(cls, bases) and cls not in bases} <= listed
+    assert {
+        cls
+        for cls in public
+        if inspect.isclass(cls) and issubclass(cls, bases) and cls not in bases
+    } <= listed
 
 
 @pytest.mark.parametrize("sensors", SENSORS)

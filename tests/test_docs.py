@@ -29,10 +29,16 @@ def script_of(page):
             parts.append(f"__import__('subprocess').run(['bash', '-ec', {code!r}], check=True)")
         elif language == "toml":
             name = re.match(r"# (\S+\.toml)", code)
-            assert name and f"optisense run {name[1]}" in text, "a TOML block must name its file, and the page run it"
-            parts.append(f"__import__('pathlib').Path({name[1]!r}).write_text({code!r}, encoding='utf-8')")
+            assert name and f"optisense run {name[1]}" in text, (
+                "a TOML block must name its file, and the page run it"
+            )
+            parts.append(
+                f"__import__('pathlib').Path({name[1]!r}).write_text({code!r}, encoding='utf-8')"
+            )
         else:
-            assert language in ("sh", "text", "json") or language.startswith("{"), f"a block in {language!r} is not run"
+            assert language in ("sh", "text", "json") or language.startswith("{"), (
+                f"a block in {language!r} is not run"
+            )
     return "\n".join(parts)
 
 
@@ -44,7 +50,9 @@ def test_code_blocks_run(page, tmp_path):
         "MPLBACKEND": "Agg",
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
     }
-    result = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    result = subprocess.run(
+        [sys.executable, "page.py"], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
     assert result.returncode == 0, result.stderr
 
 
@@ -54,13 +62,21 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat
 
-    monkeypatch.delenv("MPLBACKEND", raising=False)  # any other backend keeps the pictures out of the notebook
+    monkeypatch.delenv(
+        "MPLBACKEND", raising=False
+    )  # any other backend keeps the pictures out of the notebook
     notebook = nbclient.execute(nbformat.read(path, as_version=4), cwd=tmp_path, timeout=600)
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+    assert any(
+        "image/png" in output.get("data", {})
+        for cell in notebook.cells
+        for output in cell.get("outputs", [])
+    )
 
 
 def test_notebooks_are_stored_without_outputs():
-    cells = [cell for path in NOTEBOOKS for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]]
+    cells = [
+        cell for path in NOTEBOOKS for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]
+    ]
     assert cells and not any(cell.get("outputs") for cell in cells)
 
 

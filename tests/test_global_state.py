@@ -24,7 +24,9 @@ FORBIDDEN = {
 }
 OWNS_THE_PROCESS = "cli/__init__.py"
 TABLE = pandas.DataFrame(
-    np.random.default_rng(0).random((20, 3)), pandas.date_range("2020", periods=20, name="date"), list("abc")
+    np.random.default_rng(0).random((20, 3)),
+    pandas.date_range("2020", periods=20, name="date"),
+    list("abc"),
 )
 
 
@@ -42,7 +44,9 @@ def test_no_module_uses_a_switch_of_the_whole_process():
 def test_readers_in_threads_keep_the_warning_filters(tmp_path):
     TABLE.to_csv(tmp_path / "a.csv")
     TABLE.to_excel(tmp_path / "a.xlsx")
-    xarray.DataArray(TABLE.values, {"time": TABLE.index.values}, ("time", "x"), "u").to_netcdf(tmp_path / "a.nc")
+    xarray.DataArray(TABLE.values, {"time": TABLE.index.values}, ("time", "x"), "u").to_netcdf(
+        tmp_path / "a.nc"
+    )
     paths = list(tmp_path.iterdir())
     list(map(osn.read_snapshots, paths))  # imports add filters
     before = list(warnings.filters)
@@ -55,7 +59,10 @@ def test_readers_in_threads_keep_the_warning_filters(tmp_path):
 def test_a_workbook_with_extensions_gives_no_warning(tmp_path, recwarn):
     TABLE.to_excel(tmp_path / "a.xlsx")
     extension = b'<extLst><ext uri="{CCE6A557-97BC-4b89-ADB6-D9C93CAAB3DF}"/></extLst></worksheet>'
-    with zipfile.ZipFile(tmp_path / "a.xlsx") as old, zipfile.ZipFile(tmp_path / "b.xlsx", "w") as new:
+    with (
+        zipfile.ZipFile(tmp_path / "a.xlsx") as old,
+        zipfile.ZipFile(tmp_path / "b.xlsx", "w") as new,
+    ):
         for name in old.namelist():
             new.writestr(name, old.read(name).replace(b"</worksheet>", extension))
     np.testing.assert_allclose(osn.read_snapshots(tmp_path / "b.xlsx"), TABLE)
@@ -69,7 +76,9 @@ def test_a_formula_gives_no_warning():
 
 @pytest.mark.filterwarnings("error:Glyph")
 def test_a_report_leaves_pyplot_alone(tmp_path, monkeypatch):
-    field = xarray.DataArray(TABLE.values, {"site": ["東京", "大阪", "京都"]}, ("time", "site"), "気温")
+    field = xarray.DataArray(
+        TABLE.values, {"site": ["東京", "大阪", "京都"]}, ("time", "site"), "気温"
+    )
     design, style = osn.select(osn.PODROM(field, 2), 2), dict.copy(matplotlib.rcParams)
     monkeypatch.delattr(pyplot, "figure")
     design.report(tmp_path / "a.html")

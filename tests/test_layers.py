@@ -7,7 +7,7 @@ from pathlib import Path
 import optisense
 
 LAYERS = [
-    {"errors", "_checks", "_naming", "_setting", "_version", "_warning"},
+    {"errors", "_checks", "_naming", "setting", "_version", "_warning"},
     {"linalg"},
     {"systems", "criteria"},
     {"information"},
@@ -31,7 +31,9 @@ def imported(node, package):
         yield resolve_name("." * node.level + (node.module or ""), package)
     convenient = isinstance(node, ast.ClassDef) and node.name in CONVENIENT
     for child in ast.iter_child_nodes(node):
-        if not (convenient and isinstance(child, ast.FunctionDef) and not child.name.startswith("_")):
+        if not (
+            convenient and isinstance(child, ast.FunctionDef) and not child.name.startswith("_")
+        ):
             yield from imported(child, package)
 
 
@@ -39,7 +41,9 @@ def test_imports_run_one_way():
     root, upward = Path(optisense.__file__).parent, []
     for file in root.rglob("*.py"):
         parts = file.relative_to(root).with_suffix("").parts
-        for target in imported(ast.parse(file.read_text(encoding="utf-8")), ".".join(["optisense", *parts[:-1]])):
+        for target in imported(
+            ast.parse(file.read_text(encoding="utf-8")), ".".join(["optisense", *parts[:-1]])
+        ):
             top, layer, *_ = [*target.split("."), "__init__"]
             if top == "optisense" and LEVEL[layer] > LEVEL[parts[0]]:
                 upward.append(f"{'/'.join(parts)} imports {target}")

@@ -63,7 +63,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:  # wrong usage that only the command could tell
         return int(stop.code or 0)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
+        os.dup2(
+            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
+        )  # or the flush at exit fails again
         return 141
     except (OptiSenseError, OSError) as error:
         say("error", reword(str(error)))

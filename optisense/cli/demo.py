@@ -35,9 +35,17 @@ def run(args: argparse.Namespace) -> int:
         selectors={"Auto": Auto()},
         n_sensors=_SENSORS,
     ).run()
-    table = results.cross_table().droplevel(["system", "selector", "n_sensors"]).rename_axis("designed for")
-    print(f"Placing {_SENSORS} sensors on a cooling plate with a hole, to estimate three parameters of its")
-    print("conductivity. Lower values are better, and no layout can beat the bound. Efficiency is the")
+    table = (
+        results.cross_table()
+        .droplevel(["system", "selector", "n_sensors"])
+        .rename_axis("designed for")
+    )
+    print(
+        f"Placing {_SENSORS} sensors on a cooling plate with a hole, to estimate three parameters of its"
+    )
+    print(
+        "conductivity. Lower values are better, and no layout can beat the bound. Efficiency is the"
+    )
     print("proven share of the best possible performance.\n")
     print(results)
     print("\nEach layout under every criterion:\n")

@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from ..io.atomic import as_path
-from ..io.sources import MOST_MODES
+from ..io.fields.sources import MOST_MODES
 from ..systems.base import ESTIMATES
 from .outputs import add_outputs
 from .study_kinds import kinds
 from .terminal import add_progress, typed_text
 
-CRITERIA: dict[str, Any] = {name.lower(): kind.function for name, kind in kinds("criterion").items()}
+CRITERIA: dict[str, Any] = {
+    name.lower(): kind.function for name, kind in kinds("criterion").items()
+}
 SELECTORS: dict[str, Any] = {name: kind.function for name, kind in kinds("selector").items()}
 OUTPUTS = ("save", "export", "plot", "report")
 
@@ -28,7 +30,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "HDF5, a Matrix Market file or their folder)",
     )
     add = parser.add_argument_group("the problem").add_argument
-    add("-n", "--n-sensors", type=int, metavar="N", help="the number of sensors; needed unless there is a --budget")
+    add(
+        "-n",
+        "--n-sensors",
+        type=int,
+        metavar="N",
+        help="the number of sensors; needed unless there is a --budget",
+    )
     add(
         "--criterion",
         type=str.lower,
@@ -39,7 +47,14 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "MV, its worst unknown; kalman, its summed variance in a running Kalman filter",
     )
     selectors = f"how to search: {', '.join(SELECTORS)} (default: auto)"
-    add("--selector", type=str.lower, choices=SELECTORS, default="auto", metavar="NAME", help=selectors)
+    add(
+        "--selector",
+        type=str.lower,
+        choices=SELECTORS,
+        default="auto",
+        metavar="NAME",
+        help=selectors,
+    )
     add(
         "--estimate",
         type=lambda text: text.lower().replace("-", "_"),
@@ -47,7 +62,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="WHAT",
         help="initial-state, from a series of readings (default); or state, from one reading or a Kalman filter",
     )
-    add("--prior", type=_prior, metavar="P", help="information at hand: a multiple of the identity, or a matrix's file")
+    add(
+        "--prior",
+        type=_prior,
+        metavar="P",
+        help="information at hand: a multiple of the identity, or a matrix's file",
+    )
     add("--seed", type=int, default=0, help="for whatever is random (default: 0)")
 
     add = parser.add_argument_group("the model").add_argument
@@ -58,22 +78,61 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help=f"the number of modes (default for snapshots: one per sensor, at most {MOST_MODES} and at most the "
         "data's rank); matrices are reduced to this many states",
     )
-    add("--horizon", type=float, metavar="T", help="how long sensors watch, in samples or time (default: for ever)")
-    add("--dt", type=float, help="the matrices' sampling interval (default: the file's dt or Ts, or 0 for continuous)")
-    add("--candidates", choices=("outputs", "states"), help="offer the rows of C (default), or every state")
+    add(
+        "--horizon",
+        type=float,
+        metavar="T",
+        help="how long sensors watch, in samples or time (default: for ever)",
+    )
+    add(
+        "--dt",
+        type=float,
+        help="the matrices' sampling interval (default: the file's dt or Ts, or 0 for continuous)",
+    )
+    add(
+        "--candidates",
+        choices=("outputs", "states"),
+        help="offer the rows of C (default), or every state",
+    )
 
     add = parser.add_argument_group("reading the file").add_argument
     add(
-        "--variable", type=typed_text, metavar="NAME", help="the field, or the struct of matrices, if there are several"
+        "--variable",
+        type=typed_text,
+        metavar="NAME",
+        help="the field, or the struct of matrices, if there are several",
     )
-    add("--time-dim", type=_name_or_number, metavar="NAME", help="the time dimension, axis or column, if it is unclear")
+    add(
+        "--time-dim",
+        type=_name_or_number,
+        metavar="NAME",
+        help="the time dimension, axis or column, if it is unclear",
+    )
     add("--stations", type=as_path, metavar="TABLE", help="a table of the stations' coordinates")
     add("--sheet", type=_name_or_number, metavar="NAME", help="the worksheet, if there are several")
     add("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1252")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ',', if it is unclear")
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
-    add("--uneven", choices=("interpolate", "ignore"), help="resample uneven time steps, or take them as even")
-    add("--max-bytes", type=float, metavar="BYTES", help="the most memory that the data may take (default: 8 GiB)")
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark, '.' or ',', if it is unclear",
+    )
+    add(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 01/02/2024 is in February",
+    )
+    add(
+        "--uneven",
+        choices=("interpolate", "ignore"),
+        help="resample uneven time steps, or take them as even",
+    )
+    add(
+        "--max-bytes",
+        type=float,
+        metavar="BYTES",
+        help="the most memory that the data may take (default: 8 GiB)",
+    )
 
     add = parser.add_argument_group("the sensors").add_argument
     add(
@@ -90,11 +149,27 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "or a test of position, as in 'lat > 50 and lon < 10'. Repeat a flag for more.",
     ).add_argument
     repeated: dict[str, Any] = {"action": "append", "default": [], "type": typed_text}
-    add("--budget", type=float, metavar="TOTAL", help="the most that the sensors may cost; by default each costs 1")
+    add(
+        "--budget",
+        type=float,
+        metavar="TOTAL",
+        help="the most that the sensors may cost; by default each costs 1",
+    )
     add("--require", **repeated, metavar="SITES", help="put a sensor at each of these")
     add("--exclude", **repeated, metavar="SITES", help="put no sensor at these")
-    add("--min-distance", type=float, metavar="D", help="between any two sensors, in the units of the positions")
-    add("--region-limit", **repeated, nargs=2, metavar=("SITES", "MIN:MAX"), help="the count there: 1:3, 1:, :3 or 2")
+    add(
+        "--min-distance",
+        type=float,
+        metavar="D",
+        help="between any two sensors, in the units of the positions",
+    )
+    add(
+        "--region-limit",
+        **repeated,
+        nargs=2,
+        metavar=("SITES", "MIN:MAX"),
+        help="the count there: 1:3, 1:, :3 or 2",
+    )
 
     group = parser.add_argument_group("output")
     group.add_argument("--json", action="store_true", help="print the design as JSON")

@@ -9,11 +9,14 @@ from typing import Any
 
 from ..errors import InvalidInputError, OptiSenseError
 from ..io.atomic import as_path, atomic_write, writable, write_text
-from ..io.export import inert
+from ..io.results.export import inert
 
 _HELP = {
     "save": ("FILE", "save everything, for optisense.load"),
-    "export": ("FILE", "write the sensors as .csv, or as .geojson if positions are longitude and latitude"),
+    "export": (
+        "FILE",
+        "write the sensors as .csv, or as .geojson if positions are longitude and latitude",
+    ),
     "table": ("FILE", "write the table of runs as .csv"),
     "plot": ("IMAGE", "save a picture of the sensors (.png, .pdf, .svg, ...)"),
     "report": ("HTML", "write one self-contained page to hand on"),
@@ -26,7 +29,9 @@ def add_outputs(group: Any, names: Iterable[str]) -> None:
         group.add_argument(f"--{name}", type=as_path, metavar=_HELP[name][0], help=_HELP[name][1])
 
 
-def checked_outputs(asked: dict[str, Path | None], inputs: Iterable[Path | None]) -> dict[str, Path]:
+def checked_outputs(
+    asked: dict[str, Path | None], inputs: Iterable[Path | None]
+) -> dict[str, Path]:
     """The outputs that were asked for. Each can be written, and overwrites no input and no other output."""
     taken = {os.path.realpath(path): "an input" for path in inputs if path}
     outputs = {name: writable(path) for name, path in asked.items() if path is not None}
@@ -34,11 +39,17 @@ def checked_outputs(asked: dict[str, Path | None], inputs: Iterable[Path | None]
         if name == "plot":
             check_picture(path, "--plot")
         if name in _ENDINGS and path.suffix.lower() not in _ENDINGS[name]:
-            raise InvalidInputError(f"--{name} {path} has the wrong ending; use {' or '.join(_ENDINGS[name])}")
+            raise InvalidInputError(
+                f"--{name} {path} has the wrong ending; use {' or '.join(_ENDINGS[name])}"
+            )
         if not os.access(path.parent, os.W_OK):
-            raise InvalidInputError(f"--{name} {path}: the folder {path.parent} cannot be written; choose another")
+            raise InvalidInputError(
+                f"--{name} {path}: the folder {path.parent} cannot be written; choose another"
+            )
         if (real := os.path.realpath(path)) in taken:
-            raise InvalidInputError(f"--{name} {path} would overwrite {taken[real]}; choose another name")
+            raise InvalidInputError(
+                f"--{name} {path} would overwrite {taken[real]}; choose another name"
+            )
         taken[real] = f"the file of --{name}"
     return outputs
 
@@ -47,11 +58,17 @@ def check_picture(path: Path, flag: str) -> None:
     from matplotlib.backend_bases import FigureCanvasBase
 
     if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise InvalidInputError(f"{flag} {path} names no picture format; end it in .png, .pdf or .svg")
+        raise InvalidInputError(
+            f"{flag} {path} names no picture format; end it in .png, .pdf or .svg"
+        )
 
 
 def write_outputs(
-    item: Any, outputs: dict[str, Path], figure: Callable[[], Any], axes: Any, progress: Callable[[str], None]
+    item: Any,
+    outputs: dict[str, Path],
+    figure: Callable[[], Any],
+    axes: Any,
+    progress: Callable[[str], None],
 ) -> None:
     """Write a design's or a study's files. One that fails does not cost the others."""
     writers: dict[str, Callable[[Path], None]] = {

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..errors import OptiSenseError
 from ..io.atomic import as_path
-from ..io.record import results_record
+from ..io.results.record import results_record
 from .outputs import add_outputs, checked_outputs, write_outputs
 from .study_file import OUTPUTS, read_study
 from .terminal import Progress, add_progress, show
@@ -42,7 +42,9 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.add_argument("file", metavar="STUDY", type=as_path, help="a TOML file")
     parser.add_argument("--check", action="store_true", help="only check the keys, types and paths")
-    group = parser.add_argument_group("output", "These take the place of the same keys in the file's [output] table.")
+    group = parser.add_argument_group(
+        "output", "These take the place of the same keys in the file's [output] table."
+    )
     group.add_argument("--json", action="store_true", help="print the runs as JSON")
     add_outputs(group, OUTPUTS)
     add_progress(group)
@@ -51,9 +53,17 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     progress, file = Progress(args.progress), read_study(args.file)
-    outputs = checked_outputs({name: getattr(args, name) or file.outputs.get(name) for name in OUTPUTS}, file.inputs)
+    outputs = checked_outputs(
+        {name: getattr(args, name) or file.outputs.get(name) for name in OUTPUTS}, file.inputs
+    )
     if args.check:
-        show([json.dumps({"runs": []}) if args.json else f"{args.file}: the keys, types and paths are in order"])
+        show(
+            [
+                json.dumps({"runs": []})
+                if args.json
+                else f"{args.file}: the keys, types and paths are in order"
+            ]
+        )
         return 0
     progress("building the systems")
     study, axes = file.build()
@@ -62,6 +72,12 @@ def run(args: argparse.Namespace) -> int:
     show([json.dumps(record, allow_nan=False)] if args.json else repr(results).split("\n"))
     if len(results):
         write_outputs(results, outputs, results.plot_designs, axes, progress)
-    if bad := [run["status"] for run in record["runs"] if run["design"] is None or run["design"]["value"] is None]:
-        raise OptiSenseError(f"{len(bad)} of {len(record['runs'])} runs gave no usable design; the first: {bad[0]}")
+    if bad := [
+        run["status"]
+        for run in record["runs"]
+        if run["design"] is None or run["design"]["value"] is None
+    ]:
+        raise OptiSenseError(
+            f"{len(bad)} of {len(record['runs'])} runs gave no usable design; the first: {bad[0]}"
+        )
     return 0

@@ -16,12 +16,12 @@ import optisense as osn
 
 from .._checks import integer, number
 from .._naming import rounded_down
-from ..io.export import geographic_columns
-from ..io.matching import Offer, offer_of
-from ..io.matrices import holds_system
-from ..io.record import design_record
-from ..io.regions import Naming, unplaced
-from ..io.sources import affordable, fitted
+from ..io.fields.sources import affordable, fitted
+from ..io.models.matrices import holds_system
+from ..io.results.export import geographic_columns
+from ..io.results.record import design_record
+from ..io.siting.matching import Offer, offer_of
+from ..io.siting.regions import Naming, unplaced
 from .options import CRITERIA, OUTPUTS, SELECTORS, add_options
 from .outputs import checked_outputs, write_outputs
 from .study_values import stored_array
@@ -37,7 +37,17 @@ examples:
 _TEXT = ("encoding", "decimal")
 _SNAPSHOTS = ("time_dim", "stations", "sheet", "dayfirst", "uneven")
 _MATRICES = ("dt", "candidates")
-_KEYWORDS = (*_TEXT, *_SNAPSHOTS, *_MATRICES, "variable", "max_bytes", "horizon", "rank", "prior", "noise_variance")
+_KEYWORDS = (
+    *_TEXT,
+    *_SNAPSHOTS,
+    *_MATRICES,
+    "variable",
+    "max_bytes",
+    "horizon",
+    "rank",
+    "prior",
+    "noise_variance",
+)
 
 
 def add_parser(subparsers: Any) -> None:
@@ -51,7 +61,9 @@ def add_parser(subparsers: Any) -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add_options(parser)
-    flags = {key: _flag(key) for key in (*_KEYWORDS, "n_sensors", "estimate")} | {"positions": "--sites"}
+    flags = {key: _flag(key) for key in (*_KEYWORDS, "n_sensors", "estimate")} | {
+        "positions": "--sites"
+    }
     parser.set_defaults(run=partial(run, parser), reword=in_flags(flags))
 
 
@@ -70,18 +82,29 @@ def run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
     with _blamed(f"--sites {args.sites}"):
         offer = Offer(system, {}) if table is None else offer_of(table, system)
     if args.noise_variance is not None and "noise_variance" in offer.keywords:
-        raise osn.InvalidInputError(f"{args.sites} gives the noise variances, and so does --noise-variance; keep one")
+        raise osn.InvalidInputError(
+            f"{args.sites} gives the noise variances, and so does --noise-variance; keep one"
+        )
     sensors = osn.PointSensors(**offer.keywords, **_given(args, ["noise_variance"]))
-    constraints = [*offer.constraints, *_constraints(args, Naming.of(offer.system, sensors, offer.axes))]
+    constraints = [
+        *offer.constraints,
+        *_constraints(args, Naming.of(offer.system, sensors, offer.axes)),
+    ]
     if args.min_distance is not None and unplaced(system):
-        raise osn.InvalidInputError("--min-distance needs the stations' coordinates; give them with --stations")
+        raise osn.InvalidInputError(
+            "--min-distance needs the stations' coordinates; give them with --stations"
+        )
     if "export" in outputs and outputs["export"].suffix.lower() == ".geojson":
         _check_geographic(offer)
 
     progress("working out what each candidate can tell")
     criterion = CRITERIA[args.criterion]()
-    problem = osn.Problem(offer.system, sensors, criterion, args.n_sensors, args.estimate, prior, constraints)
-    facts["candidates"] = len(problem.candidates) - sum(len(rule.indices) for rule in offer.constraints)
+    problem = osn.Problem(
+        offer.system, sensors, criterion, args.n_sensors, args.estimate, prior, constraints
+    )
+    facts["candidates"] = len(problem.candidates) - sum(
+        len(rule.indices) for rule in offer.constraints
+    )
     progress(f"searching among {facts['candidates']} candidates")
     design = selector.select(problem)
 
@@ -94,7 +117,9 @@ def run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
     )
     write_outputs(design, outputs, lambda: design.plot().figure, offer.axes, progress)
     if record["value"] is None:
-        remedy = " (--prior gives a prior, and --rank a smaller model)" * design.status.startswith("singular")
+        remedy = " (--prior gives a prior, and --rank a smaller model)" * design.status.startswith(
+            "singular"
+        )
         raise osn.OptiSenseError(design.status + remedy)
     return 0
 
@@ -125,13 +150,17 @@ def _selector(args: argparse.Namespace) -> osn.Selector:
     return dataclasses.replace(selector, seed=seed) if hasattr(selector, "seed") else selector
 
 
-def _system(args: argparse.Namespace, table: Any, progress: Progress) -> tuple[osn.System, dict[str, Any]]:
+def _system(
+    args: argparse.Namespace, table: Any, progress: Progress
+) -> tuple[osn.System, dict[str, Any]]:
     """The file's model, and what the output says about it."""
     progress(f"reading {args.file}")
     matrices = holds_system(args.file, args.variable, args.max_bytes)
     for key in _given(args, _SNAPSHOTS if matrices else _MATRICES):
         held = "the matrices of a system" if matrices else "snapshots"
-        raise osn.InvalidInputError(f"{args.file} holds {held}, to which {_flag(key)} does not apply; leave it out")
+        raise osn.InvalidInputError(
+            f"{args.file} holds {held}, to which {_flag(key)} does not apply; leave it out"
+        )
     common = _given(args, ("variable", "max_bytes"))
     if matrices:
         system: Any = osn.read_system(args.file, **common, **_given(args, (*_MATRICES, "horizon")))
@@ -144,13 +173,20 @@ def _system(args: argparse.Namespace, table: Any, progress: Progress) -> tuple[o
             integer(args.rank, "--rank", 1, system.A.shape[0])
             progress(f"reducing {system.A.shape[0]} states to {args.rank}")
             purpose = "filter" if args.criterion == "kalman" else "gramian"
-            system = system.reduced(args.rank, purpose=purpose, seed=args.seed, **_given(args, ["noise_variance"]))
+            system = system.reduced(
+                args.rank, purpose=purpose, seed=args.seed, **_given(args, ["noise_variance"])
+            )
         return system, {"variable": args.variable, "rank": getattr(system, "order", None)}
     field = osn.read_snapshots(args.file, **common, **_given(args, (*_TEXT, *_SNAPSHOTS)))
-    count = args.n_sensors or affordable(args.budget, table["price"] if table is not None and "price" in table else 1)
+    count = args.n_sensors or affordable(
+        args.budget, table["price"] if table is not None and "price" in table else 1
+    )
     progress(f"fitting a model to snapshots shaped {field.shape}")
     system = fitted(field, args.rank, count, horizon=args.horizon, seed=args.seed)
-    return system, {"variable": None if field.name is None else str(field.name), "rank": len(system.A)}
+    return system, {
+        "variable": None if field.name is None else str(field.name),
+        "rank": len(system.A),
+    }
 
 
 def _constraints(args: argparse.Namespace, naming: Naming) -> Iterator[Any]:
@@ -165,18 +201,22 @@ def _constraints(args: argparse.Namespace, naming: Naming) -> Iterator[Any]:
     for sites, limits in args.region_limit:
         with _blamed("--region-limit"):
             if not re.fullmatch("[0-9]{1,9}(:[0-9]{0,9})?|:[0-9]{1,9}", limits):
-                raise osn.InvalidInputError(f"the count must be like 1:3, 1:, :3 or 2, but is {limits!r}")
+                raise osn.InvalidInputError(
+                    f"the count must be like 1:3, 1:, :3 or 2, but is {limits!r}"
+                )
             least, most = limits.split(":") if ":" in limits else (limits, limits)
-            yield osn.RegionLimit(naming.region(sites), int(least or 0), int(most) if most else None)
+            yield osn.RegionLimit(
+                naming.region(sites), int(least or 0), int(most) if most else None
+            )
 
 
 def _check_geographic(offer: Offer) -> None:
     import pandas
 
-    grid = offer.system._grid
+    grid = offer.system.site_grid
     axes = list(offer.axes or (grid.axes if grid is not None else ()))
     try:
-        geographic_columns(axes, pandas.DataFrame(dict(zip(axes, offer.system._site_positions().T))))
+        geographic_columns(axes, pandas.DataFrame(dict(zip(axes, offer.system.site_positions().T))))
     except osn.InvalidInputError:
         raise osn.InvalidInputError(
             f"--export: GeoJSON needs longitude and latitude in degrees, but the coordinates are {axes or 'missing'}; "
@@ -191,14 +231,19 @@ def _summary(record: dict[str, Any], file: Path, priced: bool, placed: bool) -> 
         if placed and axis != "index":
             columns.append([printable(axis), *(f"{value:.7g}" for value in values)])
     widths = [max(map(len, column)) for column in columns]
-    value, bound, efficiency, reduction = (record[key] for key in ("value", "bound", "efficiency", "reduction"))
+    value, bound, efficiency, reduction = (
+        record[key] for key in ("value", "bound", "efficiency", "reduction")
+    )
     sites = "cells" if record["axes"] and not record["names"] else "sites"
     facts = {
         "value": f"{'infinite' if value is None else format(value, '.6g')} ({record['criterion']})",
         "bound": "none proven" if bound is None else format(bound, ".6g"),
-        "efficiency": "unknown" if efficiency is None else f"at least {rounded_down(efficiency):.2%}",
+        "efficiency": "unknown"
+        if efficiency is None
+        else f"at least {rounded_down(efficiency):.2%}",
         "price": priced and f"{record['price']:.10g}",
-        "reduction": reduction and "{order} of {full_order} states, with an error of {error:.2g}".format(**reduction),
+        "reduction": reduction
+        and "{order} of {full_order} states, with an error of {error:.2g}".format(**reduction),
         "status": record["status"],
     }
     return [
@@ -206,7 +251,10 @@ def _summary(record: dict[str, Any], file: Path, priced: bool, placed: bool) -> 
         + (f"rank {record['rank']}, " if record["rank"] else "")
         + f"chosen by {record['selector']}",
         "",
-        *("  ".join(text.rjust(width) for text, width in zip(row, widths)) for row in zip(*columns)),
+        *(
+            "  ".join(text.rjust(width) for text, width in zip(row, widths))
+            for row in zip(*columns)
+        ),
         "",
         *(f"{name:12}{text}" for name, text in facts.items() if text),
     ]

@@ -53,10 +53,14 @@ def t_shape(resolution: int = 50) -> Any:
 def with_boundaries(mesh: Any, tests: dict[str, Any]) -> Any:
     """The mesh with its names, and more: each for the outer facets whose centres pass a test."""
     mesh = load_mesh(mesh)
-    added = {name: mesh.facets_satisfying(test, boundaries_only=True) for name, test in tests.items()}
+    added = {
+        name: mesh.facets_satisfying(test, boundaries_only=True) for name, test in tests.items()
+    }
     for name, facets in added.items():
         if not len(facets):
-            raise InvalidInputError(f"no part of the boundary passes the test for {name!r}; widen it")
+            raise InvalidInputError(
+                f"no part of the boundary passes the test for {name!r}; widen it"
+            )
     return mesh.with_boundaries(named_facets(mesh) | added)
 
 
@@ -68,6 +72,11 @@ def _ticks(size: Any, cells: Any, dim: int) -> list[np.ndarray]:
 
     counts = [integer(count, "cells") for count in per_axis(cells, "cells")]
     if math.prod(counts) > _MOST_CELLS:
-        raise InvalidInputError(f"the mesh would have {math.prod(counts):,} cells, and the limit is {_MOST_CELLS:,}")
+        raise InvalidInputError(
+            f"the mesh would have {math.prod(counts):,} cells, and the limit is {_MOST_CELLS:,}"
+        )
     check_memory(CELL_BYTES * math.factorial(dim) * math.prod(counts), f"cells={cells}")
-    return [np.linspace(0, number(side, "size"), count + 1) for side, count in zip(per_axis(size, "size"), counts)]
+    return [
+        np.linspace(0, number(side, "size"), count + 1)
+        for side, count in zip(per_axis(size, "size"), counts)
+    ]

@@ -14,10 +14,10 @@ import optisense as osn
 
 from .._checks import integer, one_of
 from ..errors import InvalidInputError
+from ..io.fields.sources import affordable
 from ..io.files import reading
-from ..io.matching import offer_of
-from ..io.regions import Naming, unplaced
-from ..io.sources import affordable
+from ..io.siting.matching import offer_of
+from ..io.siting.regions import Naming, unplaced
 from ..study.axes import unique_labels
 from ..systems.base import ESTIMATES
 from .study_kinds import Kind, keywords_of, part
@@ -57,8 +57,14 @@ class StudyFile:
 
     def _build(self) -> tuple[osn.Study, tuple[str, ...] | None]:
         plan = dict(self.plan)
-        systems, constraints, sensors = plan.pop("system"), plan.pop("constraints"), plan.pop("sensors")
-        options: dict[str, Any] = {key: _axis(value) if key in _AXES else built(value) for key, value in plan.items()}
+        systems, constraints, sensors = (
+            plan.pop("system"),
+            plan.pop("constraints"),
+            plan.pop("sensors"),
+        )
+        options: dict[str, Any] = {
+            key: _axis(value) if key in _AXES else built(value) for key, value in plan.items()
+        }
         sites = built(self.sites)
         systems = _axis(systems, count=self._count(sites))
         first, axes = next(iter(systems.values())), None
@@ -67,24 +73,40 @@ class StudyFile:
                 offers = {label: offer_of(sites, system) for label, system in systems.items()}
                 offer = next(iter(offers.values()))
                 if not all(offer.agrees(other) for other in offers.values()):
-                    raise InvalidInputError("the table matches other sites in each system; study them one by one")
+                    raise InvalidInputError(
+                        "the table matches other sites in each system; study them one by one"
+                    )
             systems = {label: own.system for label, own in offers.items()}
-            sensors, constraints, axes = _with(sensors, offer.keywords), [*constraints, *offer.constraints], offer.axes
+            sensors, constraints, axes = (
+                _with(sensors, offer.keywords),
+                [*constraints, *offer.constraints],
+                offer.axes,
+            )
         sensors = built(sensors)
         naming = Naming.of(first, sensors, axes)
         if any(Naming.of(system, sensors, axes) != naming for system in systems.values()):
             naming = Naming(axes={})  # a name would mean something else in each system
         constraints = built(constraints, naming=naming)
-        if any(isinstance(rule, osn.MinDistance) for rule in constraints) and any(map(unplaced, systems.values())):
-            raise InvalidInputError("min-distance needs the stations' coordinates; give their table as stations")
+        if any(isinstance(rule, osn.MinDistance) for rule in constraints) and any(
+            map(unplaced, systems.values())
+        ):
+            raise InvalidInputError(
+                "min-distance needs the stations' coordinates; give their table as stations"
+            )
         return osn.Study(systems, sensors, constraints=constraints, **options), axes
 
     def _count(self, sites: Any) -> float | None:
         """The most sensors that a run will place, roughly."""
         if counts := self.plan.get("n_sensors"):
             return max(counts)
-        budgets = [call.keywords["total"] for call in self.plan["constraints"] if "total" in call.keywords]
-        price = sites["price"] if sites is not None and "price" in sites else self.plan["sensors"].keywords.get("price")
+        budgets = [
+            call.keywords["total"] for call in self.plan["constraints"] if "total" in call.keywords
+        ]
+        price = (
+            sites["price"]
+            if sites is not None and "price" in sites
+            else self.plan["sensors"].keywords.get("price")
+        )
         return affordable(min(budgets), 1.0 if price is None else built(price)) if budgets else None
 
 
@@ -101,19 +123,31 @@ def read_study(path: Path) -> StudyFile:
 
 def _document(path: Path) -> dict[str, Any]:
     if not path.is_file():
-        raise InvalidInputError(f"{path} {'is no file' if path.exists() else 'does not exist'}; give a TOML study file")
+        raise InvalidInputError(
+            f"{path} {'is no file' if path.exists() else 'does not exist'}; give a TOML study file"
+        )
     with reading(path, "TOML"), path.open("rb") as file:
         data = file.read(_MOST_BYTES + 1)
     if len(data) > _MOST_BYTES:
-        raise InvalidInputError(f"{path} is over 16 MiB, too large for a study file; keep arrays in files of their own")
+        raise InvalidInputError(
+            f"{path} is over 16 MiB, too large for a study file; keep arrays in files of their own"
+        )
     try:
-        text = data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+        text = data.decode(
+            "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+        )
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InvalidInputError(f"{path}: line {line} is not UTF-8 text; save the study file as UTF-8") from None
+        raise InvalidInputError(
+            f"{path}: line {line} is not UTF-8 text; save the study file as UTF-8"
+        ) from None
     except ValueError as error:
-        hint = "; write paths with / or in single quotes" if "\\" in str(error) or "hex" in str(error) else ""
+        hint = (
+            "; write paths with / or in single quotes"
+            if "\\" in str(error) or "hex" in str(error)
+            else ""
+        )
         raise InvalidInputError(f"{path} is not valid TOML: {error}{hint}") from None
     except RecursionError:
         raise InvalidInputError(f"{path} is nested too deeply; simplify it") from None
@@ -123,7 +157,9 @@ def _checked(path: Path, document: dict[str, Any]) -> StudyFile:
     top = Place(path.parent, [path])
     _check_order(document, top)
     table(document, top, _KEYS, ["system"])
-    plan: dict[str, Any] = {key: _parts(document[key], top / key, _AXES[key]) for key in _AXES if key in document}
+    plan: dict[str, Any] = {
+        key: _parts(document[key], top / key, _AXES[key]) for key in _AXES if key in document
+    }
     plan["sensors"] = part("sensors", document.get("sensors", "point"), top / "sensors")
     rules = document.get("constraints", [])
     plan["constraints"] = _as_list(
@@ -132,13 +168,21 @@ def _checked(path: Path, document: dict[str, Any]) -> StudyFile:
     if "n_sensors" in document:
         plan["n_sensors"] = _as_list(each(_count)(document["n_sensors"], top / "n_sensors"))
     if "estimate" in document:
-        plan["estimate"] = one_of(typed(document["estimate"], top / "estimate", "str"), "estimate", ESTIMATES)
+        plan["estimate"] = one_of(
+            typed(document["estimate"], top / "estimate", "str"), "estimate", ESTIMATES
+        )
     if "prior" in document:
         plan["prior"] = numbers(document["prior"], top / "prior")
     sites = None
     if (given := document.get("sites")) is not None:
-        given = given if isinstance(given, dict) else {"path": str(input_path(given, top / "sites").absolute())}
-        sites = Call(top / "sites", osn.read_sites, keywords_of(Kind(osn.read_sites), given, top / "sites"))
+        given = (
+            given
+            if isinstance(given, dict)
+            else {"path": str(input_path(given, top / "sites").absolute())}
+        )
+        sites = Call(
+            top / "sites", osn.read_sites, keywords_of(Kind(osn.read_sites), given, top / "sites")
+        )
     outputs = table(document.get("output", {}), top / "output", OUTPUTS)
     outputs = {key: path_of(value, top / "output" / key) for key, value in outputs.items()}
     return StudyFile(path, plan, sites, outputs, top.inputs)
@@ -148,9 +192,19 @@ def _check_order(document: dict[str, Any], top: Place) -> None:
     """In TOML a key below a ``[table]`` belongs to that table, which is easily overlooked."""
     for name, value in document.items():
         for item in _as_list(value):
-            for key in ("n_sensors", "criteria", "selectors", "constraints", "estimate", "prior", "sites"):
+            for key in (
+                "n_sensors",
+                "criteria",
+                "selectors",
+                "constraints",
+                "estimate",
+                "prior",
+                "sites",
+            ):
                 if name in _KEYS and isinstance(item, dict) and key in item:
-                    raise (top / name / key).error("this key belongs at the top of the file, above the first [table]")
+                    raise (top / name / key).error(
+                        "this key belongs at the top of the file, above the first [table]"
+                    )
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -168,7 +222,11 @@ def _parts(value: Any, place: Place, family: str) -> list[list[Any]]:
 
     def labelled(item: Any, at: Place) -> list[Any]:
         call = part(family, item, at, ("label",))
-        label = typed(item["label"], at / "label", "str") if isinstance(item, dict) and "label" in item else None
+        label = (
+            typed(item["label"], at / "label", "str")
+            if isinstance(item, dict) and "label" in item
+            else None
+        )
         if label is not None and any(unicodedata.category(char) == "Cc" for char in label):
             raise (at / "label").error("must have no control characters")
         return [label, call]
@@ -180,16 +238,24 @@ def _parts(value: Any, place: Place, family: str) -> list[list[Any]]:
 
 def _axis(parts: list[list[Any]], **context: Any) -> dict[str, Any]:
     labels, items = zip(*built(parts, **context))
-    return dict(zip(unique_labels([label or item.name for label, item in zip(labels, items)]), items))
+    return dict(
+        zip(unique_labels([label or item.name for label, item in zip(labels, items)]), items)
+    )
 
 
 def _with(sensors: Call, keywords: dict[str, Any]) -> Call:
     """The sensors with the columns of the table of sites, which scanning sensors hand to those that they switch."""
     if inner := sensors.keywords.get("sensors"):
-        return dataclasses.replace(sensors, keywords=sensors.keywords | {"sensors": _with(inner, keywords)})
+        return dataclasses.replace(
+            sensors, keywords=sensors.keywords | {"sensors": _with(inner, keywords)}
+        )
     for key in keywords:
         if key in sensors.keywords:
-            raise (sensors.place / key).error("the table of sites gives this too; keep one of the two")
+            raise (sensors.place / key).error(
+                "the table of sites gives this too; keep one of the two"
+            )
         if key not in Kind(sensors.function).parameters:
-            raise sensors.place.error(f"the table of sites gives {key}, which these sensors lack; drop that column")
+            raise sensors.place.error(
+                f"the table of sites gives {key}, which these sensors lack; drop that column"
+            )
     return dataclasses.replace(sensors, keywords=sensors.keywords | keywords)

@@ -11,13 +11,23 @@ from typing import Any
 
 import optisense as osn
 
+from ..io.fields.sources import fitted
 from ..io.formula import Formula, parse, suggestion
-from ..io.matrices import read_system
-from ..io.regions import Naming
-from ..io.sources import fitted
-from ..problem.constraints import Constraint
+from ..io.models.matrices import read_system
+from ..io.siting.regions import Naming
+from ..spaces.constraints import Constraint
 from . import shapes
-from .study_values import Call, Place, annotated_types, by_name, each, input_path, numbers, table, typed
+from .study_values import (
+    Call,
+    Place,
+    annotated_types,
+    by_name,
+    each,
+    input_path,
+    numbers,
+    table,
+    typed,
+)
 
 Reader = Callable[[Any, Place], Any]
 
@@ -31,17 +41,25 @@ class Kind:
 
     @property
     def parameters(self) -> dict[str, inspect.Parameter]:
-        passed = [p for f in self.passes_to for p in _parameters(f).values() if p.default is not p.empty]
+        passed = [
+            p for f in self.passes_to for p in _parameters(f).values() if p.default is not p.empty
+        ]
         listed = [*passed, *_parameters(self.function).values()]
-        return {p.name: p for p in listed if p.kind is not p.VAR_KEYWORD and not p.name.startswith("_")}
+        return {
+            p.name: p for p in listed if p.kind is not p.VAR_KEYWORD and not p.name.startswith("_")
+        }
 
 
 def _parameters(function: Callable[..., Any]) -> Any:
     return inspect.signature(function).parameters
 
 
-def _snapshots(path: Any, rank: int | None = None, *, _count: float | None, **options: Any) -> osn.System:
-    for_reader = {key: options.pop(key) for key in list(options) if key in _parameters(osn.read_snapshots)}
+def _snapshots(
+    path: Any, rank: int | None = None, *, _count: float | None, **options: Any
+) -> osn.System:
+    for_reader = {
+        key: options.pop(key) for key in list(options) if key in _parameters(osn.read_snapshots)
+    }
     return fitted(osn.read_snapshots(path, **for_reader), rank, _count, **options)
 
 
@@ -57,7 +75,9 @@ def _mesh_file(path: Any) -> Any:
 
 def _exported(base: type, suffix: str = "") -> dict[str, Kind]:
     """The package's subclasses of `base`, by their names less `suffix`, as in ``gradient-greedy``."""
-    classes = [item for name, item in vars(osn).items() if name in osn.__all__ and isinstance(item, type)]
+    classes = [
+        item for name, item in vars(osn).items() if name in osn.__all__ and isinstance(item, type)
+    ]
     return {
         re.sub("(?<=[a-z])(?=[A-Z])", "-", item.__name__.removesuffix(suffix)).lower(): Kind(item)
         for item in classes
@@ -69,7 +89,9 @@ def _exported(base: type, suffix: str = "") -> dict[str, Kind]:
 def kinds(family: str) -> dict[str, Kind]:
     """The constructors of a family by name."""
     if family == "system":
-        examples = [getattr(osn.examples, name) for name in osn.examples.__all__ if name != "unicycle"]
+        examples = [
+            getattr(osn.examples, name) for name in osn.examples.__all__ if name != "unicycle"
+        ]
         return {
             "snapshots": Kind(_snapshots, (osn.read_snapshots, osn.PODROM)),
             "matrices": Kind(read_system),
@@ -83,12 +105,24 @@ def kinds(family: str) -> dict[str, Kind]:
             "reduced": Kind(_reduced, (osn.LTISystem.reduced,)),
         } | _named(*examples)
     if family == "mesh":
-        meshes = shapes.interval, shapes.rectangle, shapes.box, shapes.disc, shapes.holed_square, shapes.t_shape
+        meshes = (
+            shapes.interval,
+            shapes.rectangle,
+            shapes.box,
+            shapes.disc,
+            shapes.holed_square,
+            shapes.t_shape,
+        )
         return {"file": Kind(_mesh_file)} | _named(*meshes)
     if family == "vehicle":
         return {"custom": Kind(osn.Vehicle)} | _named(osn.examples.unicycle)
     if family == "criterion":
-        criteria = {"D": osn.DOptimality, "A": osn.AOptimality, "E": osn.EOptimality, "MV": osn.MVOptimality}
+        criteria = {
+            "D": osn.DOptimality,
+            "A": osn.AOptimality,
+            "E": osn.EOptimality,
+            "MV": osn.MVOptimality,
+        }
         return {name: Kind(item) for name, item in (criteria | {"kalman": osn.KalmanTrace}).items()}
     bases = {
         "sensors": (osn.SensorModel, "Sensors"),
@@ -111,24 +145,41 @@ def part(family: str, value: Any, place: Place, extra: tuple[str, ...] = ()) -> 
     known = kinds(family)
     given = {"kind": value} if isinstance(typed(value, place, "str", "table"), str) else value
     if "kind" not in given:
-        table(given, place, {"kind", *extra, *(key for kind in known.values() for key in kind.parameters)})
+        table(
+            given,
+            place,
+            {"kind", *extra, *(key for kind in known.values() for key in kind.parameters)},
+        )
         raise place.error(f"the key 'kind' is missing; give one of {', '.join(known)}")
     name = typed(given["kind"], place / "kind", "str")
-    spellings = {_bare(text): kind for key, kind in known.items() for text in (kind.function.__name__, key)}
+    spellings = {
+        _bare(text): kind for key, kind in known.items() for text in (kind.function.__name__, key)
+    }
     if _bare(name) not in spellings:
         raise place.error(f"unknown kind {name!r}; {suggestion(name, known, 'kinds')}")
     kind = spellings[_bare(name)]
     return Call(place, kind.function, keywords_of(kind, given, place, ("kind", *extra)))
 
 
-def keywords_of(kind: Kind, given: Any, place: Place, extra: tuple[str, ...] = ()) -> dict[str, Any]:
+def keywords_of(
+    kind: Kind, given: Any, place: Place, extra: tuple[str, ...] = ()
+) -> dict[str, Any]:
     """A constructor's keywords from a table, checked."""
     parameters = kind.parameters
-    table(given, place, [*parameters, *extra], [key for key, p in parameters.items() if p.default is p.empty])
-    return {key: _reader(parameters[key])(given[key], place / key) for key in given if key in parameters}
+    table(
+        given,
+        place,
+        [*parameters, *extra],
+        [key for key, p in parameters.items() if p.default is p.empty],
+    )
+    return {
+        key: observation_matrix(parameters[key])(given[key], place / key)
+        for key in given
+        if key in parameters
+    }
 
 
-def _reader(parameter: inspect.Parameter) -> Reader:
+def observation_matrix(parameter: inspect.Parameter) -> Reader:
     """A keyword means the same in every kind. What has no reader of its own and no plain type holds numbers."""
     if parameter.name in _READERS:
         return _READERS[parameter.name]
@@ -142,7 +193,9 @@ def _formula(value: Any, place: Place, *variables: str, **options: Any) -> Formu
     with place.blamed():
         for text in parts if isinstance(parts, list) else ():
             parse(text)
-        return Formula(parts if isinstance(parts, str) else f"[{', '.join(parts)}]", variables, **options)
+        return Formula(
+            parts if isinstance(parts, str) else f"[{', '.join(parts)}]", variables, **options
+        )
 
 
 def _coefficient(value: Any, place: Place) -> Any:
@@ -162,7 +215,9 @@ def _boundary(value: Any, place: Place) -> Any:
             return _coefficient(item, at)
         return by_name(_coefficient)(table(item, at, ("flux", "transfer", "ambient")), at)
 
-    return by_name(condition)(value, place) if isinstance(value, dict) else _coefficient(value, place)
+    return (
+        by_name(condition)(value, place) if isinstance(value, dict) else _coefficient(value, place)
+    )
 
 
 def _mesh(value: Any, place: Place) -> Any:
@@ -191,7 +246,9 @@ def _region(value: Any, place: Place) -> Call:
     if isinstance(value, str) and re.search("[<>]", value) and not value.startswith("name:"):
         with place.blamed():
             parse(value)  # its names wait for the data
-    return Call(place, region, {"given": each(lambda item, at: typed(item, at, "int", "str"))(value, place)})
+    return Call(
+        place, region, {"given": each(lambda item, at: typed(item, at, "int", "str"))(value, place)}
+    )
 
 
 def _text_or(reader: Reader, text: Reader) -> Reader:
@@ -211,7 +268,9 @@ def _function(*variables: str) -> Reader:
 
 
 _READERS: dict[str, Reader] = {
-    **dict.fromkeys(("conductivity", "diffusivity", "velocity", "reaction", "source", "initial"), _coefficient),
+    **dict.fromkeys(
+        ("conductivity", "diffusivity", "velocity", "reaction", "source", "initial"), _coefficient
+    ),
     **dict.fromkeys(("response", "jacobian"), _function("x", "t", "theta")),
     **dict.fromkeys(("path", "stations"), input_path),
     **{family: partial(part, family) for family in ("system", "sensors", "vehicle")},

@@ -14,11 +14,11 @@ import numpy as np
 
 from .._checks import check_memory, integer
 from ..errors import InvalidInputError
-from ..io.arrays import open_arrays, require_numbers
 from ..io.atomic import as_path
+from ..io.binary.arrays import open_arrays, require_numbers
 from ..io.files import check_size
 from ..io.formula import suggestion
-from ..io.market import is_market, read_market
+from ..io.models.market import is_market, read_market
 
 _MOST_LIST_BYTES = 2**29  # it is made while the file is checked, and copied later
 _TYPES: dict[str, tuple[tuple[type, ...], str]] = {
@@ -40,7 +40,13 @@ class Place:
     keys: str = ""
 
     def __truediv__(self, key: str | int) -> Place:
-        step = f"[{key}]" if isinstance(key, int) else f".{key}" if re.fullmatch(r"[\w-]+", key) else f".{key!r}"
+        step = (
+            f"[{key}]"
+            if isinstance(key, int)
+            else f".{key}"
+            if re.fullmatch(r"[\w-]+", key)
+            else f".{key!r}"
+        )
         return Place(self.folder, self.inputs, (self.keys + step).removeprefix("."))
 
     def error(self, fault: object) -> InvalidInputError:
@@ -72,7 +78,9 @@ def built(value: Any, **context: Any) -> Any:
     if not isinstance(value, Call):
         return value
     asked = inspect.signature(value.function).parameters
-    keywords = built(value.keywords, **context) | {f"_{key}": context[key] for key in context if f"_{key}" in asked}
+    keywords = built(value.keywords, **context) | {
+        f"_{key}": context[key] for key in context if f"_{key}" in asked
+    }
     with value.place.blamed():
         return value.function(**keywords)
 
@@ -83,7 +91,12 @@ def typed(value: Any, place: Place, *names: str) -> Any:
         if type(value) is int and abs(value) >= 2**63:
             raise place.error("this number is too large")
         return value
-    shown = {dict: "a table", list: "a list", bool: str(value).lower(), str: f"the text {value!r:.60}"}
+    shown = {
+        dict: "a table",
+        list: "a list",
+        bool: str(value).lower(),
+        str: f"the text {value!r:.60}",
+    }
     wanted = " or ".join(_TYPES[name][1] for name in names)
     raise place.error(f"must be {wanted}, but is {shown.get(type(value), value)}")
 
@@ -93,7 +106,9 @@ def annotated_types(parameter: inspect.Parameter) -> list[str]:
     return [name for name in str(parameter.annotation).split(" | ") if name in _TYPES]
 
 
-def table(value: Any, place: Place, known: Iterable[str], required: Iterable[str] = ()) -> dict[str, Any]:
+def table(
+    value: Any, place: Place, known: Iterable[str], required: Iterable[str] = ()
+) -> dict[str, Any]:
     """A table with no unknown and no missing keys."""
     known = list(known)
     for key in typed(value, place, "table"):
@@ -108,13 +123,17 @@ def table(value: Any, place: Place, known: Iterable[str], required: Iterable[str
 def each(reader: Callable[[Any, Place], Any]) -> Callable[[Any, Place], Any]:
     """A reader for one value or a list of them."""
     return lambda value, place: (
-        [reader(item, place / i) for i, item in enumerate(value)] if isinstance(value, list) else reader(value, place)
+        [reader(item, place / i) for i, item in enumerate(value)]
+        if isinstance(value, list)
+        else reader(value, place)
     )
 
 
 def by_name(reader: Callable[[Any, Place], Any]) -> Callable[[Any, Place], Mapping[str, Any]]:
     """A reader for a table whose keys the user chooses."""
-    return lambda value, place: {key: reader(item, place / key) for key, item in typed(value, place, "table").items()}
+    return lambda value, place: {
+        key: reader(item, place / key) for key, item in typed(value, place, "table").items()
+    }
 
 
 def path_of(value: Any, place: Place) -> Path:
@@ -136,7 +155,10 @@ def numbers(value: Any, place: Place) -> Any:
     """A number, lists of them, ``{start, stop, count}`` for an even spacing, or ``{path, variable}`` for a file's."""
     if isinstance(value, list):
         items = [numbers(item, place / i) for i, item in enumerate(value)]
-        if not any(isinstance(item, Call) for item in items) and len({np.shape(item) for item in items}) > 1:
+        if (
+            not any(isinstance(item, Call) for item in items)
+            and len({np.shape(item) for item in items}) > 1
+        ):
             raise place.error("the rows must be equally long")
         return items
     if not isinstance(typed(value, place, "float", "list", "table"), dict):
@@ -144,12 +166,22 @@ def numbers(value: Any, place: Place) -> Any:
     table(value, place, ("start", "stop", "count", "path", "variable"))
     if {"path", "variable"} & set(value):
         table(value, place, ("path", "variable"), ["path"])
-        variable = typed(value["variable"], place / "variable", "str") if "variable" in value else None
-        return Call(place, stored_array, {"path": input_path(value["path"], place / "path"), "variable": variable})
+        variable = (
+            typed(value["variable"], place / "variable", "str") if "variable" in value else None
+        )
+        return Call(
+            place,
+            stored_array,
+            {"path": input_path(value["path"], place / "path"), "variable": variable},
+        )
     table(value, place, value, ("start", "stop", "count"))
-    start, stop, count = (typed(value[key], place / key, "float") for key in ("start", "stop", "count"))
+    start, stop, count = (
+        typed(value[key], place / key, "float") for key in ("start", "stop", "count")
+    )
     with place.blamed():
-        check_memory(8 * integer(count, "count"), f"the list of count={count}", limit=_MOST_LIST_BYTES)
+        check_memory(
+            8 * integer(count, "count"), f"the list of count={count}", limit=_MOST_LIST_BYTES
+        )
     return np.linspace(start, stop, int(count))
 
 
@@ -159,7 +191,9 @@ def stored_array(path: Path, variable: str | None = None) -> Any:
         return read_market(path)
     with open_arrays(path) as stored:
         if variable is None and len(stored) != 1:
-            raise InvalidInputError(f"it must hold one array, or be given a variable among: {', '.join(stored)}")
+            raise InvalidInputError(
+                f"it must hold one array, or be given a variable among: {', '.join(stored)}"
+            )
         name = next(iter(stored)) if variable is None else variable
         check_size(require_numbers(stored, name).size, repr(name))
         return stored[name].load()

@@ -67,6 +67,8 @@ def in_flags(flags: dict[str, str]) -> Callable[[str], str]:
         if not found[1]:
             return found[0]
         name = flags[found[1]]
-        return {"": f"{name} ", "False": f"--no-{name[2:]}", "None": f"no {name}"}.get(found[2], name)
+        return {"": f"{name} ", "False": f"--no-{name[2:]}", "None": f"no {name}"}.get(
+            found[2], name
+        )
 
     return lambda message: pattern.sub(flag, message)

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._checks import semidefinite
 from .._naming import label
+from ..engines.base import Engine
+from ..engines.generic import GenericEngine, numerical_slope
 from ..errors import InvalidInputError
-from ..linalg.root import Root
-from .generic import GenericKernel, numerical_slope
-from .kernel import Kernel
+from ..linalg.cholesky import Cholesky
 
 
 class Criterion(ABC):
@@ -29,7 +29,7 @@ class Criterion(ABC):
     convex: bool = False
     estimate: str | None = None
 
-    _filters = False  # it scores a Kalman filter, so only the states that noise reaches matter
+    scores_filter = False  # it scores a Kalman filter, so only the states that noise reaches matter
 
     @abstractmethod
     def value(self, M: np.ndarray) -> float:
@@ -37,7 +37,7 @@ class Criterion(ABC):
 
     def gradient(self, M: np.ndarray) -> np.ndarray:
         """The symmetric matrix of derivatives of `value`; central differences unless overridden."""
-        return -numerical_slope(self.values, regular_root(M))[0]
+        return -numerical_slope(self.values, regular_cholesky(M))[0]
 
     def values(self, Ms: np.ndarray) -> np.ndarray:
         """`value` for a batch shaped ``(n, m, m)``."""
@@ -56,7 +56,7 @@ class Criterion(ABC):
         """The label in tables and plots."""
         return label(self)
 
-    def _bound(self, system: Any, estimate: str, size: int) -> Criterion:
+    def bound_to(self, system: Any, estimate: str, size: int) -> Criterion:
         """`bind`, for a problem about `estimate` with `size` unknowns."""
         self._check_size(size)
         return self.bind(system)
@@ -78,39 +78,47 @@ class Criterion(ABC):
         cls = type(self).__mro__[owner]
         return cls is not Criterion and "value" in getattr(cls, "__abstractmethods__", ("value",))
 
-    def _compile(self) -> Kernel:
+    def make_engine(self) -> Engine:
         """The engine that selectors run."""
-        offered = [name for name in ("gradient", "values", "expression") if self._describes_value(name)]
+        offered = [
+            name for name in ("gradient", "values", "expression") if self._describes_value(name)
+        ]
         convex = self.convex and self._describes_value("convex")
-        return GenericKernel(self.name, self.value, convex, **{name: getattr(self, name) for name in offered})
+        return GenericEngine(
+            self.name, self.value, convex, **{name: getattr(self, name) for name in offered}
+        )
 
 
-class KernelCriterion(Criterion):
+class EngineCriterion(Criterion):
     """A built-in criterion, whose public methods are views of its kernel."""
 
     convex = True
 
     @abstractmethod
-    def _kernel(self) -> Kernel: ...
+    def _engine(self) -> Engine: ...
 
     def value(self, M: np.ndarray) -> float:
         """The score of a symmetric positive semidefinite matrix; infinite if it holds too little."""
-        root = Root.of_matrix(semidefinite(M, "M"))
-        self._check_size(root.size)
-        return self._kernel().value(root)
+        chol = Cholesky.of_matrix(semidefinite(M, "M"))
+        self._check_size(chol.size)
+        return self._engine().value(chol)
 
     def gradient(self, M: np.ndarray) -> np.ndarray:
         """The symmetric matrix of derivatives of `value`; a subgradient at a kink."""
-        root = Root.of_matrix(semidefinite(M, "M")) if self._filters else regular_root(M)
-        self._check_size(root.size)
-        return -self._kernel().slope(root)
+        chol = (
+            Cholesky.of_matrix(semidefinite(M, "M")) if self.scores_filter else regular_cholesky(M)
+        )
+        self._check_size(chol.size)
+        return -self._engine().slope(chol)
 
-    def _compile(self) -> Kernel:
-        return self._kernel() if type(self).value is KernelCriterion.value else super()._compile()
+    def make_engine(self) -> Engine:
+        return (
+            self._engine() if type(self).value is EngineCriterion.value else super().make_engine()
+        )
 
 
-def regular_root(M: np.ndarray) -> Root:
-    root = Root.of_matrix(semidefinite(M, "M"))
-    if root.singular:
+def regular_cholesky(M: np.ndarray) -> Cholesky:
+    chol = Cholesky.of_matrix(semidefinite(M, "M"))
+    if chol.singular:
         raise InvalidInputError("M is singular, so the gradient is not defined there; add a prior")
-    return root
+    return chol

@@ -5,27 +5,19 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from .._checks import format_pole, one_of
+from .._checks import one_of
+from ..engines.base import Engine
+from ..engines.kalman import (
+    KalmanEngine,
+)
 from ..errors import InvalidInputError
-from ..linalg.kleinman import FactoredFilter, factored_filter
-from ..linalg.riccati import FilterModel, inverses, lyapunov, symmetric, transposed
-from ..linalg.root import EPS, Root, grams, rows_of
-from .base import KernelCriterion
-from .kernel import Cut, Kernel
-
-_STRAINED = 1e6  # the strain from which the Riccati equation may keep fewer than nine digits
-_OVERSTRAINED = 1e11  # and fewer than four
-_TRUSTED = 1e-6  # the relative error above which a value has lost its digits
-_USELESS = 1e-3  # the share of the error that sensors must remove to be worth no hint
+from .base import EngineCriterion
 
 
 @dataclass(frozen=True, eq=False)
-class KalmanTrace(KernelCriterion):
+class KalmanTrace(EngineCriterion):
     """``trace(W Sigma)``, where `Sigma` is the error covariance of the steady-state Kalman filter.
 
     In continuous time ``A Sigma + Sigma A' + B B' - Sigma M Sigma = 0``, with ``M = sum c_i' c_i / N_i``. On a
@@ -42,7 +34,7 @@ class KalmanTrace(KernelCriterion):
     predicted: bool = False
 
     estimate = "state"
-    _filters = True
+    scores_filter = True
 
     def __post_init__(self) -> None:
         one_of(self.predicted, "predicted", (False, True))
@@ -50,234 +42,12 @@ class KalmanTrace(KernelCriterion):
     def bind(self, system: Any) -> KalmanTrace:
         """The criterion for this system's dynamics and process noise."""
         bound = copy.copy(self)
-        object.__setattr__(bound, "_model", system._filter_model(self.weight))
+        object.__setattr__(bound, "_model", system.filter_model(self.weight))
         return bound
 
-    def _kernel(self) -> Kernel:
+    def _engine(self) -> Engine:
         if "_model" not in vars(self):
-            raise InvalidInputError("KalmanTrace depends on the dynamics; use KalmanTrace().bind(system) here")
-        return KalmanKernel(vars(self)["_model"], self.predicted)
-
-
-class Filter:
-    """The steady state for the information ``M = R'R``.
-
-    `before` and `after` are the covariances before and after a reading, which agree in continuous time,
-    and `loop` carries the error of `after` forward. Where the Riccati equation is `strained`, they
-    come from the slower `factored` solution, if there is one.
-    """
-
-    def __init__(self, model: FilterModel, R: np.ndarray) -> None:
-        self.model, self.M = model, R.T @ R
-        self.factored: FactoredFilter | None = None
-        self._double()
-        if self.strained and not model.unseen(R):
-            self._factor(R)
-
-    def _double(self) -> None:
-        model, M = self.model, self.M
-        rough = model.covariances(M[None])
-        refined = model.covariances(M[None], rough)
-        self.before = (refined if np.isfinite(refined).all() and refined[0].trace() >= 0 else rough)[0]
-        # Where a growing mode is all but unseen, round-off can leave a matrix that is no covariance.
-        self.exists = bool(
-            np.isfinite(self.before).all() and self.before.diagonal().min() >= -1e-6 * np.abs(self.before).max()
-        )
-        self.shift = None if model.discrete else model.shift(M)
-        self.update = np.eye(len(M))
-        if model.discrete and self.exists:
-            self.update = inverses((self.update + self.before @ M)[None])[0]
-        self.after = symmetric(self.update @ self.before)
-        self.exists = self.exists and bool(np.isfinite(self.after).all())
-        if self.exists and not model.stable:
-            self.exists = bool(model.growth(np.linalg.eigvals(self.loop)).max() < 1e-6)
-        unsettled = not self.exists or abs(rough[0].trace() - self.before.trace()) > _TRUSTED * self.before.trace()
-        strain = model.strain(M[None], self.before[None])[0]
-        self.strained = bool(strain > _STRAINED or (unsettled and model.Q.any()))
-
-    def _factor(self, R: np.ndarray) -> None:
-        self.factored = found = factored_filter(self.model, R)
-        if found is not None:
-            back = np.linalg.inv(found.axes)
-            before, after = found.axes @ found.before, found.axes @ found.after
-            self.exists, self.before, self.after = True, before @ before.T, after @ after.T
-            self.update, self.loop = found.axes @ found.update @ back, found.axes @ found.loop @ back
-
-    def trace(self, predicted: bool) -> float:
-        """The weighted error before or after a reading; infinite if there is no steady state."""
-        if self.factored:
-            return self.factored.trace(predicted)
-        return float(np.vdot(self.model.W, self.before if predicted else self.after)) if self.exists else np.inf
-
-    @cached_property
-    def loop(self) -> np.ndarray:
-        return self.update @ self.model.A if self.model.discrete else self.model.A - self.after @ self.M
-
-
-class KalmanKernel(Kernel):
-    needs_full_rank = False
-    _transient = ("_last",)
-    _unaided: tuple[np.ndarray, float] | None = None  # the prior's root, and its value
-
-    def __init__(self, model: FilterModel, predicted: bool) -> None:
-        self.model, self.predicted = model, predicted and model.discrete
-        self._last: tuple[Root, Filter] | None = None
-
-    def filter(self, root: Root) -> Filter:
-        last = self._last
-        if last is None or last[0] is not root:
-            self._last = last = root, Filter(self.model, root.R)
-        return last[1]
-
-    def value(self, root: Root) -> float:
-        undetectable = root.singular and self.model.unseen(root.R)
-        return np.inf if undetectable else self._trace(root)
-
-    def _trace(self, root: Root) -> float:
-        return self.filter(root).trace(self.predicted)
-
-    def doubt(self, root: Root) -> str | None:
-        if not self.filter(root).strained or (error := self._round_off(root)) <= _TRUSTED:
-            return None
-        extent = f"about {error:.0e} of itself" if error < 0.1 else "any amount"
-        return (
-            f"round-off may have changed the Kalman trace by {extent}, since the sensors are too precise, or a "
-            "mode too faintly seen, for double precision; check noise_variance and the units of the states"
-        )
-
-    def _round_off(self, root: Root) -> float:
-        """The value's relative error, estimated by solving again with the data's last bits changed."""
-        if (found := self.filter(root).factored) is None:
-            return np.inf
-        model, rng, value = self.model, np.random.default_rng(0), self._trace(root)
-        errors, rows = [found.change], root.R[root.R.any(axis=1)]
-        for _ in range(3):
-            A, B = (X * (1 + 2 * EPS * rng.standard_normal(X.shape)) for X in (model.A, model.B))
-            R = rows + 2 * EPS * np.linalg.norm(rows, axis=0) * rng.standard_normal(rows.shape)  # as QR errs
-            other = factored_filter(FilterModel(A, B, model.W, model.discrete), R)
-            errors.append(abs(other.trace(self.predicted) - value) / (value or 1.0) if other else np.inf)
-        return max(errors)
-
-    def remark(self, root: Root, unaided: Root) -> str | None:
-        if self._unaided is None or not np.array_equal(self._unaided[0], unaided.R):
-            blind = self.model.unseen(unaided.R)
-            self._unaided = unaided.R, np.inf if blind else Filter(self.model, unaided.R).trace(self.predicted)
-        if not (1 - _USELESS) * self._unaided[1] < self.value(root) < np.inf:
-            return None
-        return (
-            f"the sensors remove under {_USELESS:.1%} of the error that there is without them; check that "
-            "noise_variance is in the squared units of the readings, and the size of the process noise"
-        )
-
-    def added(self, root: Root, Z: np.ndarray) -> np.ndarray:
-        M = root.matrix + grams(Z)
-        covariances = self.model.covariances(M)
-        exists, strain = np.isfinite(covariances).all(axis=(1, 2)), self.model.strain(M, covariances)
-        covariances[~exists] = 0.0
-        if self.model.discrete and not self.predicted:
-            covariances = inverses(np.eye(root.size) + covariances @ M) @ covariances
-        values = covariances.reshape(len(Z), -1) @ self.model.W.ravel()
-        values = np.where(exists & (values >= 0), values, np.inf)
-        # The factored solution is slow, so a few digits must do for candidates far from the best.
-        lost, best = (strain > _OVERSTRAINED) | (values == np.inf), np.inf
-        if not (lost | (strain > _STRAINED)).any():
-            return values
-        for i in np.argsort(values):
-            if lost[i] or (strain[i] > _STRAINED and values[i] <= 1.001 * best):
-                values[i] = self._factored_value(np.vstack([root.R, Z[i]]), values[i])
-            best = min(best, values[i])
-        return values
-
-    def _factored_value(self, R: np.ndarray, rough: float) -> float:
-        if self.model.unseen(R):
-            return np.inf
-        found = factored_filter(self.model, R)
-        return found.trace(self.predicted) if found else rough
-
-    def effort(self, depth: int, size: int) -> int:
-        return 10 * size**2
-
-    def _solvable(self, root: Root) -> Root:
-        """`root`, or the least that must be added for a filter to exist. A cut is valid wherever it is taken."""
-        ridge, start = (
-            np.full(root.size, 1e-9 * max(np.abs(root.R).max(), np.sqrt(self.model.natural_information))),
-            root,
-        )
-        for _ in range(12):
-            if self.filter(root).exists:
-                return root
-            root = start.with_ridge(ridge := 10 * ridge)
-        raise InvalidInputError("the Riccati equation cannot be solved here; rescale the states or the noise")
-
-    def _adjoint(self, state: Filter) -> np.ndarray:
-        """`Lambda`, which prices a change of the covariance by all of its later effects."""
-        A, W = self.model.A, self.model.W
-        return symmetric(lyapunov(state.loop.T, A.T @ W @ A if self.predicted else W, state.shift))
-
-    def slope(self, root: Root) -> np.ndarray:
-        state = self.filter(self._solvable(root))
-        if state.factored:
-            return state.factored.slope(self.predicted)
-        return symmetric(state.after @ self._adjoint(state) @ state.after)
-
-    def cut(self, root: Root, dual: np.ndarray | None = None) -> Cut:
-        # The inverse covariance is concave in M, and so is 1 / trace. Its tangent beats that of the trace.
-        G = self.slope(root := self._solvable(root))
-        return Cut.reciprocal(G, self._trace(root), float(np.vdot(G, root.matrix)))
-
-    def derivatives(self, root: Root, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        state, A = self.filter(root := self._solvable(root)), self.model.A
-        adjoint, M, P = self._adjoint(state), grams(Z), state.after
-        direct = P @ M @ P
-        change = -lyapunov(state.loop, direct, state.shift)
-        if self.model.discrete:
-            carried = state.update @ A @ change @ A.T
-            hessian = _traces(adjoint @ direct, M @ P) - _traces(
-                adjoint @ carried @ root.matrix @ state.update, transposed(carried)
+            raise InvalidInputError(
+                "KalmanTrace depends on the dynamics; use KalmanTrace().bind(system) here"
             )
-            cross = _traces(adjoint @ carried @ state.update.T, M @ P)
-        else:
-            hessian = -_traces(adjoint @ change @ root.matrix, change)
-            cross = _traces(adjoint @ change, M @ P)
-        levels, axes = np.linalg.eigh(2 * symmetric(hessian - 2 * cross))
-        kept = levels > 1e-14 * levels[-1]
-        return direct.reshape(len(Z), -1) @ adjoint.ravel(), axes[:, kept] * np.sqrt(levels[kept])
-
-    def conic(self, X: Any, root: Root) -> tuple[Any, list[Any]]:
-        """The Riccati inequality in ``Y = Sigma^-1``, in coordinates where the present `Sigma` is `I`."""
-        import cvxpy
-
-        model = self.model
-        levels, axes = np.linalg.eigh(self.filter(solvable := self._solvable(root)).before)
-        kept = levels > 1e-9 * levels[-1]  # noise hardly reaches the rest
-        T, back = axes[:, kept] * np.sqrt(levels[kept]), (axes[:, kept] / np.sqrt(levels[kept])).T
-        A, B, size = back @ model.A @ T, rows_of(back @ model.Q @ back.T).T, int(kept.sum())
-        M, Y = (root.R @ T).T @ X @ (root.R @ T), cvxpy.Variable((size, size), symmetric=True)
-        if model.discrete:
-            moved, inputs = Y @ np.hstack([A, B]), np.zeros((size, B.shape[1]))
-            rest = cvxpy.bmat([[Y + M, inputs], [inputs.T, np.eye(B.shape[1])]])
-            block = cvxpy.bmat([[Y, moved], [moved.T, rest]])
-        else:
-            rate = float(model.shift(root.matrix).item())
-            moved = Y @ B / np.sqrt(rate)
-            block = cvxpy.bmat([[(M - Y @ A - A.T @ Y) / rate, moved], [moved.T, np.eye(B.shape[1])]])
-        inverse = Y + M if model.discrete and not self.predicted else Y
-        weight = rows_of(T.T @ model.W @ T / self._trace(solvable)).T
-        return cvxpy.matrix_frac(weight, (inverse + inverse.T) / 2), [block + block.T >> 0]
-
-    def ridge(self, scale: np.ndarray) -> np.ndarray:
-        return 1e-6 * np.clip(np.sqrt(self.model.natural_information), 0.03 * scale, scale)
-
-    def diagnosis(self, root: Root) -> str:
-        if (unseen := self.model.unseen(root.R)) is None:
-            return "singular: the Riccati equation has no finite solution; use more or better sensors"
-        pole, mode = unseen
-        return (
-            f"singular: the system is undetectable, since no chosen sensor sees the mode with eigenvalue "
-            f"{format_pole(pole)}, largest in state {np.abs(mode).argmax()}; add a sensor that sees it"
-        )
-
-
-def _traces(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """``trace(left[i] @ right[j])`` for all pairs."""
-    return left.reshape(len(left), -1) @ transposed(right).reshape(len(right), -1).T
+        return KalmanEngine(vars(self)["_model"], self.predicted)

@@ -9,14 +9,16 @@ import numpy as np
 
 from ..design import Design
 from ..errors import InvalidInputError
-from ..linalg.root import Root
+from ..linalg.cholesky import Cholesky
 from ..linalg.threads import serial_blas
 from ..problem import Problem
 from ..selectors.base import Selector
 from .networks import Networks
 from .terms import checked_problem, target_value, threshold
 
-_PATIENCE = 3  # larger networks that are tried after the best so far, where more sensors may do worse
+_PATIENCE = (
+    3  # larger networks that are tried after the best so far, where more sensors may do worse
+)
 
 
 def fewest_sensors(
@@ -44,7 +46,10 @@ def fewest_sensors(
         tolerance: The share by which the target may be missed, on the scale of `Design.efficiency`.
     """
     goal = target_value(checked_problem(problem), target)
-    enough, networks = threshold(problem, goal, tolerance), Networks(problem, selector, budget, max_sensors)
+    enough, networks = (
+        threshold(problem, goal, tolerance),
+        Networks(problem, selector, budget, max_sensors),
+    )
     if networks.conflict:
         raise InvalidInputError(networks.conflict)
     return fewest(networks, goal, enough)
@@ -55,7 +60,9 @@ def fewest(networks: Networks, target: float, enough: float) -> Design:
     started = time.perf_counter()
     with serial_blas():
         count, status = _search(networks, target, enough)
-    design = dataclasses.replace(networks.of_size(count), status=status, seconds=time.perf_counter() - started)
+    design = dataclasses.replace(
+        networks.of_size(count), status=status, seconds=time.perf_counter() - started
+    )
     networks.designs[count] = design
     return design
 
@@ -73,7 +80,9 @@ def _search(networks: Networks, target: float, enough: float) -> tuple[int, str]
 
     failed, step, best, stalls = max(networks.first - 1, 0), 1, networks.first, 0
     while stalls <= _PATIENCE:
-        count = networks.capped(failed + 1 + failed // 4 if networks.uneven else max(failed + step, proof.least))
+        count = networks.capped(
+            failed + 1 + failed // 4 if networks.uneven else max(failed + step, proof.least)
+        )
         if count <= failed:
             break
         if reaches(count):
@@ -100,12 +109,16 @@ def _excuse(networks: Networks, target: float, best: Design, proof: _Proof) -> s
         remedy = "raise the target, or use better sensors"
     else:
         money = networks.affordable < networks.allowed or networks.binds(networks.most)
-        limit = f"the budget of {networks.budget:.6g}" if money else f"max_sensors={networks.allowed}"
+        limit = (
+            f"the budget of {networks.budget:.6g}" if money else f"max_sensors={networks.allowed}"
+        )
         remedy = f"raise {'the budget' if money else 'max_sensors'} or the target"
         if proof.least > (most := min(networks.allowed, networks.affordable)):
             cause = f"needs at least {proof.least} sensor{'s' * (proof.least > 1)}, and {limit} allows {most}"
         else:
-            limits = [limit] * (money or networks.allowed < networks.n_open) + [*map(repr, networks.constraints)]
+            limits = [limit] * (money or networks.allowed < networks.n_open) + [
+                *map(repr, networks.constraints)
+            ]
             cause = f"was not reached within {', '.join(limits) or 'the candidates'}"
             if networks.constraints or not limits:
                 remedy = "relax these, or raise the target" if limits else "raise the target"
@@ -119,15 +132,17 @@ class _Proof:
     def __init__(self, networks: Networks, enough: float) -> None:
         self.networks, self.enough, self.least = networks, enough, max(networks.proven_first, 1)
         self.missing: set[int] = set()  # counts that are proven to miss
-        objective, candidates = networks.problem._objective, networks.problem._candidates
+        objective, candidates = networks.problem.objective, networks.problem.offer
         everything = networks.everything()
-        self.limit = -np.inf if everything is None else objective.kernel.value(everything)
+        self.limit = -np.inf if everything is None else objective.engine.value(everything)
         if self.limit > enough:
             self.least = networks.n_open + 1
             return
-        if objective.kernel.needs_full_rank and objective.kernel.factored:
+        if objective.engine.needs_full_rank and objective.engine.factored:
             lacking = objective.size - len(objective.prior)
-            self.least = max(self.least, -(-lacking // (objective.information.depth * candidates.stages)))
+            self.least = max(
+                self.least, -(-lacking // (objective.information.depth * candidates.stages))
+            )
         if everything is not None:
             self._cut(everything)
 
@@ -138,19 +153,23 @@ class _Proof:
             grows = not self.networks.crowded and not self.networks.binds(count)
             self.missing.update(range(self.least if grows else count, count + 1))
         if design.value < np.inf and self.limit <= self.enough:
-            self._cut(problem._objective.root(problem._rows_of(design)))
+            self._cut(problem.objective.cholesky(problem.rows_of(design)))
         while self.least in self.missing:
             self.least += 1
 
-    def _cut(self, root: Root) -> None:
+    def _cut(self, chol: Cholesky) -> None:
         """One tangent of a convex criterion bounds the designs of every size, if their information adds up."""
-        objective, candidates = self.networks.problem._objective, self.networks.problem._candidates
+        objective, candidates = self.networks.problem.objective, self.networks.problem.offer
         if not objective.certifiable:
             return
-        root = objective.regular(root)
-        cut = objective.kernel.smoothed(root, 0.05).cut(root)
-        prices = objective.information.prices(cut.slope).reshape(candidates.stages, -1, candidates.n_sites)
-        gains = -np.sort(-prices.max(axis=1)[:, self.networks.open])
-        floors = cut.floor(objective.prior_price(cut) + gains.sum(axis=0).cumsum())
-        slack = 1e-9 * objective.kernel.unit(self.enough, objective.size)
-        self.least = max(self.least, 1 + int(np.count_nonzero(floors[:-1] > self.enough + slack)))
+        chol = objective.regular(chol)
+        cut = objective.engine.smoothed(chol, 0.05).cut(chol)
+        sensitivity = objective.information.sensitivity(cut.slope).reshape(
+            candidates.stages, -1, candidates.n_sites
+        )
+        gains = -np.sort(-sensitivity.max(axis=1)[:, self.networks.open])
+        lower_bounds = cut.lower_bound(objective.prior_level(cut) + gains.sum(axis=0).cumsum())
+        slack = 1e-9 * objective.engine.unit(self.enough, objective.size)
+        self.least = max(
+            self.least, 1 + int(np.count_nonzero(lower_bounds[:-1] > self.enough + slack))
+        )

@@ -47,7 +47,9 @@ class GradeComparison:
     def __init__(self, offers: list[Offer], target: float | None) -> None:
         self._offers, self.target = offers, target
         meeting = [offer for offer in offers if offer.meets_target]
-        self._winner = min(meeting, key=lambda offer: (offer.price, offer.design.value), default=None)
+        self._winner = min(
+            meeting, key=lambda offer: (offer.price, offer.design.value), default=None
+        )
 
     @property
     def cheapest(self) -> Design | None:
@@ -57,7 +59,11 @@ class GradeComparison:
         """
         if self._winner is not None:
             return self._winner.design
-        stopped = [design for design in self if self.target is not None and design.status.startswith("stopped")]
+        stopped = [
+            design
+            for design in self
+            if self.target is not None and design.status.startswith("stopped")
+        ]
         return min(stopped, key=lambda design: design.value, default=None)
 
     def to_frame(self) -> Any:
@@ -67,7 +73,10 @@ class GradeComparison:
         rows = []
         for offer in self._offers:
             design = offer.design
-            row = {name: getattr(offer, name) for name in ("grade", "noise_variance", "unit_price", "n_sensors")}
+            row = {
+                name: getattr(offer, name)
+                for name in ("grade", "noise_variance", "unit_price", "n_sensors")
+            }
             row |= {"price": offer.price, "value": design.value}
             row |= {"bound": np.nan if design.bound is None else design.bound}
             if self.target is not None:
@@ -91,7 +100,11 @@ class GradeComparison:
         return (offer.design for offer in self._offers)
 
     def __repr__(self) -> str:
-        table = self.to_frame().drop(columns="status").to_string(index=False, float_format="{:.6g}".format)
+        table = (
+            self.to_frame()
+            .drop(columns="status")
+            .to_string(index=False, float_format="{:.6g}".format)
+        )
         if (best := self._winner) is not None:
             table += (
                 f"\nCheapest for the target {self.target:.6g}: {best.n_sensors} of grade {best.grade}, "
@@ -139,7 +152,9 @@ def compare_grades(
     prices = _prices(grades, price, k, alpha)
     counts = None
     if n_sensors is not None:
-        counts = [integer(count, "n_sensors", 1, problem._candidates.n_sites) for count in _listed(n_sensors)]
+        counts = [
+            integer(count, "n_sensors", 1, problem.offer.n_sites) for count in _listed(n_sensors)
+        ]
     offers, conflicts = [], []
     for (name, variance), unit_price in zip(grades.items(), prices):
         own = problem.replace(sensors=graded(problem.sensors, variance, unit_price), n_sensors=None)
@@ -152,10 +167,12 @@ def compare_grades(
         sizes, top = set(), networks.allowed if max_sensors else problem.n_sensors or _USUAL_SIZE
         if goal is not None:
             design = fewest(networks, goal, enough)
-            sizes.add(size := len(design.indices) // own._candidates.stages)
+            sizes.add(size := len(design.indices) // own.offer.stages)
             top = size if design.value <= enough else min(size, max(top, _USUAL_SIZE))
         listed = [networks.first, *_ladder(networks.capped(top))] if counts is None else counts
-        for size in sorted(sizes | {count for count in listed if count and networks.exists(count)}) or [networks.first]:
+        for size in sorted(
+            sizes | {count for count in listed if count and networks.exists(count)}
+        ) or [networks.first]:
             design = networks.of_size(size)
             offers.append(Offer(name, variance, unit_price, size, design, design.value <= enough))
     if len(conflicts) == len(grades):
@@ -180,11 +197,18 @@ def _named(given: Any) -> Any:
 
 def _catalogue(variances: Any) -> dict[Any, float]:
     if isinstance(variances := _named(variances), Mapping):
-        grades = {name: number(value, f"noise_variance[{name!r}]") for name, value in variances.items()}
+        grades = {
+            name: number(value, f"noise_variance[{name!r}]") for name, value in variances.items()
+        }
     else:
-        values = [number(value, f"noise_variance[{i}]") for i, value in enumerate(_listed(variances))]
+        values = [
+            number(value, f"noise_variance[{i}]") for i, value in enumerate(_listed(variances))
+        ]
         names = [f"{value:.6g}" for value in values]
-        grades = {f"{name} #{i + 1}" if names.count(name) > 1 else name: values[i] for i, name in enumerate(names)}
+        grades = {
+            f"{name} #{i + 1}" if names.count(name) > 1 else name: values[i]
+            for i, name in enumerate(names)
+        }
     if not grades:
         raise InvalidInputError("noise_variance is empty; give that of each grade of sensor")
     return grades
@@ -205,8 +229,15 @@ def _prices(grades: dict[Any, float], price: Any, k: Any, alpha: Any) -> list[fl
     elif isinstance(named := _named(price), Mapping):
         keys = [name if name in named else variance for name, variance in grades.items()]
         if missing := [name for name, key in zip(grades, keys) if key not in named]:
-            raise InvalidInputError(f"price has no entry for the grade {missing[0]!r}; use the keys of noise_variance")
+            raise InvalidInputError(
+                f"price has no entry for the grade {missing[0]!r}; use the keys of noise_variance"
+            )
         values = [named[key] for key in keys]
     elif len(values := _listed(price)) != len(grades):
-        raise InvalidInputError(f"price must have one entry for each of the {len(grades)} grades, not {len(values)}")
-    return [number(value, f"the price of grade {name}", zero=True) for name, value in zip(grades, values)]
+        raise InvalidInputError(
+            f"price must have one entry for each of the {len(grades)} grades, not {len(values)}"
+        )
+    return [
+        number(value, f"the price of grade {name}", zero=True)
+        for name, value in zip(grades, values)
+    ]

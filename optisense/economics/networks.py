@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from .._checks import instance, integer, number
+from .._rows import NO_ROWS
 from ..design import Design
 from ..errors import InvalidInputError, OptiSenseError
-from ..linalg.root import Root
+from ..linalg.cholesky import Cholesky
 from ..linalg.threads import serial_blas
 from ..problem import Problem
-from ..problem.constrained import Constrained
-from ..problem.constraints import Budget, Constraint, Rules
-from ..problem.feasible import NO_ROWS
 from ..selectors.auto import Auto
 from ..selectors.base import Selector
+from ..spaces.constrained import ConstrainedSubsets
+from ..spaces.constraints import Budget, Constraint, Rules
 
 # With correlated noise, no more candidates than this are scored together. Among more, nothing shows that a
 # target is out of reach, so the search needs an end.
@@ -38,39 +38,64 @@ class Networks:
     """
 
     def __init__(
-        self, problem: Problem, selector: Any, budget: Any, max_sensors: Any, price: float | None = None
+        self,
+        problem: Problem,
+        selector: Any,
+        budget: Any,
+        max_sensors: Any,
+        price: float | None = None,
     ) -> None:
-        candidates, name = problem._candidates, type(problem.sensors).__name__
+        candidates, name = problem.offer, type(problem.sensors).__name__
         if candidates.kind != "subset":
-            what = "a density" if candidates.kind == "density" else "paths with weights that sum to 1"
+            what = (
+                "a density" if candidates.kind == "density" else "paths with weights that sum to 1"
+            )
             raise InvalidInputError(
                 f"{name} gives {what}, so more sensors do not add information; use point, patch or vector sensors"
             )
         self.problem = problem
-        self.selector = instance(Auto() if selector is None else selector, "selector", Selector, "Greedy()")
+        self.selector = instance(
+            Auto() if selector is None else selector, "selector", Selector, "Greedy()"
+        )
         self.constraints = [rule for rule in problem.constraints if not isinstance(rule, Budget)]
         budget = np.inf if budget is None else number(budget, "budget", zero=True, infinite=True)
-        self.budget = min([budget, *(rule.total for rule in problem.constraints if isinstance(rule, Budget))])
+        self.budget = min(
+            [budget, *(rule.total for rule in problem.constraints if isinstance(rule, Budget))]
+        )
         rules = Rules()
         for constraint in self.constraints:
-            constraint._add_to(rules, candidates)
+            constraint.add_rules(rules, candidates)
         sites = candidates.n_sites
         excluded, required = (
             np.any([np.zeros(sites, dtype=bool), *(mask[:sites] for _, mask in masks)], axis=0)
             for masks in (rules.excluded, rules.required)
         )
         self.open, self.n_open = ~excluded, int((~excluded).sum())
-        self.crowded = any(most > 0 for *_, most in rules.limits) or any(gap for _, gap in rules.distances)
+        self.crowded = any(most > 0 for *_, most in rules.limits) or any(
+            gap for _, gap in rules.distances
+        )
 
-        prices = candidates.price[: candidates.width] if price is None else np.full(candidates.width, price)
-        prices, spendable = prices.reshape(-1, sites)[:, self.open], self.budget * (1 + 1e-12)  # 3 * 0.1 fits 0.3
+        prices = (
+            candidates.price[: candidates.width]
+            if price is None
+            else np.full(candidates.width, price)
+        )
+        prices, spendable = (
+            prices.reshape(-1, sites)[:, self.open],
+            self.budget * (1 + 1e-12),
+        )  # 3 * 0.1 fits 0.3
         self.affordable, self._always_affordable = (
             int(np.searchsorted(ranked.cumsum(), spendable, side="right"))
             for ranked in (np.sort(prices.min(axis=0)), -np.sort(-prices.max(axis=0)))
         )
-        self._vast = not candidates.information.additive and self.n_open * candidates.stages > _MOST_CORRELATED
+        self._vast = (
+            not candidates.information.additive
+            and self.n_open * candidates.stages > _MOST_CORRELATED
+        )
         usual = _USUAL_CORRELATED if self._vast else sites
-        self.allowed = min(self.n_open, usual if max_sensors is None else integer(max_sensors, "max_sensors"))
+        self.allowed = min(
+            self.n_open, usual if max_sensors is None else integer(max_sensors, "max_sensors")
+        )
         self.most = min(self.allowed, self.affordable)
         self.uneven = self.crowded or self.binds(self.most)  # whether more sensors may do worse
         self.designs: dict[int, Design] = {}
@@ -82,7 +107,9 @@ class Networks:
         first = next((count for count in counts if self.exists(count)), None)
         self.conflict = self._conflict(counts) if first is None else None
         self.first = first or 0
-        self.proven_first = min([self.first, *(count for count, found in self._exists.items() if found is None)])
+        self.proven_first = min(
+            [self.first, *(count for count, found in self._exists.items() if found is None)]
+        )
 
     def binds(self, count: int) -> bool:
         """Whether some layouts of this size cost too much."""
@@ -94,8 +121,8 @@ class Networks:
             return count <= self.most
         if count not in self._exists:
             try:
-                feasible = Constrained(self.problem._candidates, count, self._rules(count))
-                self._exists[count] = feasible._witness() is not None
+                space = ConstrainedSubsets(self.problem.offer, count, self._rules(count))
+                self._exists[count] = space.find_witness() is not None
             except OptiSenseError:  # undecided in the time allowed
                 self._exists[count] = None
         return bool(self._exists[count])
@@ -115,8 +142,8 @@ class Networks:
     def empty(self) -> Design:
         """The design with no sensor."""
         bare = self.problem.replace(n_sensors=None)
-        design = bare._design(NO_ROWS, certify=False)
-        return design if self.first or self.conflict else bare._with_bound(design, design.value)
+        design = bare.design(NO_ROWS, certify=False)
+        return design if self.first or self.conflict else bare.with_bound(design, design.value)
 
     def of_size(self, count: int) -> Design:
         """The best design found for a size that exists."""
@@ -125,19 +152,23 @@ class Networks:
                 self.designs[count] = self._solve(count) if count else self.empty
         return self.designs[count]
 
-    def everything(self) -> Root | None:
+    def everything(self) -> Cholesky | None:
         """Information that no design exceeds: every open site, in its best grade. None if that is out of reach."""
         if self._vast:
             return None
-        candidates = self.problem._candidates
-        rows = np.arange(len(candidates.indices)).reshape(candidates.stages, -1, candidates.n_sites)[..., self.open]
+        candidates = self.problem.offer
+        rows = np.arange(len(candidates.indices)).reshape(
+            candidates.stages, -1, candidates.n_sites
+        )[..., self.open]
         variance = candidates.variance[rows].reshape(*rows.shape, -1)
         best = (variance <= variance.min(axis=1, keepdims=True)).all(axis=3)
         # Where no grade is the best in all components, all of them are counted.
         taken = (best & (best.cumsum(axis=1) == 1)) | ~best.any(axis=1, keepdims=True)
         try:
-            return self.problem._objective.root(rows[taken])
-        except InvalidInputError:  # a covariance may be singular on all sites, and regular on those of any design
+            return self.problem.objective.cholesky(rows[taken])
+        except (
+            InvalidInputError
+        ):  # a covariance may be singular on all sites, and regular on those of any design
             return None
 
     def _rules(self, count: int) -> list[Constraint]:
@@ -145,22 +176,30 @@ class Networks:
 
     def _solve(self, count: int) -> Design:
         sized = self.problem.replace(n_sensors=count, constraints=self._rules(count))
-        if count < sized._candidates.width or sized._restricted:
+        if count < sized.offer.width or sized.restricted:
             return self.selector.select(sized)
-        design = sized._design(np.arange(len(sized._candidates.indices)), certify=False)  # there is nothing to choose
-        return sized._with_bound(design, design.value)
+        design = sized.design(
+            np.arange(len(sized.offer.indices)), certify=False
+        )  # there is nothing to choose
+        return sized.with_bound(design, design.value)
 
     def _conflict(self, counts: range) -> str:
         names = ", ".join(map(repr, self.constraints))
         if self.affordable < counts[0] <= self.n_open:
             return f"no design can meet {names} within the budget of {self.budget:.6g}; relax one of them"
         if self.allowed < min(counts[-1], self.n_open):
-            return f"no design can meet {names} within max_sensors={self.allowed}; relax one of them"
-        count = min(counts[-1], self.problem._candidates.n_sites)
+            return (
+                f"no design can meet {names} within max_sensors={self.allowed}; relax one of them"
+            )
+        count = min(counts[-1], self.problem.offer.n_sites)
         try:
-            Constrained(
-                self.problem._candidates, count, self._rules(count) if self.budget < np.inf else self.constraints
+            ConstrainedSubsets(
+                self.problem.offer,
+                count,
+                self._rules(count) if self.budget < np.inf else self.constraints,
             ).check()
         except InvalidInputError as error:
             return str(error)
-        return f"no design can meet {names} within the budget of {self.budget:.6g}; relax one of them"
+        return (
+            f"no design can meet {names} within the budget of {self.budget:.6g}; relax one of them"
+        )

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..design import Design
 from ..errors import InvalidInputError
-from ..linalg.root import Root
+from ..linalg.cholesky import Cholesky
 from ..linalg.threads import serial_blas
 from ..problem import Problem
 from .terms import checked_problem, graded, target_value
@@ -37,40 +37,57 @@ def matching_noise(problem: Problem, indices: Any, target: float | Design) -> fl
     from scipy.optimize import brentq
 
     goal = target_value(checked_problem(problem), target)
-    if not problem._objective.information.additive:
+    if not problem.objective.information.additive:
         raise InvalidInputError(
             "matching_noise needs independent noise, and these sensors have a noise_covariance; use compare_grades"
         )
-    present = float(np.median(problem._candidates.variance))
-    common = problem.replace(sensors=graded(problem.sensors, present), n_sensors=None, constraints=())
+    present = float(np.median(problem.offer.variance))
+    common = problem.replace(
+        sensors=graded(problem.sensors, present), n_sensors=None, constraints=()
+    )
     indices = dataclasses.replace(indices, grades=None) if isinstance(indices, Design) else indices
-    layout, objective = common.evaluate(indices), common._objective
+    layout, objective = common.evaluate(indices), common.objective
     if not len(layout.indices):
         raise InvalidInputError("indices is empty; give the candidates whose noise is to be found")
     if layout.trajectories is None:
-        factor = objective.information.stack(common._rows_of(layout), layout.weights)
+        factor = objective.information.stack(common.rows_of(layout), layout.weights)
     else:
-        motion, paths = common._candidates.motion, zip(layout.trajectories, layout.weights)
-        factor = np.vstack([np.sqrt(weight) * motion.factor(path, layout.times) for path, weight in paths])
-    typical, known = (np.linalg.norm(rows, axis=0) for rows in (objective.information.average, objective.prior))
+        motion, paths = common.offer.motion, zip(layout.trajectories, layout.weights)
+        factor = np.vstack(
+            [np.sqrt(weight) * motion.factor(path, layout.times) for path, weight in paths]
+        )
+    typical, known = (
+        np.linalg.norm(rows, axis=0) for rows in (objective.information.average, objective.prior)
+    )
 
     @functools.cache
     def curve(decade: float) -> float:
         gain = 10 ** (-decade / 2)
-        sizes = np.hypot(gain * typical, known)  # the objective's scale, as it would be at this variance
+        sizes = np.hypot(
+            gain * typical, known
+        )  # the objective's scale, as it would be at this variance
         scale = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-        return objective.kernel.value(Root.of_rows(np.vstack([objective.prior, gain * factor]), scale))
+        return objective.engine.value(
+            Cholesky.of_rows(np.vstack([objective.prior, gain * factor]), scale)
+        )
 
     with serial_blas(), np.errstate(all="ignore"):
         # Beside a prior of another magnitude the information looks singular, though it is not at every variance.
         balance = np.linalg.norm(factor) / np.linalg.norm(objective.prior)
-        starts = [0.0, *([2 * math.log10(balance)] if 0 < balance < np.inf else []), 8.0, -8.0, 16.0, -16.0]
+        starts = [
+            0.0,
+            *([2 * math.log10(balance)] if 0 < balance < np.inf else []),
+            8.0,
+            -8.0,
+            16.0,
+            -16.0,
+        ]
         if (start := next((decade for decade in starts if curve(decade) < np.inf), None)) is None:
             raise InvalidInputError(
                 f"no noise variance reaches the target {goal:.6g}: the best attainable value is inf, because the "
                 f"layout is {layout.status}"
             )
-        if (worst := objective.kernel.value(objective.root_of(factor[:0]))) <= goal:
+        if (worst := objective.engine.value(objective.cholesky_of(factor[:0]))) <= goal:
             raise InvalidInputError(
                 f"every noise variance reaches the target {goal:.6g}: the value is {worst:.6g} with no sensor at "
                 f"all, and the best attainable value is {curve(_descend(curve, start, -np.inf)):.6g}; "
@@ -85,14 +102,20 @@ def matching_noise(problem: Problem, indices: Any, target: float | Design) -> fl
         while curve(high) <= goal and high < _DECADES:
             low, high = high, high + _STRIDE
         if curve(high) > goal:
-            unit = objective.kernel.unit(goal, objective.size) or abs(curve(low)) or 1.0
-            low = brentq(lambda decade: math.atan((curve(decade) - goal) / unit), low, high, xtol=1e-13, disp=False)
+            unit = objective.engine.unit(goal, objective.size) or abs(curve(low)) or 1.0
+            low = brentq(
+                lambda decade: math.atan((curve(decade) - goal) / unit),
+                low,
+                high,
+                xtol=1e-13,
+                disp=False,
+            )
             if abs(curve(low) - goal) <= 1e-6 * unit:
                 found = present * 10**low
-                if low < 0 and getattr(common, "_model", problem.system) is not problem.system:
+                if low < 0 and common.model is not problem.system:
                     # A reduced model holds for sensors down to the noise that it was made for.
                     finer = common.replace(sensors=graded(common.sensors, found))
-                    if finer._model is not common._model:
+                    if finer.model is not common.model:
                         return matching_noise(finer, indices, goal)
                 return found
         raise InvalidInputError(

@@ -29,23 +29,37 @@ def target_value(problem: Problem, target: Any) -> float:
         if not math.isfinite(target.value):
             raise InvalidInputError(f"target is a design of infinite value ({target.status})")
         return target.value
-    if isinstance(target, bool) or not isinstance(target, numbers.Real) or not math.isfinite(target):
-        raise InvalidInputError(f"target must be a finite value of the criterion or a Design, but is {target!r}")
+    if (
+        isinstance(target, bool)
+        or not isinstance(target, numbers.Real)
+        or not math.isfinite(target)
+    ):
+        raise InvalidInputError(
+            f"target must be a finite value of the criterion or a Design, but is {target!r}"
+        )
     return float(target)
 
 
 def threshold(problem: Problem, target: float, tolerance: Any) -> float:
     """The highest value that counts as reaching `target`."""
-    objective = problem._objective
-    return target + number(tolerance, "tolerance", zero=True) * objective.kernel.unit(target, objective.size)
+    objective = problem.objective
+    return target + number(tolerance, "tolerance", zero=True) * objective.engine.unit(
+        target, objective.size
+    )
 
 
 def graded(sensors: Any, variance: float, price: float | None = None) -> SensorModel:
     """`sensors` with one independent noise variance for all candidates, and one price if the model has prices."""
-    fields = {field.name for field in dataclasses.fields(sensors)} if dataclasses.is_dataclass(sensors) else set()
+    fields = (
+        {field.name for field in dataclasses.fields(sensors)}
+        if dataclasses.is_dataclass(sensors)
+        else set()
+    )
     changes: dict[str, Any]
     if "noise_variance" in fields:
-        changes = {"noise_variance": variance} | ({"price": price} if "price" in fields and price is not None else {})
+        changes = {"noise_variance": variance} | (
+            {"price": price} if "price" in fields and price is not None else {}
+        )
         changes |= {"grades": None} if "grades" in fields else {}
     elif "sensors" in fields and isinstance(sensors.sensors, SensorModel):
         changes = {"sensors": graded(sensors.sensors, variance, price)}

@@ -10,8 +10,8 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from .._checks import array_with_gaps
+from ..data import labelled
 from ..errors import InvalidInputError
-from ..systems import labelled
 
 _COLUMN = "column"
 _REMEDY = "label the data as in fit, or pass a plain array in the order of fit"

@@ -31,7 +31,13 @@ class Estimate:
     """
 
     def __init__(
-        self, what: str, frame: Frame, departures: np.ndarray, covariances: np.ndarray, which: Any, series: bool
+        self,
+        what: str,
+        frame: Frame,
+        departures: np.ndarray,
+        covariances: np.ndarray,
+        which: Any,
+        series: bool,
     ) -> None:
         """Row `i` has the covariance ``covariances[which[i]]``."""
         self._what, self._frame, self._departures = what, frame, departures
@@ -48,15 +54,25 @@ class Estimate:
 
     @cached_property
     def field(self) -> np.ndarray | None:
-        return frozen(self._frame.field(self._departures)[self._rows]) if self._frame.has_field else None
+        return (
+            frozen(self._frame.field(self._departures)[self._rows])
+            if self._frame.has_field
+            else None
+        )
 
     @cached_property
     def field_std(self) -> np.ndarray | None:
-        return frozen(self._frame.spread(self._covariances)[self._which]) if self._frame.has_field else None
+        return (
+            frozen(self._frame.spread(self._covariances)[self._which])
+            if self._frame.has_field
+            else None
+        )
 
     def __repr__(self) -> str:
         if self.value.ndim > 1:
-            return f"Estimate({self._what}, {len(self.value)} rows of {self.value.shape[1]} unknowns)"
+            return (
+                f"Estimate({self._what}, {len(self.value)} rows of {self.value.shape[1]} unknowns)"
+            )
         shown = [f"{value:.6g} +- {std:.2g}" for value, std in zip(self.value[:8], self.std)]
         rest = f", and {len(self.value) - 8} more" * (len(self.value) > 8)
         return f"Estimate({self._what}: {', '.join(shown)}{rest})"
@@ -87,17 +103,29 @@ def estimate(
     """
     layout, readings = Layout(design, "estimate"), numbers(readings)
     if prior_mean is not None and layout.problem.prior is None:
-        raise InvalidInputError("prior_mean needs a prior; give the problem prior=, or leave it out")
+        raise InvalidInputError(
+            "prior_mean needs a prior; give the problem prior=, or leave it out"
+        )
     with serial_blas():
         if filters(layout):
             _unused("a nonlinear fit; a Kalman filter takes initial_estimate=", start=start)
-            return _tracked(layout, readings, times, prior_mean, initial_estimate, initial_covariance)
-        _unused("designs of KalmanTrace", initial_estimate=initial_estimate, initial_covariance=initial_covariance)
+            return _tracked(
+                layout, readings, times, prior_mean, initial_estimate, initial_covariance
+            )
+        _unused(
+            "designs of KalmanTrace",
+            initial_estimate=initial_estimate,
+            initial_covariance=initial_covariance,
+        )
         one_row = readings.ndim < 2 and layout.count > 1
-        experiment = Experiment(layout, times, 1 if one_row or not readings.ndim else max(1, len(readings)))
+        experiment = Experiment(
+            layout, times, 1 if one_row or not readings.ndim else max(1, len(readings))
+        )
         if experiment.response is None:
             _unused("a nonlinear fit, and this one is linear", start=start)
-        table, bare = layout.table(readings, experiment.jacobian.shape[1], experiment.rows, experiment.rule)
+        table, bare = layout.table(
+            readings, experiment.jacobian.shape[1], experiment.rows, experiment.rule
+        )
         if experiment.static:
             return _row_by_row(layout, experiment, table, prior_mean, bare)
         return _fitted(layout, experiment, table, prior_mean, start)
@@ -109,7 +137,9 @@ def _unused(purpose: str, **options: Any) -> None:
             raise InvalidInputError(f"leave out {name}, which is for {purpose}")
 
 
-def _fitted(layout: Layout, experiment: Experiment, table: np.ndarray, prior_mean: Any, start: Any) -> Estimate:
+def _fitted(
+    layout: Layout, experiment: Experiment, table: np.ndarray, prior_mean: Any, start: Any
+) -> Estimate:
     frame, rows, response = experiment.frame, slice(len(table)), experiment.response
     fit = LinearFit(layout, experiment.jacobian[rows], experiment.noise.at(rows, ~np.isnan(table)))
     centre = frame.start if prior_mean is None else frame.departure(prior_mean, "prior_mean")
@@ -119,12 +149,16 @@ def _fitted(layout: Layout, experiment: Experiment, table: np.ndarray, prior_mea
     else:
         theta = frame.base[0]
         search = NonlinearFit(fit, response, response.jacobian, table, fit.prior @ (theta + centre))
-        found, covariance = search.solve(theta if start is None else theta + frame.departure(start, "start"))
+        found, covariance = search.solve(
+            theta if start is None else theta + frame.departure(start, "start")
+        )
         found = found - theta
     return Estimate(layout.problem.estimate, frame, found[None], covariance[None], 0, False)
 
 
-def _row_by_row(layout: Layout, experiment: Experiment, table: np.ndarray, prior_mean: Any, bare: bool) -> Estimate:
+def _row_by_row(
+    layout: Layout, experiment: Experiment, table: np.ndarray, prior_mean: Any, bare: bool
+) -> Estimate:
     frame, shape = experiment.frame, (len(table), experiment.jacobian.shape[2])
     if prior_mean is None:
         centres = np.broadcast_to(frame.start, shape)
@@ -139,10 +173,14 @@ def _row_by_row(layout: Layout, experiment: Experiment, table: np.ndarray, prior
         fit = LinearFit(layout, experiment.jacobian, experiment.noise.at([0], present), where)
         found[rows] = fit.solve(signals[rows].T[None], fit.prior @ centres[rows].T).T
         covariances.append(fit.covariance)
-    return Estimate(layout.problem.estimate, frame, found, np.array(covariances), which.ravel(), not bare)
+    return Estimate(
+        layout.problem.estimate, frame, found, np.array(covariances), which.ravel(), not bare
+    )
 
 
-def _tracked(layout: Layout, readings: np.ndarray, times: Any, prior_mean: Any, first: Any, spread: Any) -> Estimate:
+def _tracked(
+    layout: Layout, readings: np.ndarray, times: Any, prior_mean: Any, first: Any, spread: Any
+) -> Estimate:
     tracker = Tracker(layout)
     (channels, size), timed = tracker.C.shape, times is not None and not tracker.model.discrete
     rows, rule = (np.size(times), "a row for each of times") if timed else (None, "a row per step")

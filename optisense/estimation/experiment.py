@@ -16,20 +16,24 @@ from .states import Frame, free_response, has_dynamics
 
 def sample_times(layout: Layout, times: Any, rows: int) -> np.ndarray:
     """The times of a state's readings; in discrete time, the numbers of the steps."""
-    if (dt := layout.problem._model.dt) is not None:
+    if (dt := layout.problem.model.dt) is not None:
         if times is not None:
             raise InvalidInputError(
                 f"times is for continuous time; here each row is a step of dt={dt:g}, with NaN for a missing one"
             )
         return np.arange(float(rows))
     if times is None:
-        raise InvalidInputError("the system is in continuous time; give times=, one for each row of readings")
+        raise InvalidInputError(
+            "the system is in continuous time; give times=, one for each row of readings"
+        )
     return _from_zero(times)
 
 
 def _from_zero(given: Any) -> np.ndarray:
     if (times := checked_times(given))[0] < 0:
-        raise InvalidInputError(f"times count from the initial state, so they cannot start at {times[0]:g}")
+        raise InvalidInputError(
+            f"times count from the initial state, so they cannot start at {times[0]:g}"
+        )
     return times
 
 
@@ -57,16 +61,20 @@ class Experiment:
         response, theta = Response(layout, times), layout.problem.system.theta
         self.jacobian = response.jacobian()
         self.rows: int | None = len(response.times)
-        self.rule = "a row for each of " + ("system.times (or give times=)" if times is None else "times")
+        self.rule = "a row for each of " + (
+            "system.times (or give times=)" if times is None else "times"
+        )
         self.frame = Frame(layout, self.jacobian.shape[2], origin=theta)
         if not response.linear:
             self.response, self.frame.offset = response, response(theta)
         return response.spans
 
     def _of_initial_state(self, layout: Layout, times: Any, rows: int) -> np.ndarray:
-        discrete, times = layout.problem._model.dt is not None, sample_times(layout, times, rows)
+        discrete, times = layout.problem.model.dt is not None, sample_times(layout, times, rows)
         self.jacobian = free_response(layout, times)
-        self.rows, self.rule = (None, "a row per step") if discrete else (len(times), "a row for each of times")
+        self.rows, self.rule = (
+            (None, "a row per step") if discrete else (len(times), "a row for each of times")
+        )
         self.frame = Frame(layout, self.jacobian.shape[2], np.append(0.0, times[times > 0]))
         if len(self.frame.offset) > len(times):
             self.frame.offset = self.frame.offset[1:]
@@ -75,22 +83,31 @@ class Experiment:
     def _of_factors(self, layout: Layout, times: Any) -> np.ndarray:
         problem, factors = layout.problem, layout.factors()
         *_, depth, size = factors.shape
-        self.static = problem.estimate == "state" or depth == 1 or isinstance(problem.system, Regression)
-        if problem._candidates.kind == "paths" or problem._candidates.edges is not None:
+        self.static = (
+            problem.estimate == "state" or depth == 1 or isinstance(problem.system, Regression)
+        )
+        if problem.offer.kind == "paths" or problem.offer.edges is not None:
             raise InvalidInputError(
                 f"the factors of this {problem.system.name} do not tell when each reading is taken, which scanning "
                 "and mobile sensors need; use ParametricModel.from_sensitivities"
             )
         if times is not None and not (self.static and problem.estimate == "state"):
-            raise InvalidInputError("times has no meaning here, since the readings follow the rows of the factors")
+            raise InvalidInputError(
+                "times has no meaning here, since the readings follow the rows of the factors"
+            )
         times = None if times is None else _from_zero(times)
         if self.static:
             self.jacobian, self.rule = factors.reshape(1, -1, size), "a row for each estimate"
             self.rows = None if times is None else len(times)
         else:
-            self.jacobian, self.rule = factors.reshape(-1, depth, size).swapaxes(0, 1), "a row per row of the factors"
+            self.jacobian, self.rule = (
+                factors.reshape(-1, depth, size).swapaxes(0, 1),
+                "a row per row of the factors",
+            )
             self.rows = depth
-        theta: Any = getattr(problem.system, "theta", None) if problem.estimate == "parameters" else None
+        theta: Any = (
+            getattr(problem.system, "theta", None) if problem.estimate == "parameters" else None
+        )
         when = np.zeros(1) if problem.estimate == "initial_state" else times
         self.frame = Frame(layout, size, when, origin=theta if np.shape(theta) == (size,) else None)
         return np.ones((1, len(self.jacobian)))

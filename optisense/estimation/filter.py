@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..criteria.kalman import Filter
+from ..engines.kalman import Filter
 
 
 def propagate(F: np.ndarray, start: np.ndarray, inputs: np.ndarray) -> np.ndarray:
@@ -22,7 +22,9 @@ def propagate(F: np.ndarray, start: np.ndarray, inputs: np.ndarray) -> np.ndarra
     return path
 
 
-def discretise(F: np.ndarray, G: np.ndarray, Q: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
+def discretise(
+    F: np.ndarray, G: np.ndarray, Q: np.ndarray, dt: float
+) -> tuple[np.ndarray, np.ndarray]:
     """``exp(F dt)`` and the integral of ``exp(F s) Q exp(G' s)`` from 0 to `dt`.
 
     A short step by Taylor series is doubled until it spans `dt`. Van Loan's formula would need ``exp(-F dt)``,
@@ -43,7 +45,9 @@ def discretise(F: np.ndarray, G: np.ndarray, Q: np.ndarray, dt: float) -> tuple[
     return left, total
 
 
-def factorise(covariance: np.ndarray, variances: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def factorise(
+    covariance: np.ndarray, variances: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """`L` with ``L L' = covariance``, and a left inverse. What is negligible beside `variances` is left out."""
     scale = np.sqrt((covariance.diagonal() if variances is None else variances).clip(0))
     scale = np.maximum(scale, 1e-7 * scale.max() or 1.0)
@@ -85,4 +89,11 @@ class Sampled:
             raise OverflowError
         drive, whiten = factorise(pushes)
         shared = discretise(state.loop, A, Q, dt)[1] @ whiten.T
-        return cls(plant, drive, loop, shared, factorise(slips - shared @ shared.T, slips.diagonal())[0], state.after)
+        return cls(
+            plant,
+            drive,
+            loop,
+            shared,
+            factorise(slips - shared @ shared.T, slips.diagonal())[0],
+            state.after,
+        )

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import InvalidInputError
-from ..linalg.root import Root
+from ..linalg.cholesky import Cholesky
 from .layout import Layout, Noise
 
 _MAX_EVALUATIONS = 200
@@ -21,21 +21,23 @@ class LinearFit:
     """
 
     def __init__(self, layout: Layout, jacobian: np.ndarray, noise: Noise, where: str = "") -> None:
-        objective = layout.problem._objective
+        objective = layout.problem.objective
         self.layout, self.noise, self.prior = layout, noise, objective.prior
         rows = self.stacked(jacobian, self.prior)
         taken, size = np.count_nonzero(noise.gain), rows.shape[1]
         remedy = "give more readings, use more sensors, or give the problem a prior"
         if taken + len(self.prior) < size:
-            raise InvalidInputError(f"too few readings{where}: {taken} cannot determine {size} unknowns; {remedy}")
+            raise InvalidInputError(
+                f"too few readings{where}: {taken} cannot determine {size} unknowns; {remedy}"
+            )
         self._Q, R = np.linalg.qr(rows)
-        root = Root(R)
-        if Root.of_rows(R, objective.scale).singular:
+        chol = Cholesky(R)
+        if Cholesky.of_rows(R, objective.scale).singular:
             raise InvalidInputError(
                 f"the information in the readings is singular{where}, so they do not determine all {size} unknowns; "
                 + remedy
             )
-        self.spread = root.inverse
+        self.spread = chol.inverse
         self.covariance = self.spread @ self.spread.T
 
     def stacked(self, readings: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -64,7 +66,9 @@ class NonlinearFit:
         self.readings, self.known = readings, known
 
     def _misfit(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (self.readings - self.response(x))[..., None], (self.known - self.nominal.prior @ x)[:, None]
+        return (self.readings - self.response(x))[..., None], (self.known - self.nominal.prior @ x)[
+            :, None
+        ]
 
     def solve(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The estimate, by a trust-region search, and its covariance."""
@@ -82,7 +86,9 @@ class NonlinearFit:
         def residuals(z: np.ndarray) -> np.ndarray:
             try:
                 return (nominal.stacked(*self._misfit(point(z)))[:, 0] if z.any() else first) / unit
-            except InvalidInputError as error:  # such as a negative conductivity; the search takes a shorter step
+            except (
+                InvalidInputError
+            ) as error:  # such as a negative conductivity; the search takes a shorter step
                 refusals.append(f" (nearby, {str(error).partition('; ')[0]})")
                 return np.full(len(first), np.inf)
 
@@ -91,7 +97,9 @@ class NonlinearFit:
             x = point(z)
             return -nominal.stacked(self.jacobian(x), nominal.prior) @ nominal.spread
 
-        remedy = "check the readings and their units, give a nearer start=, or give the problem a prior"
+        remedy = (
+            "check the readings and their units, give a nearer start=, or give the problem a prior"
+        )
         try:
             if unit > 1e-13 * signal:
                 limits = {"ftol": 1e-13, "xtol": 1e-9, "gtol": 1e-13, "max_nfev": _MAX_EVALUATIONS}
@@ -103,7 +111,11 @@ class NonlinearFit:
                 f"the fit did not converge: it reached {_shown(x)}, where the readings do not determine theta; {remedy}"
             ) from error
         misfit = self._misfit(x)
-        slack = min(_SETTLED, 1e-3 * unit) + 1e-4 * np.linalg.norm(final.stacked(*misfit)) + 1e-10 * signal
+        slack = (
+            min(_SETTLED, 1e-3 * unit)
+            + 1e-4 * np.linalg.norm(final.stacked(*misfit))
+            + 1e-10 * signal
+        )
         if not np.linalg.norm(final.step(*misfit)) <= slack:
             raise InvalidInputError(
                 f"the fit did not converge: it stopped at {_shown(x)}{''.join(refusals[-1:])}; {remedy}"

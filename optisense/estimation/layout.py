@@ -13,7 +13,7 @@ from ..errors import InvalidInputError
 from ..information import CorrelatedInformation
 from ..linalg.gramian import ProductFactors
 from ..sensors.vector import components_of
-from ..systems.base import Probe, factor_array
+from ..systems.base import ObservationOperator, factor_array
 from .filter import factorise
 
 _MAX_ENTRIES = 1 << 27
@@ -22,8 +22,10 @@ _MAX_ENTRIES = 1 << 27
 def problem_of(design: Design, verb: str) -> Any:
     """The design's problem, which must be about one system."""
     if (problem := design.problem) is None:
-        raise InvalidInputError(f"this design has no problem to {verb}; use problem.evaluate(design.indices)")
-    if problem.system._scenarios[0] is not problem.system:
+        raise InvalidInputError(
+            f"this design has no problem to {verb}; use problem.evaluate(design.indices)"
+        )
+    if problem.system.scenario_systems[0] is not problem.system:
         raise InvalidInputError(
             f"cannot {verb} with Scenarios, since readings come from one system; choose it with "
             "design.problem.replace(system=design.problem.system.systems[0]).evaluate(design)"
@@ -33,13 +35,17 @@ def problem_of(design: Design, verb: str) -> Any:
 
 def check_room(entries: int, remedy: str) -> None:
     if entries > _MAX_ENTRIES:
-        raise InvalidInputError(f"this would hold {entries:,} numbers, and the limit is {_MAX_ENTRIES:,}; {remedy}")
+        raise InvalidInputError(
+            f"this would hold {entries:,} numbers, and the limit is {_MAX_ENTRIES:,}; {remedy}"
+        )
 
 
 def checked_times(given: Any) -> np.ndarray:
     times = np.atleast_1d(real_array(given, "times", (0, 1)))
     if not len(times) or (np.diff(times) <= 0).any():
-        raise InvalidInputError(f"times must increase, with one for each row of readings, but are {times}")
+        raise InvalidInputError(
+            f"times must increase, with one for each row of readings, but are {times}"
+        )
     return times
 
 
@@ -53,34 +59,40 @@ class Layout:
 
     def __init__(self, design: Design, verb: str) -> None:
         self.design, self.problem = design, problem_of(design, verb)
-        self.count, candidates = len(design.indices), self.problem._candidates
+        self.count, candidates = len(design.indices), self.problem.offer
         if not self.count:
-            raise InvalidInputError(f"this design has no sensors ({design.status}); choose at least one")
+            raise InvalidInputError(
+                f"this design has no sensors ({design.status}); choose at least one"
+            )
         mobile = design.trajectories is not None
-        self._rows = np.zeros(self.count, dtype=int) if mobile else self.problem._rows_of(design)
+        self._rows = np.zeros(self.count, dtype=int) if mobile else self.problem.rows_of(design)
         self._variance = candidates.variance[self._rows].reshape(self.count, -1)
         self.sites = self._rows % candidates.n_sites
-        self.probe = None if mobile or candidates.probe is None else self._narrowed(candidates)
+        self.observation = (
+            None if mobile or candidates.observation is None else self._narrowed(candidates)
+        )
 
-    def _narrowed(self, candidates: Any) -> Probe:
+    def _narrowed(self, candidates: Any) -> ObservationOperator:
         from scipy import sparse
 
-        group = self._variance.shape[1] if components_of(self.problem._model) == 1 else 1
-        points, mixing = candidates.probe.points, candidates.probe.mixing
+        group = self._variance.shape[1] if components_of(self.problem.model) == 1 else 1
+        points, mixing = candidates.observation.points, candidates.observation.mixing
         mixing = sparse.identity(candidates.n_sites * group) if mixing is None else mixing
         mixing = sparse.csr_array(mixing)[(self.sites[:, None] * group + np.arange(group)).ravel()]
         if points is None:
-            return Probe(None, mixing)
+            return ObservationOperator(None, mixing)
         used = np.unique(mixing.indices)
-        return Probe(points[used], mixing[:, used])
+        return ObservationOperator(points[used], mixing[:, used])
 
     def factors(self) -> np.ndarray:
         """The noise-free factors, shaped ``(sensors, components, readings, unknowns)``."""
         problem = self.problem
-        if self.probe is None:
-            factors = factor_array(problem.sensors.factors(problem._model, problem.estimate), "factors")[self.sites]
+        if self.observation is None:
+            factors = factor_array(
+                problem.sensors.factors(problem.model, problem.estimate), "factors"
+            )[self.sites]
         else:
-            factors = problem._model._observe(problem.estimate, self.probe)
+            factors = problem.model.observed_factors(problem.estimate, self.observation)
         if isinstance(factors, ProductFactors):
             factors = (factors.rows @ factors.basis).transpose(1, 0, 2)
         return factors.reshape(self.count, self._variance.shape[1], -1, factors.shape[-1])
@@ -89,15 +101,22 @@ class Layout:
         """The noise of samples with the quadrature weights `spans`, shaped ``(stages, times)``."""
         design, each = self.design, channels // self.count
         stages = np.zeros(self.count, dtype=int) if design.stages is None else design.stages
-        information, correlation = self.problem._candidates.information, None
+        information, correlation = self.problem.offer.information, None
         if isinstance(information, CorrelatedInformation):
-            correlation = np.kron(information._correlation(self._rows[:, None], self._rows), np.eye(each))
-            precision = np.repeat(information._gain[self._rows] ** 2, each)
+            correlation = np.kron(
+                information.correlation(self._rows[:, None], self._rows), np.eye(each)
+            )
+            precision = np.repeat(information.gain[self._rows] ** 2, each)
         else:
             precision = np.repeat(1 / self._variance.ravel(), channels // self._variance.size)
-        return Noise(np.sqrt(np.repeat(spans[stages].T * design.weights, each, axis=1) * precision), correlation)
+        return Noise(
+            np.sqrt(np.repeat(spans[stages].T * design.weights, each, axis=1) * precision),
+            correlation,
+        )
 
-    def table(self, readings: Any, channels: int, rows: int | None, rule: str) -> tuple[np.ndarray, bool]:
+    def table(
+        self, readings: Any, channels: int, rows: int | None, rule: str
+    ) -> tuple[np.ndarray, bool]:
         """`readings` shaped ``(rows, channels)`` with NaN for gaps, and whether they came as one bare row."""
         values = numbers(readings)
         row = (self.count,) if channels == self.count else (self.count, channels // self.count)

@@ -24,7 +24,7 @@ def has_response(layout: Layout) -> bool:
         problem.estimate == "parameters"
         and isinstance(problem.system, MeshSystem | ParametricModel)
         and type(problem.system).factors is CompactSystem.factors
-        and problem._candidates.probe is not None
+        and problem.offer.observation is not None
     )
 
 
@@ -40,23 +40,36 @@ class Response:
         from scipy import sparse
 
         design: Any = layout.design
-        system, probe = layout.problem.system, layout.probe
+        system, observation = layout.problem.system, layout.observation
         self.times = system.times if times is None else checked_times(times)
         self._meshed = isinstance(system, MeshSystem)
-        self.linear = not self._meshed and system._model is None
+        self.linear = not self._meshed and system.response_function is None
         self._system, self._tabulated = system, self._meshed or self.linear
-        discrete = getattr(system, "_discrete", False) and probe is not None
+        discrete = getattr(system, "discrete", False) and observation is not None
         if times is not None:
-            self._check(system.times, discrete, self._tabulated or probe is None)
-        self.spans = (sample_weights if discrete else stage_weights)(self.times, layout.problem._candidates.edges)
-        self._moving = probe is None
-        if probe is None:
-            along = np.apply_along_axis(lambda x: np.interp(self.times, design.times, x), 1, design.trajectories)
-            points, mixing = np.concatenate(along.swapaxes(0, 1)), sparse.identity(len(along) * len(self.times))
+            self._check(system.times, discrete, self._tabulated or observation is None)
+        self.spans = (sample_weights if discrete else stage_weights)(
+            self.times, layout.problem.offer.edges
+        )
+        self._moving = observation is None
+        if observation is None:
+            along = np.apply_along_axis(
+                lambda x: np.interp(self.times, design.times, x), 1, design.trajectories
+            )
+            points, mixing = (
+                np.concatenate(along.swapaxes(0, 1)),
+                sparse.identity(len(along) * len(self.times)),
+            )
         else:
-            used = np.unique(probe.mixing.indices)
-            points, mixing = (system.positions if probe.points is None else probe.points)[used], probe.mixing[:, used]
-        self._points, self._reader = points, mixing @ system._interpolation(points) if self._meshed else mixing
+            used = np.unique(observation.mixing.indices)
+            points, mixing = (
+                (system.positions if observation.points is None else observation.points)[used],
+                observation.mixing[:, used],
+            )
+        self._points, self._reader = (
+            points,
+            mixing @ system.interpolation(points) if self._meshed else mixing,
+        )
 
     def _check(self, own: np.ndarray, discrete: bool, bounded: bool) -> None:
         times, slack = self.times, 1e-9 * np.abs(own).max()
@@ -65,20 +78,30 @@ class Response:
                 f"times run from {times[0]:g} to {times[-1]:g}; keep them within the system's {own[0]:g} to {own[-1]:g}"
             )
         if len(times) == 1 < len(own) and not discrete:
-            raise InvalidInputError("the noise of a sample follows from the spacing of times, so give at least two")
+            raise InvalidInputError(
+                "the noise of a sample follows from the spacing of times, so give at least two"
+            )
 
     def __call__(self, theta: np.ndarray) -> np.ndarray:
-        return self._read(self._at(theta)._response(None if self._meshed else self._points, theta)[..., None])[..., 0]
+        return self._read(
+            self._at(theta).response_at(None if self._meshed else self._points, theta)[..., None]
+        )[..., 0]
 
     def jacobian(self, theta: np.ndarray | None = None) -> np.ndarray:
         """Shaped ``(times, channels, parameters)``; by default at the nominal parameters."""
         system = self._system
         if not self._tabulated:
-            return self._read(self._at(system.theta if theta is None else theta)._differentiate(self._points))
+            return self._read(
+                self._at(system.theta if theta is None else theta).differentiate(self._points)
+            )
         if theta is None:
-            return self._read(system._sensitivities(None if self._meshed else self._points))
+            return self._read(system.sampled_sensitivities(None if self._meshed else self._points))
         return self._read(
-            integrate(Equations(system._model, theta, derive=True), system.horizon, len(system.times) - 1)
+            integrate(
+                Equations(system.equation, theta, derive=True),
+                system.horizon,
+                len(system.times) - 1,
+            )
         )
 
     def _at(self, theta: np.ndarray) -> Any:
@@ -90,7 +113,11 @@ class Response:
 
     def _read(self, field: np.ndarray) -> np.ndarray:
         """From ``(points, times, n)`` to ``(times, channels, n)``."""
-        read = (self._reader @ field.reshape(len(field), -1)).reshape(-1, *field.shape[1:]).swapaxes(0, 1)
+        read = (
+            (self._reader @ field.reshape(len(field), -1))
+            .reshape(-1, *field.shape[1:])
+            .swapaxes(0, 1)
+        )
         if self._tabulated:
             read = resampled(read, self._system.times, self.times)
         if not self._moving:

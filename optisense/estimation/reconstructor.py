@@ -11,6 +11,7 @@ from sklearn.exceptions import NotFittedError
 
 from .._checks import frozen, integer
 from ..criteria.variance import AOptimality
+from ..data.snapshots import Snapshots, clean_snapshots
 from ..design import Design
 from ..errors import InvalidInputError
 from ..linalg.svd import truncated_svd
@@ -20,13 +21,14 @@ from ..selectors.swap import Swap
 from ..sensors.points import PointSensors
 from ..systems.base import CompactSystem
 from ..systems.pod import pod
-from ..systems.snapshots import Snapshots, clean_snapshots
 from .cell_labels import CellLabels
 
 _FOLDS, _MOST_MODES, _NEGLIGIBLE = 4, 100, 1e-4
 _FLOORS = 10 ** np.arange(-12, 0.6, 0.5)  # as shares of a cell's mean variance
 _TRIAL_FLOOR = 0.01
-_LEAST_PLACING_FLOOR = 1e-4  # below this the best places no longer change, and the search only slows down
+_LEAST_PLACING_FLOOR = (
+    1e-4  # below this the best places no longer change, and the search only slows down
+)
 _COVERAGE = 0.9545  # of two standard deviations, for a normal distribution
 
 
@@ -85,11 +87,19 @@ class SparseReconstructor(BaseEstimator):
         if data.components > 1:
             raise InvalidInputError("X has several fields; choose one with dataset[name]")
         if len(data.anomalies) < _FOLDS:
-            raise InvalidInputError(f"X has {len(data.anomalies)} snapshots, and calibration needs {_FOLDS} or more")
-        pod(data, 1 if self.rank is None else self.rank, 0)  # names a rank that the data does not have
+            raise InvalidInputError(
+                f"X has {len(data.anomalies)} snapshots, and calibration needs {_FOLDS} or more"
+            )
+        pod(
+            data, 1 if self.rank is None else self.rank, 0
+        )  # names a rank that the data does not have
         blocks = np.array_split(np.arange(len(data.anomalies)), _FOLDS)
         trials = [self._trial(data, block) for block in blocks]
-        floor = float(min(_FLOORS[::-1], key=lambda share: sum(trial.squared_error(share) for trial in trials)))
+        floor = float(
+            min(
+                _FLOORS[::-1], key=lambda share: sum(trial.squared_error(share) for trial in trials)
+            )
+        )
         self._prior = prior = _Prior.of(data, np.arange(len(data.anomalies)), self.rank)
         self.design_ = self._place(prior, max(floor, _LEAST_PLACING_FLOOR), self.selector or Swap())
         self.selected_sensors_, self.rank_ = self.design_.indices, len(prior.deviations)
@@ -105,7 +115,11 @@ class SparseReconstructor(BaseEstimator):
 
     def _place(self, prior: _Prior, floor: float, selector: Any) -> Design:
         sensors = PointSensors(noise_variance=floor * prior.unit, price=self.price)
-        options = {"criterion": AOptimality(), "prior": prior.deviations**-2.0, "constraints": self.constraints}
+        options = {
+            "criterion": AOptimality(),
+            "prior": prior.deviations**-2.0,
+            "constraints": self.constraints,
+        }
         return select(prior, self.n_sensors, sensors=sensors, selector=selector, **options)
 
     def _trial(self, data: Snapshots, block: np.ndarray) -> _Trial:
@@ -133,10 +147,16 @@ class SparseReconstructor(BaseEstimator):
         for number, seen in enumerate(patterns):
             times = np.flatnonzero(owners.ravel() == number)
             gain, spread = prior.posterior(self._rows[seen], self.noise_variance_)
-            fields[0][np.ix_(times, data.cells)] = data.mean + values[np.ix_(times, seen)] @ gain @ prior.modes.T
+            fields[0][np.ix_(times, data.cells)] = (
+                data.mean + values[np.ix_(times, seen)] @ gain @ prior.modes.T
+            )
             if return_std:
-                fields[1][np.ix_(times, data.cells)] = self._inflation * np.sqrt(prior.variances(spread) + self._missed)
-        fields = fields.reshape(len(fields), *([] if single else [len(values)]), *data.grid.backdrop.shape)
+                fields[1][np.ix_(times, data.cells)] = self._inflation * np.sqrt(
+                    prior.variances(spread) + self._missed
+                )
+        fields = fields.reshape(
+            len(fields), *([] if single else [len(values)]), *data.grid.backdrop.shape
+        )
         return tuple(fields) if return_std else fields[0]
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -209,23 +229,37 @@ class _Prior(CompactSystem):
     """``field = mean + modes @ x``, with independent Gaussian amplitudes `x`. `unit` is a cell's mean variance."""
 
     def __init__(self, data: Snapshots, modes: np.ndarray, deviations: np.ndarray) -> None:
-        self.data, self.modes, self.deviations = data, frozen(np.ascontiguousarray(modes)), deviations
+        self.data, self.modes, self.deviations = (
+            data,
+            frozen(np.ascontiguousarray(modes)),
+            deviations,
+        )
         self.unit = float(np.mean(data.grid.backdrop.flat[data.cells] ** 2))
-        self.positions, self._grid = data.positions, data.grid
+        self.positions, self.site_grid = data.positions, data.grid
 
     @classmethod
     def of(cls, data: Snapshots, times: np.ndarray, rank: Any) -> _Prior:
         """The prior from the snapshots with these numbers."""
         anomalies = data.anomalies[times]
         anomalies -= anomalies.mean(axis=0)
-        most = min(len(anomalies) - 1, anomalies.shape[1], _MOST_MODES if rank is None else integer(rank, "rank"))
+        most = min(
+            len(anomalies) - 1,
+            anomalies.shape[1],
+            _MOST_MODES if rank is None else integer(rank, "rank"),
+        )
         modes, values, _ = truncated_svd(anomalies.T, most, 0)
         kept = values > max(data.round_off, 1e-7 * values[0])
-        if rank is None:  # a weak tail is dropped, unless the modes end there and so hold the data exactly
+        if (
+            rank is None
+        ):  # a weak tail is dropped, unless the modes end there and so hold the data exactly
             tail = np.cumsum(values[::-1] ** 2)[::-1]
             kept &= (tail > _NEGLIGIBLE * tail[0]) | (not kept.all())
         kept[0] = True
-        return cls(data, modes[:, kept], np.maximum(values[kept], data.round_off) / np.sqrt(len(anomalies) - 1))
+        return cls(
+            data,
+            modes[:, kept],
+            np.maximum(values[kept], data.round_off) / np.sqrt(len(anomalies) - 1),
+        )
 
     @property
     def name(self) -> str:
@@ -234,13 +268,18 @@ class _Prior(CompactSystem):
     def _compact_factors(self, estimate: str) -> np.ndarray:
         return self.modes[:, None]
 
-    def _numbering(self, count: int) -> tuple[np.ndarray, int]:
+    def site_numbering(self, count: int) -> tuple[np.ndarray, int]:
         return self.data.cells, self.data.grid.backdrop.size
 
     def posterior(self, rows: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
         """The matrix that takes readings to amplitudes, and a factor of the amplitudes' remaining covariance."""
         left, values, right = np.linalg.svd(self.modes[rows] * self.deviations)
-        gain = left[:, : len(values)] * (values / (values**2 + noise)) @ right[: len(values)] * self.deviations
+        gain = (
+            left[:, : len(values)]
+            * (values / (values**2 + noise))
+            @ right[: len(values)]
+            * self.deviations
+        )
         kept = noise / (noise + np.pad(values, (0, len(right) - len(values))) ** 2)
         return gain, (np.sqrt(kept)[:, None] * right * self.deviations).T
 
@@ -267,7 +306,9 @@ class _Trial:
 
 def _calibrate(trials: list[_Trial], floor: float) -> tuple[np.ndarray, float]:
     """Each cell's variance outside the modes, and the factor that gives two deviations their proper coverage."""
-    missed = np.mean([((t.truth - t.amplitudes @ t.prior.modes.T) ** 2).mean(axis=0) for t in trials], axis=0)
+    missed = np.mean(
+        [((t.truth - t.amplitudes @ t.prior.modes.T) ** 2).mean(axis=0) for t in trials], axis=0
+    )
     scores = []
     for trial in trials:
         prior, truth = trial.prior, trial.truth[:: 1 + trial.truth.size // 2_000_000]
@@ -275,7 +316,10 @@ def _calibrate(trials: list[_Trial], floor: float) -> tuple[np.ndarray, float]:
         deviations = np.sqrt(prior.variances(spread) + missed)
         varies = deviations > 1e-12 * np.sqrt(prior.unit)
         scores.append(
-            (np.abs(truth[:, trial.rows] @ gain @ prior.modes.T - truth)[:, varies] / deviations[varies]).ravel()
+            (
+                np.abs(truth[:, trial.rows] @ gain @ prior.modes.T - truth)[:, varies]
+                / deviations[varies]
+            ).ravel()
         )
     pooled = np.concatenate(scores)
     return missed, float(np.quantile(pooled, _COVERAGE) / 2) if pooled.size else 1.0

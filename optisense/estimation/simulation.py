@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from .._checks import frozen, instance, integer, number
-from ..criteria.kalman import KalmanKernel, KalmanTrace
+from ..criteria.kalman import KalmanTrace
 from ..design import Design
+from ..engines.kalman import KalmanEngine
 from ..errors import InvalidInputError
 from ..linalg.threads import serial_blas
 from ..systems.statespace import MAX_DENSE_STATES
@@ -37,20 +38,28 @@ class Simulation:
     """
 
     def __init__(
-        self, design: Design, times: np.ndarray, view: View, true: np.ndarray, error: np.ndarray, batch: bool
+        self,
+        design: Design,
+        times: np.ndarray,
+        view: View,
+        true: np.ndarray,
+        error: np.ndarray,
+        batch: bool,
     ) -> None:
         self.design, self.times = design, frozen(times)
         self._view, self._true, self._estimated = view, true, true - error
         self._runs = slice(None) if batch else 0
-        model = design.problem._objective.kernel.model
-        self._squares = np.einsum("rti,rti->rt", error @ model.W, error).clip(0)
-        self.errors = frozen(np.sqrt(self._squares)[self._runs])
+        model = design.problem.objective.engine.model
+        self.squared_errors = np.einsum("rti,rti->rt", error @ model.W, error).clip(0)
+        self.errors = frozen(np.sqrt(self.squared_errors)[self._runs])
         spans = np.full(len(times), times[1])
         if not model.discrete:
             spans[[0, -1]] /= 2
-        means = self._squares @ spans / spans.sum()
+        means = self.squared_errors @ spans / spans.sum()
         self.mean_squared_error = float(means.mean())
-        self.standard_error = float(means.std(ddof=1) / math.sqrt(len(means))) if len(means) > 1 else None
+        self.standard_error = (
+            float(means.std(ddof=1) / math.sqrt(len(means))) if len(means) > 1 else None
+        )
         self.error_norm = math.sqrt(self.mean_squared_error * spans.sum())
 
     @cached_property
@@ -76,17 +85,24 @@ class Simulation:
         """
         from ..plotting.simulation import plot_simulations
 
-        group = [self, *(instance(other, "others", Simulation, "simulate(design, 10)") for other in others)]
+        group = [
+            self,
+            *(instance(other, "others", Simulation, "simulate(design, 10)") for other in others),
+        ]
         return plot_simulations(group, times, labels)
 
-    def _first_run(self, samples: Any) -> tuple[np.ndarray, np.ndarray]:
+    def first_run(self, samples: Any) -> tuple[np.ndarray, np.ndarray]:
         """The state and its estimate at some samples, without forming the rest. A vector field gives its length."""
         known = self._view.known[samples if len(self._view.known) > 1 else slice(1)]
-        components = getattr(self._view.system, "_components", 1)
+        components = getattr(self._view.system, "site_components", 1)
 
         def shown(coordinates: np.ndarray) -> np.ndarray:
             field = known + self._view.lift(coordinates[0, samples])
-            return field if components == 1 else np.linalg.norm(field.reshape(len(field), -1, components), axis=2)
+            return (
+                field
+                if components == 1
+                else np.linalg.norm(field.reshape(len(field), -1, components), axis=2)
+            )
 
         return shown(self._true), shown(self._estimated)
 
@@ -124,30 +140,38 @@ def simulate(
         runs: The number of independent runs. None makes one, with no axis for the runs in the result.
         seed: For the noise.
     """
-    design = _filtered(instance(design, "design", Design, "select(system, 3, criterion=KalmanTrace())"))
-    design = _in_full(design, _QUICK_STATES if initial is None and initial_estimate is None else MAX_DENSE_STATES)
+    design = _filtered(
+        instance(design, "design", Design, "select(system, 3, criterion=KalmanTrace())")
+    )
+    design = _in_full(
+        design, _QUICK_STATES if initial is None and initial_estimate is None else MAX_DENSE_STATES
+    )
     problem, count = design.problem, 1 if runs is None else integer(runs, "runs")
-    kernel = problem._objective.kernel
+    engine = problem.objective.engine
     steps, dt = _sampling(number(duration, "duration"), n_steps, problem.system.dt)
-    if (entries := count * (steps + 1) * len(kernel.model.A)) > _MAX_ENTRIES:
+    if (entries := count * (steps + 1) * len(engine.model.A)) > _MAX_ENTRIES:
         raise InvalidInputError(
             f"{count:,} run(s) of {steps:,} steps would hold {entries:,} numbers, and the limit is {_MAX_ENTRIES:,}; "
             "use fewer runs or steps at a time, with different seeds"
         )
     plant_noise, sensor_noise = np.random.default_rng(integer(seed, "seed", 0)).spawn(2)
-    times = np.linspace(0.0, steps * dt if kernel.model.discrete else duration, steps + 1)
+    times = np.linspace(0.0, steps * dt if engine.model.discrete else duration, steps + 1)
     with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
         view = view_of(problem, times)
         first = view.initial if initial is None else view.checked(initial, "initial")
-        root = problem._objective.root(problem._rows_of(design), design.weights)
-        state = kernel.filter(root)
+        chol = problem.objective.cholesky(problem.rows_of(design), design.weights)
+        state = engine.filter(chol)
         try:
-            if kernel.model.discrete:
-                sampled = Sampled.discrete(state, root.R, kernel.predicted)
+            if engine.model.discrete:
+                sampled = Sampled.discrete(state, chol.R, engine.predicted)
             else:
-                sampled = Sampled.continuous(state, root.R, dt)
+                sampled = Sampled.continuous(state, chol.R, dt)
             u = plant_noise.standard_normal((steps, count, sampled.drive.shape[1]))
-            true = propagate(sampled.plant, view.coordinates(first - view.known[0], "initial"), u @ sampled.drive.T)
+            true = propagate(
+                sampled.plant,
+                view.coordinates(first - view.known[0], "initial"),
+                u @ sampled.drive.T,
+            )
             if not np.isfinite(true).all():
                 raise OverflowError
         except OverflowError:
@@ -158,23 +182,33 @@ def simulate(
             spread = factorise(sampled.covariance)[0]
             start = sensor_noise.standard_normal((count, spread.shape[1])) @ spread.T
         else:
-            start = view.coordinates(first - view.checked(initial_estimate, "initial_estimate"), "initial_estimate")
+            start = view.coordinates(
+                first - view.checked(initial_estimate, "initial_estimate"), "initial_estimate"
+            )
         v = sensor_noise.standard_normal((steps, count, sampled.own.shape[1]))
         # The error has its own recursion, so it keeps its digits however large the state grows.
         error = propagate(sampled.loop, start, u @ sampled.shared.T + v @ sampled.own.T)
-        return Simulation(design, times, view, true.swapaxes(0, 1), error.swapaxes(0, 1), runs is not None)
+        return Simulation(
+            design, times, view, true.swapaxes(0, 1), error.swapaxes(0, 1), runs is not None
+        )
 
 
 def _filtered(design: Design) -> Design:
     """`design`, scored by a Kalman trace that is finite."""
     problem = problem_of(design, "simulate")
-    if not isinstance(problem._objective.kernel, KalmanKernel):
+    if not isinstance(problem.objective.engine, KalmanEngine):
         if "state" not in problem.system.estimates:
-            raise InvalidInputError(f"a Kalman filter needs a state, and this {problem.system.name} has none")
-        prior = problem._asked["prior"] if problem.criterion._filters else None
-        design = problem.replace(criterion=KalmanTrace(), estimate="state", prior=prior).evaluate(design)
+            raise InvalidInputError(
+                f"a Kalman filter needs a state, and this {problem.system.name} has none"
+            )
+        prior = problem.asked["prior"] if problem.criterion.scores_filter else None
+        design = problem.replace(criterion=KalmanTrace(), estimate="state", prior=prior).evaluate(
+            design
+        )
     if design.value == np.inf:
-        raise InvalidInputError(f"this design has no steady-state filter to simulate ({design.status})")
+        raise InvalidInputError(
+            f"this design has no steady-state filter to simulate ({design.status})"
+        )
     return design
 
 
@@ -184,10 +218,10 @@ def _in_full(design: Design, most: int) -> Design:
     A reduced model depends on the sensors' noise and holds only some initial states, so designs could not share it.
     """
     problem = design.problem
-    if getattr(problem, "_model", problem.system) is problem.system or problem.system.A.shape[0] > most:
+    if problem.model is problem.system or problem.system.A.shape[0] > most:
         return design
     system = copy.copy(problem.system)
-    system._working_model = lambda *_: system
+    system.working_model = lambda *_: system
     return problem.replace(system=system).evaluate(design)
 
 
@@ -201,5 +235,7 @@ def _sampling(duration: float, n_steps: Any, dt: float | None) -> tuple[int, flo
             f"n_steps is for continuous time; this system steps by dt={dt:g}, so set duration alone"
         )
     if not (steps := math.floor(duration / dt * (1 + 1e-12))):
-        raise InvalidInputError(f"duration must be at least one step of dt={dt:g}, but is {duration:g}")
+        raise InvalidInputError(
+            f"duration must be at least one step of dt={dt:g}, but is {duration:g}"
+        )
     return steps, dt

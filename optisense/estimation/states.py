@@ -20,12 +20,12 @@ _KNOWN_TIMES = 1001
 
 def has_dynamics(layout: Layout) -> bool:
     """Whether the readings are a series in time that follows from the initial state."""
-    model = layout.problem._model
+    model = layout.problem.model
     return (
         layout.problem.estimate == "initial_state"
         and isinstance(model, StateSpaceSystem)
         and type(model).factors is CompactSystem.factors
-        and layout.probe is not None
+        and layout.observation is not None
     )
 
 
@@ -36,29 +36,44 @@ class Frame:
     readings are `offset` plus those of the departure. `start` is the departure expected at time 0.
     """
 
-    def __init__(self, layout: Layout, size: int, times: np.ndarray | None = None, origin: Any = None) -> None:
-        problem, probe = layout.problem, layout.probe
+    def __init__(
+        self, layout: Layout, size: int, times: np.ndarray | None = None, origin: Any = None
+    ) -> None:
+        problem, observation = layout.problem, layout.observation
         self._first = np.zeros(size) if origin is None else np.asarray(origin, dtype=float)
         self.base, self.offset, self.start = self._first[None], np.zeros((1, 1)), np.zeros(size)
         self._view: Any = None
-        if problem.estimate == "parameters" or not isinstance(problem._model, StateSpaceSystem):
+        if problem.estimate == "parameters" or not isinstance(problem.model, StateSpaceSystem):
             return
         grid = _even(times)
         view = view_of(problem, grid)
         if not isinstance(view, MeshView | FieldView) and view.basis is None:
             return
         self._view, system = view, view.system
-        self._known = view.known[:1] if times is None or len(view.known) == 1 else resampled(view.known, grid, times)
+        self._known = (
+            view.known[:1]
+            if times is None or len(view.known) == 1
+            else resampled(view.known, grid, times)
+        )
         self.start = view.coordinates(view.initial - view.known[0], "initial")
         if isinstance(view, MeshView):
-            if times is None and any("t" in part.value.needs for part in system._model.prescribed):
-                raise InvalidInputError("the boundary values depend on t; give times=, one for each row of readings")
+            if times is None and any(
+                "t" in part.value.needs for part in system.equation.prescribed
+            ):
+                raise InvalidInputError(
+                    "the boundary values depend on t; give times=, one for each row of readings"
+                )
             if view.basis is None:
-                self.base, self._first = self._known[:, system._model.free], view.known[0, system._model.free]
-            if probe is not None:
-                self.offset = (system._reader(probe) @ self._known.T).T
-        elif isinstance(view, FieldView) and probe is not None:
-            self.offset = system._pick(probe, system.mean.reshape(len(system._sites), -1)).reshape(1, -1)
+                self.base, self._first = (
+                    self._known[:, system.equation.free],
+                    view.known[0, system.equation.free],
+                )
+            if observation is not None:
+                self.offset = (system.observation_matrix(observation) @ self._known.T).T
+        elif isinstance(view, FieldView) and observation is not None:
+            self.offset = system.pick_sites(
+                observation, system.mean.reshape(len(system.open_cells), -1)
+            ).reshape(1, -1)
 
     @property
     def has_field(self) -> bool:
@@ -70,15 +85,23 @@ class Frame:
         shape = np.shape(real_array(given, name) if view is None else given)
         if not callable(given) and shape in ((), (size,), (rows, size)):
             values = real_array(given, name)
-            return values - self._first if rows is None else np.broadcast_to(values - self.base, (rows, size))
+            return (
+                values - self._first
+                if rows is None
+                else np.broadcast_to(values - self.base, (rows, size))
+            )
         if view is None or (not callable(given) and np.size(given) != len(view.initial)):
             forms = f"({size},)" + ("" if rows is None else f" or ({rows}, {size})")
             field = "" if view is None else f", or a field of {len(view.initial)} values"
-            raise InvalidInputError(f"{name} must be a number or shaped {forms}{field}, but has shape {shape}")
+            raise InvalidInputError(
+                f"{name} must be a number or shaped {forms}{field}, but has shape {shape}"
+            )
         state = view.checked(given, name)
         if rows is None:
             return view.coordinates(state - view.known[0], name)
-        return np.broadcast_to([view.coordinates(state - known, name) for known in self._known], (rows, size))
+        return np.broadcast_to(
+            [view.coordinates(state - known, name) for known in self._known], (rows, size)
+        )
 
     def field(self, departures: np.ndarray) -> np.ndarray:
         """The field for each row of `departures`."""
@@ -87,14 +110,18 @@ class Frame:
     def spread(self, covariances: np.ndarray) -> np.ndarray:
         """The field's standard deviation for each covariance."""
         modes = self._view.lift(np.eye(len(self.start)))
-        variances = np.array([np.einsum("ij,ij->j", covariance @ modes, modes) for covariance in covariances])
+        variances = np.array(
+            [np.einsum("ij,ij->j", covariance @ modes, modes) for covariance in covariances]
+        )
         return self._shaped(np.where(np.isnan(self._known[0]), np.nan, np.sqrt(variances.clip(0))))
 
     def _shaped(self, fields: np.ndarray) -> np.ndarray:
         if not isinstance(self._view, FieldView):
             return fields
         system = self._view.system
-        return fields.reshape(len(fields), *system._grid.backdrop.shape, *[-1] * (system._components > 1))
+        return fields.reshape(
+            len(fields), *system.site_grid.backdrop.shape, *[-1] * (system.site_components > 1)
+        )
 
 
 def _even(times: np.ndarray | None) -> np.ndarray:
@@ -102,7 +129,11 @@ def _even(times: np.ndarray | None) -> np.ndarray:
     if times is None or times[-1] <= 0:
         return np.array([0.0, 1e-6])
     steps = times[-1] / np.diff(times).min(initial=times[-1])
-    count = round(steps) + 1 if steps < 2 * len(times) and abs(steps - round(steps)) < 1e-6 else _KNOWN_TIMES
+    count = (
+        round(steps) + 1
+        if steps < 2 * len(times) and abs(steps - round(steps)) < 1e-6
+        else _KNOWN_TIMES
+    )
     grid = np.linspace(0.0, times[-1], count)
     aligned = np.abs(times / grid[1] - np.rint(times / grid[1])).max() < 1e-6
     return grid if aligned else np.linspace(0.0, times[-1], _KNOWN_TIMES)
@@ -121,11 +152,17 @@ def transitions(times: np.ndarray, over: Callable[[float], Any]) -> Iterator[Any
 
 def dynamics(layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """`C` and `F` of the free response, and the matrix that takes the unknowns to its state, if there is one."""
-    model, probe = layout.problem._model, layout.probe
-    if hasattr(model, "_full"):
-        return model._full._read(probe, model._space).reshape(-1, len(model._F)), model._F, model._starts
-    F = model._solve_mass(model.A)
-    return model._read(probe, np.eye(len(F))).reshape(-1, len(F)), F, None
+    model, observation = layout.problem.model, layout.observation
+    if hasattr(model, "full_system"):
+        return (
+            model.full_system.read_states(observation, model.response_space).reshape(
+                -1, len(model.response_matrix)
+            ),
+            model.response_matrix,
+            model.response_starts,
+        )
+    F = model.solve_mass(model.A)
+    return model.read_states(observation, np.eye(len(F))).reshape(-1, len(F)), F, None
 
 
 def free_response(layout: Layout, times: np.ndarray) -> np.ndarray:
@@ -137,11 +174,15 @@ def free_response(layout: Layout, times: np.ndarray) -> np.ndarray:
 
     rows, F, starts = dynamics(layout)
     check_room(len(times) * rows.size, "use fewer rows of readings, or system.reduced()")
-    discrete, response = layout.problem._model.dt is not None, []
+    discrete, response = layout.problem.model.dt is not None, []
     with np.errstate(over="ignore", invalid="ignore"):
-        for step in transitions(times, lambda h: np.linalg.matrix_power(F, round(h)) if discrete else expm(F * h)):
+        for step in transitions(
+            times, lambda h: np.linalg.matrix_power(F, round(h)) if discrete else expm(F * h)
+        ):
             rows = rows @ step
             if not np.abs(rows).max() < 1e150:
-                raise InvalidInputError("the system is unstable, and its response overflows; use fewer readings")
+                raise InvalidInputError(
+                    "the system is unstable, and its response overflows; use fewer readings"
+                )
             response.append(rows if starts is None else rows @ starts)
     return np.array(response)

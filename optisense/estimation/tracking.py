@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..criteria.kalman import KalmanKernel
+from ..engines.kalman import KalmanEngine
 from ..errors import InvalidInputError
 from ..linalg.riccati import symmetric
 from .filter import discretise
@@ -20,19 +20,21 @@ _VAGUE = 1e6  # an unknown start has this many times the steady variance
 
 def filters(layout: Layout) -> bool:
     """Whether the design was made for a Kalman filter."""
-    return isinstance(layout.problem._objective.kernel, KalmanKernel)
+    return isinstance(layout.problem.objective.engine, KalmanEngine)
 
 
 class Tracker:
     """`C` reads the state, and `steady` is the filter that the design was scored by."""
 
     def __init__(self, layout: Layout) -> None:
-        design, objective = layout.design, layout.problem._objective
+        design, objective = layout.design, layout.problem.objective
         if design.value == np.inf:
             raise InvalidInputError(f"this design has no Kalman filter ({design.status})")
         self.layout, self.prior = layout, objective.prior
-        self.model, self.predicted = objective.kernel.model, objective.kernel.predicted
-        self.steady = objective.kernel.filter(objective.root(layout.problem._rows_of(design), design.weights))
+        self.model, self.predicted = objective.engine.model, objective.engine.predicted
+        self.steady = objective.engine.filter(
+            objective.cholesky(layout.problem.rows_of(design), design.weights)
+        )
         self.C = layout.factors().reshape(-1, len(self.model.A))
 
     def uninformed(self) -> np.ndarray:
@@ -52,7 +54,9 @@ class Tracker:
         if self.model.discrete:
             return np.ones(len(times))
         if len(times) < 2:
-            raise InvalidInputError("the noise of a sample follows from the spacing of times, so give at least two")
+            raise InvalidInputError(
+                "the noise of a sample follows from the spacing of times, so give at least two"
+            )
         return np.diff(times, prepend=2 * times[0] - times[1])
 
     def steps(self, times: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -11,7 +11,7 @@ import numpy as np
 from .._checks import frozen, integer, one_of
 from ..design import Design
 from ..errors import InvalidInputError
-from ..linalg.root import Root
+from ..linalg.cholesky import Cholesky
 from ..linalg.threads import serial_blas
 from .experiment import Experiment, sample_times
 from .filter import factorise
@@ -42,28 +42,38 @@ class Validation:
         centred = errors - self.bias
         self.observed = frozen(centred.T @ centred / (len(errors) - 1))
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        runs, predicted, observed = len(self.errors), self.predicted.diagonal(), self.observed.diagonal()
+    def table_columns(self) -> dict[str, np.ndarray]:
+        runs, predicted, observed = (
+            len(self.errors),
+            self.predicted.diagonal(),
+            self.observed.diagonal(),
+        )
         fourth = ((self.errors - self.bias) ** 4).mean(axis=0)
         # A state that no noise reaches has no variance, and none is observed.
         certain = predicted <= 0
         return {
             "predicted_variance": predicted,
             "observed_variance": observed,
-            "variance_error": np.sqrt((fourth - observed**2 * (runs - 3) / (runs - 1)).clip(0) / runs),
+            "variance_error": np.sqrt(
+                (fourth - observed**2 * (runs - 3) / (runs - 1)).clip(0) / runs
+            ),
             "ratio": np.where(certain, 1.0, observed / np.where(certain, 1.0, predicted)),
             "bias": self.bias,
             "bias_error": np.sqrt(observed / runs),
         }
 
-    def _names(self) -> list[str]:
-        return [f"{'theta' if self._what == 'parameters' else 'x'}[{i}]" for i in range(len(self.bias))]
+    def unknown_names(self) -> list[str]:
+        return [
+            f"{'theta' if self._what == 'parameters' else 'x'}[{i}]" for i in range(len(self.bias))
+        ]
 
     def to_frame(self) -> Any:
         """A pandas table with a row per unknown. The ``_error`` columns are Monte Carlo standard errors."""
         import pandas
 
-        return pandas.DataFrame(self._columns(), pandas.Index(self._names(), name="unknown"))
+        return pandas.DataFrame(
+            self.table_columns(), pandas.Index(self.unknown_names(), name="unknown")
+        )
 
     def plot(self) -> Any:
         """Draw the errors in their predicted ellipse and each unknown's variance ratio, and return the figure."""
@@ -72,17 +82,21 @@ class Validation:
         return plot_validation(self)
 
     def __repr__(self) -> str:
-        columns, names = self._columns(), self._names()
+        columns, names = self.table_columns(), self.unknown_names()
         lines = [
             f"Validation({self._what}, {len(self.errors)} runs)",
             f"{'variance of':<12}{'predicted':>11}{'observed':>11}{'':11}{'ratio':>7}{'bias':>11}",
         ]
         for name, *row in list(zip(names, *columns.values()))[:12]:
-            lines.append("{:<12}{:>11.4g}{:>11.4g} +- {:<7.2g}{:>7.2f}{:>11.2g} +- {:.2g}".format(name, *row))
+            lines.append(
+                "{:<12}{:>11.4g}{:>11.4g} +- {:<7.2g}{:>7.2f}{:>11.2g} +- {:.2g}".format(name, *row)
+            )
         return "\n".join(lines + [f"and {len(names) - 12} more in to_frame()"] * (len(names) > 12))
 
 
-def validate(design: Design, runs: int = 500, *, seed: int = 0, linear: bool = False, times: Any = None) -> Validation:
+def validate(
+    design: Design, runs: int = 500, *, seed: int = 0, linear: bool = False, times: Any = None
+) -> Validation:
     """Estimate from simulated readings many times, and compare the errors with what `design` predicts.
 
     The truth is the nominal model. A prior counts as earlier readings, which are drawn anew in each run.
@@ -95,28 +109,37 @@ def validate(design: Design, runs: int = 500, *, seed: int = 0, linear: bool = F
         times: When to sample, as in `estimate`. The prediction is then the one for these samples.
     """
     layout, runs = Layout(design, "validate"), integer(runs, "runs", 2)
-    rng, linear = np.random.default_rng(integer(seed, "seed", 0)), one_of(linear, "linear", (False, True))
+    rng, linear = (
+        np.random.default_rng(integer(seed, "seed", 0)),
+        one_of(linear, "linear", (False, True)),
+    )
     check_room(runs * len(design.information), "use fewer runs")
     with serial_blas():
         predicted, errors = (
-            _tracked(layout, runs, rng, times) if filters(layout) else _fitted(layout, runs, rng, times, linear)
+            _tracked(layout, runs, rng, times)
+            if filters(layout)
+            else _fitted(layout, runs, rng, times, linear)
         )
     return Validation(layout.problem.estimate, predicted, errors)
 
 
-def _fitted(layout: Layout, runs: int, rng: Any, times: Any, linear: bool) -> tuple[np.ndarray, np.ndarray]:
-    root = _root(layout)
-    if times is None and root.singular:
+def _fitted(
+    layout: Layout, runs: int, rng: Any, times: Any, linear: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    chol = _cholesky(layout)
+    if times is None and chol.singular:
         raise InvalidInputError(
             "this design is singular, so it does not determine all unknowns; use more sensors, or give a prior"
         )
     if times is None and has_dynamics(layout):
-        experiment = _watched(layout, root)
+        experiment = _watched(layout, chol)
     else:
-        experiment = Experiment(layout, 0.0 if times is None and layout.problem.estimate == "state" else times, 1)
+        experiment = Experiment(
+            layout, 0.0 if times is None and layout.problem.estimate == "state" else times, 1
+        )
     fit, noise = LinearFit(layout, experiment.jacobian, experiment.noise), experiment.noise
     known = rng.standard_normal((runs, len(fit.prior)))
-    errors, batch = np.empty((runs, root.size)), max(1, _BATCH_ENTRIES // noise.gain.size)
+    errors, batch = np.empty((runs, chol.size)), max(1, _BATCH_ENTRIES // noise.gain.size)
     for first in range(0, runs, batch):
         draws = noise.draw(rng, min(batch, runs - first))
         errors[first : first + batch] = fit.solve(draws, known[first : first + batch].T).T
@@ -124,7 +147,9 @@ def _fitted(layout: Layout, runs: int, rng: Any, times: Any, linear: bool) -> tu
             continue
         theta, exact = experiment.frame.base[0], experiment.frame.offset
         for run, draw in enumerate(np.moveaxis(draws, -1, 0), first):
-            search = NonlinearFit(fit, response, response.jacobian, exact + draw, fit.prior @ theta + known[run])
+            search = NonlinearFit(
+                fit, response, response.jacobian, exact + draw, fit.prior @ theta + known[run]
+            )
             try:
                 errors[run] = search.refine(theta + errors[run], theta) - theta
             except InvalidInputError as error:
@@ -132,38 +157,54 @@ def _fitted(layout: Layout, runs: int, rng: Any, times: Any, linear: bool) -> tu
                     f"the noise is too large for this design: in run {run}, {str(error).rpartition('; ')[0]}; "
                     "lower the sensors' noise_variance, use more sensors or a prior, or pass linear=True"
                 ) from None
-    return root.inverse @ root.inverse.T if times is None else fit.covariance, errors
+    return chol.inverse @ chol.inverse.T if times is None else fit.covariance, errors
 
 
-def _root(layout: Layout) -> Root:
+def _cholesky(layout: Layout) -> Cholesky:
     """The design's information, with all the digits that it was scored with."""
     design, problem = layout.design, layout.problem
     if design.trajectories is None:
-        return problem._objective.root(problem._rows_of(design), design.weights)
+        return problem.objective.cholesky(problem.rows_of(design), design.weights)
     paths = zip(design.trajectories, design.weights)
-    factors = [np.sqrt(weight) * problem._candidates.motion.factor(X, design.times) for X, weight in paths]
-    return problem._objective.root_of(np.vstack(factors))
+    factors = [
+        np.sqrt(weight) * problem.offer.motion.factor(X, design.times) for X, weight in paths
+    ]
+    return problem.objective.cholesky_of(np.vstack(factors))
 
 
-def _watched(layout: Layout, root: Root) -> Experiment:
+def _watched(layout: Layout, chol: Cholesky) -> Experiment:
     """Samples of the free response, as many as it takes to gather the design's information.
 
     Where that is too many, its coordinates in orthonormal functions of time give errors with the same distribution.
     """
-    model, count = layout.problem._model, 16
+    model, count = layout.problem.model, 16
     if model.dt is not None and model.horizon is not None and model.horizon <= _MOST_SAMPLES:
         return Experiment(layout, None, int(model.horizon))
     edges = None
     if model.dt is None:
         poles = np.linalg.eigvals(dynamics(layout)[1])
-        end = model.horizon or (10 + math.log(root.condition(layout.problem._objective.scale))) / -poles.real.max()
+        end = (
+            model.horizon
+            or (10 + math.log(chol.condition(layout.problem.objective.scale))) / -poles.real.max()
+        )
         # The steps double from block to block, so a stiff system's fast start is resolved too.
-        edges = np.append(0.0, end / 2.0 ** np.arange(math.ceil(math.log2(2 + end * np.abs(poles).max())), -1, -1))
+        edges = np.append(
+            0.0, end / 2.0 ** np.arange(math.ceil(math.log2(2 + end * np.abs(poles).max())), -1, -1)
+        )
     while (rows := count if edges is None else count * (len(edges) - 1) + 1) <= _MOST_SAMPLES:
-        times = None if edges is None else np.interp(np.arange(rows) / count, np.arange(len(edges)), edges)
+        times = (
+            None
+            if edges is None
+            else np.interp(np.arange(rows) / count, np.arange(len(edges)), edges)
+        )
         experiment = Experiment(layout, times, rows)
-        seen = np.vstack([experiment.noise.whiten(experiment.jacobian), layout.problem._objective.prior]) @ root.inverse
-        if np.linalg.norm(seen.T @ seen - np.eye(root.size), 2) < _CLOSE:
+        seen = (
+            np.vstack(
+                [experiment.noise.whiten(experiment.jacobian), layout.problem.objective.prior]
+            )
+            @ chol.inverse
+        )
+        if np.linalg.norm(seen.T @ seen - np.eye(chol.size), 2) < _CLOSE:
             return experiment
         count *= 2
     return Experiment(layout, None, None)
@@ -175,7 +216,10 @@ def _tracked(layout: Layout, runs: int, rng: Any, times: Any) -> tuple[np.ndarra
     steady, discrete = tracker.steady, tracker.model.discrete
     times = sample_times(layout, times, 0) if own else _settling_times(tracker)
     spans, spread = tracker.spans(times), factorise(steady.before)[0]
-    noise, truth = layout.noise(spans[None], len(tracker.C)), spread @ rng.standard_normal((spread.shape[1], runs))
+    noise, truth = (
+        layout.noise(spans[None], len(tracker.C)),
+        spread @ rng.standard_normal((spread.shape[1], runs)),
+    )
 
     def samples() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         nonlocal truth
@@ -185,14 +229,21 @@ def _tracked(layout: Layout, runs: int, rng: Any, times: Any) -> tuple[np.ndarra
                 last, drive = Q, factorise(Q)[0]
             truth = F @ truth + drive @ rng.standard_normal((drive.shape[1], runs))
             if not np.abs(truth).max() <= 1e12 * np.abs(spread).max(initial=1e-300):
-                raise InvalidInputError("the plant is unstable, and its state outgrows the error; shorten times")
-            known = tracker.prior @ truth + rng.standard_normal((len(tracker.prior), runs)) / np.sqrt(spans[k])
+                raise InvalidInputError(
+                    "the plant is unstable, and its state outgrows the error; shorten times"
+                )
+            known = tracker.prior @ truth + rng.standard_normal(
+                (len(tracker.prior), runs)
+            ) / np.sqrt(spans[k])
             yield tracker.C @ truth + noise.at([k]).draw(rng, runs)[0], known
 
     with np.errstate(over="ignore", invalid="ignore"):
         for found, covariance in tracker.run(times, np.zeros_like(truth), steady.before, samples()):
             error, reached = found - truth, covariance
-    return reached if own else steady.before if discrete and tracker.predicted else steady.after, error.T
+    return (
+        reached if own else steady.before if discrete and tracker.predicted else steady.after,
+        error.T,
+    )
 
 
 def _settling_times(tracker: Tracker) -> np.ndarray:
@@ -200,9 +251,15 @@ def _settling_times(tracker: Tracker) -> np.ndarray:
     steady, model = tracker.steady, tracker.model
     loop, plant, step = np.linalg.eigvals(steady.loop), model.poles, 1.0
     if model.discrete:
-        decay, growth = -math.log(max(np.abs(loop).max(), 1e-9)), math.log(max(np.abs(plant).max(), 1.0))
+        decay, growth = (
+            -math.log(max(np.abs(loop).max(), 1e-9)),
+            math.log(max(np.abs(plant).max(), 1.0)),
+        )
     else:
-        rate = max(float(np.vdot(steady.after, steady.M)), 1e-3 * float(np.abs(loop.real).min())) or 1.0
+        rate = (
+            max(float(np.vdot(steady.after, steady.M)), 1e-3 * float(np.abs(loop.real).min()))
+            or 1.0
+        )
         step = 2 * _CLOSE / rate
         decay, growth = -loop.real.max() * step, max(plant.real.max(), 0.0) * step
     steps = np.clip(4 / max(decay, 1e-9), *_FILTER_STEPS)

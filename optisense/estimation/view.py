@@ -65,19 +65,23 @@ class MeshView(View):
 
     def __init__(self, system: Any, basis: np.ndarray | None, times: np.ndarray) -> None:
         super().__init__(system, basis, times)
-        model = self.system._model
+        model = self.system.equation
         equations = Equations(model, self.system.theta)
         self.initial = equations.nodal([model.initial, *model.prescribed], 0.0)[:, 0]
         self.known = np.zeros((1, len(self.initial)))
         terms = [model.source, *(part.value for part in model.prescribed)]
         terms += [term for part in model.exchanges for term in (part.flux, part.ambient)]
-        if not all(term.vanishes for term in terms) or (self.basis is not None and self.initial.any()):
+        if not all(term.vanishes for term in terms) or (
+            self.basis is not None and self.initial.any()
+        ):
             within = math.ceil(_KNOWN_STEPS / (len(times) - 1))
-            self.known = integrate(equations, times[-1], within * (len(times) - 1))[:, ::within, 0].T.copy()
+            self.known = integrate(equations, times[-1], within * (len(times) - 1))[
+                :, ::within, 0
+            ].T.copy()
 
     def lift(self, coordinates: np.ndarray) -> np.ndarray:
         nodal = np.zeros((*coordinates.shape[:-1], len(self.initial)))
-        nodal[..., self.system._model.free] = super().lift(coordinates)
+        nodal[..., self.system.equation.free] = super().lift(coordinates)
         return nodal
 
     def checked(self, state: Any, name: str) -> np.ndarray:
@@ -86,7 +90,7 @@ class MeshView(View):
         return super().checked(state, name)
 
     def coordinates(self, change: np.ndarray, name: str) -> np.ndarray:
-        return super().coordinates(change[self.system._model.free], name)
+        return super().coordinates(change[self.system.equation.free], name)
 
 
 class FieldView(View):
@@ -96,13 +100,13 @@ class FieldView(View):
 
     def __init__(self, system: Any, basis: np.ndarray | None, times: np.ndarray) -> None:
         super().__init__(system, basis, times)
-        self.known = np.full((1, self.system._n_cells), np.nan)
-        self.known[0, self.system._kept] = self.system.mean
+        self.known = np.full((1, self.system.n_entries), np.nan)
+        self.known[0, self.system.kept_entries] = self.system.mean
         self.initial = self.known[0]
 
     def lift(self, coordinates: np.ndarray) -> np.ndarray:
         field = np.zeros((*coordinates.shape[:-1], len(self.initial)))
-        field[..., self.system._kept] = super().lift(coordinates) @ self.system.C.T
+        field[..., self.system.kept_entries] = super().lift(coordinates) @ self.system.C.T
         return field
 
     def checked(self, state: Any, name: str) -> np.ndarray:
@@ -111,11 +115,19 @@ class FieldView(View):
         return super().checked(state, name)
 
     def coordinates(self, change: np.ndarray, name: str) -> np.ndarray:
-        return super().coordinates(change[self.system._kept] @ self.system.C, name)
+        return super().coordinates(change[self.system.kept_entries] @ self.system.C, name)
 
 
 def view_of(problem: Problem, times: np.ndarray) -> View:
-    model: Any = getattr(problem, "_model", problem.system)
-    system, basis = (model._full, model.basis) if hasattr(model, "_full") else (model, None)
-    kind = MeshView if isinstance(system, MeshSystem) else FieldView if isinstance(system, PODROM) else View
+    model: Any = problem.model
+    system, basis = (
+        (model.full_system, model.basis) if hasattr(model, "full_system") else (model, None)
+    )
+    kind = (
+        MeshView
+        if isinstance(system, MeshSystem)
+        else FieldView
+        if isinstance(system, PODROM)
+        else View
+    )
     return kind(system, basis, times)

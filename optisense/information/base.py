@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..linalg.root import Root, triangle
+from ..linalg.cholesky import Cholesky, triangle
 from ..linalg.threads import blockwise
 
 
@@ -28,7 +28,7 @@ class Information(ABC):
         """The `Z_i` of a batch, shaped ``(len(rows), depth, size)``."""
 
     @abstractmethod
-    def prices(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+    def sensitivity(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """``trace(G M_i)`` for each candidate."""
 
     @abstractmethod
@@ -57,7 +57,7 @@ class Information(ABC):
         """What each candidate adds once `rows` are chosen."""
         return self
 
-    def logdet_ceilings(self, root: Root, rows: np.ndarray | None) -> np.ndarray | None:
+    def logdet_upper_bounds(self, chol: Cholesky, rows: np.ndarray | None) -> np.ndarray | None:
         """Upper bounds on ``log det(M + M_i)``, where the structure gives tight ones cheaply."""
         return None
 
@@ -74,10 +74,13 @@ def weighted_triangle(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     if weights.min() == weights.max():
         matrix = weights[0] * (rows.T @ rows)
     else:
-        matrix = sum(((rows[block].T * weights[block]) @ rows[block] for block in blocks), np.zeros((size, size)))
-    root = Root.of_matrix(matrix)
-    if not root.singular and root.condition(np.sqrt(matrix.diagonal())) < 1e3:
-        return root.R
+        matrix = sum(
+            ((rows[block].T * weights[block]) @ rows[block] for block in blocks),
+            np.zeros((size, size)),
+        )
+    chol = Cholesky.of_matrix(matrix)
+    if not chol.singular and chol.condition(np.sqrt(matrix.diagonal())) < 1e3:
+        return chol.R
     R = np.zeros((0, size))
     for block in blocks:
         R = triangle(np.vstack([R, rows[block] * np.sqrt(weights[block])[:, None]]))

@@ -7,10 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..criteria.blocks import spans_of
-from ..criteria.determinant import DeterminantKernel
-from ..criteria.kernel import block_diagonal
-from ..linalg.root import Root
+from ..engines.determinant import DeterminantEngine
+from ..linalg.blocks import block_diagonal, spans_of
+from ..linalg.cholesky import Cholesky
 from ..linalg.threads import blockwise
 from .base import Information
 
@@ -26,8 +25,11 @@ class BlockInformation(Information):
     def factors(self, rows: np.ndarray) -> np.ndarray:
         return block_diagonal([part.factors(rows) for part in self.parts])
 
-    def prices(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-        return np.sum([part.prices(G[span, span], rows) for part, span in zip(self.parts, self._spans)], axis=0)
+    def sensitivity(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        return np.sum(
+            [part.sensitivity(G[span, span], rows) for part, span in zip(self.parts, self._spans)],
+            axis=0,
+        )
 
     def total(self, weights: np.ndarray) -> np.ndarray:
         return block_diagonal([part.total(weights) for part in self.parts])
@@ -38,21 +40,31 @@ class BlockInformation(Information):
 
     def stack(self, rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         stacks = [part.stack(rows, weights) for part in self.parts]
-        return block_diagonal([np.asarray(np.linalg.qr(Z, mode="r")) if len(Z) > 4 * Z.shape[1] else Z for Z in stacks])
+        return block_diagonal(
+            [
+                np.asarray(np.linalg.qr(Z, mode="r")) if len(Z) > 4 * Z.shape[1] else Z
+                for Z in stacks
+            ]
+        )
 
     def joint(self, sets: np.ndarray) -> np.ndarray:
         return block_diagonal([part.joint(sets) for part in self.parts])
 
     def given(self, rows: np.ndarray) -> Information:
-        return self if self.additive else BlockInformation([part.given(rows) for part in self.parts])
+        return (
+            self if self.additive else BlockInformation([part.given(rows) for part in self.parts])
+        )
 
-    def logdet_ceilings(self, root: Root, rows: np.ndarray | None) -> np.ndarray:
+    def logdet_upper_bounds(self, chol: Cholesky, rows: np.ndarray | None) -> np.ndarray:
         """The log determinants themselves, which cost far less block by block."""
-        kernel, roots = DeterminantKernel(), [Root(root.R[span, span]) for span in self._spans]
+        engine, chols = DeterminantEngine(), [Cholesky(chol.R[span, span]) for span in self._spans]
         wanted = np.arange(self.count) if rows is None else rows
 
         def work(block: slice) -> np.ndarray:
-            values = [kernel.added(own, part.factors(wanted[block])) for own, part in zip(roots, self.parts)]
+            values = [
+                engine.added(own, part.factors(wanted[block]))
+                for own, part in zip(chols, self.parts)
+            ]
             return 1e-5 - np.sum(values, axis=0)
 
         return blockwise(work, len(wanted), max(part.depth * part.size for part in self.parts))

@@ -8,13 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InvalidInputError
+from ..linalg.cholesky import Cholesky, lapack
 from ..linalg.gramian import ProductFactors
-from ..linalg.root import Root, lapack
 from .base import Information
 from .dense import DenseInformation
 from .product import ProductInformation
 
-Covariance = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the entries for two arrays of sites, broadcast
+Covariance = Callable[
+    [np.ndarray, np.ndarray], np.ndarray
+]  # the entries for two arrays of sites, broadcast
 
 # A sensor whose noise the others explain up to this share has none of its own: the rest is round-off.
 _EXPLAINED = 1e-12
@@ -26,7 +28,7 @@ class CorrelatedInformation(Information):
     """``M(S) = sum_t Z_St' R_SS^-1 Z_St``, where `Z_St` holds row `t` of the factors of the sensors in `S`.
 
     Row `t` must be the same reading for all candidates. `stack`, `joint` and `given` are exact, whereas
-    `factors`, `prices` and `total` take each candidate on its own, and only guide a search.
+    `factors`, `sensitivity` and `total` take each candidate on its own, and only guide a search.
 
     Args:
         factors: The noise-free factors, for one stage after another. Stages are independent.
@@ -36,14 +38,16 @@ class CorrelatedInformation(Information):
 
     additive = False
 
-    def __init__(self, factors: np.ndarray | ProductFactors, covariance: Covariance, indices: np.ndarray) -> None:
+    def __init__(
+        self, factors: np.ndarray | ProductFactors, covariance: Covariance, indices: np.ndarray
+    ) -> None:
         self._product = factors if isinstance(factors, ProductFactors) else None
         signals = factors.rows[:, None] if isinstance(factors, ProductFactors) else factors
         self._covariance, self._indices, self._shape = covariance, indices, signals.shape[1:]
         self.count = len(signals)
         sites = np.arange(self.count) % len(indices)
-        self._gain = covariance(sites, sites) ** -0.5
-        self._signals = signals.reshape(self.count, -1) * self._gain[:, None]
+        self.gain = covariance(sites, sites) ** -0.5
+        self._signals = signals.reshape(self.count, -1) * self.gain[:, None]
         self._alone = self._independent(self._signals, compress=True)
         self.depth, self.size = self._alone.depth, self._alone.size
         self._columns: dict[int, np.ndarray] = {}
@@ -51,19 +55,21 @@ class CorrelatedInformation(Information):
     def factors(self, rows: np.ndarray) -> np.ndarray:
         return self._alone.factors(rows)
 
-    def prices(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-        return self._alone.prices(G, rows)
+    def sensitivity(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        return self._alone.sensitivity(G, rows)
 
     def total(self, weights: np.ndarray) -> np.ndarray:
         return self._alone.total(weights)
 
     def stack(self, rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         if weights is not None and (weights != 1).any():
-            raise InvalidInputError("weights have no meaning with a noise_covariance; leave them out")
+            raise InvalidInputError(
+                "weights have no meaning with a noise_covariance; leave them out"
+            )
         if not len(rows):
             return np.empty((0, self.size))
         rows = np.sort(rows)
-        correlation = self._correlation(rows[:, None], rows)
+        correlation = self.correlation(rows[:, None], rows)
         kept, inverse = _whitening(correlation)
         white, rest = inverse @ self._signals[rows[kept]], np.setdiff1d(np.arange(len(rows)), kept)
         if len(rest):
@@ -84,7 +90,10 @@ class CorrelatedInformation(Information):
         return self._expanded(white).reshape(-1, self.size)
 
     def joint(self, sets: np.ndarray) -> np.ndarray:
-        correlation, white = self._correlation(sets[:, :, None], sets[:, None, :]), self._signals[sets]
+        correlation, white = (
+            self.correlation(sets[:, :, None], sets[:, None, :]),
+            self._signals[sets],
+        )
         for j in range(sets.shape[1]):
             own = correlation[:, j, j, None]
             spread = np.sqrt(np.maximum(own, _EXPLAINED))
@@ -97,9 +106,11 @@ class CorrelatedInformation(Information):
     def given(self, rows: np.ndarray) -> Information:
         return _Conditional(self, rows) if len(rows) else self._alone
 
-    def _correlation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def correlation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         width = len(self._indices)
-        entries = self._covariance(first % width, second % width) * self._gain[first] * self._gain[second]
+        entries = (
+            self._covariance(first % width, second % width) * self.gain[first] * self.gain[second]
+        )
         return entries if width == self.count else entries * (first // width == second // width)
 
     def _column(self, row: int) -> np.ndarray:
@@ -107,7 +118,7 @@ class CorrelatedInformation(Information):
         if (column := self._columns.get(row)) is None:
             if len(self._columns) * self.count > _CACHED_ENTRIES:
                 self._columns.clear()
-            column = self._columns[row] = self._correlation(np.array([row]), np.arange(self.count))
+            column = self._columns[row] = self.correlation(np.array([row]), np.arange(self.count))
         return column
 
     def _repeats(self, residuals: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -135,7 +146,7 @@ class _Conditional(Information):
     """
 
     def __init__(self, whole: CorrelatedInformation, chosen: np.ndarray) -> None:
-        kept, self._inverse = _whitening(whole._correlation(chosen[:, None], chosen))
+        kept, self._inverse = _whitening(whole.correlation(chosen[:, None], chosen))
         self._whole, self._chosen = whole, chosen[kept]
         self._columns = [whole._column(row) for row in self._chosen.tolist()]
         self._white = self._inverse @ whole._signals[self._chosen]
@@ -160,14 +171,14 @@ class _Conditional(Information):
             return self._all.factors(rows)
         return self._whole._expanded(self._innovations(rows))
 
-    def prices(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-        return self._all.prices(G, rows)
+    def sensitivity(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        return self._all.sensitivity(G, rows)
 
     def total(self, weights: np.ndarray) -> np.ndarray:
         return self._all.total(weights)
 
-    def logdet_ceilings(self, root: Root, rows: np.ndarray | None) -> np.ndarray | None:
-        return self._all.logdet_ceilings(root, rows)
+    def logdet_upper_bounds(self, chol: Cholesky, rows: np.ndarray | None) -> np.ndarray | None:
+        return self._all.logdet_upper_bounds(chol, rows)
 
 
 def _whitening(correlation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..linalg.root import grams, packing, times
+from ..linalg.cholesky import grams, packing, times
 from ..linalg.threads import blockwise
 from .base import Information, quadratic_forms, weighted_triangle
 
@@ -23,7 +23,7 @@ class DenseInformation(Information):
     def factors(self, rows: np.ndarray) -> np.ndarray:
         return self._Z.take(rows, axis=0)
 
-    def prices(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+    def sensitivity(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         if self.depth == 1:
             return quadratic_forms(self._Z[:, 0], G, rows)
         if 2 * self.depth >= self.size:

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..linalg.cholesky import Cholesky, padded
 from ..linalg.gramian import Modes
-from ..linalg.root import Root, padded
 from ..linalg.threads import blockwise
 from .base import Information, quadratic_forms, weighted_triangle
 
@@ -27,25 +27,36 @@ class ProductInformation(Information):
         self._modes = modes
 
     def factors(self, rows: np.ndarray) -> np.ndarray:
-        return (self._rows.take(rows, axis=0) @ self._basis).reshape(len(rows), self.depth, self.size)
+        return (self._rows.take(rows, axis=0) @ self._basis).reshape(
+            len(rows), self.depth, self.size
+        )
 
-    def prices(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+    def sensitivity(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         carried = (self._basis.reshape(-1, self.size) @ G).reshape(self._basis.shape)
         return quadratic_forms(self._rows, padded(carried @ self._basis.T), rows)
 
     def total(self, weights: np.ndarray) -> np.ndarray:
         return (weighted_triangle(self._rows, weights) @ self._basis).reshape(-1, self.size)
 
-    def logdet_ceilings(self, root: Root, rows: np.ndarray | None) -> np.ndarray | None:
+    def logdet_upper_bounds(self, chol: Cholesky, rows: np.ndarray | None) -> np.ndarray | None:
         """Hadamard's inequality in modal coordinates, where lightly damped Gramians are nearly diagonal."""
         if self._modes is None or self._modes.log_overlap < -_MAX_OVERLAP:
             return None
-        return self._modal_logdets((np.abs(root.R @ self._modes.vectors) ** 2).sum(axis=0), rows) + 1e-7
+        return (
+            self._modal_logdets((np.abs(chol.R @ self._modes.vectors) ** 2).sum(axis=0), rows)
+            + 1e-7
+        )
 
     def own_logdets(self) -> np.ndarray | None:
-        if self._modes is None or not np.isfinite(self._modes.log_overlap) or self._rows.shape[1] > self.size:
+        if (
+            self._modes is None
+            or not np.isfinite(self._modes.log_overlap)
+            or self._rows.shape[1] > self.size
+        ):
             return None
-        return self._modal_logdets(np.zeros(len(self._modes.counts)), None) + self._modes.log_overlap
+        return (
+            self._modal_logdets(np.zeros(len(self._modes.counts)), None) + self._modes.log_overlap
+        )
 
     def _modal_logdets(self, present: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
         """``sum_j log(present_j + gain_j |c_i v_j|^2)`` over all modes, in the user's coordinates."""
@@ -58,7 +69,10 @@ class ProductInformation(Information):
 
         def work(block: slice) -> np.ndarray:
             part = energies[:, block] if rows is None else energies.take(rows[block], axis=1)
-            terms = (counts[a] * np.log((part[a:b] + present[a:b]).prod(axis=0)) for a, b in pairwise(edges))
+            terms = (
+                counts[a] * np.log((part[a:b] + present[a:b]).prod(axis=0))
+                for a, b in pairwise(edges)
+            )
             return reduce(np.add, terms)
 
         count = self.count if rows is None else len(rows)
@@ -69,12 +83,17 @@ class ProductInformation(Information):
         """The diagonals of the modal Gramians, a row per mode over its peak, and the peaks."""
         assert self._modes is not None
         vectors = self._modes.vectors * np.sqrt(self._modes.gains)
-        parts, energies = np.vstack([vectors.real.T, vectors.imag.T]), np.empty((vectors.shape[1], self.count))
+        parts, energies = (
+            np.vstack([vectors.real.T, vectors.imag.T]),
+            np.empty((vectors.shape[1], self.count)),
+        )
 
         def work(block: slice) -> np.ndarray:
             components = np.split(self._rows[block], self._rows.shape[1] // len(vectors), axis=1)
             squared = reduce(np.add, (np.square(parts @ component.T) for component in components))
-            return np.add(squared[: len(energies)], squared[len(energies) :], out=energies[:, block])[0]
+            return np.add(
+                squared[: len(energies)], squared[len(energies) :], out=energies[:, block]
+            )[0]
 
         blockwise(work, self.count, self.size)
         peaks = np.maximum(energies.max(axis=1), 1e-200)

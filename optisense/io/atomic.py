@@ -24,7 +24,9 @@ def writable(path: Any) -> Path:
     """`path`, checked to be a place for a file, so that long work can be refused before it starts."""
     path = as_path(path)
     if not os.path.isdir(path.parent):
-        raise InvalidInputError(f"cannot write {path}: the folder {path.parent} does not exist; create it first")
+        raise InvalidInputError(
+            f"cannot write {path}: the folder {path.parent} does not exist; create it first"
+        )
     if os.path.exists(path) and not os.path.isfile(path):
         raise InvalidInputError(f"cannot write {path}: it is a folder or a device; name a file")
     return path
@@ -40,7 +42,9 @@ def atomic_write(path: Any) -> Iterator[BinaryIO]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        with contextlib.suppress(OSError):  # there may be no earlier file, or no modes on this file system
+        with contextlib.suppress(
+            OSError
+        ):  # there may be no earlier file, or no modes on this file system
             shutil.copymode(target, draft)
         os.replace(draft, target)
     except OSError as error:

@@ -17,8 +17,24 @@ MAX_BYTES = 8 * 2**30
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _PACKED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd")
-_BY_ENDING = {".nc": "NetCDF", ".nc4": "NetCDF", ".npy": "npy", ".npz": "npz", ".h5": "HDF5", ".hdf5": "HDF5"}
-_DAMAGE = (OSError, EOFError, RuntimeError, ValueError, LookupError, TypeError, AttributeError, ArithmeticError)
+_BY_ENDING = {
+    ".nc": "NetCDF",
+    ".nc4": "NetCDF",
+    ".npy": "npy",
+    ".npz": "npz",
+    ".h5": "HDF5",
+    ".hdf5": "HDF5",
+}
+_DAMAGE = (
+    OSError,
+    EOFError,
+    RuntimeError,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    ArithmeticError,
+)
 
 
 def check_size(size: float, what: str, max_bytes: float | None = None) -> None:
@@ -56,7 +72,9 @@ def reading(path: str | os.PathLike[str], form: str) -> Iterator[None]:
             raise
         raise InvalidInputError(f"{path}: {error}") from None
     except MemoryError:
-        raise InvalidInputError(f"{path} does not fit in the free memory; use a part of it") from None
+        raise InvalidInputError(
+            f"{path} does not fit in the free memory; use a part of it"
+        ) from None
     except (*_DAMAGE, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
         cause = " ".join(str(getattr(error, "strerror", None) or error).split())
         raise InvalidInputError(
@@ -86,7 +104,13 @@ def format_of(path: str | os.PathLike[str]) -> str:
     if head.startswith(b"\x93NUMPY"):
         return "npy"
     if any(head.startswith(_HDF5, start) for start in (0, 512, 1024, 2048, 4096)):
-        return "MATLAB v7.3" if head.startswith(b"MATLAB") else "NetCDF" if ending in (".nc", ".nc4") else "HDF5"
+        return (
+            "MATLAB v7.3"
+            if head.startswith(b"MATLAB")
+            else "NetCDF"
+            if ending in (".nc", ".nc4")
+            else "HDF5"
+        )
     if ending == ".mat" or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return "MATLAB"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -97,11 +121,17 @@ def format_of(path: str | os.PathLike[str]) -> str:
         if all(member.endswith(".npy") for member in members):
             return "npz"
     if head.startswith(b"\xd0\xcf\x11\xe0") or ending in (".ods", ".xlsb", ".numbers"):
-        raise InvalidInputError(f"{path} is a workbook of another format, or has a password; save it as xlsx or CSV")
+        raise InvalidInputError(
+            f"{path} is a workbook of another format, or has a password; save it as xlsx or CSV"
+        )
     if head.startswith((b"PK\x03\x04", *_PACKED)):
         raise InvalidInputError(f"{path} is compressed, so unpack it first")
     if head[0] == 0x80 and head[1:2] in (b"\x02", b"\x03", b"\x04", b"\x05"):
-        raise InvalidInputError(f"{path} is a pickle, which is never loaded; save the numbers with numpy.save")
+        raise InvalidInputError(
+            f"{path} is a pickle, which is never loaded; save the numbers with numpy.save"
+        )
     if ending in _BY_ENDING:
-        raise InvalidInputError(f"{path} is not a {_BY_ENDING[ending]} file; convert it, or correct its ending")
+        raise InvalidInputError(
+            f"{path} is not a {_BY_ENDING[ending]} file; convert it, or correct its ending"
+        )
     return "text"

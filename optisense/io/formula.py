@@ -57,7 +57,11 @@ def suggestion(word: str, known: Iterable[str], noun: str, most: int = 40) -> st
     if near := difflib.get_close_matches(word.casefold(), folded, 1):
         return f"did you mean {folded[near[0]]!r}?"
     names = list(folded.values())
-    return f"the {noun} are {', '.join(names[:most])}{', ...' * (len(names) > most)}" if names else f"it has no {noun}"
+    return (
+        f"the {noun} are {', '.join(names[:most])}{', ...' * (len(names) > most)}"
+        if names
+        else f"it has no {noun}"
+    )
 
 
 class Formula:
@@ -121,7 +125,9 @@ class Formula:
             case ast.Name(name) if name in self._variables and name not in _VECTORS:
                 self._uses.append(name)
                 return lambda given: np.multiply(given[name], 1.0)
-            case ast.Subscript(ast.Name(name), ast.Constant(int(index))) if name in set(_VECTORS) & {*self._variables}:
+            case ast.Subscript(ast.Name(name), ast.Constant(int(index))) if name in set(
+                _VECTORS
+            ) & {*self._variables}:
                 return self._entry(name, index, f"{name}[{index}]")
         before = len(self._uses)
         function, operands = self._operation(node)
@@ -138,7 +144,9 @@ class Formula:
         except OverflowError:
             constant = np.inf
         if not np.isfinite(constant):
-            raise self._error(f"has the part {_source(self._text, node)}, which is too large or no real number")
+            raise self._error(
+                f"has the part {_source(self._text, node)}, which is too large or no real number"
+            )
         return lambda given: constant
 
     def _entry(self, name: str, index: int, written: str) -> _Term:
@@ -159,8 +167,14 @@ class Formula:
                 return lambda: np.float64(value), []
             case ast.Name(name) if name in _CONSTANTS:
                 return lambda: np.float64(_CONSTANTS[name]), []
-            case ast.Name(name) | ast.Subscript(ast.Name(name)) if name not in self._axes or name == "x":
-                known = [*self._axes, *(f"{v}[0]" if v in _VECTORS else v for v in self._variables), *_CONSTANTS]
+            case ast.Name(name) | ast.Subscript(ast.Name(name)) if (
+                name not in self._axes or name == "x"
+            ):
+                known = [
+                    *self._axes,
+                    *(f"{v}[0]" if v in _VECTORS else v for v in self._variables),
+                    *_CONSTANTS,
+                ]
                 raise self._error(
                     f"has {_source(self._text, node)}, which is unknown here; it may use {', '.join(known)}"
                 )
@@ -174,15 +188,21 @@ class Formula:
                 return lambda *parts: reduce(_OPERATORS[type(link)], parts), values
             case ast.Compare(left, ops, others) if all(type(op) in _OPERATORS for op in ops):
                 tests = [_OPERATORS[type(op)] for op in ops]
-                return lambda *p: reduce(np.logical_and, [f(a, b) for f, a, b in zip(tests, p, p[1:])]), [left, *others]
+                return lambda *p: reduce(
+                    np.logical_and, [f(a, b) for f, a, b in zip(tests, p, p[1:])]
+                ), [left, *others]
             case ast.IfExp(condition, then, otherwise):
                 return np.where, [condition, then, otherwise]
             case ast.Call(ast.Name(name), arguments, []):
                 if name not in _FUNCTIONS:
-                    raise self._error(f"calls {name!r}, which is unknown; {suggestion(name, _FUNCTIONS, 'functions')}")
+                    raise self._error(
+                        f"calls {name!r}, which is unknown; {suggestion(name, _FUNCTIONS, 'functions')}"
+                    )
                 function, count = _FUNCTIONS[name]
                 if len(arguments) != count:
-                    raise self._error(f"gives {name} {len(arguments)} arguments, and it takes {count}")
+                    raise self._error(
+                        f"gives {name} {len(arguments)} arguments, and it takes {count}"
+                    )
                 return function, arguments
         raise self._error(
             f"has {_source(self._text, node)}, which is not allowed; use numbers, variables, arithmetic, "
@@ -202,7 +222,9 @@ def parse(text: str) -> ast.expr:
         return ast.parse(_one_line(text), mode="eval").body
     except (SyntaxError, ValueError) as error:
         cause = getattr(error, "msg", error)
-        raise _error(text, f"cannot be parsed ({cause}); write it as in 2*x**2 + exp(-y), or x < 1 and y > 0") from None
+        raise _error(
+            text, f"cannot be parsed ({cause}); write it as in 2*x**2 + exp(-y), or x < 1 and y > 0"
+        ) from None
     except (RecursionError, MemoryError):
         raise _error(text, f"is nested more than {MAX_DEPTH} deep; simplify it") from None
 

@@ -39,14 +39,23 @@ class Response:
     @property
     def dropped(self) -> float:
         """The energy outside `basis`."""
-        return float(self.energies[len(self.F) - self.lasting :].sum() + self.unresolved * self.energies.sum())
+        return float(
+            self.energies[len(self.F) - self.lasting :].sum()
+            + self.unresolved * self.energies.sum()
+        )
 
 
-def response(pencil: Pencil, lasting: np.ndarray, starts: np.ndarray, tolerance: float, most: int) -> Response:
+def response(
+    pencil: Pencil, lasting: np.ndarray, starts: np.ndarray, tolerance: float, most: int
+) -> Response:
     """Follow the columns of `starts` until `tolerance` of them is left, and keep up to `most` directions."""
     walk, count = _Walk(pencil, lasting, starts), lasting.shape[1]
     blocks = [starts[:, :0]]
-    while walk.left > tolerance and len(blocks) <= _MAX_STEPS and sum(b.shape[1] for b in blocks) < _MAX_COLUMNS:
+    while (
+        walk.left > tolerance
+        and len(blocks) <= _MAX_STEPS
+        and sum(b.shape[1] for b in blocks) < _MAX_COLUMNS
+    ):
         blocks.append(walk.step(walk.next_pole()[0]))
     Z = np.hstack(blocks)
     blocks.clear()
@@ -69,7 +78,10 @@ def lasting_modes(pencil: Pencil, rng: np.random.Generator) -> np.ndarray:
         walk, before = _Walk(pencil, found, rng.standard_normal((pencil.size, 2))), found.shape[1]
         for _ in range(_MAX_STEPS // 2):
             pole, suspect = walk.next_pole()
-            if suspect is not None and (found := _lock(pencil, found, suspect, rng)).shape[1] > before:
+            if (
+                suspect is not None
+                and (found := _lock(pencil, found, suspect, rng)).shape[1] > before
+            ):
                 break
             walk.step(pole)
             if walk.left < 1e-3 / np.sqrt(pencil.size):
@@ -91,7 +103,10 @@ class _Walk:
     def __init__(self, pencil: Pencil, lasting: np.ndarray, starts: np.ndarray) -> None:
         self.pencil, self.lasting = pencil, lasting
         self.W = pencil.deflate(starts, lasting)
-        self.whole, self.recent = pencil.norm(starts) or 1.0, pencil.deflate(pencil.apply(self.W), lasting)
+        self.whole, self.recent = (
+            pencil.norm(starts) or 1.0,
+            pencil.deflate(pencil.apply(self.W), lasting),
+        )
 
     @property
     def left(self) -> float:
@@ -113,7 +128,9 @@ class _Walk:
         else:
             poles = -np.maximum(np.abs(ritz.real), gap) + 1j * ritz.imag
         # Scored with mirrored Ritz values, so that a spurious growth does not decide.
-        mirror = 1 - poles.conj()[:, None] * poles if pencil.discrete else poles.conj()[:, None] + poles
+        mirror = (
+            1 - poles.conj()[:, None] * poles if pencil.discrete else poles.conj()[:, None] + poles
+        )
         gains = ((poles - poles[:, None]) / mirror)[:, :, None]
         partners = np.abs(poles - poles.conj()[:, None]).argmin(axis=1)
         left = vectors @ (gains * gains[partners] * np.linalg.lstsq(vectors, w, rcond=1e-12)[0])
@@ -126,12 +143,22 @@ class _Walk:
         pencil, W, parts = self.pencil, self.W, []
         p = pole if pole.imag else pole.real
         try:
-            lu = pencil.factor(-p.conjugate(), 1.0) if pencil.discrete else pencil.factor(1.0, p.conjugate())
+            lu = (
+                pencil.factor(-p.conjugate(), 1.0)
+                if pencil.discrete
+                else pencil.factor(1.0, p.conjugate())
+            )
         except RuntimeError:  # it mirrors an unstable eigenvalue exactly
             return self.step(0.99 * pole)
-        for _ in range(2):  # conjugating the remainder makes the second pass that of the conjugate pole
+        for _ in range(
+            2
+        ):  # conjugating the remainder makes the second pass that of the conjugate pole
             X = pencil.deflate(lu.solve(pencil.E @ W), self.lasting)
-            W = pencil.deflate(pencil.apply(X), self.lasting) - p * X if pencil.discrete else W - 2 * p.real * X
+            W = (
+                pencil.deflate(pencil.apply(X), self.lasting) - p * X
+                if pencil.discrete
+                else W - 2 * p.real * X
+            )
             W = W.conj()
             parts += [X.real, X.imag] if pole.imag else [X]
         Z = np.hstack(parts) * np.sqrt(1 - abs(p) ** 2 if pencil.discrete else -2 * p.real)
@@ -142,7 +169,9 @@ class _Walk:
         return Z
 
 
-def _lock(pencil: Pencil, found: np.ndarray, guess: complex, rng: np.random.Generator) -> np.ndarray:
+def _lock(
+    pencil: Pencil, found: np.ndarray, guess: complex, rng: np.random.Generator
+) -> np.ndarray:
     """`found`, with the lasting modes that inverse iteration finds near `guess`."""
     from scipy.linalg import eig, schur
 
@@ -163,9 +192,15 @@ def _lock(pencil: Pencil, found: np.ndarray, guess: complex, rng: np.random.Gene
         if (good := lasts & (residuals <= 10 * pencil.margin)).any():
             # Round-off splits a repeated pole, such as a double integrator's, to both sides of the
             # edge. Each part is known only to the margin times its condition number: keep them all.
-            doubts = 10 * pencil.margin / np.maximum(np.abs((left.conj() * vectors).sum(axis=0)), 1e-10)
-            good = (np.abs(ritz - ritz[:, None]) <= np.minimum(doubts, doubts[:, None]))[good].any(axis=0)
-            _, Q, count = schur(F, sort=lambda x, y, ritz=ritz, good=good: good[np.abs(ritz - x - 1j * y).argmin()])
+            doubts = (
+                10 * pencil.margin / np.maximum(np.abs((left.conj() * vectors).sum(axis=0)), 1e-10)
+            )
+            good = (np.abs(ritz - ritz[:, None]) <= np.minimum(doubts, doubts[:, None]))[good].any(
+                axis=0
+            )
+            _, Q, count = schur(
+                F, sort=lambda x, y, ritz=ritz, good=good: good[np.abs(ritz - x - 1j * y).argmin()]
+            )
             return np.hstack([found, _polished(pencil, found, V @ Q[:, :count], guess)])
         guess = complex(ritz[lasts][residuals[lasts].argmin()])
         X = X if guess.imag else V[:, : X.shape[1]]
@@ -189,7 +224,9 @@ def _polished(pencil: Pencil, found: np.ndarray, U: np.ndarray, pole: complex) -
         lu, V = pencil.factor(1.0, -(pole + outwards * distance)), U
         for _ in range(8):
             V = np.linalg.qr(pencil.deflate(lu.solve(pencil.E @ V), found))[0]
-        V, _ = pencil.principal(pencil.deflate(np.hstack([V.real, V.imag]), found), 1e-13, U.shape[1])
+        V, _ = pencil.principal(
+            pencil.deflate(np.hstack([V.real, V.imag]), found), 1e-13, U.shape[1]
+        )
         if V.shape == U.shape and residual(V) < error and pencil.norm(pencil.deflate(V, U)) < 0.1:
             U = V
     return U
@@ -204,5 +241,7 @@ def _snapped(pencil: Pencil, F: np.ndarray) -> np.ndarray:
     T, Q = schur(F, output="complex")
     poles = T.diagonal()
     marginal = np.flatnonzero(np.abs(pencil.growth(poles)) <= 2 * pencil.margin)
-    T[marginal, marginal] = poles[marginal] / np.abs(poles[marginal]) if pencil.discrete else 1j * poles[marginal].imag
+    T[marginal, marginal] = (
+        poles[marginal] / np.abs(poles[marginal]) if pencil.discrete else 1j * poles[marginal].imag
+    )
     return (Q @ T @ Q.conj().T).real

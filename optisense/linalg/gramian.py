@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InvalidInputError
-from .root import EPS
+from .cholesky import EPS
 
 _NEGLIGIBLE = 1e-15
 
@@ -42,7 +42,9 @@ class ProductFactors:
     modes: Modes | None = None
 
 
-def infinite_horizon(A: np.ndarray, poles: np.ndarray, rows: np.ndarray, discrete: bool) -> np.ndarray:
+def infinite_horizon(
+    A: np.ndarray, poles: np.ndarray, rows: np.ndarray, discrete: bool
+) -> np.ndarray:
     """Factors over an infinite horizon, for a stable `A` with the eigenvalues `poles`.
 
     ``T_j = phi_j(A)`` for the orthonormal rational (Takenaka-Malmquist) functions with these poles. By the
@@ -130,7 +132,12 @@ def finite_time(A: np.ndarray, duration: float, rows: np.ndarray) -> np.ndarray:
     doublings = max(0, int(np.ceil(np.log2(max(np.linalg.norm(A, 1) * duration, 1.0)))))
     span = duration / 2**doublings
     nodes, weights = np.polynomial.legendre.leggauss(16)
-    factors = np.array([np.sqrt(w * span / 2) * rows @ expm(A * (span * (x + 1) / 2)) for x, w in zip(nodes, weights)])
+    factors = np.array(
+        [
+            np.sqrt(w * span / 2) * rows @ expm(A * (span * (x + 1) / 2))
+            for x, w in zip(nodes, weights)
+        ]
+    )
     with np.errstate(over="ignore", invalid="ignore"):
         for level in range(doublings):
             later = factors @ expm(A * (span * 2**level))
@@ -151,14 +158,18 @@ def _compress(factors: np.ndarray, limit: int) -> np.ndarray:
     return (mixing[:keep] @ flat).reshape(keep, *factors.shape[1:])
 
 
-def modes(poles: np.ndarray, vectors: np.ndarray, units: np.ndarray, discrete: bool) -> Modes | None:
+def modes(
+    poles: np.ndarray, vectors: np.ndarray, units: np.ndarray, discrete: bool
+) -> Modes | None:
     """The modal form of the infinite-horizon Gramians, or None where the eigenvectors are unreliable.
 
     `vectors` belong to the balanced state matrix, and `units` takes them back to the user's coordinates.
     """
     if not np.linalg.cond(vectors) < 1e5:
         return None
-    kernel = np.abs(1 - poles.conj()[:, None] * poles if discrete else poles.conj()[:, None] + poles)
+    kernel = np.abs(
+        1 - poles.conj()[:, None] * poles if discrete else poles.conj()[:, None] + poles
+    )
     vectors = units[:, None] * vectors
     pairs = np.triu_indices(len(poles), 1)
     with np.errstate(divide="ignore"):  # Cauchy's determinant, which is zero for a repeated pole

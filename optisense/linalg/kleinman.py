@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .cholesky import rows_of, triangle
 from .riccati import FilterModel, inverses
-from .root import rows_of, triangle
 
 _MAX_STEPS = 120  # far from the solution, a step only halves the distance
 _MAX_DOUBLINGS = 60
@@ -78,7 +78,9 @@ def _attempts(model: FilterModel, R: np.ndarray) -> Iterator[FactoredFilter | No
         _, strengths, turn = np.linalg.svd(R * units)
         strengths = strengths[strengths > 0]
         axes, back = units[:, None] * turn.T, turn / units
-        frame = FilterModel(back @ model.A @ axes, back @ model.B, axes.T @ model.W @ axes, model.discrete)
+        frame = FilterModel(
+            back @ model.A @ axes, back @ model.B, axes.T @ model.W @ axes, model.discrete
+        )
         C = np.eye(len(strengths), len(axes)) * strengths[:, None]
         weight = rows_of(model.W) @ axes
         yield from (_newton(frame, axes, weight, C, gain) for gain in _first_gains(frame, C))
@@ -113,7 +115,9 @@ def _newton(
         before = np.hstack([A @ after, B]) if model.discrete else after
         errors = np.array([np.vdot(after, after), np.square(weight @ after).sum()])
         falls = (previous - errors) / np.maximum(errors, 1e-300)
-        best = FactoredFilter(model, axes, weight, before, after, update, loop, float(np.abs(falls).max()))
+        best = FactoredFilter(
+            model, axes, weight, before, after, update, loop, float(np.abs(falls).max())
+        )
         if falls.max() < _SETTLED:  # in exact arithmetic the error never rises
             break
         gain, previous = _gain(before, C, model.discrete), errors

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InvalidInputError
-from .root import EPS
+from .cholesky import EPS
 
 
 class Pencil:
@@ -75,7 +75,9 @@ class Pencil:
             X = X - U @ (U.T @ (self.H @ X))
         return X
 
-    def principal(self, X: np.ndarray, floor: float, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def principal(
+        self, X: np.ndarray, floor: float, most: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The orthonormal directions of `X` down to `floor` times the largest, and all singular values."""
         _, values, right = np.linalg.svd(np.linalg.qr(self.root @ X, mode="r"), full_matrices=False)
         kept = np.flatnonzero(values > floor * values.max(initial=0.0))[:most]
@@ -118,7 +120,12 @@ def _lu(matrix: Any, pivoting: float = 0.1) -> Any:
     from scipy.sparse.linalg import splu
 
     matrix = sparse.csc_matrix(matrix)
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=pivoting, options={"SymmetricMode": True})
+    return splu(
+        matrix,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=pivoting,
+        options={"SymmetricMode": True},
+    )
 
 
 def _mass_solver(E: Any) -> Callable[..., np.ndarray]:

@@ -38,7 +38,15 @@ class Reduction:
 
 
 def for_filter(
-    pencil: Pencil, B: Any, C: Any, W: Any, order: int | None, most: int, tolerance: float, noise: float, seed: int
+    pencil: Pencil,
+    B: Any,
+    C: Any,
+    W: Any,
+    order: int | None,
+    most: int,
+    tolerance: float,
+    noise: float,
+    seed: int,
 ) -> Reduction:
     """The lasting modes, and the principal components of the state that the noise `B` drives.
 
@@ -52,7 +60,9 @@ def for_filter(
     room = 20 + 4 * (order or most) // 3
     fine, missing = _noise_response(pencil, lasting, B, tolerance, room, rng)
     if not len(fine.F):
-        raise InvalidInputError("the process noise is zero, so a filter has no error; give B or a disturbance")
+        raise InvalidInputError(
+            "the process noise is zero, so a filter has no error; give B or a disturbance"
+        )
     V, F = fine.basis, fine.F
     G = np.asarray(np.linalg.qr(pencil.project(V, B).T, mode="r")).T
     # Truncation in the Gramian's eigenvectors keeps the Lyapunov equation, and so stability.
@@ -86,28 +96,41 @@ def for_filter(
         order = next(int(size) for size in sizes if error(size) <= goal)
     order = min(order, len(F))
     basis = np.ascontiguousarray(V[:, :order])
-    return Reduction(basis, error(order), basis, np.eye(order), F[:order, :order].copy(), G[:order].copy())
+    return Reduction(
+        basis, error(order), basis, np.eye(order), F[:order, :order].copy(), G[:order].copy()
+    )
 
 
 def _noise_response(
-    pencil: Pencil, lasting: np.ndarray, B: Any, tolerance: float, room: int, rng: np.random.Generator
+    pencil: Pencil,
+    lasting: np.ndarray,
+    B: Any,
+    tolerance: float,
+    room: int,
+    rng: np.random.Generator,
 ) -> tuple[Response, float]:
     """The response to the noise, and the variance that it leaves out."""
     inputs, accuracy = B.shape[1], min(max(tolerance / 10, 1e-10), 1e-4)
     if inputs <= _WIDTH:
         fine = response(pencil, lasting, pencil.solve_mass(B @ np.eye(inputs)), accuracy, room)
         return fine, fine.dropped
-    starts, sizes = pencil.principal(pencil.solve_mass(B @ rng.standard_normal((inputs, _WIDTH))), 1e-12)
+    starts, sizes = pencil.principal(
+        pencil.solve_mass(B @ rng.standard_normal((inputs, _WIDTH))), 1e-12
+    )
     starts = starts * sizes[: starts.shape[1]] / np.sqrt(_WIDTH)
     if starts.shape[1] < _WIDTH:  # the sample spans all of the noise
         fine = response(pencil, lasting, starts, accuracy, room)
         return fine, fine.dropped
     fine = response(pencil, lasting, starts, 1e-3, room)
-    fresh = response(pencil, lasting, pencil.solve_mass(B @ rng.standard_normal((inputs, 4))) / 2, 1e-3, 200)
+    fresh = response(
+        pencil, lasting, pencil.solve_mass(B @ rng.standard_normal((inputs, 4))) / 2, 1e-3, 200
+    )
     return fine, pencil.norm(pencil.deflate(_factor(fresh), fine.basis)) ** 2 + fresh.dropped
 
 
-def _trials(P: np.ndarray, G: np.ndarray, rows: np.ndarray, noise: float, rng: np.random.Generator) -> np.ndarray:
+def _trials(
+    P: np.ndarray, G: np.ndarray, rows: np.ndarray, noise: float, rng: np.random.Generator
+) -> np.ndarray:
     """Information matrices of random layouts, from sensors that hardly help to those of variance `noise` or less.
 
     `P` is the covariance of the states that decay, which come last.
@@ -115,11 +138,18 @@ def _trials(P: np.ndarray, G: np.ndarray, rows: np.ndarray, noise: float, rng: n
     lasting = len(G) - len(P)
     signal = ((rows[:, lasting:] @ P) * rows[:, lasting:]).sum(axis=1).clip(0)
     # At this precision the best sensor's noise, averaged over the state's memory, equals its signal.
-    even = np.vdot(G[lasting:], G[lasting:]) / (signal.max() * np.trace(P)) if signal.any() else 1 / noise
+    even = (
+        np.vdot(G[lasting:], G[lasting:]) / (signal.max() * np.trace(P))
+        if signal.any()
+        else 1 / noise
+    )
     trials = []
     for precision in np.geomspace(even / 100, max(1e4 * even, 1 / noise), 5):
         for size in _TRIAL_SIZES:
-            chosen = [*_draw(np.sqrt(signal), size, rng), *(_draw(mode**2, 1, rng)[0] for mode in rows.T[:lasting])]
+            chosen = [
+                *_draw(np.sqrt(signal), size, rng),
+                *(_draw(mode**2, 1, rng)[0] for mode in rows.T[:lasting]),
+            ]
             trials.append(precision * rows[chosen].T @ rows[chosen])
     return np.array(trials)
 
@@ -128,7 +158,9 @@ def _draw(odds: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     return rng.choice(len(odds), count, p=odds / odds.sum() if odds.any() else None)
 
 
-def for_gramian(pencil: Pencil, C: Any, horizon: float | None, order: int | None, seed: int) -> Reduction:
+def for_gramian(
+    pencil: Pencil, C: Any, horizon: float | None, order: int | None, seed: int
+) -> Reduction:
     """The lasting modes and the initial states that show most, with a space that holds their response.
 
     The error is the share of the signal at the rows of `C` that the rest of a white initial state gives.
@@ -143,11 +175,15 @@ def for_gramian(pencil: Pencil, C: Any, horizon: float | None, order: int | None
         states, strengths = _most_observable(pencil, lasting, C, wanted, rng)
     else:
         states, strengths = _most_persistent(pencil, lasting, horizon, wanted, rng)
-    if order is None and states.shape[1] == _UNKNOWNS.stop:  # a cut at the widest gap parts no equal modes
+    if (
+        order is None and states.shape[1] == _UNKNOWNS.stop
+    ):  # a cut at the widest gap parts no equal modes
         states = states[:, : min(_UNKNOWNS, key=lambda size: strengths[size] / strengths[size - 1])]
     basis = np.hstack([lasting, pencil.orthonormal(pencil.deflate(states, lasting))])
     if not basis.shape[1]:
-        raise InvalidInputError("C is zero, so no initial state can be seen; give the candidates' rows")
+        raise InvalidInputError(
+            "C is zero, so no initial state can be seen; give the candidates' rows"
+        )
     kept = response(pencil, lasting, basis, 1e-4, max(300, 4 * basis.shape[1]))
     white = pencil.solve_inner(pencil.root.T @ rng.standard_normal((pencil.size, 8))) / np.sqrt(8)
     white = pencil.deflate(white, basis)
@@ -168,14 +204,18 @@ def carried(F: np.ndarray, starts: np.ndarray, horizon: float | None, discrete: 
     return factors.transpose(0, 2, 1)
 
 
-def _signal(pencil: Pencil, part: Response, starts: np.ndarray, C: Any, horizon: float | None) -> float:
+def _signal(
+    pencil: Pencil, part: Response, starts: np.ndarray, C: Any, horizon: float | None
+) -> float:
     """The energy of all readings from `starts`. Over an infinite horizon, only of what decays."""
     first = part.lasting if horizon is None else 0
     V, F = part.basis[:, first:], part.F[first:, first:]
     if not len(F):
         return 0.0
     rows = np.linalg.qr(C @ V, mode="r")
-    return float(np.square(rows @ carried(F, V.T @ (pencil.H @ starts), horizon, pencil.discrete)).sum())
+    return float(
+        np.square(rows @ carried(F, V.T @ (pencil.H @ starts), horizon, pencil.discrete)).sum()
+    )
 
 
 def _most_observable(
@@ -185,7 +225,9 @@ def _most_observable(
     dual = Pencil(pencil.A.T, pencil.E.T, pencil.discrete, pencil.H if pencil.galerkin else None)
     left = lasting_modes(dual, rng) if lasting.shape[1] else lasting
     seen = response(dual, left, dual.solve_mass(C.T @ np.eye(C.shape[0])), 1e-6, 4 * count + 40)
-    return pencil.principal(pencil.deflate(pencil.solve_inner(pencil.E.T @ _factor(seen)), lasting), 1e-7, count)
+    return pencil.principal(
+        pencil.deflate(pencil.solve_inner(pencil.E.T @ _factor(seen)), lasting), 1e-7, count
+    )
 
 
 def _most_persistent(
@@ -194,7 +236,9 @@ def _most_persistent(
     """The states whose response has the largest discounted sum over time. Under diffusion, the slowest modes."""
     from scipy.sparse.linalg import LinearOperator, eigsh
 
-    rate = max(0.0 if horizon is None else np.euler_gamma / horizon, 1e3 * pencil.margin)  # no round number, no pole
+    rate = max(
+        0.0 if horizon is None else np.euler_gamma / horizon, 1e3 * pencil.margin
+    )  # no round number, no pole
     lu, H, shape = pencil.factor(1.0, -rate - pencil.discrete), pencil.H, pencil.A.shape
 
     def normal(x: np.ndarray) -> np.ndarray:
@@ -209,7 +253,9 @@ def _most_persistent(
     else:
         inverse = LinearOperator(shape, lambda x: pencil.solve_inner(x.reshape(-1, 1)), dtype=float)
         start = rng.standard_normal(pencil.size)
-        values, vectors = eigsh(LinearOperator(shape, normal, dtype=float), count, H, Minv=inverse, v0=start, tol=1e-10)
+        values, vectors = eigsh(
+            LinearOperator(shape, normal, dtype=float), count, H, Minv=inverse, v0=start, tol=1e-10
+        )
     best = np.argsort(-values)[:count]
     return vectors[:, best], values[best]
 
@@ -224,11 +270,15 @@ def _covariance(F: np.ndarray, G: np.ndarray, discrete: bool) -> np.ndarray:
 
     if not len(F):
         return F
-    return symmetric(solve_discrete_lyapunov(F, G @ G.T) if discrete else solve_continuous_lyapunov(F, -G @ G.T))
+    return symmetric(
+        solve_discrete_lyapunov(F, G @ G.T) if discrete else solve_continuous_lyapunov(F, -G @ G.T)
+    )
 
 
 def _check_order(order: int | None, lasting: np.ndarray) -> int:
     count = lasting.shape[1]
     if order is not None and order < count:
-        raise InvalidInputError(f"order must be at least {count}, the number of modes that do not decay, not {order}")
+        raise InvalidInputError(
+            f"order must be at least {count}, the number of modes that do not decay, not {order}"
+        )
     return count

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .root import EPS
+from .cholesky import EPS
 
 _MAX_DOUBLINGS = 64
 _EDGE = 256 * EPS
@@ -85,7 +85,9 @@ class FilterModel:
         poles, left, right = eig(A, left=True)
         doubt = _EDGE / np.maximum(np.abs((left.conj() * right).sum(axis=0)), 100 * _EDGE)
         lasts = self.growth(poles) >= -doubt
-        _, vectors, count = schur(A, sort=lambda real, imag: lasts[np.abs(poles - complex(real, imag)).argmin()])
+        _, vectors, count = schur(
+            A, sort=lambda real, imag: lasts[np.abs(poles - complex(real, imag)).argmin()]
+        )
         return vectors[:, :count]
 
     @cached_property
@@ -111,7 +113,9 @@ class FilterModel:
                 poles, modes = np.linalg.eig(inside)
                 worst = self.growth(poles).argmax()
                 return (
-                    (complex(poles[worst]), hidden @ modes[:, worst]) if self.growth(poles)[worst] >= -_EDGE else None
+                    (complex(poles[worst]), hidden @ modes[:, worst])
+                    if self.growth(poles)[worst] >= -_EDGE
+                    else None
                 )
             hidden = hidden @ staying
         return None
@@ -119,7 +123,9 @@ class FilterModel:
     def covariances(self, M: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         """The stabilising solution for each matrix in the batch `M`; NaN where there is none."""
         unit = np.eye(len(self.A))
-        if start is None and self._unexcited:  # from zero, a growing mode that no noise reaches would stay "known"
+        if (
+            start is None and self._unexcited
+        ):  # from zero, a growing mode that no noise reaches would stay "known"
             start = unit / np.maximum(M.trace(axis1=1, axis2=2), 1e-300)[:, None, None]
         a, G, H = np.broadcast_to(self.A.T, M.shape), M, np.broadcast_to(self.Q, M.shape)
         with np.errstate(all="ignore"):
@@ -139,7 +145,10 @@ class FilterModel:
         if self.stable:
             return False
         reach, modes = self.B.T / units, self._lasting(A.T)
-        return self._hidden(A.T, modes @ _null(reach @ modes, 1e-6 * np.linalg.norm(reach))) is not None
+        return (
+            self._hidden(A.T, modes @ _null(reach @ modes, 1e-6 * np.linalg.norm(reach)))
+            is not None
+        )
 
     def shift(self, M: np.ndarray) -> np.ndarray:
         """A Cayley shift for each `M`: between the slowest and fastest rates, and clear of unstable poles."""
@@ -149,7 +158,9 @@ class FilterModel:
         slowest = np.maximum(np.abs(self.poles).min(), 1e-6 * fastest)
         return np.maximum(np.sqrt(slowest * fastest), 2.1 * self.poles.real.max())[..., None, None]
 
-    def _cayley(self, a: np.ndarray, G: np.ndarray, H: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _cayley(
+        self, a: np.ndarray, G: np.ndarray, H: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The discrete equation with the same solution as ``a' X + X a - X G X + H = 0``."""
         unit, shift = np.eye(len(self.A)), self.shift(G)
         inverse = inverses(a - shift * unit)
@@ -166,7 +177,9 @@ def _double(a: np.ndarray, G: np.ndarray, H: np.ndarray, offset: np.ndarray) -> 
         change = transposed(a) @ (H @ step)
         a, G, H = a @ step, G + a @ (inverse @ G) @ transposed(a), H + change
         sizes = np.abs(_diagonals(H) + offset)
-        settled = (np.abs(_diagonals(change)) <= 1e-11 * sizes + 1e-24 * sizes.max(axis=1, keepdims=True)).all(axis=1)
+        settled = (
+            np.abs(_diagonals(change)) <= 1e-11 * sizes + 1e-24 * sizes.max(axis=1, keepdims=True)
+        ).all(axis=1)
         result[active[settled]] = H[settled]
         if not (going := ~settled & (sizes.max(axis=1) < 1e150)).all():
             active, a, G, H, offset = active[going], a[going], G[going], H[going], offset[going]

@@ -8,7 +8,9 @@ _LONGEST_DIRECT = 2500  # a longer short side makes Lanczos iteration cheaper th
 _GRAM_RANGE = 1e-7  # squaring keeps about nine digits of an eigenvalue this far below the largest
 
 
-def truncated_svd(matrix: np.ndarray, rank: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def truncated_svd(
+    matrix: np.ndarray, rank: int, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`U`, `s` and `V`, with `rank` columns, such that ``U diag(s) V'`` is nearest to `matrix`.
 
     The largest entry of each column of `U` is positive, so the result does not depend on the method.
@@ -29,7 +31,9 @@ def truncated_svd(matrix: np.ndarray, rank: int, seed: int = 0) -> tuple[np.ndar
 
 def singular_values(matrix: np.ndarray) -> np.ndarray:
     """All singular values, largest first."""
-    return np.linalg.svd(_triangle(matrix.T if matrix.shape[0] < matrix.shape[1] else matrix), compute_uv=False)
+    return np.linalg.svd(
+        _triangle(matrix.T if matrix.shape[0] < matrix.shape[1] else matrix), compute_uv=False
+    )
 
 
 def _from_squares(tall: np.ndarray, rank: int, seed: int) -> np.ndarray | None:
@@ -40,13 +44,17 @@ def _from_squares(tall: np.ndarray, rank: int, seed: int) -> np.ndarray | None:
     if size <= _LONGEST_DIRECT or rank > size // 10:
         from scipy.linalg import eigh
 
-        values, vectors = eigh(tall.T @ tall, subset_by_index=(size - rank, size - 1), overwrite_a=True)
+        values, vectors = eigh(
+            tall.T @ tall, subset_by_index=(size - rank, size - 1), overwrite_a=True
+        )
     else:
         from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
         gram = LinearOperator((size, size), matvec=lambda v: tall.T @ (tall @ v), dtype=float)
         try:
-            values, vectors = eigsh(gram, rank, v0=np.random.default_rng(seed).standard_normal(size), tol=1e-12)
+            values, vectors = eigsh(
+                gram, rank, v0=np.random.default_rng(seed).standard_normal(size), tol=1e-12
+            )
         except ArpackError:
             return None
     return vectors if len(values) == rank and values.min() > _GRAM_RANGE * values.max() else None

@@ -101,7 +101,9 @@ def blockwise(
             result[block] = work(block)
 
     # The context carries the caller's `numpy.errstate`.
-    helpers = [_pool(os.getpid()).submit(copy_context().run, run, share) for share in range(1, threads)]
+    helpers = [
+        _pool(os.getpid()).submit(copy_context().run, run, share) for share in range(1, threads)
+    ]
     run(0)
     for share, helper in enumerate(helpers, 1):
         if helper.cancel():  # never wait on a busy pool: the call may be nested

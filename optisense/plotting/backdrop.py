@@ -34,13 +34,24 @@ class Backdrop(ABC):
     def locate(self, indices: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Where sensors appear, with columns in the order of the plot's axes."""
 
-    def shade(self, ax: Any, indices: np.ndarray, positions: np.ndarray, shares: np.ndarray) -> None:
+    def shade(
+        self, ax: Any, indices: np.ndarray, positions: np.ndarray, shares: np.ndarray
+    ) -> None:
         """Mark cells that are filled to these `shares` of their caps."""
         points = self.locate(indices, positions)[:, : 3 if ax.name == "3d" else 2]
         style = {"depthshade": False} if ax.name == "3d" else {}
         size = np.clip(8000 / max(len(points), 1), 2, 30)
         colors = share_colors()(shares)
-        ax.scatter(*points.T, s=size, c=colors, marker="s", linewidths=0, zorder=5, label="sensors", **style)
+        ax.scatter(
+            *points.T,
+            s=size,
+            c=colors,
+            marker="s",
+            linewidths=0,
+            zorder=5,
+            label="sensors",
+            **style,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +70,14 @@ class Profile(Backdrop):
         curve = self._curve()
         x, y = curve[np.argsort(curve[:, 0])].T
         if self.places is None:
-            ax.plot(x, y, ".", color=LINE_COLOR, markersize=np.clip(100 / np.sqrt(len(x)), 1, 8), rasterized=True)
+            ax.plot(
+                x,
+                y,
+                ".",
+                color=LINE_COLOR,
+                markersize=np.clip(100 / np.sqrt(len(x)), 1, 8),
+                rasterized=True,
+            )
             ax.xaxis.get_major_locator().set_params(integer=True)
         else:
             ax.plot(x, y, color=LINE_COLOR)
@@ -95,7 +113,9 @@ class Cloud(Backdrop):
         room = min(1.0, ax.bbox.width * ax.bbox.height / ax.figure.dpi**2 / 20)
         size = np.clip(40_000 / len(points), 2, 90) * room
         style = {"alpha": 0.35, "s": size / 2, "depthshade": False} if solid else {"s": size}
-        dots = ax.scatter(*points.T, c=self.values[shown], cmap=COLORMAP, linewidths=0, rasterized=True, **style)
+        dots = ax.scatter(
+            *points.T, c=self.values[shown], cmap=COLORMAP, linewidths=0, rasterized=True, **style
+        )
         dots.set_label(self.title)
         label_axes(ax, [self.names[k] for k in self.columns])
         if not solid:
@@ -115,7 +135,9 @@ def share_colors() -> Any:
     """The sensors' colour, from transparent at 0 to opaque at 1."""
     from matplotlib.colors import LinearSegmentedColormap, to_rgba
 
-    return LinearSegmentedColormap.from_list("share", [to_rgba(SENSOR_COLOR, 0), to_rgba(SENSOR_COLOR, 1)])
+    return LinearSegmentedColormap.from_list(
+        "share", [to_rgba(SENSOR_COLOR, 0), to_rgba(SENSOR_COLOR, 1)]
+    )
 
 
 def proportion(points: np.ndarray) -> float | None:

@@ -30,17 +30,21 @@ def plot_design(design: Design, ax: Any = None) -> Any:
     """
     instance(design, "design", Design, "select(system, 10)")
     if design.problem is None:
-        raise InvalidInputError("this design has no problem to draw; plot problem.evaluate(design.indices)")
+        raise InvalidInputError(
+            "this design has no problem to draw; plot problem.evaluate(design.indices)"
+        )
     if design.trajectories is not None:
         ax = draw_paths(design, ax)
         ax.set_title(_caption(design), fontsize="medium", pad=14, parse_math=False)
         return ax
-    candidates, rows = design.problem._candidates, design.problem._rows_of(design)
+    candidates, rows = design.problem.offer, design.problem.rows_of(design)
     backdrops = backdrops_of(design.problem, rows, design.weights)
     if ax is None:
         panels = new_panels(len(backdrops), backdrops[0])
     elif not hasattr(ax, "scatter") or (ax.name == "3d" and backdrops[0].projection != "3d"):
-        raise InvalidInputError(f"ax must be one Matplotlib axes, flat unless the sites are 3-D, not {ax!r}")
+        raise InvalidInputError(
+            f"ax must be one Matplotlib axes, flat unless the sites are 3-D, not {ax!r}"
+        )
     else:
         panels = [ax] if len(backdrops) == 1 else inset_panels(ax, len(backdrops))
     images = [backdrop.draw(panel) for backdrop, panel in zip(backdrops, panels)]
@@ -49,17 +53,30 @@ def plot_design(design: Design, ax: Any = None) -> Any:
     shaded = candidates.caps is not None and candidates.caps.min() < 1
     for stage, (backdrop, panel) in enumerate(zip(backdrops, panels)):
         own = rows // candidates.width == stage
-        indices, positions, weights = design.indices[own], design.positions[own], design.weights[own]
+        indices, positions, weights = (
+            design.indices[own],
+            design.positions[own],
+            design.weights[own],
+        )
         if panel.name == "3d":
             panel.computed_zorder = False
         if shaded:
             backdrop.shade(panel, indices, positions, weights / candidates.caps[rows[own]])
         else:
             labels = indices if design.names is None else np.array(design.names)[own]
-            draw_sensors(panel, backdrop.locate(indices, positions), weights, labels if len(panels) == 1 else None)
+            draw_sensors(
+                panel,
+                backdrop.locate(indices, positions),
+                weights,
+                labels if len(panels) == 1 else None,
+            )
         if len(panels) > 1:
             start, end = candidates.edges[stage : stage + 2]
-            panel.set_title(f"t = {start:.6g} to {end:.6g}", fontsize="medium" if ax is None else "x-small", pad=4)
+            panel.set_title(
+                f"t = {start:.6g} to {end:.6g}",
+                fontsize="medium" if ax is None else "x-small",
+                pad=4,
+            )
     if shaded:
         from matplotlib.cm import ScalarMappable
         from matplotlib.colors import Normalize
@@ -77,15 +94,22 @@ def plot_design(design: Design, ax: Any = None) -> Any:
 
 def sensitivity_function(problem: Problem, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """How fast weight at each candidate would lower the criterion of this design, smoothed at its kinks."""
-    objective = problem._objective
-    root = objective.regular(objective.root(rows, weights))
-    return objective.information.prices(objective.kernel.smoothed(root, 0.01).slope(root))
+    objective = problem.objective
+    chol = objective.regular(objective.cholesky(rows, weights))
+    return objective.information.sensitivity(objective.engine.smoothed(chol, 0.01).slope(chol))
 
 
 def backdrops_of(problem: Problem, rows: np.ndarray, weights: np.ndarray) -> list[Backdrop]:
     """For each stage of a design, the richest picture that the problem's geometry allows."""
-    grid, mesh, candidates = problem.system._grid, getattr(problem.system, "mesh", None), problem._candidates
-    indices, positions = candidates.indices[: candidates.n_sites], candidates.positions[: candidates.n_sites]
+    grid, mesh, candidates = (
+        problem.system.site_grid,
+        getattr(problem.system, "mesh", None),
+        problem.offer,
+    )
+    indices, positions = (
+        candidates.indices[: candidates.n_sites],
+        candidates.positions[: candidates.n_sites],
+    )
     dim = positions.shape[1]
 
     def by_site(values: np.ndarray) -> np.ndarray:  # a row per stage, for the best grade
@@ -94,7 +118,7 @@ def backdrops_of(problem: Problem, rows: np.ndarray, weights: np.ndarray) -> lis
     if grid is not None and dim == len(grid.axes):
         return [grid_backdrop(grid)] * candidates.stages
     if not dim:
-        traces = candidates.information.prices(np.eye(candidates.information.size))
+        traces = candidates.information.sensitivity(np.eye(candidates.information.size))
         label = "sensitivity (root of the information's trace)"
         return [Profile(indices, None, part, label) for part in by_site(np.sqrt(traces.clip(0)))]
     parts = by_site(sensitivity_function(problem, rows, weights))
@@ -105,7 +129,9 @@ def backdrops_of(problem: Problem, rows: np.ndarray, weights: np.ndarray) -> lis
     return [Cloud(positions, part, list(range(min(dim, 3))), "xyz", _SENSITIVITY) for part in parts]
 
 
-def draw_sensors(ax: Any, points: np.ndarray, weights: np.ndarray, labels: np.ndarray | None) -> None:
+def draw_sensors(
+    ax: Any, points: np.ndarray, weights: np.ndarray, labels: np.ndarray | None
+) -> None:
     """Markers with areas in proportion to `weights`, labelled while they are few."""
     from matplotlib.patheffects import withStroke
 
@@ -139,8 +165,12 @@ def draw_sensors(ax: Any, points: np.ndarray, weights: np.ndarray, labels: np.nd
 
 
 def _caption(design: Design) -> str:
-    candidates, count = design.problem._candidates, len(design.indices)
-    each = np.bincount(design.stages, minlength=candidates.stages) if design.stages is not None else [count]
+    candidates, count = design.problem.offer, len(design.indices)
+    each = (
+        np.bincount(design.stages, minlength=candidates.stages)
+        if design.stages is not None
+        else [count]
+    )
     if candidates.caps is not None:
         text = "sensor density"
     elif len(each) > 1 and min(each) == max(each):

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from ..economics.grades import Offer
 
 
-def plot_grades(offers: Sequence[Offer], target: float | None, winner: Offer | None, ax: Any = None) -> Any:
+def plot_grades(
+    offers: Sequence[Offer], target: float | None, winner: Offer | None, ax: Any = None
+) -> Any:
     """A curve for each grade, with the number of sensors at its points. Networks of infinite value are left out."""
     from matplotlib import pyplot
 
@@ -25,14 +27,20 @@ def plot_grades(offers: Sequence[Offer], target: float | None, winner: Offer | N
     shown, entries = [offer for offer in offers if np.isfinite(offer.design.value)], []
     for i, grade in enumerate(dict.fromkeys(offer.grade for offer in offers)):
         own = [offer for offer in shown if offer.grade == grade]
-        values, prices = [offer.design.value for offer in own], [offer.price for offer in own]
-        (line,) = ax.plot(values, prices, marker="osD^v"[i % 5], markersize=4, label=str(grade))
+        values, sensitivity = [offer.design.value for offer in own], [offer.price for offer in own]
+        (line,) = ax.plot(
+            values, sensitivity, marker="osD^v"[i % 5], markersize=4, label=str(grade)
+        )
         entries.append(line)
-        for offer, point in zip(own, zip(values, prices)):
+        for offer, point in zip(own, zip(values, sensitivity)):
             style = {"textcoords": "offset points", "size": 8, "color": line.get_color()}
             ax.annotate(str(offer.n_sensors), point, (8, 7) if offer is winner else (4, 3), **style)
     if target is not None:
-        entries.append(ax.axvline(target, color="black", linestyle="--", linewidth=1, label=f"target, {target:.4g}"))
+        entries.append(
+            ax.axvline(
+                target, color="black", linestyle="--", linewidth=1, label=f"target, {target:.4g}"
+            )
+        )
     title = "" if target is None else "No network meets the target"
     if winner is not None:
         ring = {"markersize": 14, "markerfacecolor": "none", "markeredgewidth": 2, "color": "black"}
@@ -46,7 +54,11 @@ def plot_grades(offers: Sequence[Offer], target: float | None, winner: Offer | N
     label_axes(ax, [f"{offers[0].design.criterion} (lower is better)", "total price"])
     ax.set_title(title, fontsize="medium", parse_math=False)
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, "alignment": "left"}
-    legend = ax.legend(entries, [""] * len(entries), title="grade (numbers\ncount sensors)", **place)
-    for text, entry in zip(legend.get_texts(), entries):  # set afterwards, so that a name may start with "_"
+    legend = ax.legend(
+        entries, [""] * len(entries), title="grade (numbers\ncount sensors)", **place
+    )
+    for text, entry in zip(
+        legend.get_texts(), entries
+    ):  # set afterwards, so that a name may start with "_"
         text.set(text=entry.get_label(), parse_math=False)
     return ax

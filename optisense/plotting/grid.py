@@ -8,8 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..systems.base import Grid
-from .backdrop import COLORMAP, LINE_COLOR, Backdrop, Cloud, keep_proportions, label_axes, proportion
+from ..data.grid import Grid
+from .backdrop import (
+    COLORMAP,
+    LINE_COLOR,
+    Backdrop,
+    Cloud,
+    keep_proportions,
+    label_axes,
+    proportion,
+)
 
 _ACROSS = re.compile(r"(.*_)?[rx]?lon(g|gitude)?s?(_.*)?|x(c|_.*)?|.*_x", re.I)
 _UP = re.compile(r"(.*_)?[rx]?lat(itude)?s?(_.*)?|y(c|_.*)?|.*_y", re.I)
@@ -31,7 +39,10 @@ def grid_backdrop(grid: Grid) -> Backdrop:
 def plot_columns(names: tuple[str, ...], varying: np.ndarray) -> list[int]:
     """Longitude or x runs across and latitude or y up; otherwise the last axis runs across, as in an image."""
     columns = [int(k) for k in np.flatnonzero(varying)[::-1]] or [0]
-    return sorted(columns, key=lambda k: 0 if _ACROSS.fullmatch(names[k]) else 1 if _UP.fullmatch(names[k]) else 2)[:3]
+    return sorted(
+        columns,
+        key=lambda k: 0 if _ACROSS.fullmatch(names[k]) else 1 if _UP.fullmatch(names[k]) else 2,
+    )[:3]
 
 
 def _is_sheet(centres: np.ndarray) -> bool:
@@ -77,7 +88,10 @@ class Map(Backdrop):
 
     @property
     def figure_size(self) -> tuple[float, float]:
-        return (9.0, float(np.clip(1.2 + 7 * (proportion(self.centres.reshape(-1, 2)) or 0.35), 3.5, 7.5)))
+        return (
+            9.0,
+            float(np.clip(1.2 + 7 * (proportion(self.centres.reshape(-1, 2)) or 0.35), 3.5, 7.5)),
+        )
 
     def draw(self, ax: Any) -> Any:
         from matplotlib import colormaps

@@ -29,18 +29,39 @@ def plot_history(design: Design, ax: Any = None) -> Any:
     values = np.array(design.history or [design.value])
     steps, finite = np.arange(1, len(values) + 1), np.isfinite(values)
     marker = "." if len(values) <= 100 else ""
-    ax.plot(steps, np.where(finite, values, np.nan), color=LINE_COLOR, marker=marker, label="search")
+    ax.plot(
+        steps, np.where(finite, values, np.nan), color=LINE_COLOR, marker=marker, label="search"
+    )
     drawn = values[finite].tolist()
     if np.isfinite(design.value):
-        ax.plot(steps[-1], design.value, "o", color=SENSOR_COLOR, label=f"returned design, {design.value:.6g}")
+        ax.plot(
+            steps[-1],
+            design.value,
+            "o",
+            color=SENSOR_COLOR,
+            label=f"returned design, {design.value:.6g}",
+        )
         drawn.append(design.value)
     if design.bound is not None:
-        ax.axhline(design.bound, color="black", linestyle="--", linewidth=1, label=f"proven bound, {design.bound:.6g}")
+        ax.axhline(
+            design.bound,
+            color="black",
+            linestyle="--",
+            linewidth=1,
+            label=f"proven bound, {design.bound:.6g}",
+        )
         drawn.append(design.bound)
     if not finite.all():
         changes = np.flatnonzero(np.diff(np.r_[True, finite, True])).reshape(-1, 2)
         spans = [(start + 0.5, end - start) for start, end in changes]
-        ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), color="0.92", zorder=0, label="infinite")
+        ax.broken_barh(
+            spans,
+            (0, 1),
+            transform=ax.get_xaxis_transform(),
+            color="0.92",
+            zorder=0,
+            label="infinite",
+        )
     if drawn and 0 < 30 * min(drawn) < max(drawn):
         ax.set_yscale("log")
     pad = max(0.5, 0.02 * len(values))

@@ -7,7 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .backdrop import COLORMAP, Backdrop, Cloud, Profile, keep_proportions, label_axes, proportion, share_colors
+from .backdrop import (
+    COLORMAP,
+    Backdrop,
+    Cloud,
+    Profile,
+    keep_proportions,
+    label_axes,
+    proportion,
+    share_colors,
+)
 
 
 def mesh_backdrop(mesh: Any, positions: np.ndarray, values: np.ndarray, title: str) -> Backdrop:
@@ -54,12 +63,20 @@ class Rod(Profile):
         line.set_data(np.insert(curve, gaps, np.nan, axis=0).T)
         ax.set_xlim(ends.min(), ends.max())
 
-    def shade(self, ax: Any, indices: np.ndarray, positions: np.ndarray, shares: np.ndarray) -> None:
+    def shade(
+        self, ax: Any, indices: np.ndarray, positions: np.ndarray, shares: np.ndarray
+    ) -> None:
         if not _on_cells(self.mesh, self._curve()[:, :1]):
             return super().shade(ax, indices, positions, shares)
         x = self._ends()[indices][:, [0, 1, 1, 0]]
         corners = np.stack([x, np.broadcast_to([0, 0, 0.06, 0.06], x.shape)], axis=-1)
-        _polygons(ax, corners, facecolors=share_colors()(shares), transform=ax.get_xaxis_transform(), label="sensors")
+        _polygons(
+            ax,
+            corners,
+            facecolors=share_colors()(shares),
+            transform=ax.get_xaxis_transform(),
+            label="sensors",
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +94,19 @@ class Sheet(Cloud):
         nodes, cells = self.mesh.p.T, self.mesh.t.T
         ax.use_sticky_edges = False
         ax.margins(0.02)
-        if len(self.positions) > cells.max() and np.array_equal(self.positions, nodes[: len(self.positions)]):
-            triangles = cells if cells.shape[1] == 3 else np.vstack([cells[:, :3], cells[:, [2, 3, 0]]])
+        if len(self.positions) > cells.max() and np.array_equal(
+            self.positions, nodes[: len(self.positions)]
+        ):
+            triangles = (
+                cells if cells.shape[1] == 3 else np.vstack([cells[:, :3], cells[:, [2, 3, 0]]])
+            )
             image = ax.tripcolor(
-                *self.positions.T, self.values, triangles=triangles, shading="gouraud", cmap=COLORMAP, rasterized=True
+                *self.positions.T,
+                self.values,
+                triangles=triangles,
+                shading="gouraud",
+                cmap=COLORMAP,
+                rasterized=True,
             )
         elif _on_cells(self.mesh, self.positions):
             image = _polygons(ax, nodes[cells], array=self.values, cmap=COLORMAP)
@@ -95,10 +121,17 @@ class Sheet(Cloud):
         keep_proportions(ax, nodes)
         return image
 
-    def shade(self, ax: Any, indices: np.ndarray, positions: np.ndarray, shares: np.ndarray) -> None:
+    def shade(
+        self, ax: Any, indices: np.ndarray, positions: np.ndarray, shares: np.ndarray
+    ) -> None:
         if not _on_cells(self.mesh, self.positions):
             return super().shade(ax, indices, positions, shares)
-        _polygons(ax, self.mesh.p.T[self.mesh.t.T[indices]], facecolors=share_colors()(shares), label="sensors")
+        _polygons(
+            ax,
+            self.mesh.p.T[self.mesh.t.T[indices]],
+            facecolors=share_colors()(shares),
+            label="sensors",
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +149,11 @@ class Solid(Cloud):
 
     def draw(self, ax: Any) -> Any:
         solid = ax.name == "3d"
-        _polygons(ax, self._faces(self.mesh.boundary_facets()), facecolors=(0.5, 0.5, 0.5, 0.1) if solid else "0.88")
+        _polygons(
+            ax,
+            self._faces(self.mesh.boundary_facets()),
+            facecolors=(0.5, 0.5, 0.5, 0.1) if solid else "0.88",
+        )
         image = super().draw(ax)
         if solid:
             sides = np.ptp(self.mesh.p, axis=1)
@@ -125,14 +162,23 @@ class Solid(Cloud):
             ax.locator_params(nbins=4)
         return image
 
-    def shade(self, ax: Any, indices: np.ndarray, positions: np.ndarray, shares: np.ndarray) -> None:
+    def shade(
+        self, ax: Any, indices: np.ndarray, positions: np.ndarray, shares: np.ndarray
+    ) -> None:
         """Draw the surface of the filled region, leaving out the faces between cells that are equally full."""
         if not _on_cells(self.mesh, self.positions):
             return super().shade(ax, indices, positions, shares)
-        filled = np.zeros(len(self.positions) + 1)  # the last entry stands for the outside, which is cell -1
+        filled = np.zeros(
+            len(self.positions) + 1
+        )  # the last entry stands for the outside, which is cell -1
         filled[indices] = shares
         sides = filled[self.mesh.f2t]
         facets = np.flatnonzero(np.ptp(sides, axis=0) > 0.01)
         colors = share_colors()(sides.max(axis=0)[facets])
-        style = {"edgecolors": colors * (0.5, 0.5, 0.5, 1), "linewidths": 0.2, "antialiaseds": True, "zorder": 5}
+        style = {
+            "edgecolors": colors * (0.5, 0.5, 0.5, 1),
+            "linewidths": 0.2,
+            "antialiaseds": True,
+            "zorder": 5,
+        }
         _polygons(ax, self._faces(facets), facecolors=colors, label="sensors", **style)

@@ -21,7 +21,10 @@ def new_panels(count: int, backdrop: Backdrop) -> list[Any]:
     if count > 1:
         width, height = 3.4 * columns + 1, (3.4 * height / width + 0.3) * rows + 0.4
     figure = pyplot.figure(figsize=(width, height), layout="constrained")
-    return [figure.add_subplot(rows, columns, i + 1, projection=backdrop.projection) for i in range(count)]
+    return [
+        figure.add_subplot(rows, columns, i + 1, projection=backdrop.projection)
+        for i in range(count)
+    ]
 
 
 def inset_panels(ax: Any, count: int) -> list[Any]:
@@ -60,11 +63,18 @@ def add_colorbars(panels: list[Any], scales: list[tuple[Any, str]]) -> None:
     ax, step = panels[0], 1.08 / max(len(scales), 1)
     for i, (image, label) in enumerate(scales):
         if len(panels) > 1:
-            place = {"ax": panels, "aspect": 35, "pad": 0.04 if ax.name == "3d" else 0.01, "fraction": 0.04}
+            place = {
+                "ax": panels,
+                "aspect": 35,
+                "pad": 0.04 if ax.name == "3d" else 0.01,
+                "fraction": 0.04,
+            }
         else:
             box = (1.15 if ax.name == "3d" else 1.03, 1.08 - (i + 1) * step, 0.025, step - 0.08)
             place = {"cax": ax.inset_axes(box)}
         bar = ax.figure.colorbar(image, **place)
         if image.cmap(0.0)[3] == 1:  # see-through dots keep a solid bar
             bar.solids.set_alpha(1)
-        bar.set_label(label.replace(" of ", " of\n", 1) if len(label) > 32 else label, parse_math=False)
+        bar.set_label(
+            label.replace(" of ", " of\n", 1) if len(label) > 32 else label, parse_math=False
+        )

@@ -10,7 +10,7 @@ from .._checks import integer
 from ..design import Design
 from ..errors import InvalidInputError
 from ..io.atomic import writable, write_text
-from ..linalg.root import Root
+from ..linalg.cholesky import Cholesky
 from .backdrop import Backdrop, Cloud
 from .mesh import mesh_backdrop
 from .panels import add_colorbars, new_panels
@@ -26,15 +26,15 @@ def draw_paths(design: Design, ax: Any) -> Any:
     On a line they are drawn against time.
     """
     problem, paths = design.problem, _paths(design)
-    objective = problem._objective
-    root = objective.regular(Root.of_matrix(design.information))
-    values = objective.information.prices(objective.kernel.smoothed(root, 0.01).slope(root))
+    objective = problem.objective
+    chol = objective.regular(Cholesky.of_matrix(design.information))
+    values = objective.information.sensitivity(objective.engine.smoothed(chol, 0.01).slope(chol))
     if paths.shape[2] == 1:
         from matplotlib import pyplot
 
         ax = ax or pyplot.figure(layout="constrained").add_subplot()
         paths = np.stack(np.broadcast_arrays(paths[..., 0], np.asarray(design.times)), axis=2)
-        region = problem._candidates.motion.region
+        region = problem.offer.motion.region
         ax.set(xlabel="x", ylabel="t", xlim=(region.low[0], region.high[0]), facecolor="0.8")
     else:
         backdrop = _backdrop(design, values, "sensitivity function at rest")
@@ -42,13 +42,32 @@ def draw_paths(design: Design, ax: Any) -> Any:
         add_colorbars([ax], [(backdrop.draw(ax), "sensitivity function at rest")])
         _draw_obstacles(design, ax)
     lines = []
-    for number, (path, weight) in enumerate(zip(paths[..., : 3 if ax.name == "3d" else 2], design.weights)):
+    for number, (path, weight) in enumerate(
+        zip(paths[..., : 3 if ax.name == "3d" else 2], design.weights)
+    ):
         style = {"color": _COLORS[number % len(_COLORS)], "zorder": 6}
         lines += ax.plot(
-            *path.T, linewidth=1 + 3 * weight / design.weights.max(), label=f"weight {weight:.3f}", **style
+            *path.T,
+            linewidth=1 + 3 * weight / design.weights.max(),
+            label=f"weight {weight:.3f}",
+            **style,
         )
-        ax.plot(*path[:1].T, "o", markersize=9, markerfacecolor="white", markeredgewidth=2, clip_on=False, **style)
-    lines += ax.plot(*[[]] * (3 if ax.name == "3d" else 2), "o", color="0.2", markerfacecolor="white", label="start")
+        ax.plot(
+            *path[:1].T,
+            "o",
+            markersize=9,
+            markerfacecolor="white",
+            markeredgewidth=2,
+            clip_on=False,
+            **style,
+        )
+    lines += ax.plot(
+        *[[]] * (3 if ax.name == "3d" else 2),
+        "o",
+        color="0.2",
+        markerfacecolor="white",
+        label="start",
+    )
     ax.legend(handles=lines, fontsize="small", facecolor="0.85", ncols=1 + len(paths) // 8)
     return ax
 
@@ -58,13 +77,17 @@ def animate(design: Design, path: Any, frames: int) -> Any:
     from matplotlib import pyplot
     from matplotlib.animation import FuncAnimation, writers
 
-    paths, system, frames = _paths(design), design.problem.system, integer(frames, "frames", 2, _MOST_FRAMES)
+    paths, system, frames = (
+        _paths(design),
+        design.problem.system,
+        integer(frames, "frames", 2, _MOST_FRAMES),
+    )
     path = None if path is None else writable(path)
     if path is not None and path.suffix.lower() not in _WRITERS:
         raise InvalidInputError(f"cannot save to {path}; name a .gif, .mp4 or .html file")
     assert design.times is not None
-    times, positions = design.times, system._site_positions()
-    field, line = system._response(positions, system.theta), paths.shape[2] == 1
+    times, positions = design.times, system.site_positions()
+    field, line = system.response_at(positions, system.theta), paths.shape[2] == 1
     ax: Any = (
         pyplot.figure(layout="constrained").add_subplot()
         if line
@@ -80,18 +103,33 @@ def animate(design: Design, path: Any, frames: int) -> Any:
         if line:
             order = np.argsort(positions[:, 0])
             ax.plot(positions[order, 0], values[order])
-            ax.set(xlabel="x", ylabel="state", ylim=(field.min(), field.max() + 1e-300), facecolor="0.8")
+            ax.set(
+                xlabel="x",
+                ylabel="state",
+                ylim=(field.min(), field.max() + 1e-300),
+                facecolor="0.8",
+            )
         else:
             image = _backdrop(design, values, "state").draw(ax)
             image.set_clim(field.min(), field.max())
             add_colorbars([ax], [(image, "state")])
             _draw_obstacles(design, ax)
         for number, (route, weight) in enumerate(zip(paths, design.weights)):
-            trail = np.vstack([route[times < time], [np.interp(time, times, axis) for axis in route.T]])
+            trail = np.vstack(
+                [route[times < time], [np.interp(time, times, axis) for axis in route.T]]
+            )
             if line:
                 trail = np.c_[trail[-1:], np.interp(trail[-1:], positions[order, 0], values[order])]
             color, size = _COLORS[number % len(_COLORS)], 5 + 7 * weight / design.weights.max()
-            ax.plot(*trail.T, color=color, marker="o", markevery=[-1], markersize=size, markeredgecolor="k", zorder=6)
+            ax.plot(
+                *trail.T,
+                color=color,
+                marker="o",
+                markevery=[-1],
+                markersize=size,
+                markeredgecolor="k",
+                zorder=6,
+            )
         ax.set_title(f"t = {time:.3g}")
 
     draw(0)
@@ -103,31 +141,35 @@ def animate(design: Design, path: Any, frames: int) -> Any:
         elif writers.is_available(writer):
             animation.save(path, writer=writer)
         else:
-            raise InvalidInputError(f"saving {path} needs ffmpeg, which is not installed; save a .gif instead")
+            raise InvalidInputError(
+                f"saving {path} needs ffmpeg, which is not installed; save a .gif instead"
+            )
     return animation
 
 
 def path_backdrop(design: Design) -> Backdrop | None:
     """A backdrop of the shape that `draw_paths` draws, or None for paths on a line."""
-    blank = np.zeros(len(design.problem._candidates.positions))
+    blank = np.zeros(len(design.problem.offer.positions))
     return None if _paths(design).shape[2] == 1 else _backdrop(design, blank, "")
 
 
 def _paths(design: Design) -> np.ndarray:
     if design.trajectories is None or design.problem is None:
-        raise InvalidInputError("this needs a design of MobileSensors with its problem; use problem.evaluate(design)")
+        raise InvalidInputError(
+            "this needs a design of MobileSensors with its problem; use problem.evaluate(design)"
+        )
     return design.trajectories
 
 
 def _backdrop(design: Design, values: np.ndarray, title: str) -> Backdrop:
-    positions, mesh = design.problem._candidates.positions, getattr(design.problem.system, "mesh", None)
+    positions, mesh = design.problem.offer.positions, getattr(design.problem.system, "mesh", None)
     if mesh is not None:
         return mesh_backdrop(mesh, positions, values, title)
     return Cloud(positions, values, list(range(positions.shape[1])), "xyz", title)
 
 
 def _draw_obstacles(design: Design, ax: Any) -> None:
-    region = design.problem._candidates.motion.region
+    region = design.problem.offer.motion.region
     if region.dim == 2 and design.problem.sensors.obstacles:
         x, y = np.meshgrid(*np.linspace(region.low, region.high, 400).T)
         blocked = region.obstructs(np.c_[x.ravel(), y.ravel()]).reshape(x.shape)

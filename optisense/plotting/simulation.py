@@ -28,16 +28,25 @@ def plot_simulations(group: list[Simulation], times: Any = None, labels: Any = N
 
     first, names = group[0], _names(group, labels)
     system = first.design.problem.system
-    field = system._grid is not None or hasattr(system, "mesh")
+    field = system.site_grid is not None or hasattr(system, "mesh")
     if times is not None and not field:
-        raise InvalidInputError(f"times= picks the moments at which a field is shown, and this {system.name} has none")
+        raise InvalidInputError(
+            f"times= picks the moments at which a field is shown, and this {system.name} has none"
+        )
     if any(not np.array_equal(other.times, first.times) for other in group):
-        raise InvalidInputError("the simulations have different times; give them the same duration and n_steps")
+        raise InvalidInputError(
+            "the simulations have different times; give them the same duration and n_steps"
+        )
     samples = _samples(first.times, times) if field else slice(None)
-    truths, estimates = zip(*(simulation._first_run(samples) for simulation in group))
+    truths, estimates = zip(*(simulation.first_run(samples) for simulation in group))
     truth, slack = truths[0], 1e-6 * np.nanmax(np.abs(truths[0]))
-    if any(part.shape != truth.shape or not np.allclose(part, truth, 0, slack, equal_nan=True) for part in truths):
-        raise InvalidInputError("the simulations have different true states; use one plant, initial, runs and seed")
+    if any(
+        part.shape != truth.shape or not np.allclose(part, truth, 0, slack, equal_nan=True)
+        for part in truths
+    ):
+        raise InvalidInputError(
+            "the simulations have different true states; use one plant, initial, runs and seed"
+        )
     figure = pyplot.figure(figsize=(10, 6.4), layout="constrained")
     if field:
         below = _fields(figure, group, names, [truth, *estimates], first.times[samples])
@@ -50,10 +59,19 @@ def plot_simulations(group: list[Simulation], times: Any = None, labels: Any = N
 def _names(group: list[Simulation], labels: Any) -> list[str]:
     if labels is None:
         counts = [len(simulation.design.indices) for simulation in group]
-        return [f"{n} sensor{'s' * (n != 1)}" + f" #{i + 1}" * (counts.count(n) > 1) for i, n in enumerate(counts)]
-    names = [str(label) for label in labels] if np.iterable(labels) and not isinstance(labels, str) else [str(labels)]
+        return [
+            f"{n} sensor{'s' * (n != 1)}" + f" #{i + 1}" * (counts.count(n) > 1)
+            for i, n in enumerate(counts)
+        ]
+    names = (
+        [str(label) for label in labels]
+        if np.iterable(labels) and not isinstance(labels, str)
+        else [str(labels)]
+    )
     if len(names) != len(group):
-        raise InvalidInputError(f"labels must name each of the {len(group)} simulations, but has {len(names)}")
+        raise InvalidInputError(
+            f"labels must name each of the {len(group)} simulations, but has {len(names)}"
+        )
     return names
 
 
@@ -62,22 +80,36 @@ def _samples(sampled: np.ndarray, times: Any) -> np.ndarray:
         return np.unique(np.linspace(0, len(sampled) - 1, _PANELS).round().astype(int))
     times = np.atleast_1d(real_array(times, "times", (0, 1)))
     if not 0 < len(times) <= 12 or times.min() < 0 or times.max() > sampled[-1] * (1 + 1e-9):
-        raise InvalidInputError(f"times must be 1 to 12 numbers from 0 to {sampled[-1]:g}, but is {times.tolist()}")
+        raise InvalidInputError(
+            f"times must be 1 to 12 numbers from 0 to {sampled[-1]:g}, but is {times.tolist()}"
+        )
     return np.abs(sampled - times[:, None]).argmin(axis=1)
 
 
 def _style(row: int) -> dict[str, Any]:
     """Row 0 is the true state, and the estimates follow."""
-    return {"color": f"C{row - 1}", "linestyle": _DASHES[(row - 1) % 3]} if row else {"color": "black", "linewidth": 1}
+    return (
+        {"color": f"C{row - 1}", "linestyle": _DASHES[(row - 1) % 3]}
+        if row
+        else {"color": "black", "linewidth": 1}
+    )
 
 
 def _backdrop(system: Any, values: np.ndarray) -> Backdrop:
-    if (grid := system._grid) is None:
+    if (grid := system.site_grid) is None:
         return mesh_backdrop(system.mesh, system.positions, values, "state")
-    return grid_backdrop(dataclasses.replace(grid, backdrop=values.reshape(grid.backdrop.shape), title="state"))
+    return grid_backdrop(
+        dataclasses.replace(grid, backdrop=values.reshape(grid.backdrop.shape), title="state")
+    )
 
 
-def _fields(figure: Any, group: list[Simulation], names: list[str], rows: list[np.ndarray], times: np.ndarray) -> Any:
+def _fields(
+    figure: Any,
+    group: list[Simulation],
+    names: list[str],
+    rows: list[np.ndarray],
+    times: np.ndarray,
+) -> Any:
     """A column per time. Curves share a panel, and maps get a row each. Returns the axes that are left below."""
     system = group[0].design.problem.system
     backdrops = [[_backdrop(system, values) for values in row] for row in rows]
@@ -88,7 +120,9 @@ def _fields(figure: Any, group: list[Simulation], names: list[str], rows: list[n
     for column, time in enumerate(times):
         for row, backdrop in enumerate(line[column] for line in backdrops):
             if not (curves and row):
-                panels.append(ax := figure.add_subplot(layout[row, column], projection=backdrop.projection))
+                panels.append(
+                    ax := figure.add_subplot(layout[row, column], projection=backdrop.projection)
+                )
                 who = "" if curves else f"{names[row - 1] if row else 'true state'}, "
                 ax.set_title(f"{who}t = {time:.4g}", fontsize="medium", parse_math=False)
             images.append(backdrop.draw(ax))
@@ -96,7 +130,9 @@ def _fields(figure: Any, group: list[Simulation], names: list[str], rows: list[n
                 ax.lines[-1].set(**_style(row))
             elif row:
                 design = group[row - 1].design
-                draw_sensors(ax, backdrop.locate(design.indices, design.positions), design.weights, None)
+                draw_sensors(
+                    ax, backdrop.locate(design.indices, design.positions), design.weights, None
+                )
     for ax in panels:
         if ax.name != "3d":
             place = ax.get_subplotspec()
@@ -114,7 +150,9 @@ def _histories(figure: Any, times: np.ndarray, rows: list[np.ndarray]) -> Any:
     """A panel for each of the states that move most. Returns the axes that are left below."""
     shown = np.sort(np.argsort(-np.ptp(rows[0], axis=0), kind="stable")[:_PANELS])
     figure.set_size_inches(9, 1.3 * len(shown) + 2.4)
-    *panels, below = figure.subplots(len(shown) + 1, sharex=True, height_ratios=[1] * len(shown) + [1.6])
+    *panels, below = figure.subplots(
+        len(shown) + 1, sharex=True, height_ratios=[1] * len(shown) + [1.6]
+    )
     for ax, state in zip(panels, shown):
         for row, values in enumerate(rows):
             ax.plot(times, values[:, state], **_style(row))
@@ -127,15 +165,27 @@ def _errors(ax: Any, group: list[Simulation], names: list[str]) -> None:
 
     entries = {"true state": Line2D([], [], **_style(0))} if ax.figure.axes[0].lines else {}
     for row, (simulation, name) in enumerate(zip(group, names), 1):
-        (line,) = ax.plot(simulation.times, np.sqrt(simulation._squares.mean(axis=0)), linewidth=1, **_style(row))
+        (line,) = ax.plot(
+            simulation.times,
+            np.sqrt(simulation.squared_errors.mean(axis=0)),
+            linewidth=1,
+            **_style(row),
+        )
         entries[f"{name}: error norm {simulation.error_norm:.4g}"] = line
         level = ax.axhline(np.sqrt(simulation.design.value), color="0.6", linewidth=1, zorder=1)
     entries["root of the trace"] = level
-    runs = {len(simulation._squares) for simulation in group}
+    runs = {len(simulation.squared_errors) for simulation in group}
     label_axes(ax, ["time", "error" if runs == {1} else "error, RMS of the runs"])
     ax.set_xlim(0, group[0].times[-1])
     ax.set_ylim(bottom=0)
-    place = {"loc": "outside lower center", "ncols": min(len(entries), 4), "frameon": False, "fontsize": "small"}
+    place = {
+        "loc": "outside lower center",
+        "ncols": min(len(entries), 4),
+        "frameon": False,
+        "fontsize": "small",
+    }
     legend = ax.figure.legend(entries.values(), [""] * len(entries), **place)
-    for text, name in zip(legend.get_texts(), entries):  # set afterwards, so that a name may start with "_"
+    for text, name in zip(
+        legend.get_texts(), entries
+    ):  # set afterwards, so that a name may start with "_"
         text.set(text=name, parse_math=False)

@@ -31,7 +31,13 @@ class Sites(Backdrop):
     def draw(self, ax: Any) -> None:
         points = self.locate(np.empty(0), self.positions)
         room = min(1.0, ax.bbox.width * ax.bbox.height / ax.figure.dpi**2 / 20)
-        ax.scatter(*points.T, s=np.clip(20_000 / len(points), 3, 30) * room, c="0.78", linewidths=0, rasterized=True)
+        ax.scatter(
+            *points.T,
+            s=np.clip(20_000 / len(points), 3, 30) * room,
+            c="0.78",
+            linewidths=0,
+            rasterized=True,
+        )
         label_axes(ax, [self.names[k] for k in self.columns])
         if len(self.columns) == 1:
             ax.set_yticks([])
@@ -44,15 +50,25 @@ class Sites(Backdrop):
 
 def plot_sketch(design: Design, ax: Any = None) -> Any:
     """Draw a design that has no problem, with a panel per stage, and return the Matplotlib axes."""
-    setting, dim = design._setting, design.positions.shape[1]
+    setting, dim = design.setting, design.positions.shape[1]
     if setting.sites is None or not dim:
-        raise InvalidInputError("this design has no model and no positions to draw; plot problem.evaluate(design)")
+        raise InvalidInputError(
+            "this design has no model and no positions to draw; plot problem.evaluate(design)"
+        )
     if ax is not None and getattr(ax, "name", None) != "rectilinear":
         raise InvalidInputError(f"ax must be one flat Matplotlib axes, not {ax!r}")
     names = setting.axes or tuple("xyz"[:dim] if dim <= 3 else (f"x{k}" for k in range(dim)))
-    backdrop = Sites(setting.sites, plot_columns(names, np.ptp(setting.sites, axis=0) > 0)[:2], names)
+    backdrop = Sites(
+        setting.sites, plot_columns(names, np.ptp(setting.sites, axis=0) > 0)[:2], names
+    )
     count = 1 if setting.edges is None else len(setting.edges) - 1
-    panels = new_panels(count, backdrop) if ax is None else [ax] if count == 1 else inset_panels(ax, count)
+    panels = (
+        new_panels(count, backdrop)
+        if ax is None
+        else [ax]
+        if count == 1
+        else inset_panels(ax, count)
+    )
     for stage, panel in enumerate(panels):
         backdrop.draw(panel)
         own = slice(None) if design.stages is None else design.stages == stage
@@ -63,5 +79,7 @@ def plot_sketch(design: Design, ax: Any = None) -> Any:
         labels = indices if design.names is None else np.array(design.names)[own]
         draw_sensors(panel, points, design.weights[own], labels if count == 1 else None)
         if setting.edges is not None:
-            panel.set_title("t = {:.6g} to {:.6g}".format(*setting.edges[stage : stage + 2]), fontsize="small")
+            panel.set_title(
+                "t = {:.6g} to {:.6g}".format(*setting.edges[stage : stage + 2]), fontsize="small"
+            )
     return panels[0] if ax is None else ax

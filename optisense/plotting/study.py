@@ -12,7 +12,13 @@ from ..study.runs import Labels, Run
 
 _MARKERS = "osD^vPX<>"
 _MOST_PANELS = 48
-_BOUND: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1, "marker": "_", "markersize": 12}
+_BOUND: dict[str, Any] = {
+    "color": "black",
+    "linestyle": "--",
+    "linewidth": 1,
+    "marker": "_",
+    "markersize": 12,
+}
 
 
 def plot_comparison(runs: Sequence[Run]) -> Any:
@@ -20,7 +26,9 @@ def plot_comparison(runs: Sequence[Run]) -> Any:
     from matplotlib import pyplot
     from matplotlib.lines import Line2D
 
-    systems, criteria, selectors, _ = (_distinct(axis) for axis in zip(*(run.labels for run in runs)))
+    systems, criteria, selectors, _ = (
+        _distinct(axis) for axis in zip(*(run.labels for run in runs))
+    )
     styles: dict[str, dict[str, Any]] = {
         selector: {"color": f"C{i}", "marker": _MARKERS[i % len(_MARKERS)], "fillstyle": "none"}
         for i, selector in enumerate(selectors)
@@ -37,13 +45,22 @@ def plot_comparison(runs: Sequence[Run]) -> Any:
         for j, criterion in enumerate(criteria):
             values, times = axes[2 * i : 2 * i + 2, j]
             values.set_title(_text(f"{system}, {criterion}"), fontsize="medium")
-            _compare([run for run in runs if run.labels[:2] == (system, criterion)], styles, values, times)
+            _compare(
+                [run for run in runs if run.labels[:2] == (system, criterion)],
+                styles,
+                values,
+                times,
+            )
     entries = [(_text(selector), style) for selector, style in styles.items()]
     if any(run.design and run.design.bound is not None for run in runs):
         entries.append(("proven bound", _BOUND))
     handles = [Line2D([], [], **style) for _, style in entries]
     legend = figure.legend(
-        handles, ["-"] * len(entries), loc="outside lower center", ncols=max(3, 2 * len(criteria)), frameon=False
+        handles,
+        ["-"] * len(entries),
+        loc="outside lower center",
+        ncols=max(3, 2 * len(criteria)),
+        frameon=False,
     )
     # Matplotlib would drop a label that starts with an underscore if it were passed above.
     for text, (label, _) in zip(legend.get_texts(), entries):
@@ -56,18 +73,26 @@ def _compare(runs: list[Run], styles: dict[str, dict[str, Any]], values: Any, ti
     from matplotlib.ticker import MaxNLocator
 
     solved = [(run.labels, run.design) for run in runs if run.design]
-    counts = _distinct(design._setting.n_sensors for _, design in solved)
+    counts = _distinct(design.setting.n_sensors for _, design in solved)
     sweep = len(counts) > 1 and None not in counts
     cells = _distinct((run.labels.selector, run.labels.n_sensors) for run in runs if run.design)
     places = [
-        (design._setting.n_sensors or 0 if sweep else cells.index(labels[2:]), labels.selector, design)
+        (
+            design.setting.n_sensors or 0 if sweep else cells.index(labels[2:]),
+            labels.selector,
+            design,
+        )
         for labels, design in solved
     ]
     places.sort(key=lambda place: place[0])
     for selector, style in styles.items():
         own = [(x, design) for x, name, design in places if name == selector]
         xs = [x for x, _ in own]
-        values.plot(xs, [design.value if math.isfinite(design.value) else math.nan for _, design in own], **style)
+        values.plot(
+            xs,
+            [design.value if math.isfinite(design.value) else math.nan for _, design in own],
+            **style,
+        )
         times.plot(xs, [design.seconds for _, design in own], **style)
     bounds = {x: design.bound for x, _, design in places if design.bound is not None}
     values.plot(list(bounds), list(bounds.values()), **_BOUND)
@@ -89,7 +114,10 @@ def _compare(runs: list[Run], styles: dict[str, dict[str, Any]], values: Any, ti
         times.xaxis.set_major_locator(MaxNLocator(integer=True))
         times.set_xlabel("sensors")
     else:
-        names = [_text(selector if len(counts) == 1 else f"{selector}, {count}") for selector, count in cells]
+        names = [
+            _text(selector if len(counts) == 1 else f"{selector}, {count}")
+            for selector, count in cells
+        ]
         times.set_xticks(range(len(cells)), names, rotation=25, ha="right")
         times.set_xlim(-0.5, max(len(cells), 1) - 0.5)
 
@@ -105,7 +133,11 @@ def plot_designs(solved: Sequence[tuple[Labels, Design]]) -> Any:
         )
     sizes = [len(set(axis)) for axis in zip(*(labels for labels, _ in solved))]
     innermost = next((size for size in reversed(sizes) if size > 1), 1)
-    columns = innermost if innermost < len(solved) and innermost <= 6 else math.ceil(math.sqrt(len(solved)))
+    columns = (
+        innermost
+        if innermost < len(solved) and innermost <= 6
+        else math.ceil(math.sqrt(len(solved)))
+    )
     columns = len(solved) if len(solved) <= 3 else columns
     rows = math.ceil(len(solved) / columns)
     figure = pyplot.figure(figsize=(4.8 * columns, 3.5 * rows + 0.3), layout="compressed")

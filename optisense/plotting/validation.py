@@ -11,7 +11,9 @@ from .backdrop import LINE_COLOR, SENSOR_COLOR
 if TYPE_CHECKING:
     from ..estimation.validation import Validation
 
-_RADIUS = float(np.sqrt(-2 * np.log(0.05)))  # of the circle that holds 95% of a standard normal pair
+_RADIUS = float(
+    np.sqrt(-2 * np.log(0.05))
+)  # of the circle that holds 95% of a standard normal pair
 
 
 def plot_validation(result: Validation) -> Any:
@@ -22,44 +24,70 @@ def plot_validation(result: Validation) -> Any:
     (_scatter if len(result.bias) > 1 else _histogram)(left, result)
     _ratios(right, result)
     for ax in left, right:
-        ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=1)
+        ax.legend(
+            frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=1
+        )
     return figure
 
 
 def _scatter(ax: Any, result: Validation) -> None:
     pair = np.sort(np.argsort(result.predicted.diagonal())[-2:])
-    ax.plot(*result.errors[:, pair].T, ".", color="0.6", markersize=3, label=f"{len(result.errors)} runs")
+    ax.plot(
+        *result.errors[:, pair].T,
+        ".",
+        color="0.6",
+        markersize=3,
+        label=f"{len(result.errors)} runs",
+    )
     angles = np.linspace(0, 2 * np.pi, 200)
     for covariance, centre, style in (
         (result.predicted, np.zeros(2), {"color": SENSOR_COLOR, "label": "predicted 95%"}),
-        (result.observed, result.bias[pair], {"color": LINE_COLOR, "linestyle": "--", "label": "observed 95%"}),
+        (
+            result.observed,
+            result.bias[pair],
+            {"color": LINE_COLOR, "linestyle": "--", "label": "observed 95%"},
+        ),
     ):
         levels, axes = np.linalg.eigh(covariance[np.ix_(pair, pair)])
         outline = _RADIUS * (axes * np.sqrt(levels.clip(0))) @ [np.cos(angles), np.sin(angles)]
         ax.plot(*(centre[:, None] + outline), **style)
-    first, second = (f"error of {result._names()[i]}" for i in pair)
+    first, second = (f"error of {result.unknown_names()[i]}" for i in pair)
     ax.set(xlabel=first, ylabel=second)
     ax.locator_params(nbins=5)
 
 
 def _histogram(ax: Any, result: Validation) -> None:
-    ax.hist(result.errors[:, 0], "auto", density=True, color="0.75", label=f"{len(result.errors)} runs")
+    ax.hist(
+        result.errors[:, 0], "auto", density=True, color="0.75", label=f"{len(result.errors)} runs"
+    )
     if std := float(np.sqrt(result.predicted[0, 0])):
         z = np.linspace(-4, 4, 200)
-        ax.plot(std * z, np.exp(-(z**2) / 2) / (std * np.sqrt(2 * np.pi)), color=SENSOR_COLOR, label="predicted")
-    ax.set(xlabel=f"error of {result._names()[0]}", ylabel="density")
+        ax.plot(
+            std * z,
+            np.exp(-(z**2) / 2) / (std * np.sqrt(2 * np.pi)),
+            color=SENSOR_COLOR,
+            label="predicted",
+        )
+    ax.set(xlabel=f"error of {result.unknown_names()[0]}", ylabel="density")
     ax.locator_params(nbins=5)
 
 
 def _ratios(ax: Any, result: Validation) -> None:
-    columns, places = result._columns(), np.arange(len(result.bias))
+    columns, places = result.table_columns(), np.arange(len(result.bias))
     predicted = columns["predicted_variance"]
     bars = 2 * columns["variance_error"] / np.where(predicted > 0, predicted, np.inf)
     ax.axhline(1, color=SENSOR_COLOR, label="predicted")
     label = "observed, with two standard errors"
-    ax.errorbar(places, columns["ratio"], bars, fmt="o" if len(places) < 40 else ".", color=LINE_COLOR, label=label)
+    ax.errorbar(
+        places,
+        columns["ratio"],
+        bars,
+        fmt="o" if len(places) < 40 else ".",
+        color=LINE_COLOR,
+        label=label,
+    )
     if len(places) <= 8:
-        ax.set_xticks(places, result._names())
+        ax.set_xticks(places, result.unknown_names())
     else:
         ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set(xlim=(-0.5, len(places) - 0.5), xlabel="unknown", ylabel="variance / predicted variance")

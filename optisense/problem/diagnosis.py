@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from ..criteria.blocks import BlockKernel
-from ..criteria.goal import NEGLIGIBLE
-from ..criteria.kernel import Kernel
-from ..linalg.root import Root
+from ..engines.base import Engine
+from ..engines.blocks import BlockEngine
+from ..engines.goal import NEGLIGIBLE
+from ..linalg.cholesky import Cholesky
 from ..sensors.base import Candidates
 from ..systems.parametric import ParametricModel
 from ..systems.regression import Regression
@@ -24,24 +24,24 @@ _INVOLVED = 1e-6  # a smaller entry of the projector on the unseen directions is
 _MOST_NAMES = 8
 
 
-def diagnosis(problem: Scoring, root: Root) -> str:
-    """The status of a design of infinite value, whose information is `root`.
+def diagnosis(problem: Scoring, chol: Cholesky) -> str:
+    """The status of a design of infinite value, whose information is `chol`.
 
     Where all candidates together would do, the criterion says what this design lacks. Otherwise no layout
     can succeed, and the status says why.
     """
     problem = cast("Problem", problem)  # its only subclass
-    objective = problem._objective
-    kernel = objective.kernel
-    whole = resolved(problem, objective.root_of(_all(problem._candidates)), _all)
-    blocks = [(kernel, whole)]
-    if isinstance(kernel, BlockKernel):
-        blocks = list(zip(kernel.kernels, kernel._roots(whole)))
+    objective = problem.objective
+    engine = objective.engine
+    whole = resolved(problem, objective.cholesky_of(_all(problem.offer)), _all)
+    blocks = [(engine, whole)]
+    if isinstance(engine, BlockEngine):
+        blocks = list(zip(engine.engines, engine.blocks_of(whole)))
     for i, (own, part) in enumerate(blocks):
         if part.singular and own.value(part) == np.inf:
             where = f"in scenario {i}, " if len(blocks) > 1 else ""
             return f"singular: {where}{_hopeless(problem, i, own, part)}"
-    return kernel.diagnosis(root)
+    return engine.diagnosis(chol)
 
 
 def _all(candidates: Candidates) -> np.ndarray:
@@ -49,11 +49,11 @@ def _all(candidates: Candidates) -> np.ndarray:
     return candidates.information.average * candidates.information.count**0.5
 
 
-def _hopeless(problem: Problem, scenario: int, kernel: Kernel, whole: Root) -> str:
+def _hopeless(problem: Problem, scenario: int, engine: Engine, whole: Cholesky) -> str:
     """The cause and the remedy, where even the information `whole` of all candidates falls short."""
-    system = problem._model._scenarios[scenario]
-    cause = kernel.diagnosis(whole).partition(": ")[2].partition("; ")[0]
-    if problem.criterion._filters:
+    system = problem.model.scenario_systems[scenario]
+    cause = engine.diagnosis(whole).partition(": ")[2].partition("; ")[0]
+    if problem.criterion.scores_filter:
         cause = cause.replace("no chosen sensor", "no candidate")
         return f"{cause}; no layout of these candidates will do, so offer others"
     if problem.estimate != "parameters" and not isinstance(system, Regression):
@@ -61,13 +61,13 @@ def _hopeless(problem: Problem, scenario: int, kernel: Kernel, whole: Root) -> s
             f"even with all candidates {cause}, so more sensors cannot help; "
             "use a prior, a reduced model or other candidates"
         )
-    status = _inseparable(kernel, whole)
-    if isinstance(system, ParametricModel) and system._difference_error is not None:
+    status = _inseparable(engine, whole)
+    if isinstance(system, ParametricModel) and system.difference_error is not None:
         status += " (if their effects differ by less than differences resolve, pass jacobian=)"
     return status
 
 
-def _inseparable(kernel: Kernel, whole: Root) -> str:
+def _inseparable(engine: Engine, whole: Cholesky) -> str:
     """Names the groups of parameters that can change together with no effect on any reading."""
     from scipy.linalg import qr
     from scipy.sparse.csgraph import connected_components
@@ -79,7 +79,7 @@ def _inseparable(kernel: Kernel, whole: Root) -> str:
     linked = np.abs(unseen.T @ unseen) > _INVOLVED
     labels = connected_components(linked, directed=False)[1]
     involved = linked.any(axis=0)
-    asked = involved & kernel.needed(whole.size)
+    asked = involved & engine.needed(whole.size)
     faulty = np.unique(labels[asked if asked.any() else involved])
     groups = [np.flatnonzero(labels == label).tolist() for label in faulty]
 

@@ -11,20 +11,20 @@ import numpy as np
 
 from .._checks import frozen, index_array, instance, integer, one_of, real_array
 from ..criteria.base import Criterion
-from ..criteria.blocks import BlockKernel
 from ..criteria.determinant import DOptimality
-from ..criteria.kernel import block_diagonal
 from ..design import Design
+from ..engines.blocks import BlockEngine
 from ..errors import InvalidInputError
 from ..information.blocks import BlockInformation
-from ..linalg.root import Root, rows_of
+from ..linalg.blocks import block_diagonal
+from ..linalg.cholesky import Cholesky, rows_of
 from ..linalg.threads import serial_blas
+from ..objectives.matrix import Objective
 from ..sensors.base import Candidates, SensorModel
 from ..sensors.points import PointSensors
+from ..spaces.constraints import as_constraints, check_constraints
 from ..systems.base import ESTIMATES, System
-from .constraints import as_constraints, check_constraints
 from .diagnosis import diagnosis
-from .objective import Objective
 from .resolution import resolved
 from .scoring import Scoring
 
@@ -61,49 +61,81 @@ class Problem(Scoring):
         self._set_up(system, sensors, criterion, n_sensors, estimate, prior, constraints)
 
     def _set_up(
-        self, system: Any, sensors: Any, criterion: Any, n_sensors: Any, estimate: Any, prior: Any, constraints: Any
+        self,
+        system: Any,
+        sensors: Any,
+        criterion: Any,
+        n_sensors: Any,
+        estimate: Any,
+        prior: Any,
+        constraints: Any,
     ) -> None:
         sensors = PointSensors() if sensors is None else sensors
         criterion = DOptimality() if criterion is None else criterion
-        self.system: System = instance(system, "system", System, "LTISystem(A, C) or PODROM(snapshots, rank)")
+        self.system: System = instance(
+            system, "system", System, "LTISystem(A, C) or PODROM(snapshots, rank)"
+        )
         self.sensors: SensorModel = instance(sensors, "sensors", SensorModel, "PointSensors()")
         self.criterion: Criterion = instance(criterion, "criterion", Criterion, "DOptimality()")
         self.constraints = as_constraints(constraints)
-        self._asked = {"estimate": estimate, "prior": prior}
+        self.asked = {"estimate": estimate, "prior": prior}
         self.estimate = self._settle(estimate)
         with serial_blas():
-            noise = float(np.nanmin(getattr(sensors, "noise_variance", 1.0))) if self.criterion._filters else None
-            self._model = model = self.system._working_model(self.estimate, noise)
+            noise = (
+                float(np.nanmin(getattr(sensors, "noise_variance", 1.0)))
+                if self.criterion.scores_filter
+                else None
+            )
+            self.model = model = self.system.working_model(self.estimate, noise)
             key = self.estimate, None if model is self.system else noise
             if key not in self._shared:
-                self._shared[key] = model._offered(lambda member: self.sensors._offer(member, self.estimate))
+                self._shared[key] = model.scenario_offers(
+                    lambda member: self.sensors.make_offer(member, self.estimate)
+                )
             parts = [offer.information for offer in self._shared[key]]
-            self._candidates = self._shared[key][0]
+            self.offer = self._shared[key][0]
             if len(parts) > 1:
-                self._candidates = dataclasses.replace(self._candidates, information=BlockInformation(parts))
-            most = {"subset": self._candidates.n_sites, "paths": 10_000}.get(self._candidates.kind)
+                self.offer = dataclasses.replace(self.offer, information=BlockInformation(parts))
+            most = {"subset": self.offer.n_sites, "paths": 10_000}.get(self.offer.kind)
             self.n_sensors = None if n_sensors is None else integer(n_sensors, "n_sensors", 1, most)
             self._set_objective(prior, [part.size for part in parts])
             self._check_visible()
-        check_constraints(self.constraints, self._candidates)
+        check_constraints(self.constraints, self.offer)
 
     def _set_objective(self, prior: Any, sizes: list[int]) -> None:
         """Give each scenario, with its number of unknowns in `sizes`, the prior and the criterion."""
-        members = list(zip(self._model._scenarios, sizes))
-        priors = [] if prior is None else [member._prior(prior, size) for member, size in members]
+        members = list(zip(self.model.scenario_systems, sizes))
+        priors = (
+            []
+            if prior is None
+            else [member.prior_information(prior, size) for member, size in members]
+        )
         self.prior = frozen(block_diagonal(priors)) if priors else None
-        known = block_diagonal([rows_of(own) for own in priors]) if priors else np.empty((0, sum(sizes)))
-        kernels = [self.criterion._bound(member, self.estimate, size)._compile() for member, size in members]
-        kernel = kernels[0] if len(kernels) == 1 else BlockKernel(kernels, sizes, self._model._shares)
-        self._objective = Objective(self._candidates.information, kernel, known)
-        kernel.set_scale(self._objective.scale)
+        known = (
+            block_diagonal([rows_of(own) for own in priors])
+            if priors
+            else np.empty((0, sum(sizes)))
+        )
+        engines = [
+            self.criterion.bound_to(member, self.estimate, size).make_engine()
+            for member, size in members
+        ]
+        engine = (
+            engines[0]
+            if len(engines) == 1
+            else BlockEngine(engines, sizes, self.model.scenario_shares)
+        )
+        self.objective = Objective(self.offer.information, engine, known)
+        engine.set_scale(self.objective.scale)
 
     def _check_visible(self) -> None:
-        objective, count = self._objective, len(self._model._scenarios)
-        unseen = np.flatnonzero((objective.column_sizes == 0) & objective.kernel.needed(objective.size))
+        objective, count = self.objective, len(self.model.scenario_systems)
+        unseen = np.flatnonzero(
+            (objective.column_sizes == 0) & objective.engine.needed(objective.size)
+        )
         if self.estimate != "parameters" or not unseen.size:
             return
-        if objective.kernel.value(objective.root_of(objective.information.average)) == np.inf:
+        if objective.engine.value(objective.cholesky_of(objective.information.average)) == np.inf:
             scenarios, numbers = np.divmod(unseen, objective.size // count)
             names = ", ".join(f"theta[{i}]" for i in numbers[scenarios == scenarios[0]])
             where = f" in scenario {scenarios[0]}" if count > 1 else ""
@@ -116,29 +148,35 @@ class Problem(Scoring):
         needed = self.criterion.estimate
         chosen = one_of(estimate or needed or self.system.estimates[0], "estimate", ESTIMATES)
         if needed not in (None, chosen):
-            raise InvalidInputError(f"{self.criterion.name} needs estimate={needed!r}, not {chosen!r}")
+            raise InvalidInputError(
+                f"{self.criterion.name} needs estimate={needed!r}, not {chosen!r}"
+            )
         if chosen not in self.system.estimates:
             offered = " or ".join(map(repr, self.system.estimates))
-            raise InvalidInputError(f"this {self.system.name} supports estimate={offered}, not {chosen!r}")
+            raise InvalidInputError(
+                f"this {self.system.name} supports estimate={offered}, not {chosen!r}"
+            )
         return chosen
 
     @property
     def candidates(self) -> np.ndarray:
         """The indices that a design may use."""
-        return frozen(self._candidates.indices[: self._candidates.n_sites])
+        return frozen(self.offer.indices[: self.offer.n_sites])
 
     def replace(self, **changes: Any) -> Problem:
         """A problem with some arguments changed, which reuses the candidates' information where it can."""
         for name in changes:
             one_of(name, "an argument of replace", _SETTINGS)
-        settings = {name: getattr(self, name) for name in _SETTINGS} | self._asked | changes
+        settings = {name: getattr(self, name) for name in _SETTINGS} | self.asked | changes
         other = copy.copy(self)
         same = settings["system"] is self.system and settings["sensors"] is self.sensors
         other.__dict__ = {"_shared": self._shared if same else {}}
         other._set_up(**settings)
         return other
 
-    def evaluate(self, indices: Any, weights: Any = None, stages: Any = None, grades: Any = None) -> Design:
+    def evaluate(
+        self, indices: Any, weights: Any = None, stages: Any = None, grades: Any = None
+    ) -> Design:
         """Score a layout of any size. The bound refers to layouts of that size.
 
         Args:
@@ -148,11 +186,16 @@ class Problem(Scoring):
             stages: For scanning sensors, the stage of each index. By default the layout stands still.
             grades: For sensors that come in grades, the name of each one's, or one name for all.
         """
-        candidates = self._candidates
+        candidates = self.offer
         if candidates.kind == "paths":
             return self._evaluate_paths(indices, weights)
         if isinstance(indices, Design):
-            indices, weights, stages, grades = indices.indices, indices.weights, indices.stages, indices.grades
+            indices, weights, stages, grades = (
+                indices.indices,
+                indices.weights,
+                indices.stages,
+                indices.grades,
+            )
         rows = candidates.rows(indices, stages, grades)
         if weights is not None:
             weights = np.resize(_weights(weights, len(index_array(indices, "indices"))), len(rows))
@@ -160,14 +203,16 @@ class Problem(Scoring):
             caps, stage = candidates.caps[rows], rows // candidates.width
             weights = caps / np.bincount(stage, caps)[stage]
         sized, count = self, -(-len(rows) // candidates.stages)
-        if candidates.caps is None and count != self.n_sensors and not self._budgeted:
+        if candidates.caps is None and count != self.n_sensors and not self.budgeted:
             sized = self.replace(n_sensors=max(count, 1))
-        fault = sized._feasible.violation(rows, np.ones(len(rows)) if weights is None else weights)
+        fault = sized.space.violation(rows, np.ones(len(rows)) if weights is None else weights)
         with serial_blas():
-            return sized._design(rows, weights, certify=not fault, stopped=fault and f"infeasible: {fault}")
+            return sized.design(
+                rows, weights, certify=not fault, stopped=fault and f"infeasible: {fault}"
+            )
 
     def _evaluate_paths(self, layout: Any, weights: Any) -> Design:
-        motion, times = self._candidates.motion, None
+        motion, times = self.offer.motion, None
         if isinstance(layout, Design):
             still = np.repeat(layout.positions[:, None], 2, axis=1)
             layout, weights, times = (
@@ -176,31 +221,45 @@ class Problem(Scoring):
                 layout.times,
             )
         paths, times = motion.resampled(layout, times)
-        weights = np.full(len(paths), 1 / len(paths)) if weights is None else _weights(weights, len(paths))
-        design = self._path_design(paths, times, weights, certificate="nothing: the paths were only scored")
-        fault = motion.violation(paths, times, weights, self.n_sensors if len(paths) == self.n_sensors else None)
+        weights = (
+            np.full(len(paths), 1 / len(paths))
+            if weights is None
+            else _weights(weights, len(paths))
+        )
+        design = self.path_design(
+            paths, times, weights, certificate="nothing: the paths were only scored"
+        )
+        fault = motion.violation(
+            paths, times, weights, self.n_sensors if len(paths) == self.n_sensors else None
+        )
         if not (fault or motion.verifies_dynamics) and design.value < np.inf:
             return dataclasses.replace(
                 design, status="feasible: in the region; the vehicle's dynamics were not checked"
             )
         return dataclasses.replace(design, status=f"infeasible: {fault}") if fault else design
 
-    def _scored(self, root: Root, history: Sequence[float], stopped: str | None = None, **layout: Any) -> Design:
+    def _scored(
+        self, chol: Cholesky, history: Sequence[float], stopped: str | None = None, **layout: Any
+    ) -> Design:
         """A design whose finite value rests on the jitter of differences is scored as singular."""
-        design = super()._scored(root, history, stopped, **layout)
+        design = super()._scored(chol, history, stopped, **layout)
         if design.value == np.inf:
             return design
 
         def factor(candidates: Candidates) -> np.ndarray:
             if candidates.motion is None:
-                return candidates.information.stack(self._rows_of(design), design.weights)
+                return candidates.information.stack(self.rows_of(design), design.weights)
             paths = zip(layout["trajectories"], design.weights)
-            return np.vstack([np.sqrt(weight) * candidates.motion.factor(X, design.times) for X, weight in paths])
+            return np.vstack(
+                [np.sqrt(weight) * candidates.motion.factor(X, design.times) for X, weight in paths]
+            )
 
-        sure = resolved(self, root, factor) if len(design.indices) else root
-        if sure is root or self._objective.kernel.value(sure) < np.inf:
+        sure = resolved(self, chol, factor) if len(design.indices) else chol
+        if sure is chol or self.objective.engine.value(sure) < np.inf:
             return design
-        return dataclasses.replace(design, information=sure.matrix, value=np.inf, status=diagnosis(self, sure))
+        return dataclasses.replace(
+            design, information=sure.matrix, value=np.inf, status=diagnosis(self, sure)
+        )
 
     def __repr__(self) -> str:
         return (
@@ -212,5 +271,7 @@ class Problem(Scoring):
 def _weights(given: Any, count: int) -> np.ndarray:
     weights = real_array(given, "weights", 1)
     if len(weights) != count or (weights < 0).any():
-        raise InvalidInputError(f"weights must be {count} numbers from 0 up, one for each sensor, not {weights}")
+        raise InvalidInputError(
+            f"weights must be {count} numbers from 0 up, one for each sensor, not {weights}"
+        )
     return weights

@@ -19,7 +19,7 @@ from .wording import size
 
 _DRAWS = 11
 _COUNTS = 8
-_GREEDY_ENTRIES = 3e8  # the work, as `Kernel.effort` counts it, above which `GradientGreedy` stands in for `Greedy`
+_GREEDY_ENTRIES = 3e8  # the work, as `Engine.effort` counts it, above which `GradientGreedy` stands in for `Greedy`
 _LOADED = "The model is not stored with saved results, so {} cannot be computed."
 _FREE = "These sensors were moved freely, with no list of candidate sites from which to compute {}."
 
@@ -56,19 +56,36 @@ def curves(design: Design, setting: Setting) -> Curves:
     """Quick designs of up to twice this one's size."""
     problem, count = design.problem, size(design)
     if setting.kind == "density":
-        return Curves("A density gives each cell's share of the sensors, whatever their number, so it has no curve.")
+        return Curves(
+            "A density gives each cell's share of the sensors, whatever their number, so it has no curve."
+        )
     if setting.kind == "paths":
-        return Curves("Each number of vehicles needs its own search for paths. Run a study over n_sensors for a curve.")
+        return Curves(
+            "Each number of vehicles needs its own search for paths. Run a study over n_sensors for a curve."
+        )
     if problem is None:
         free = not (setting.constraints or design.grades) and setting.edges is None
-        if free and design.selector in ("Greedy", "GradientGreedy") and len(design.history) == count:
-            return Curves("From the steps of the saved search.", {design.selector: dict(enumerate(design.history, 1))})
+        if (
+            free
+            and design.selector in ("Greedy", "GradientGreedy")
+            and len(design.history) == count
+        ):
+            return Curves(
+                "From the steps of the saved search.",
+                {design.selector: dict(enumerate(design.history, 1))},
+            )
         return Curves(_LOADED.format("this curve"))
-    if problem.n_sensors is None and not problem._budgeted:
+    if problem.n_sensors is None and not problem.budgeted:
         return Curves(_FREE.format("this curve"))
     most = min(max(2 * count, count + 5), len(problem.candidates))
-    nested = not problem._restricted and setting.edges is None  # then each greedy design extends the one before
-    counts = [most] if nested else sorted({*np.linspace(1, most, _COUNTS).round().astype(int).tolist(), max(count, 1)})
+    nested = (
+        not problem.restricted and setting.edges is None
+    )  # then each greedy design extends the one before
+    counts = (
+        [most]
+        if nested
+        else sorted({*np.linspace(1, most, _COUNTS).round().astype(int).tolist(), max(count, 1)})
+    )
     selector = Greedy() if _affordable(problem, sum(counts)) else GradientGreedy()
     outcomes = {n: solve(_resized(problem, n), selector) for n in counts}
     values = {n: outcome.value for n, outcome in outcomes.items() if isinstance(outcome, Design)}
@@ -91,15 +108,21 @@ def comparison(design: Design, setting: Setting) -> Comparison:
     note = "The other rows were computed for this report, on the same problem."
     if setting.kind == "paths":
         still = np.repeat(design.positions[:, None], 2, axis=1)
-        return Comparison(note, [("Staying at the starting points", _evaluated(problem, still, design.weights))])
+        return Comparison(
+            note, [("Staying at the starting points", _evaluated(problem, still, design.weights))]
+        )
     if setting.kind == "density":
         return Comparison(note, [("An even spread", _evaluated(problem, problem.candidates))])
-    if problem.n_sensors is None and not problem._budgeted:
+    if problem.n_sensors is None and not problem.budgeted:
         return Comparison(_FREE.format("a comparison"))
     selectors: list[Any] = [Greedy(), GradientGreedy()]
     if not _affordable(problem, size(design)):
         selectors, note = selectors[1:], f"{note} Greedy is left out, since it would take long."
-    rows = [(selector.name, solve(problem, selector)) for selector in selectors if selector.name != design.selector]
+    rows = [
+        (selector.name, solve(problem, selector))
+        for selector in selectors
+        if selector.name != design.selector
+    ]
     draws = [solve(problem, RandomSelector(0))]
     if isinstance(draws[0], Design):
         draws += [solve(problem, RandomSelector(seed)) for seed in range(1, _DRAWS)]
@@ -108,9 +131,9 @@ def comparison(design: Design, setting: Setting) -> Comparison:
 
 
 def _affordable(problem: Problem, steps: int) -> bool:
-    information, kernel = problem._objective.information, problem._objective.kernel
-    work = information.count * kernel.effort(information.depth, information.size)
-    return steps * problem._candidates.stages * work <= _GREEDY_ENTRIES
+    information, engine = problem.objective.information, problem.objective.engine
+    work = information.count * engine.effort(information.depth, information.size)
+    return steps * problem.offer.stages * work <= _GREEDY_ENTRIES
 
 
 def _resized(problem: Problem, count: int) -> Problem | Failure:

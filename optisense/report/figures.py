@@ -14,7 +14,7 @@ import numpy as np
 
 from .._setting import Setting
 from ..design import Design
-from ..io.export import axis_names
+from ..io.results.export import axis_names
 from ..plotting.backdrop import SENSOR_COLOR, Backdrop
 from ..plotting.design import backdrops_of
 from ..plotting.grid import plot_columns
@@ -37,7 +37,7 @@ def map_image(design: Design) -> str:
     """The design's own plot, less its title. It is drawn small, so that its text stays legible on a phone."""
     from matplotlib.figure import Figure
 
-    backdrop, edges = _backdrop(design), design._setting.edges
+    backdrop, edges = _backdrop(design), design.setting.edges
     width, height = (6.4, 4.8) if backdrop is None else backdrop.figure_size
     stages = 1 if edges is None else len(edges) - 1
     if stages == 1:
@@ -55,8 +55,8 @@ def _backdrop(design: Design) -> Backdrop | None:
     if design.problem is not None:
         if design.trajectories is not None:
             return path_backdrop(design)
-        return backdrops_of(design.problem, design.problem._rows_of(design), design.weights)[0]
-    sites = design._setting.sites
+        return backdrops_of(design.problem, design.problem.rows_of(design), design.weights)[0]
+    sites = design.setting.sites
     if sites is None or not sites.shape[1]:
         return None
     names = tuple(axis_names(design))
@@ -89,21 +89,40 @@ def curve_image(curves: Curves, design: Design, setting: Setting) -> dict[str, A
     relative = all(accuracy(value, design.value, setting) is not None for value in values)
 
     def points(series: dict[int, float]) -> tuple[list[int], list[float]]:
-        heights = [accuracy(series[n], design.value, setting) if relative else series[n] for n in sorted(series)]
-        return sorted(series), [math.nan if y is None or not math.isfinite(y) else y for y in heights]
+        heights = [
+            accuracy(series[n], design.value, setting) if relative else series[n]
+            for n in sorted(series)
+        ]
+        return sorted(series), [
+            math.nan if y is None or not math.isfinite(y) else y for y in heights
+        ]
 
     ax, legend = Figure(figsize=(5.4, 3.0), layout="constrained").add_subplot(facecolor="white"), []
     for i, (name, series) in enumerate(curves.series.items()):
         color, (marker, symbol) = _COLORS[i % len(_COLORS)], _MARKERS[i % len(_MARKERS)]
-        ax.plot(*points(series), color=color, marker=marker, markersize=4, markevery=1 + len(series) // 50)
+        ax.plot(
+            *points(series),
+            color=color,
+            marker=marker,
+            markersize=4,
+            markevery=1 + len(series) // 50,
+        )
         legend.append((name, color, symbol))
     if curves.bounds:
         ax.plot(*points(curves.bounds), color="black", linestyle="--", linewidth=1, marker="_")
         legend.append(("proven limit", "#000", "- -"))
     if math.isfinite(design.value):
-        ax.plot(*points({size(design): design.value}), "*", color=SENSOR_COLOR, markersize=14, mec="white")
+        ax.plot(
+            *points({size(design): design.value}),
+            "*",
+            color=SENSOR_COLOR,
+            markersize=14,
+            mec="white",
+        )
         legend.append(("this layout", SENSOR_COLOR, "★"))
-    drawn = [y for line in ax.lines for y in np.ravel(line.get_ydata()).tolist() if math.isfinite(y)]
+    drawn = [
+        y for line in ax.lines for y in np.ravel(line.get_ydata()).tolist() if math.isfinite(y)
+    ]
     if relative:
         if max(drawn) > 30:
             ax.set_yscale("log")

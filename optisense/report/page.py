@@ -10,7 +10,7 @@ from .._naming import proven
 from .._setting import Setting
 from ..design import Design
 from ..io.atomic import writable, write_text
-from ..io.export import axis_names, design_frame
+from ..io.results.export import axis_names, design_frame
 from ..study.results import Results
 from ..study.runs import Failure, Run
 from . import evidence, wording
@@ -39,7 +39,12 @@ def write_report(item: Design | Results, path: Any) -> None:
         for part, given in provenance["seeds"].items()
         for name, seed in (given.items() if isinstance(given, dict) else [(part, given)])
     ]
-    write_text(path, environment.get_template("page.html").render(page, seeds=seeds, versions=provenance["versions"]))
+    write_text(
+        path,
+        environment.get_template("page.html").render(
+            page, seeds=seeds, versions=provenance["versions"]
+        ),
+    )
 
 
 def _design_page(design: Design) -> dict[str, Any]:
@@ -49,16 +54,21 @@ def _design_page(design: Design) -> dict[str, Any]:
 
 def _study_page(results: Results) -> dict[str, Any]:
     groups: dict[tuple[str, str], list[Run]] = {}
-    for run in results._runs:
+    for run in results.grid_runs:
         groups.setdefault((run.labels.system, run.labels.criterion), []).append(run)
     solved = {key: runs for key, runs in groups.items() if any(run.design for run in runs)}
-    sections = [_study_section(runs) | {"title": ", ".join(key)} for key, runs in list(solved.items())[:_MOST_SECTIONS]]
-    failed = len(results._runs) - len(results)
-    lead = wording.counted(len(results._runs), "run")
-    lead += f", of which {failed:,} failed; the table of all runs gives the causes." if failed else "."
+    sections = [
+        _study_section(runs) | {"title": ", ".join(key)}
+        for key, runs in list(solved.items())[:_MOST_SECTIONS]
+    ]
+    failed = len(results.grid_runs) - len(results)
+    lead = wording.counted(len(results.grid_runs), "run")
+    lead += (
+        f", of which {failed:,} failed; the table of all runs gives the causes." if failed else "."
+    )
     if len(solved) > len(sections):
         lead += f" The first {len(sections)} of {len(solved)} cases are shown in full; results.where picks others."
-    rows = [_run_row(run) for run in results._runs]
+    rows = [_run_row(run) for run in results.grid_runs]
     return {"title": "Sensor placement study", "lead": lead, "sections": sections, "study": rows}
 
 
@@ -68,27 +78,38 @@ def _study_section(runs: Sequence[Run]) -> dict[str, Any]:
     labels, best = min(solved, key=lambda pair: (pair[1].value, -wording.size(pair[1])))
     curves = Curves("From the runs of this study.")
     for own, design in solved:
-        if (count := design._setting.n_sensors) is not None and design._setting.kind != "density":
+        if (count := design.setting.n_sensors) is not None and design.setting.kind != "density":
             curves.series.setdefault(own.selector, {})[count] = design.value
             if design.bound is not None:
                 curves.bounds[count] = max(design.bound, curves.bounds.get(count, -math.inf))
     rivals = [(run.labels.selector, run.outcome) for run in runs if run.labels[3:] == labels[3:]]
-    comparison = Comparison("From the runs of this study at this size.", [row for row in rivals if row[1] is not best])
+    comparison = Comparison(
+        "From the runs of this study at this size.", [row for row in rivals if row[1] is not best]
+    )
     swept = len({count for series in curves.series.values() for count in series}) > 1
-    section = _section(best, labels.selector, curves if swept else None, comparison if comparison.rows else None)
+    section = _section(
+        best, labels.selector, curves if swept else None, comparison if comparison.rows else None
+    )
     if len(solved) > 1:
-        section["lead"] += f" It has the best score of the {len(solved)} layouts for this system and criterion."
+        section["lead"] += (
+            f" It has the best score of the {len(solved)} layouts for this system and criterion."
+        )
     return section
 
 
 def _section(
     design: Design, method: str, curves: Curves | None = None, comparison: Comparison | None = None
 ) -> dict[str, Any]:
-    setting = design._setting
-    curves, comparison = curves or evidence.curves(design, setting), comparison or evidence.comparison(design, setting)
+    setting = design.setting
+    curves, comparison = (
+        curves or evidence.curves(design, setting),
+        comparison or evidence.comparison(design, setting),
+    )
     listed = setting.kind == "subset" and (setting.n_candidates or 0) > len(design.indices)
     among = f", chosen from {setting.n_candidates:,} candidate sites," if listed else ""
-    drawable = design.problem is not None or (setting.sites is not None and design.positions.shape[1] > 0)
+    drawable = design.problem is not None or (
+        setting.sites is not None and design.positions.shape[1] > 0
+    )
     facts = {
         "Model": setting.system,
         "Method": method,
@@ -112,7 +133,8 @@ def _section(
         "curve": curve_image(curves, design, setting) if curves.series else None,
         "curve_note": curves.note,
         "methods": rows,
-        "methods_note": comparison.note + " Another method did better than this layout." * any(r["wins"] for r in rows),
+        "methods_note": comparison.note
+        + " Another method did better than this layout." * any(r["wins"] for r in rows),
     }
 
 
@@ -151,24 +173,40 @@ def _cells(column: Any) -> list[str]:
     values = column.tolist()
     if column.dtype.kind != "f" or not (largest := max(map(abs, values), default=0)):
         return [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
-    digits = max(5 - math.floor(math.log10(largest)), 2 - math.floor(math.log10(max(values) - min(values) or largest)))
+    digits = max(
+        5 - math.floor(math.log10(largest)),
+        2 - math.floor(math.log10(max(values) - min(values) or largest)),
+    )
     if digits > 10 or largest > 1e12:
         return [f"{value:.10g}" for value in values]
-    decimals = next((n for n in range(digits) if all(round(v, n) == round(v, digits) for v in values)), max(digits, 0))
+    decimals = next(
+        (n for n in range(digits) if all(round(v, n) == round(v, digits) for v in values)),
+        max(digits, 0),
+    )
     return [f"{value:z.{decimals}f}" for value in values]
 
 
-def _methods(design: Design, method: str, comparison: Comparison, setting: Setting) -> list[dict[str, Any]]:
+def _methods(
+    design: Design, method: str, comparison: Comparison, setting: Setting
+) -> list[dict[str, Any]]:
     """The design and its rivals, best first."""
     rows = []
     outcomes = [(method, design), *comparison.rows] if comparison.rows else []
-    for name, outcome in sorted(outcomes, key=lambda row: float(f"{getattr(row[1], 'value', math.inf):.9g}")):
+    for name, outcome in sorted(
+        outcomes, key=lambda row: float(f"{getattr(row[1], 'value', math.inf):.9g}")
+    ):
         row = {"name": name, "own": outcome is design, "share": None, "score": "", "wins": False}
-        row["remark"] = outcome.status if isinstance(outcome, Failure) or "infeasible" in outcome.status else ""
+        row["remark"] = (
+            outcome.status if isinstance(outcome, Failure) or "infeasible" in outcome.status else ""
+        )
         if isinstance(outcome, Design):
             share = evidence.accuracy(outcome.value, design.value, setting)
             better = outcome.value < design.value if share is None else share > 1.0005
-            row |= {"share": share, "score": _score(outcome.value), "wins": better and not row["remark"]}
+            row |= {
+                "share": share,
+                "score": _score(outcome.value),
+                "wins": better and not row["remark"],
+            }
             if outcome.value == math.inf:
                 row["remark"] = "cannot estimate all that is asked"
         rows.append(row)
@@ -178,7 +216,10 @@ def _methods(design: Design, method: str, comparison: Comparison, setting: Setti
 def _run_row(run: Run) -> dict[str, Any]:
     design = run.design
     return {
-        "labels": [*run.labels[:3], "–" if run.labels.n_sensors is None else str(run.labels.n_sensors)],
+        "labels": [
+            *run.labels[:3],
+            "–" if run.labels.n_sensors is None else str(run.labels.n_sensors),
+        ],
         "score": _score(design.value) if design else "–",
         "efficiency": "≥ " * (design.efficiency < 1) + proven(design.efficiency)
         if design and design.efficiency

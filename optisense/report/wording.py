@@ -11,7 +11,11 @@ from .._naming import proven
 from .._setting import Setting
 from ..design import Design
 
-_AIMS = {"initial_state": "the initial state", "parameters": "the model's parameters", "state": "the state"}
+_AIMS = {
+    "initial_state": "the initial state",
+    "parameters": "the model's parameters",
+    "state": "the state",
+}
 _SCORES = {
     "DOptimality": "the joint uncertainty of the estimates",
     "AOptimality": "the total error variance",
@@ -35,15 +39,23 @@ def counted(count: int, noun: str) -> str:
 
 def size(design: Design) -> int:
     """The number of sensors at work at one time."""
-    return len(design.indices) if design.stages is None else int(np.bincount(design.stages).max(initial=0))
+    return (
+        len(design.indices)
+        if design.stages is None
+        else int(np.bincount(design.stages).max(initial=0))
+    )
 
 
 def subject(design: Design, setting: Setting) -> str:
     """What the design consists of."""
     if setting.kind == "paths":
         return counted(len(design.indices), "mobile sensor")
-    stages = "" if setting.edges is None else f" in each of {counted(len(setting.edges) - 1, 'stage')}"
-    return ("A sensor density" if setting.kind == "density" else counted(size(design), "sensor")) + stages
+    stages = (
+        "" if setting.edges is None else f" in each of {counted(len(setting.edges) - 1, 'stage')}"
+    )
+    return (
+        "A sensor density" if setting.kind == "density" else counted(size(design), "sensor")
+    ) + stages
 
 
 def aim(setting: Setting) -> str:
@@ -67,16 +79,26 @@ def verdict(design: Design, setting: Setting) -> Verdict:
         text = f"Its readings are not enough to estimate {aim(setting)}, so it has no efficiency."
         return Verdict("bad", "This layout cannot do the job", f"{text} {_sentence(cause)}".strip())
     if state == "infeasible":
-        return Verdict("bad", "This layout breaks a rule", f"{_sentence(cause)} No efficiency is certified for it.")
+        return Verdict(
+            "bad",
+            "This layout breaks a rule",
+            f"{_sentence(cause)} No efficiency is certified for it.",
+        )
     rivals, where = _rivals(setting), " on the reduced model" if design.reduction else ""
     if design.bound is None:
         text = f"The layout can estimate {aim(setting)}, but a better one may exist."
         return Verdict("open", "No efficiency is certified", f"{text} {_unproven(design)}")
     if state == "optimal":
-        return Verdict("good", f"Proven to be the best possible{where}", f"No {rivals} is more accurate.")
+        return Verdict(
+            "good", f"Proven to be the best possible{where}", f"No {rivals} is more accurate."
+        )
     if design.efficiency is None:
         text = f"No {rivals} scores below {design.bound:.6g}. This criterion has no scale for a percentage."
-        return Verdict("open", f"Within {design.value - design.bound:.3g} of the best possible score{where}", text)
+        return Verdict(
+            "open",
+            f"Within {design.value - design.bound:.3g} of the best possible score{where}",
+            text,
+        )
     share = proven(min(design.efficiency, 0.999))
     return Verdict(
         "good" if design.efficiency >= 0.8 else "open",
@@ -97,7 +119,9 @@ def caveats(design: Design) -> list[str]:
     if design.reduction:
         notes.append(
             "All figures refer to a reduced model with {order:,} states in place of {full_order:,}, whose relative "
-            "error is estimated at {error:.2g}. Nothing is proven about the full model.".format(**design.reduction)
+            "error is estimated at {error:.2g}. Nothing is proven about the full model.".format(
+                **design.reduction
+            )
         )
         if not design.criterion.startswith("KalmanTrace"):
             notes.append(
@@ -111,20 +135,22 @@ def caveats(design: Design) -> list[str]:
 def _rivals(setting: Setting) -> str:
     """The designs that a bound covers."""
     if setting.kind == "paths":
-        return "set of admissible paths in the discretised model, with the same total measuring effort"
+        return (
+            "set of admissible paths in the discretised model, with the same total measuring effort"
+        )
     if setting.kind == "density":
         return "density on the same cells under the same limits"
     count = "" if setting.n_sensors is None else f" of {counted(setting.n_sensors, 'sensor')}"
     count += " per stage" * (setting.edges is not None)
-    return f"layout{count} on the candidate sites" + " under the same constraints" * bool(setting.constraints)
+    return f"layout{count} on the candidate sites" + " under the same constraints" * bool(
+        setting.constraints
+    )
 
 
 def _unproven(design: Design) -> str:
     kind, _, detail = (design.certificate or "").partition(": ")
     if kind == "lattice paths only":
-        return (
-            f"The only proof covers paths along a lattice, not all paths: {detail}. This one's is {design.value:.6g}."
-        )
+        return f"The only proof covers paths along a lattice, not all paths: {detail}. This one's is {design.value:.6g}."
     return _sentence(detail) or "No bound on the best possible score was proven."
 
 

@@ -52,28 +52,28 @@ class Selector(ABC):
         if reason := self.refusal(problem):
             raise InvalidInputError(f"{self.name} {reason}")
         with serial_blas():
-            if problem._candidates.kind != "paths":
-                problem._feasible.check()
+            if problem.offer.kind != "paths":
+                problem.space.check()
             answer = self.choose(problem)
             solved = isinstance(answer, Design) and answer.problem is problem
             design = answer if solved else problem.evaluate(answer)
-        if fault := problem._violation(design):
+        if fault := problem.violation(design):
             raise OptiSenseError(f"{self.name} returned an infeasible design: {fault}")
         return dataclasses.replace(design, selector=self.name, seconds=time.perf_counter() - start)
 
     def refusal(self, problem: Problem) -> str | None:
         """Why this selector cannot solve `problem`, or None if it can."""
-        kind = problem._candidates.kind
+        kind = problem.offer.kind
         if kind not in self.designs:
             return f"cannot make {_KINDS[kind]}; use Auto"
-        if self.needs_independent_noise and not problem._candidates.information.additive:
+        if self.needs_independent_noise and not problem.offer.information.additive:
             return "needs independent noise; for correlated noise use Auto, Greedy, Swap, Exchange or Exhaustive"
-        kernel, criterion = problem._objective.kernel, problem.criterion.name
-        if self.needs_expression and not kernel.has_conic:
+        engine, criterion = problem.objective.engine, problem.criterion.name
+        if self.needs_expression and not engine.has_conic:
             return f"needs a CVXPY form of {criterion}; give it an expression method, or use Newton"
-        if self.needs_convexity and not kernel.convex:
+        if self.needs_convexity and not engine.convex:
             return f"needs bounds, and {criterion} is not declared convex; set convex = True if it is, or use Auto"
-        if problem._restricted and not self.keeps_constraints:
+        if problem.restricted and not self.keeps_constraints:
             return "is not declared to keep constraints or grades; use Auto, or set keeps_constraints = True"
         return None
 

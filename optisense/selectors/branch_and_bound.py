@@ -42,13 +42,17 @@ class BranchAndBound(BuiltinSelector):
 
     def choose(self, problem: Problem) -> Design:
         deadline = time.perf_counter() + (np.inf if self.time_limit is None else self.time_limit)
-        objective, feasible = problem._objective, problem._feasible
-        start, limit = search_subsets(objective, feasible, 0), None
-        tree = Tree(objective, feasible, start.rows, self.gap)
+        objective, space = problem.objective, problem.space
+        start, limit = search_subsets(objective, space, 0), None
+        tree = Tree(objective, space, start.rows, self.gap)
         try:
-            if option := tree.search(start.relaxed, start.contenders(start.score), self.max_nodes, deadline):
+            if option := tree.search(
+                start.relaxed, start.contenders(start.score), self.max_nodes, deadline
+            ):
                 limit = f"stopped: the optimum is not proven yet; raise {option}"
         except KeyboardInterrupt:
             limit = "stopped: interrupted; this is the best design so far"
         bound = max(tree.bound(), start.relaxed.certificate.bound)
-        return problem._design(np.sort(tree.best[0]), bound=bound, history=tree.history, stopped=limit)
+        return problem.design(
+            np.sort(tree.best[0]), bound=bound, history=tree.history, stopped=limit
+        )

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import integer
+from .._rows import NO_ROWS
 from ..design import Design
+from ..objectives.matrix import Objective
 from ..problem import Problem
-from ..problem.feasible import NO_ROWS, Feasible
-from ..problem.objective import Objective
+from ..spaces.finite import Feasible
 from .base import BuiltinSelector
 
 
@@ -29,31 +30,39 @@ class Exhaustive(BuiltinSelector):
         integer(self.max_designs, "max_designs")
 
     def refusal(self, problem: Problem) -> str | None:
-        if (reason := super().refusal(problem)) or (count := problem._feasible.count()) <= self.max_designs:
+        if (reason := super().refusal(problem)) or (
+            count := problem.space.count()
+        ) <= self.max_designs:
             return reason
         many = f"{count:,}" if count < 10**12 else f"about 1e{math.log10(count):.0f}"
         return f"would score {many} subsets, and its limit is {self.max_designs:,}; use Auto, or raise max_designs"
 
     def choose(self, problem: Problem) -> Design:
-        design = problem._design(enumerate_best(problem._objective, problem._feasible), certify=False)
-        return problem._with_bound(design, design.value)
+        design = problem.design(enumerate_best(problem.objective, problem.space), certify=False)
+        return problem.with_bound(design, design.value)
 
 
-def enumerate_best(objective: Objective, feasible: Feasible) -> np.ndarray:
+def enumerate_best(objective: Objective, space: Feasible) -> np.ndarray:
     """The best subset. Batches are scored with a ridge, which gives lower bounds, and what might win without it."""
-    information, kernel = objective.information, objective.kernel
-    base = objective.regular(objective.root(NO_ROWS))
-    batch = max(16, 400_000 // (information.size * (feasible.size * information.depth + information.size)))
-    hopeless = kernel.value(objective.root_of(information.average)) == np.inf
+    information, engine = objective.information, objective.engine
+    base = objective.regular(objective.cholesky(NO_ROWS))
+    batch = max(
+        16, 400_000 // (information.size * (space.size * information.depth + information.size))
+    )
+    hopeless = engine.value(objective.cholesky_of(information.average)) == np.inf
     best, score = NO_ROWS, (True, np.inf)
-    for sets in feasible.subsets(batch):
-        floors = kernel.added(base, information.joint(sets))
+    for sets in space.subsets(batch):
+        lower_bounds = engine.added(base, information.joint(sets))
         lacking = sets.shape[1] * information.depth + len(objective.prior) < objective.size
-        for place, i in enumerate(np.argsort(floors, kind="stable")):
-            if not score[0] and not objective.improves((False, floors[i]), score):
+        for place, i in enumerate(np.argsort(lower_bounds, kind="stable")):
+            if not score[0] and not objective.improves((False, lower_bounds[i]), score):
                 break
-            if score[0] and place and (hopeless or (lacking and kernel.factored and kernel.needs_full_rank)):
+            if (
+                score[0]
+                and place
+                and (hopeless or (lacking and engine.factored and engine.needs_full_rank))
+            ):
                 break  # all are infinite, and the first is the nearest to finite
-            if (found := objective.score(objective.root(sets[i]))) < score or not len(best):
+            if (found := objective.score(objective.cholesky(sets[i]))) < score or not len(best):
                 best, score = sets[i], found
     return best

@@ -10,14 +10,14 @@ import numpy as np
 
 from .._checks import number
 from ..design import Design
-from ..linalg.root import Root
+from ..linalg.cholesky import Cholesky
+from ..objectives.addition import best_addition
+from ..objectives.matrix import Objective
 from ..problem import Problem
-from ..problem.feasible import Feasible
-from ..problem.objective import Objective
-from .addition import best_addition
+from ..spaces.finite import Feasible
 from .base import BuiltinSelector
 
-Step = Callable[[np.ndarray, np.ndarray, Root, np.ndarray | None], int | None]
+Step = Callable[[np.ndarray, np.ndarray, Cholesky, np.ndarray | None], int | None]
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,8 @@ class Greedy(BuiltinSelector):
     """
 
     def choose(self, problem: Problem) -> Design:
-        rows, history = greedy(problem._objective, problem._feasible)
-        return problem._design(rows, history=history)
+        rows, history = greedy(problem.objective, problem.space)
+        return problem.design(rows, history=history)
 
 
 @dataclass(frozen=True)
@@ -50,70 +50,89 @@ class GradientGreedy(BuiltinSelector):
             number(self.delta, "delta")
 
     def choose(self, problem: Problem) -> Design:
-        rows, history = gradient_greedy(problem._objective, problem._feasible, self.delta)
-        return problem._design(rows, history=history)
+        rows, history = gradient_greedy(problem.objective, problem.space, self.delta)
+        return problem.design(rows, history=history)
 
 
 def greedy(
-    objective: Objective, feasible: Feasible, start: np.ndarray | None = None, pool: np.ndarray | None = None
+    objective: Objective,
+    space: Feasible,
+    start: np.ndarray | None = None,
+    pool: np.ndarray | None = None,
 ) -> tuple[np.ndarray, list[float]]:
     """The rows of `Greedy`'s design, which extends `start` from `pool`, and the value after each step."""
 
-    def step(chosen: np.ndarray, rows: np.ndarray, root: Root, costs: np.ndarray | None) -> int | None:
-        return best_addition(objective, chosen, rows, root, costs=costs)
+    def step(
+        chosen: np.ndarray, rows: np.ndarray, chol: Cholesky, costs: np.ndarray | None
+    ) -> int | None:
+        return best_addition(objective, chosen, rows, chol, costs=costs)
 
-    return _best_growth(objective, feasible, step, start, pool)
+    return _best_growth(objective, space, step, start, pool)
 
 
 def gradient_greedy(
-    objective: Objective, feasible: Feasible, delta: float | None = None
+    objective: Objective, space: Feasible, delta: float | None = None
 ) -> tuple[np.ndarray, list[float]]:
     """The rows of `GradientGreedy`'s design, and the value after each step."""
 
-    def step(chosen: np.ndarray, rows: np.ndarray, root: Root, costs: np.ndarray | None) -> int:
+    def step(chosen: np.ndarray, rows: np.ndarray, chol: Cholesky, costs: np.ndarray | None) -> int:
         if delta is not None:
-            root = root.with_ridge(np.full(root.size, np.sqrt(delta)))
-        prices = _prices(objective, chosen, root)
-        return int(rows[(prices if costs is None else prices / costs)[rows].argmax()])
+            chol = chol.with_ridge(np.full(chol.size, np.sqrt(delta)))
+        sensitivity = _sensitivity(objective, chosen, chol)
+        return int(rows[(sensitivity if costs is None else sensitivity / costs)[rows].argmax()])
 
-    return _best_growth(objective, feasible, step, None, None)
+    return _best_growth(objective, space, step, None, None)
 
 
-def _prices(objective: Objective, chosen: np.ndarray, root: Root) -> np.ndarray:
-    kernel = objective.guide(root)
-    root = objective.regular(root, kernel)
-    return objective.information.given(chosen).prices(kernel.smoothed(root, 0.05).slope(root))
+def _sensitivity(objective: Objective, chosen: np.ndarray, chol: Cholesky) -> np.ndarray:
+    engine = objective.guide(chol)
+    chol = objective.regular(chol, engine)
+    return objective.information.given(chosen).sensitivity(engine.smoothed(chol, 0.05).slope(chol))
 
 
 def _best_growth(
-    objective: Objective, feasible: Feasible, step: Step, start: np.ndarray | None, pool: np.ndarray | None
+    objective: Objective,
+    space: Feasible,
+    step: Step,
+    start: np.ndarray | None,
+    pool: np.ndarray | None,
 ) -> tuple[np.ndarray, list[float]]:
     """Grow by gain. Where a budget decides the count, grow by gain per price too, since either can be far better."""
-    prices, start = feasible.prices, feasible.fixed if start is None else start
-    if prices is None or not np.ptp(prices):
-        return _grow(objective, feasible, step, start, pool, None)
-    designs = (_grow(objective, feasible, step, start, pool, costs) for costs in (None, prices / prices.max() + 1e-9))
-    return min(designs, key=lambda design: objective.score(objective.root(design[0])))
+    sensitivity, start = space.costs, space.fixed if start is None else start
+    if sensitivity is None or not np.ptp(sensitivity):
+        return _grow(objective, space, step, start, pool, None)
+    designs = (
+        _grow(objective, space, step, start, pool, costs)
+        for costs in (None, sensitivity / sensitivity.max() + 1e-9)
+    )
+    return min(designs, key=lambda design: objective.score(objective.cholesky(design[0])))
 
 
 def _grow(
     objective: Objective,
-    feasible: Feasible,
+    space: Feasible,
     step: Step,
     chosen: np.ndarray,
     pool: np.ndarray | None,
     costs: np.ndarray | None,
 ) -> tuple[np.ndarray, list[float]]:
-    root, history = objective.root(chosen), []
+    chol, history = objective.cholesky(chosen), []
     while len(
-        rows := np.flatnonzero(feasible.addable(chosen)) if pool is None else pool[feasible.addable(chosen, pool)]
+        rows := np.flatnonzero(space.addable(chosen))
+        if pool is None
+        else pool[space.addable(chosen, pool)]
     ):
-        row = step(chosen, rows, root, costs)
+        row = step(chosen, rows, chol, costs)
         assert row is not None
         added = objective.information.given(chosen).factors(np.array([row]))[0]
-        chosen, root = np.append(chosen, row), Root.of_rows(np.vstack([root.R, added]), objective.scale)
-        history.append(objective.kernel.value(root))
-    if pool is None and (not len(chosen) or feasible.violation(chosen, np.ones(len(chosen)))):  # a dead end
-        chosen = feasible.completed(chosen, _prices(objective, chosen, root))
-        history.append(objective.kernel.value(objective.root(chosen)))
+        chosen, chol = (
+            np.append(chosen, row),
+            Cholesky.of_rows(np.vstack([chol.R, added]), objective.scale),
+        )
+        history.append(objective.engine.value(chol))
+    if pool is None and (
+        not len(chosen) or space.violation(chosen, np.ones(len(chosen)))
+    ):  # a dead end
+        chosen = space.completed(chosen, _sensitivity(objective, chosen, chol))
+        history.append(objective.engine.value(objective.cholesky(chosen)))
     return chosen, history

@@ -7,26 +7,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..criteria.kernel import Cut, Kernel
-from ..linalg.root import Root, grams, lapack, times
-from ..problem.feasible import Polytope
+from ..engines.base import Engine
+from ..engines.cuts import Cut
+from ..linalg.cholesky import Cholesky, grams, lapack, times
+from ..spaces.finite import Polytope
 
 _MAX_STEPS = 60
 
 
 @dataclass(frozen=True)
 class Restricted:
-    """Minimise ``kernel(base' base + sum_i x_i Z_i' Z_i)`` over `polytope`.
+    """Minimise ``engine(base' base + sum_i x_i Z_i' Z_i)`` over `polytope`.
 
-    `start` is strictly inside the bounds, `root` is its information, and `accuracy` is relative.
+    `start` is strictly inside the bounds, `chol` is its information, and `accuracy` is relative.
     """
 
-    kernel: Kernel
+    engine: Engine
     base: np.ndarray
     Z: np.ndarray
     polytope: Polytope
     start: np.ndarray
-    root: Root
+    chol: Cholesky
     accuracy: float
 
 
@@ -36,23 +37,23 @@ class Solution:
     of the inequalities."""
 
     x: np.ndarray
-    root: Root
+    chol: Cholesky
     cut: Cut
     multipliers: np.ndarray | None = None
 
 
-def information_map(task: Restricted) -> Callable[[np.ndarray], Root | None]:
+def information_map(task: Restricted) -> Callable[[np.ndarray], Cholesky | None]:
     """The information of given weights. It is summed in coordinates where that of the start is `I`."""
-    size, count = task.root.size, len(task.Z)
-    matrices = grams(times(task.Z, task.root.inverse)).reshape(count, -1)
-    base = task.base @ task.root.inverse
+    size, count = task.chol.size, len(task.Z)
+    matrices = grams(times(task.Z, task.chol.inverse)).reshape(count, -1)
+    base = task.base @ task.chol.inverse
     constant = base.T @ base
 
-    def root_at(x: np.ndarray) -> Root | None:
+    def cholesky_at(x: np.ndarray) -> Cholesky | None:
         R, failed = lapack().dpotrf(constant + (x[:count] @ matrices).reshape(size, size))
-        return None if failed else Root(R @ task.root.R)
+        return None if failed else Cholesky(R @ task.chol.R)
 
-    return root_at
+    return cholesky_at
 
 
 def interior_point(task: Restricted) -> Solution:
@@ -61,45 +62,52 @@ def interior_point(task: Restricted) -> Solution:
     A criterion with kinks is smoothed, and the smoothing falls along with `mu`.
     """
     B, target, upper = task.polytope.matrix, task.polytope.target, task.polytope.upper
-    x, root, root_at = task.start, task.root, information_map(task)
-    unit = task.kernel.unit(task.kernel.value(root), root.size) or 1.0
+    x, chol, cholesky_at = task.start, task.chol, information_map(task)
+    unit = task.engine.unit(task.engine.value(chol), chol.size) or 1.0
     tolerance, blur, room = task.accuracy * unit, min(0.3, 10 * task.accuracy), upper - x
-    kernel = task.kernel.smoothed(root, blur)
-    if room.min() <= 0 or unit == np.inf:  # the caps add up to the total, or no weights give a finite value
-        return Solution(x, root, task.kernel.smoothed(root, task.accuracy).cut(root))
-    value, slacks = kernel.value(root), len(x) - len(task.Z)
+    engine = task.engine.smoothed(chol, blur)
+    if (
+        room.min() <= 0 or unit == np.inf
+    ):  # the caps add up to the total, or no weights give a finite value
+        return Solution(x, chol, task.engine.smoothed(chol, task.accuracy).cut(chol))
+    value, slacks = engine.value(chol), len(x) - len(task.Z)
     multipliers, low, high, step, penalty, crawls = None, x, x, 0.5, 0.0, 0
 
     def derivatives() -> tuple[np.ndarray, np.ndarray]:
-        prices, F = kernel.derivatives(root, task.Z)
-        return (np.pad(prices, (0, slacks)), np.pad(F, ((0, slacks), (0, 0)))) if slacks else (prices, F)
+        sensitivity, F = engine.derivatives(chol, task.Z)
+        return (
+            (np.pad(sensitivity, (0, slacks)), np.pad(F, ((0, slacks), (0, 0))))
+            if slacks
+            else (sensitivity, F)
+        )
 
     for _ in range(_MAX_STEPS):
-        prices, F = derivatives()
+        sensitivity, F = derivatives()
         residual = target - B @ x
         if multipliers is None:
             weight = x * room / upper
-            fitted = np.linalg.lstsq((B * weight) @ B.T, B @ (weight * prices), rcond=None)[0]
-            margins = prices - fitted @ B
+            fitted = np.linalg.lstsq((B * weight) @ B.T, B @ (weight * sensitivity), rcond=None)[0]
+            margins = sensitivity - fitted @ B
             mu = max(float(np.abs(margins) @ weight), tolerance) / (2 * len(x))
             low, high = mu / x + np.maximum(-margins, 0), mu / room + np.maximum(margins, 0)
         else:
-            margins = prices - multipliers @ B
+            margins = sensitivity - multipliers @ B
             gap = np.maximum(margins, 0) @ room + np.maximum(-margins, 0) @ x
             gap += np.abs(multipliers) @ np.abs(residual)
-            if task.kernel.smooth or blur <= task.accuracy:
+            if task.engine.smooth or blur <= task.accuracy:
                 if gap <= tolerance:
                     break
             elif gap <= 3 * blur * unit:
                 blur = max(blur / 4, task.accuracy)
-                kernel = task.kernel.smoothed(root, blur)
-                value = kernel.value(root)
-                prices, F = derivatives()
+                engine = task.engine.smoothed(chol, blur)
+                value = engine.value(chol)
+                sensitivity, F = derivatives()
         shrink = min(max((1 - step) ** 2, 0.02), 0.7)
-        mu = max(shrink * (low @ x + high @ room), 0.2 * (tolerance if task.kernel.smooth else blur * unit)) / (
-            2 * len(x)
-        )
-        descent = prices + mu / x - mu / room
+        mu = max(
+            shrink * (low @ x + high @ room),
+            0.2 * (tolerance if task.engine.smooth else blur * unit),
+        ) / (2 * len(x))
+        descent = sensitivity + mu / x - mu / room
         dx, multipliers = _newton_step(F, low / x + high / room, B, descent, residual)
 
         penalty = max(penalty, 2 * float(np.abs(multipliers).max(initial=0.0)))
@@ -112,9 +120,11 @@ def interior_point(task: Restricted) -> Solution:
             break  # the polytope is empty, which the multipliers show
         for _ in range(30):
             trial_x, trial_room = x + step * dx, room - step * dx
-            trial = root_at(trial_x)
-            trial_value = np.inf if trial is None else kernel.value(trial)
-            gain = merit - trial_value + mu * np.log(trial_x * trial_room).sum() + step * infeasibility
+            trial = cholesky_at(trial_x)
+            trial_value = np.inf if trial is None else engine.value(trial)
+            gain = (
+                merit - trial_value + mu * np.log(trial_x * trial_room).sum() + step * infeasibility
+            )
             if trial is not None and gain >= 1e-3 * step * rate - 1e-13 * abs(merit):
                 break
             step *= 0.4
@@ -123,9 +133,11 @@ def interior_point(task: Restricted) -> Solution:
         crawls = crawls + 1 if step < 1e-3 else 0
         d_low, d_high = (mu - low * dx) / x - low, (mu + high * dx) / room - high
         dual_step = _longest_step(np.concatenate([d_low / low, d_high / high]))
-        x, room, root, value = trial_x, trial_room, trial, trial_value
+        x, room, chol, value = trial_x, trial_room, trial, trial_value
         low, high, step = low + dual_step * d_low, high + dual_step * d_high, min(step, dual_step)
-    return Solution(x, root, kernel.cut(root), None if multipliers is None else multipliers[len(B) - slacks :])
+    return Solution(
+        x, chol, engine.cut(chol), None if multipliers is None else multipliers[len(B) - slacks :]
+    )
 
 
 def _longest_step(relative: np.ndarray) -> float:

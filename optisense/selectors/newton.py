@@ -8,15 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import integer, number
+from .._rows import top
 from ..design import Design
 from ..errors import InvalidInputError
-from ..linalg.root import Root
+from ..linalg.cholesky import Cholesky
+from ..objectives.matrix import Objective
 from ..problem import Problem
-from ..problem.feasible import Feasible, Polytope, top
-from ..problem.objective import Objective
+from ..spaces.finite import Feasible, Polytope
 from .base import BuiltinSelector
 from .interior import Restricted, Solution, interior_point
-from .relaxation import Certificate, Relaxed, default_tolerance, relax, spread_root
+from .relaxation import Certificate, Relaxed, default_tolerance, relax, spread_cholesky
 
 
 @dataclass(frozen=True)
@@ -44,43 +45,56 @@ class Newton(BuiltinSelector):
 
     def __post_init__(self) -> None:
         if self.subspace is not None and number(self.subspace, "subspace") > 1:
-            raise InvalidInputError(f"subspace must be a fraction above 0 and up to 1, but is {self.subspace}")
+            raise InvalidInputError(
+                f"subspace must be a fraction above 0 and up to 1, but is {self.subspace}"
+            )
         if self.tolerance is not None:
             number(self.tolerance, "tolerance")
         integer(self.max_iterations, "max_iterations")
         integer(self.seed, "seed", 0)
 
     def refusal(self, problem: Problem) -> str | None:
-        if self.subspace is not None and problem._restricted:
+        if self.subspace is not None and problem.restricted:
             return "cannot keep constraints or grades in random subspaces; leave subspace=None"
         return super().refusal(problem)
 
     def choose(self, problem: Problem) -> Design:
-        objective, feasible = problem._objective, problem._feasible
-        tolerance = self.tolerance or default_tolerance(objective, feasible)
+        objective, space = problem.objective, problem.space
+        tolerance = self.tolerance or default_tolerance(objective, space)
         if self.subspace is None:
-            return relax(objective, feasible, tolerance, self.max_iterations).design(problem, tolerance)
-        return self._in_subspaces(objective, feasible, self.subspace, tolerance).design(problem, tolerance)
+            return relax(objective, space, tolerance, self.max_iterations).design(
+                problem, tolerance
+            )
+        return self._in_subspaces(objective, space, self.subspace, tolerance).design(
+            problem, tolerance
+        )
 
-    def _in_subspaces(self, objective: Objective, feasible: Feasible, fraction: float, tolerance: float) -> Relaxed:
-        objective, root = spread_root(objective, feasible)
-        kernel, count, rng = objective.kernel, objective.information.count, np.random.default_rng(self.seed)
-        weights, half = feasible.uniform(), max(int(np.ceil(fraction * count / 2)), 2)
-        best = Certificate.of(objective, feasible, kernel.smoothed(root, 0.1).cut(root))
+    def _in_subspaces(
+        self, objective: Objective, space: Feasible, fraction: float, tolerance: float
+    ) -> Relaxed:
+        objective, chol = spread_cholesky(objective, space)
+        engine, count, rng = (
+            objective.engine,
+            objective.information.count,
+            np.random.default_rng(self.seed),
+        )
+        weights, half = space.uniform(), max(int(np.ceil(fraction * count / 2)), 2)
+        best = Certificate.of(objective, space, engine.smoothed(chol, 0.1).cut(chol))
         gap, accuracy, history, stalls = np.inf, 0.05, [], 0
         for _ in range(self.max_iterations):
             accuracy = max(min(accuracy, gap * 0.02), tolerance / 4)
             for drawn in np.array_split(rng.permutation(count), -(-count // half)):
                 # The largest weights must include all that matter, or the random half has none to trade with.
                 heavy = min(
-                    int((weights > 1e-3 * weights.max()).sum()), 4 * (len(best.vertex.rows) + objective.size**2)
+                    int((weights > 1e-3 * weights.max()).sum()),
+                    4 * (len(best.vertex.rows) + objective.size**2),
                 )
                 rows = np.union1d(top(weights, max(half, heavy)), drawn)
-                solution = _optimise(objective, feasible.polytope(rows), rows, weights, accuracy)
-                history.append(value := kernel.value(solution.root))
-            latest = Certificate.of(objective, feasible, solution.cut)
-            best = latest if latest.bound > best.bound or not kernel.convex else best
-            previous, gap = gap, objective.gap(value, best.bound, latest.cut, solution.root)
+                solution = _optimise(objective, space.polytope(rows), rows, weights, accuracy)
+                history.append(value := engine.value(solution.chol))
+            latest = Certificate.of(objective, space, solution.cut)
+            best = latest if latest.bound > best.bound or not engine.convex else best
+            previous, gap = gap, objective.gap(value, best.bound, latest.cut, solution.chol)
             stalls = stalls + 1 if gap > 0.9 * previous else 0
             if gap <= 10 * tolerance or stalls >= 3:
                 break
@@ -99,10 +113,13 @@ def _optimise(
     weights[rows] = 0.0
     base = np.vstack([objective.prior, objective.information.total(weights)])
     Z = objective.information.factors(rows)
-    root = Root.of_rows(
-        np.vstack([base, (Z * np.sqrt(start)[:, None, None]).reshape(-1, objective.size)]), objective.scale
+    chol = Cholesky.of_rows(
+        np.vstack([base, (Z * np.sqrt(start)[:, None, None]).reshape(-1, objective.size)]),
+        objective.scale,
     )
     polytope = Polytope(whole.matrix[used], target[used], upper, centre)
-    solution = interior_point(Restricted(objective.kernel, base, Z, polytope, start, root, accuracy))
+    solution = interior_point(
+        Restricted(objective.engine, base, Z, polytope, start, chol, accuracy)
+    )
     weights[rows] = solution.x
     return solution

@@ -24,7 +24,9 @@ class RandomSelector(BuiltinSelector):
         integer(self.draws, "draws", 1, 10**7)
 
     def choose(self, problem: Problem) -> Design:
-        objective, rng = problem._objective, np.random.default_rng(self.seed)
+        objective, rng = problem.objective, np.random.default_rng(self.seed)
         count = objective.information.count
-        layouts = (np.sort(problem._feasible.rounded(rng.random(count))) for _ in range(self.draws))
-        return problem._design(min(layouts, key=lambda rows: objective.score(objective.root(rows))))
+        layouts = (np.sort(problem.space.rounded(rng.random(count))) for _ in range(self.draws))
+        return problem.design(
+            min(layouts, key=lambda rows: objective.score(objective.cholesky(rows)))
+        )

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import one_of
-from ..criteria.kernel import whitened
 from ..design import Design
+from ..engines.curvature import whitened
 from ..errors import OptiSenseError
 from ..problem import Problem
 from .base import BuiltinSelector
@@ -22,7 +22,11 @@ _TOLERANCE = 1e-4
 # Clarabel's default steps sometimes stall on these cones; shorter ones are tried before giving up.
 _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     "MOSEK": [{}],
-    "CLARABEL": [{}, {"max_step_fraction": 0.9}, {"max_step_fraction": 0.7, "equilibrate_enable": False}],
+    "CLARABEL": [
+        {},
+        {"max_step_fraction": 0.9},
+        {"max_step_fraction": 0.7, "equilibrate_enable": False},
+    ],
 }
 
 
@@ -54,9 +58,11 @@ class SDP(BuiltinSelector):
         return self.solver.upper() if self.solver else "MOSEK" if mosek_works() else "CLARABEL"
 
     def choose(self, problem: Problem) -> Design:
-        objective, feasible, solver = problem._objective, problem._feasible, self._solver()
-        proposal = relax(objective, feasible, 1e-3)
-        relaxed = relax(objective, feasible, _TOLERANCE, 30, lambda task: _solve(task, solver), proposal)
+        objective, space, solver = problem.objective, problem.space, self._solver()
+        proposal = relax(objective, space, 1e-3)
+        relaxed = relax(
+            objective, space, _TOLERANCE, 30, lambda task: _solve(task, solver), proposal
+        )
         return relaxed.design(problem, _TOLERANCE, solver)
 
 
@@ -94,14 +100,22 @@ def _solve(task: Restricted, solver: str) -> Solution:
     """Solve `task` in coordinates where the start's information is `I`."""
     import cvxpy
 
-    root, polytope, count = task.root, task.polytope, len(task.Z)
-    upper = np.triu_indices(root.size)
-    base = task.base @ root.inverse
-    matrices = whitened(task.Z, root.inverse)[:, upper[0], upper[1]] * polytope.upper[:count, None]
-    share, X = cvxpy.Variable(len(polytope.upper)), cvxpy.Variable((root.size, root.size), symmetric=True)
+    chol, polytope, count = task.chol, task.polytope, len(task.Z)
+    upper = np.triu_indices(chol.size)
+    base = task.base @ chol.inverse
+    matrices = whitened(task.Z, chol.inverse)[:, upper[0], upper[1]] * polytope.upper[:count, None]
+    share, X = (
+        cvxpy.Variable(len(polytope.upper)),
+        cvxpy.Variable((chol.size, chol.size), symmetric=True),
+    )
     link = X[upper] == (base.T @ base)[upper] + matrices.T @ share[:count]
-    cost, cones = task.kernel.conic(X, root)
-    rules = [link, share >= 0, share <= 1, (polytope.matrix * polytope.upper) @ share == polytope.target]
+    cost, cones = task.engine.conic(X, chol)
+    rules = [
+        link,
+        share >= 0,
+        share <= 1,
+        (polytope.matrix * polytope.upper) @ share == polytope.target,
+    ]
     program, outcome = cvxpy.Problem(cvxpy.Minimize(cost), rules + cones), ""
     for options in _ATTEMPTS[solver]:
         try:
@@ -113,9 +127,11 @@ def _solve(task: Restricted, solver: str) -> Solution:
             continue
         x = np.clip(share.value, 1e-12, 1.0) * polytope.upper
         if (found := information_map(task)(x)) is not None:
-            slope = np.zeros((root.size, root.size))
+            slope = np.zeros((chol.size, chol.size))
             slope[upper] = link.dual_value
             slope = (slope + slope.T) * np.sign(slope.trace())
-            dual = root.inverse @ slope @ root.inverse.T if slope.any() else None
-            return Solution(x, found, task.kernel.cut(found, dual))
-    raise OptiSenseError(f"{solver} failed on the relaxation ({outcome}); Newton solves the same problem")
+            dual = chol.inverse @ slope @ chol.inverse.T if slope.any() else None
+            return Solution(x, found, task.engine.cut(found, dual))
+    raise OptiSenseError(
+        f"{solver} failed on the relaxation ({outcome}); Newton solves the same problem"
+    )

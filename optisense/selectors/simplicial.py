@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import integer, number, one_of
 from ..design import Design
-from ..linalg.root import times
+from ..linalg.cholesky import times
 from ..problem import Problem
 from .base import BuiltinSelector
 from .interior import Restricted, Solution, information_map, interior_point
@@ -48,14 +48,24 @@ class SimplicialDecomposition(BuiltinSelector):
 
     def choose(self, problem: Problem) -> Design:
         newton = self.master == "newton"
-        mixture = Mixture(problem._objective, problem._hull)
-        tight = newton and mixture.hull.finite
-        tolerance = self.tolerance or (default_tolerance(problem._objective, problem._feasible) if tight else 3e-4)
-        decompose(mixture, interior_point if newton else multiplicative, tolerance, self.max_iterations, self.blockwise)
+        mixture = Mixture(problem.objective, problem.oracle)
+        tight = newton and mixture.oracle.finite
+        tolerance = self.tolerance or (
+            default_tolerance(problem.objective, problem.space) if tight else 3e-4
+        )
+        decompose(
+            mixture,
+            interior_point if newton else multiplicative,
+            tolerance,
+            self.max_iterations,
+            self.blockwise,
+        )
         return mixture.design(problem, tolerance)
 
 
-def decompose(mixture: Mixture, master: Master, tolerance: float, rounds: int, blockwise: bool = False) -> None:
+def decompose(
+    mixture: Mixture, master: Master, tolerance: float, rounds: int, blockwise: bool = False
+) -> None:
     """Improve `mixture` until its gap is below `tolerance` or no longer falls."""
     smallest, stalls = np.inf, 0
     for _ in range(rounds):
@@ -64,19 +74,19 @@ def decompose(mixture: Mixture, master: Master, tolerance: float, rounds: int, b
         if gap <= tolerance or stalls > 10 + mixture.objective.size:
             return
         accuracy = max(min(gap, 1.0) * 0.02, tolerance / 10)
-        if not mixture.hull.finite:
+        if not mixture.oracle.finite:
             if mixture.advance(atoms, master, min(accuracy, 1e-3)):
                 continue
             break
-        if not blockwise or mixture.hull.blocks == 1:
+        if not blockwise or mixture.oracle.blocks == 1:
             mixture.reweigh(atoms, master, accuracy)
         else:
-            for block in range(mixture.hull.blocks):
+            for block in range(mixture.oracle.blocks):
                 for _ in range(10):
                     atoms, left = mixture.price(block)
-                    if left <= 0.3 * gap / mixture.hull.blocks:
+                    if left <= 0.3 * gap / mixture.oracle.blocks:
                         break
-                    mixture.reweigh(atoms, master, accuracy / mixture.hull.blocks, block)
+                    mixture.reweigh(atoms, master, accuracy / mixture.oracle.blocks, block)
         mixture.record()
     mixture.price()
 
@@ -87,26 +97,31 @@ def multiplicative(task: Restricted) -> Solution:
     The factor is raised to a power that starts at the paper's 1, which always lowers the D criterion but
     crawls near the optimum. The power grows while steps succeed, and shrinks until they do.
     """
-    kernel, root_at, blocks = (
-        task.kernel.smoothed(task.root, task.accuracy),
+    engine, cholesky_at, blocks = (
+        task.engine.smoothed(task.chol, task.accuracy),
         information_map(task),
         task.polytope.matrix,
     )
-    x, root, power = task.start, task.root, 1.0
-    value = kernel.value(root)
+    x, chol, power = task.start, task.chol, 1.0
+    value = engine.value(chol)
     for _ in range(60):
-        G = kernel.slope(root)
-        prices, level = np.einsum("ijk,ijk->i", times(task.Z, G), task.Z), np.vdot(G, root.matrix)
-        excess = (prices - (blocks @ (x * prices)) @ blocks) / (level or 1.0)
+        G = engine.slope(chol)
+        sensitivity, level = (
+            np.einsum("ijk,ijk->i", times(task.Z, G), task.Z),
+            np.vdot(G, chol.matrix),
+        )
+        excess = (sensitivity - (blocks @ (x * sensitivity)) @ blocks) / (level or 1.0)
         if (blocks * excess).max(axis=1).sum() <= task.accuracy:
             break
         while power > 1e-8:
             trial = x * np.exp((power * np.log1p(excess.clip(-0.999))).clip(-5, 5)) + 1e-15
             trial /= (blocks @ trial) @ blocks
-            if (found := root_at(trial)) is not None and (lower := kernel.value(found)) <= value:
-                x, root, value, power = trial, found, lower, 2 * power
+            if (found := cholesky_at(trial)) is not None and (
+                lower := engine.value(found)
+            ) <= value:
+                x, chol, value, power = trial, found, lower, 2 * power
                 break
             power /= 4
         else:
             break
-    return Solution(x, root, kernel.cut(root))
+    return Solution(x, chol, engine.cut(chol))

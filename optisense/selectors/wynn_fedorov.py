@@ -9,9 +9,9 @@ import numpy as np
 
 from .._checks import integer, number, one_of
 from ..design import Design
-from ..linalg.root import Root
+from ..linalg.cholesky import Cholesky
 from ..problem import Problem
-from ..problem.hull import Atom
+from ..spaces.oracle import Atom
 from .base import BuiltinSelector
 from .interior import interior_point
 from .mixture import Mixture
@@ -42,14 +42,14 @@ class WynnFedorov(BuiltinSelector):
         integer(self.max_iterations, "max_iterations")
 
     def choose(self, problem: Problem) -> Design:
-        mixture = Mixture(problem._objective, problem._hull)
+        mixture = Mixture(problem.objective, problem.oracle)
         for round_ in range(self.max_iterations):
             atoms, gap = mixture.price()
             if gap <= self.tolerance:
                 break
             blur = min(gap, 0.1)
             step = 1 / (round_ + 2) if self.step == "wynn" else _best_step(mixture, atoms, blur)
-            if not mixture.hull.finite:
+            if not mixture.oracle.finite:
                 if mixture.advance(atoms, interior_point, min(0.02 * gap, 1e-3), step):
                     continue
                 break
@@ -65,13 +65,17 @@ class WynnFedorov(BuiltinSelector):
 def _best_step(mixture: Mixture, atoms: list[Atom], blur: float) -> float:
     from scipy.optimize import minimize_scalar
 
-    objective, here = mixture.objective, mixture.root()
-    kernel = objective.kernel.smoothed(here, blur)
+    objective, here = mixture.objective, mixture.cholesky()
+    engine = objective.engine.smoothed(here, blur)
     there = np.vstack([objective.prior, *(atom.factor for atom in atoms)]) @ here.inverse
-    levels, axes = np.linalg.eigh(there.T @ there)  # in these axes both ends of the line are diagonal
+    levels, axes = np.linalg.eigh(
+        there.T @ there
+    )  # in these axes both ends of the line are diagonal
 
     def value(step: float) -> float:
         rows = np.sqrt(1 - step + step * levels.clip(0))[:, None] * (axes.T @ here.R)
-        return min(kernel.value(Root.of_rows(rows, objective.scale)), 1e300)
+        return min(engine.value(Cholesky.of_rows(rows, objective.scale)), 1e300)
 
-    return float(minimize_scalar(value, bounds=(0, 1), method="bounded", options={"xatol": 0.02 * blur}).x)
+    return float(
+        minimize_scalar(value, bounds=(0, 1), method="bounded", options={"xatol": 0.02 * blur}).x
+    )

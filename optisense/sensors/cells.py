@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import per_site, positive_array
 from ..errors import InvalidInputError
-from ..systems.base import Probe, System
+from ..systems.base import ObservationOperator, System
 from .base import Candidates
 from .placed import PlacedSensors, Placement
 
@@ -40,19 +40,31 @@ class CellSensors(PlacedSensors):
             object.__setattr__(self, "max_density", positive_array(self.max_density, "max_density"))
 
     def _place(self, system: System) -> Placement:
-        cells = system._cells()
-        return Placement(Probe()) if cells is None else Placement(Probe(cells[0]), cells[0])
+        cells = system.domain_cells()
+        return (
+            Placement(ObservationOperator())
+            if cells is None
+            else Placement(ObservationOperator(cells[0]), cells[0])
+        )
 
-    def _candidates(self, system: System, estimate: str, edges: np.ndarray | None = None) -> Candidates:
-        candidates, cells = super()._candidates(system, estimate, edges), system._cells()
+    def _candidates(
+        self, system: System, estimate: str, edges: np.ndarray | None = None
+    ) -> Candidates:
+        candidates, cells = super()._candidates(system, estimate, edges), system.domain_cells()
         volumes = np.ones(candidates.width) if cells is None else cells[1]
         caps = np.full(len(volumes), np.inf)
         if self.max_density is not None:
             indices = candidates.indices[: candidates.width]
-            caps = per_site(self.max_density, "max_density", indices, candidates.n_numbers) * volumes / volumes.sum()
+            caps = (
+                per_site(self.max_density, "max_density", indices, candidates.n_numbers)
+                * volumes
+                / volumes.sum()
+            )
         if caps.sum() < 1 - 1e-12:
             raise InvalidInputError(
                 f"max_density is too tight: the cells can hold {caps.sum():.4g} of the weight, not all of it; "
                 "raise it to an average of at least 1"
             )
-        return dataclasses.replace(candidates, caps=np.tile(np.minimum(caps, 1.0), candidates.stages))
+        return dataclasses.replace(
+            candidates, kind="density", caps=np.tile(np.minimum(caps, 1.0), candidates.stages)
+        )

@@ -10,7 +10,9 @@ import numpy as np
 from .._checks import frozen, real_array
 from ..errors import InvalidInputError
 
-_SAMPLE = 128  # a kernel is tried at once on this many neighbours, and on as many sites from all over
+_SAMPLE = (
+    128  # a kernel is tried at once on this many neighbours, and on as many sites from all over
+)
 
 
 class Implied(float):
@@ -33,7 +35,10 @@ class NoiseCovariance:
 
     def __call__(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         if callable(self.shared):
-            entries = _at(self.shared, np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in self.places.T)))
+            entries = _at(
+                self.shared,
+                np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in self.places.T)),
+            )
         else:
             entries = self.shared[self.places[first], self.places[second]]
         return entries + (first == second) * self.own[first]
@@ -74,7 +79,11 @@ def covariance_of(
     elif len(shared) in (len(indices), n_numbers):
         covariance = NoiseCovariance(shared, indices if len(shared) == n_numbers else sites, own)
     else:
-        grid = f", or {n_numbers} x {n_numbers} (a row per grid cell)" if n_numbers != len(indices) else ""
+        grid = (
+            f", or {n_numbers} x {n_numbers} (a row per grid cell)"
+            if n_numbers != len(indices)
+            else ""
+        )
         raise InvalidInputError(
             f"noise_covariance must be {len(indices)} x {len(indices)} (a row per candidate){grid}, "
             f"but has shape {shared.shape}"
@@ -86,15 +95,17 @@ def covariance_of(
     return covariance
 
 
-def _at(kernel: Any, distances: np.ndarray) -> np.ndarray:
+def _at(engine: Any, distances: np.ndarray) -> np.ndarray:
     rule = "noise_covariance gets an array of distances, and must return a covariance for each, as numpy.exp(-d) does"
     try:
-        values = kernel(distances.ravel())
+        values = engine(distances.ravel())
     except (TypeError, ValueError) as error:
         raise InvalidInputError(f"{rule}; it raised {error!r}") from error
     values = real_array(values, "what noise_covariance returned")
     if values.shape not in ((), (distances.size,)):
-        raise InvalidInputError(f"{rule}; for {distances.size} it returned the shape {values.shape}")
+        raise InvalidInputError(
+            f"{rule}; for {distances.size} it returned the shape {values.shape}"
+        )
     return np.broadcast_to(values, distances.size).reshape(distances.shape)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import number
 from ..errors import InvalidInputError
-from ..systems.base import Probe, System
+from ..systems.base import ObservationOperator, System
 from .noise import UNIT
 from .placed import PlacedSensors, Placement, require_geometry
 
@@ -48,38 +48,55 @@ class PatchSensors(PlacedSensors):
 
         sites = require_geometry(system, "PatchSensors", self.points)
         centres = sites if self.points is None else self.points
-        if (inside := system._contains(centres)) is None:
+        if (inside := system.contains_points(centres)) is None:
             reach = KDTree(sites).query_ball_point(centres, self.radius)
             owners = np.repeat(np.arange(len(centres)), [len(found) for found in reach])
-            points, columns = None, np.concatenate([np.array(found, dtype=np.intp) for found in reach])
+            points, columns = (
+                None,
+                np.concatenate([np.array(found, dtype=np.intp) for found in reach]),
+            )
             weights, fault = np.ones(len(owners)), np.bincount(owners, minlength=len(centres)) == 0
         else:
             offsets, shares = _ball(sites.shape[1])
             points = (centres[:, None] + self.radius * offsets).reshape(-1, sites.shape[1])
-            kept = np.flatnonzero(system._contains(points))  # type: ignore[arg-type]
+            kept = np.flatnonzero(system.contains_points(points))  # type: ignore[arg-type]
             points, columns = points[kept], np.arange(len(kept))
             owners, weights, fault = kept // len(shares), shares[kept % len(shares)], ~inside
         if fault.any():
             i = int(fault.argmax())
-            reason = "has no site within the radius" if inside is None else "is outside the domain or in a hole"
-            raise InvalidInputError(f"point {i} at {centres[i].tolist()} {reason}; move or remove it")
+            reason = (
+                "has no site within the radius"
+                if inside is None
+                else "is outside the domain or in a hole"
+            )
+            raise InvalidInputError(
+                f"point {i} at {centres[i].tolist()} {reason}; move or remove it"
+            )
         weights = weights / np.bincount(owners, weights)[owners]
         shape = (len(centres), len(sites if points is None else points))
-        return Placement(Probe(points, sparse.csr_array((weights, (owners, columns)), shape)), self.points)
+        return Placement(
+            ObservationOperator(points, sparse.csr_array((weights, (owners, columns)), shape)),
+            self.points,
+        )
 
 
 def _ball(dim: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss points and weights in the unit ball. The centre comes first, so that no footprint is empty."""
     from scipy.special import roots_sh_jacobi
 
-    radii, shares = roots_sh_jacobi({1: 12, 2: 5, 3: 4}[dim], dim, dim)  # weight r^(dim - 1) on (0, 1)
+    radii, shares = roots_sh_jacobi(
+        {1: 12, 2: 5, 3: 4}[dim], dim, dim
+    )  # weight r^(dim - 1) on (0, 1)
     angles = (np.arange(16 if dim == 2 else 8) + 0.5) * np.pi / (8 if dim == 2 else 4)
     directions, spread = np.c_[np.cos(angles), np.sin(angles)], np.ones(len(angles))
     if dim == 1:
         directions, spread = np.array([[-1.0], [1.0]]), np.ones(2)
     elif dim == 3:
         heights, bands = np.polynomial.legendre.leggauss(4)
-        rings = [np.c_[directions * np.sqrt(1 - height**2), np.full(len(angles), height)] for height in heights]
+        rings = [
+            np.c_[directions * np.sqrt(1 - height**2), np.full(len(angles), height)]
+            for height in heights
+        ]
         directions, spread = np.vstack(rings), np.repeat(bands, len(angles))
     offsets = (radii[:, None, None] * directions).reshape(-1, dim)
     return np.vstack([np.zeros(dim), offsets]), np.append(1e-15, np.outer(shares, spread))

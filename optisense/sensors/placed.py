@@ -14,7 +14,7 @@ from .._checks import per_site, points_array, positive_array
 from ..errors import InvalidInputError
 from ..information import CorrelatedInformation, information_of
 from ..linalg.gramian import ProductFactors
-from ..systems.base import Probe, System
+from ..systems.base import ObservationOperator, System
 from .base import Candidates, CompactSensors, SensorModel
 from .noise import UNIT, Implied, checked_covariance, covariance_of
 
@@ -23,7 +23,7 @@ from .noise import UNIT, Implied, checked_covariance, covariance_of
 class Placement:
     """Where a model's sensors are. `positions` is None for the system's own sites, in its own numbering."""
 
-    probe: Probe
+    observation: ObservationOperator
     positions: np.ndarray | None = None
 
 
@@ -32,7 +32,7 @@ class Readings:
     """The noise-free factors of all stages, and the sites of one."""
 
     factors: np.ndarray | ProductFactors
-    probe: Probe
+    observation: ObservationOperator
     positions: np.ndarray
     indices: np.ndarray
     n_numbers: int
@@ -53,7 +53,9 @@ class PlacedSensors(CompactSensors):
             object.__setattr__(self, "points", points_array(points, "points"))
         if self.names is not None:
             if isinstance(self.names, str | Mapping | Set) or not np.iterable(self.names):
-                raise InvalidInputError(f"names must be a list with a name for each candidate, not {self.names!r}")
+                raise InvalidInputError(
+                    f"names must be a list with a name for each candidate, not {self.names!r}"
+                )
             object.__setattr__(self, "names", tuple(str(name) for name in self.names))
         object.__setattr__(self, "price", positive_array(self.price, "price", zero=True))
         variance, correlated = self.noise_variance, self.noise_covariance is not None
@@ -65,9 +67,13 @@ class PlacedSensors(CompactSensors):
             variance = positive_array(variance, "noise_variance")
         if self.grades is not None:
             if correlated:
-                raise InvalidInputError("grades cannot be combined with noise_covariance; use compare_grades")
+                raise InvalidInputError(
+                    "grades cannot be combined with noise_covariance; use compare_grades"
+                )
             if np.any(variance != 1) or (self.price != 1).any():
-                raise InvalidInputError("grades sets the noise_variance and price of each grade; leave those two out")
+                raise InvalidInputError(
+                    "grades sets the noise_variance and price of each grade; leave those two out"
+                )
             object.__setattr__(self, "grades", _grades(self.grades))
             variance = Implied(min(np.nanmin(values) for values, _ in self.grades.values()))
         elif correlated:
@@ -79,24 +85,30 @@ class PlacedSensors(CompactSensors):
     @abstractmethod
     def _place(self, system: System) -> Placement: ...
 
-    def _moved(self, points: np.ndarray, variance: np.ndarray, price: np.ndarray) -> SensorModel:
+    def moved_to(self, points: np.ndarray, variance: np.ndarray, price: np.ndarray) -> SensorModel:
         if not hasattr(self, "points"):
-            return super()._moved(points, variance, price)
+            return super().moved_to(points, variance, price)
         if isinstance(self.noise_covariance, np.ndarray):
             raise InvalidInputError(
                 "a noise_covariance matrix holds only at the candidates; give a function of distance"
             )
         unnamed = {} if self.names is None else {"names": None}
-        return dataclasses.replace(self, points=points, noise_variance=variance, price=price, grades=None, **unnamed)  # type: ignore[type-var]
+        return dataclasses.replace(
+            self, points=points, noise_variance=variance, price=price, grades=None, **unnamed
+        )  # type: ignore[type-var]
 
     def _read(self, system: System, estimate: str, edges: np.ndarray | None) -> Readings:
         placement, stages = self._place(system), 1 if edges is None else len(edges) - 1
-        probe = dataclasses.replace(placement.probe, edges=edges, aligned=self.noise_covariance is not None)
-        factors = system._observe(estimate, probe)
+        observation = dataclasses.replace(
+            placement.observation, edges=edges, aligned=self.noise_covariance is not None
+        )
+        factors = system.observed_factors(estimate, observation)
         count = len(factors.rows if isinstance(factors, ProductFactors) else factors) // stages
         if placement.positions is None:
-            return Readings(factors, probe, system._site_positions(count), *system._numbering(count))
-        return Readings(factors, probe, placement.positions, np.arange(count), count)
+            return Readings(
+                factors, observation, system.site_positions(count), *system.site_numbering(count)
+            )
+        return Readings(factors, observation, placement.positions, np.arange(count), count)
 
     def _variances(self, values: np.ndarray, readings: Readings) -> np.ndarray:
         """The variance of each site's independent noise."""
@@ -104,22 +116,38 @@ class PlacedSensors(CompactSensors):
 
     def _site_names(self, system: System, readings: Readings) -> dict[int, str] | None:
         """The given names, or else those of the system's stations, by the user's numbers."""
-        names, indices, probe = self.names, readings.indices.tolist(), readings.probe
+        names, indices, observation = self.names, readings.indices.tolist(), readings.observation
         if names is None:
-            if system._grid is None or system._grid.names is None or probe.mixing is not None:
+            if (
+                system.site_grid is None
+                or system.site_grid.names is None
+                or observation.mixing is not None
+            ):
                 return None
-            names = system._grid.names
-            if probe.points is not None:
-                sites = system._site_positions()
-                names = [names[k] for k in system._numbering(len(sites))[0][system._match(sites, probe.points)]]
+            names = system.site_grid.names
+            if observation.points is not None:
+                sites = system.site_positions()
+                names = [
+                    names[k]
+                    for k in system.site_numbering(len(sites))[0][
+                        system.matching_sites(sites, observation.points)
+                    ]
+                ]
         if len(names) == len(indices):
             return dict(zip(indices, names))
         if len(names) != readings.n_numbers:
-            raise InvalidInputError(f"names has {len(names)} entries; give {len(indices)}, one per candidate")
+            raise InvalidInputError(
+                f"names has {len(names)} entries; give {len(indices)}, one per candidate"
+            )
         return {index: names[index] for index in indices}
 
-    def _candidates(self, system: System, estimate: str, edges: np.ndarray | None = None) -> Candidates:
-        readings, stages = self._read(system, estimate, edges), 1 if edges is None else len(edges) - 1
+    def _candidates(
+        self, system: System, estimate: str, edges: np.ndarray | None = None
+    ) -> Candidates:
+        readings, stages = (
+            self._read(system, estimate, edges),
+            1 if edges is None else len(edges) - 1,
+        )
         factors, indices, positions, n_numbers = (
             readings.factors,
             readings.indices,
@@ -130,8 +158,12 @@ class PlacedSensors(CompactSensors):
         if isinstance(own, Implied):
             own = np.array(float(self.noise_covariance is None))
         kinds = list(self.grades.values()) if self.grades else [(own, self.price)]
-        variance = np.concatenate([self._variances(values, readings) for values, _ in kinds] * stages)
-        price = np.concatenate([per_site(values, "price", indices, n_numbers) for _, values in kinds] * stages)
+        variance = np.concatenate(
+            [self._variances(values, readings) for values, _ in kinds] * stages
+        )
+        price = np.concatenate(
+            [per_site(values, "price", indices, n_numbers) for _, values in kinds] * stages
+        )
         if len(kinds) > 1:
             rows = np.tile(np.arange(stages * count).reshape(stages, count), len(kinds)).ravel()
             factors = (
@@ -142,7 +174,9 @@ class PlacedSensors(CompactSensors):
         if self.noise_covariance is None:
             information = information_of(factors, variance)
         else:
-            covariance = covariance_of(self.noise_covariance, variance[:count], positions, indices, n_numbers)
+            covariance = covariance_of(
+                self.noise_covariance, variance[:count], positions, indices, n_numbers
+            )
             information = CorrelatedInformation(factors, covariance, indices)
         if (copies := stages * len(kinds)) > 1:
             indices, positions = np.tile(indices, copies), np.tile(positions, (copies, 1))
@@ -155,7 +189,7 @@ class PlacedSensors(CompactSensors):
             variance,
             price,
             edges,
-            probe=readings.probe,
+            observation=readings.observation,
             grades=grades,
             names=names,
         )
@@ -166,7 +200,9 @@ def _grades(given: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         isinstance(pair, tuple | list) and len(pair) == 2 for pair in given.values()
     )
     if not pairs or not given:
-        raise InvalidInputError(f"grades must be a dict from names to (noise_variance, price), not {given!r}")
+        raise InvalidInputError(
+            f"grades must be a dict from names to (noise_variance, price), not {given!r}"
+        )
     return {
         str(name): (
             positive_array(variance, f"the noise_variance of {name!r}"),
@@ -178,7 +214,7 @@ def _grades(given: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 def require_geometry(system: System, user: str, points: np.ndarray | None = None) -> np.ndarray:
     """The system's positions, which `user` cannot do without, and which `points` must resemble."""
-    positions = system._site_positions()
+    positions = system.site_positions()
     if not positions.shape[1]:
         raise InvalidInputError(f"{user} needs a geometry, and this {system.name} has no positions")
     if points is not None and points.shape[1] != positions.shape[1]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..systems.base import Probe, System
+from ..systems.base import ObservationOperator, System
 from .noise import UNIT
 from .placed import PlacedSensors, Placement
 
@@ -33,4 +33,4 @@ class PointSensors(PlacedSensors):
     names: Any = field(default=None, kw_only=True)
 
     def _place(self, system: System) -> Placement:
-        return Placement(Probe(self.points), self.points)
+        return Placement(ObservationOperator(self.points), self.points)

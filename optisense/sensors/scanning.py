@@ -43,14 +43,18 @@ class ScanningSensors(CompactSensors):
         edges = real_array(self.stages, "stages", 1)
         integer(max(len(edges) - 1, 1), "the number of stages", 1, _MOST_STAGES)
         if len(edges) < 2 or (np.diff(edges) <= 0).any():
-            raise InvalidInputError(f"stages must be a count, or at least two rising times, but is {edges.tolist()}")
+            raise InvalidInputError(
+                f"stages must be a count, or at least two rising times, but is {edges.tolist()}"
+            )
         object.__setattr__(self, "stages", edges)
 
-    def _moved(self, points: np.ndarray, variance: np.ndarray, price: np.ndarray) -> ScanningSensors:
-        return ScanningSensors(self.sensors._moved(points, variance, price), self.stages)
+    def moved_to(
+        self, points: np.ndarray, variance: np.ndarray, price: np.ndarray
+    ) -> ScanningSensors:
+        return ScanningSensors(self.sensors.moved_to(points, variance, price), self.stages)
 
     def _candidates(self, system: System, estimate: str) -> Candidates:
-        if (span := system._span(estimate)) is None:
+        if (span := system.time_span(estimate)) is None:
             raise InvalidInputError(
                 f"ScanningSensors needs parameter sensitivities over a span of time, which this {system.name} "
                 f"does not have for estimate={estimate!r}; use a PDE system with theta, or a ParametricModel"
@@ -63,7 +67,7 @@ class ScanningSensors(CompactSensors):
             )
         # Each stage has a weight per time, and for each site a factor, a position, a variance and a price.
         points, stages = getattr(self.sensors, "points", None), len(edges) - 1
-        sites = len(system._site_positions() if points is None else points)
+        sites = len(system.site_positions() if points is None else points)
         per_site = np.size(getattr(system, "theta", 1)) ** 2 + 4
         per_stage = sites * per_site + np.size(getattr(system, "times", 0))
         check_memory(8 * stages * per_stage, f"stages={stages}, for {sites} sites,")

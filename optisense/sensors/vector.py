@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import integer, per_site
 from ..errors import InvalidInputError
-from ..systems.base import Probe, System
+from ..systems.base import ObservationOperator, System
 from ..systems.components import grouped
 from ..systems.regression import Regression
 from .noise import UNIT
@@ -43,7 +43,7 @@ class VectorSensors(PlacedSensors):
             object.__setattr__(self, "components", integer(self.components, "components"))
 
     def _place(self, system: System) -> Placement:
-        return Placement(Probe(self.points), self.points)
+        return Placement(ObservationOperator(self.points), self.points)
 
     def _read(self, system: System, estimate: str, edges: np.ndarray | None) -> Readings:
         if (own := components_of(system)) > 1:
@@ -58,15 +58,23 @@ class VectorSensors(PlacedSensors):
                 "or name the components' axis of snapshots with PODROM(component_dim=)"
             )
         if self.points is not None and k > 1:
-            raise InvalidInputError("components groups the system's own rows; leave points out, and use Exclude")
+            raise InvalidInputError(
+                "components groups the system's own rows; leave points out, and use Exclude"
+            )
         rows = super()._read(system, estimate, edges)
         if rows.n_numbers % k:
-            raise InvalidInputError(f"components={k} does not divide the {rows.n_numbers} rows of this {system.name}")
+            raise InvalidInputError(
+                f"components={k} does not divide the {rows.n_numbers} rows of this {system.name}"
+            )
         sites, counts = np.unique(rows.indices // k, return_counts=True)
         if (counts < k).any():
-            raise InvalidInputError(f"site {sites[counts.argmin()]} has only some of its {k} rows masked; mask all")
+            raise InvalidInputError(
+                f"site {sites[counts.argmin()]} has only some of its {k} rows masked; mask all"
+            )
         positions = rows.positions.reshape(len(sites), k, rows.positions.shape[1]).mean(axis=1)
-        return Readings(grouped(rows.factors, k), rows.probe, positions, sites, rows.n_numbers // k, k)
+        return Readings(
+            grouped(rows.factors, k), rows.observation, positions, sites, rows.n_numbers // k, k
+        )
 
     def _variances(self, values: np.ndarray, readings: Readings) -> np.ndarray:
         k, indices, n_numbers = readings.components, readings.indices, readings.n_numbers
@@ -84,11 +92,13 @@ class VectorSensors(PlacedSensors):
                 f"noise_variance has shape {values.shape}; give one number, {k} (one per component), "
                 f"{len(indices)} (one per site), or an array shaped ({len(indices)}, {k})"
             )
-        return np.transpose([per_site(column, "noise_variance", indices, n_numbers) for column in columns])
+        return np.transpose(
+            [per_site(column, "noise_variance", indices, n_numbers) for column in columns]
+        )
 
 
 def components_of(system: System) -> int:
     """How many components the system's own sites have."""
     if isinstance(system, Regression):
         return system.F.shape[1] if system.F.ndim == 3 else 1
-    return getattr(getattr(system, "_full", system), "_components", 1)
+    return getattr(getattr(system, "full_system", system), "site_components", 1)

@@ -25,8 +25,12 @@ def count_axis(given: Any) -> dict[Any, Any]:
     counts = _items(given, "n_sensors")
     for count in counts:
         if count is not None and (isinstance(count, bool) or not isinstance(count, numbers.Real)):
-            raise InvalidInputError(f"n_sensors must be a whole number or a list of them, but holds {count!r}")
-    counts = [int(count) if count is not None and float(count).is_integer() else count for count in counts]
+            raise InvalidInputError(
+                f"n_sensors must be a whole number or a list of them, but holds {count!r}"
+            )
+    counts = [
+        int(count) if count is not None and float(count).is_integer() else count for count in counts
+    ]
     return dict(zip(given if isinstance(given, Mapping) else counts, counts))
 
 
@@ -34,13 +38,19 @@ def _items(given: Any, name: str) -> list[Any]:
     if isinstance(given, Mapping):
         items = list(given.values())
     elif isinstance(given, set | frozenset):
-        items = sorted(given, key=lambda item: (0, item) if isinstance(item, numbers.Real) else (1, repr(item)))
+        items = sorted(
+            given, key=lambda item: (0, item) if isinstance(item, numbers.Real) else (1, repr(item))
+        )
     elif getattr(given, "ndim", None) == 0:
         items = [given.item()]
     else:
-        items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        items = (
+            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        )
     if not items:
-        raise InvalidInputError(f"{name} is empty; give one item, a list, or a dict from labels to items")
+        raise InvalidInputError(
+            f"{name} is empty; give one item, a list, or a dict from labels to items"
+        )
     return items
 
 

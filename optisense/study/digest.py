@@ -21,7 +21,14 @@ _PLAIN = {type(None), bool, int, float, complex, str, bytes, range, type(...), t
 _BOOKKEEPING = {"__doc__", "__module__", "__firstlineno__", "__slotnames__", "_abc_impl"}
 _BOOKKEEPING |= {"__dataclass_fields__", "__dataclass_params__", "__annotations__"}
 _BOOKKEEPING |= {"__orig_bases__", "__parameters__", "__annotate_func__", "__annotations_cache__"}
-_MODULE_BOOKKEEPING = {"__builtins__", "__cached__", "__file__", "__loader__", "__path__", "__spec__"}
+_MODULE_BOOKKEEPING = {
+    "__builtins__",
+    "__cached__",
+    "__file__",
+    "__loader__",
+    "__path__",
+    "__spec__",
+}
 _MODULE_BOOKKEEPING |= {"__doc__", "__annotations__", "__warningregistry__"}
 _SLOTS = (types.MemberDescriptorType, types.GetSetDescriptorType)
 _HEAP_TYPE = 1 << 9  # the flag that every class written in Python has
@@ -50,7 +57,9 @@ class Digests:
         except UnsureError:
             raise
         except Exception as error:
-            raise UnsureError(f"a part cannot be compared ({type(error).__name__}: {error})") from error
+            raise UnsureError(
+                f"a part cannot be compared ({type(error).__name__}: {error})"
+            ) from error
 
     def _digest(self, thing: Any) -> bytes:
         if type(thing) in _PLAIN:
@@ -80,7 +89,12 @@ class Digests:
     def _of_user_function(self, function: types.FunctionType) -> bytes:
         self.met_user_code = True
         package = sys.modules.get(str(function.__module__).partition(".")[0])
-        parts: list[Any] = [function.__code__, function.__defaults__, function.__kwdefaults__, vars(function)]
+        parts: list[Any] = [
+            function.__code__,
+            function.__defaults__,
+            function.__kwdefaults__,
+            vars(function),
+        ]
         parts += [function.__name__, str(getattr(package, "__version__", ""))]
         try:
             return self._digest([parts, references(function)])
@@ -114,7 +128,9 @@ def _parts(thing: Any) -> list[Any]:
         raise UnsureError("the global random generator is used, not one with a seed of its own")
     if isinstance(thing, types.MethodType):
         return [thing.__func__, thing.__self__]
-    if isinstance(thing, property | cached_property | staticmethod | classmethod | types.DynamicClassAttribute):
+    if isinstance(
+        thing, property | cached_property | staticmethod | classmethod | types.DynamicClassAttribute
+    ):
         functions = [getattr(thing, name, None) for name in ("fget", "fset", "func", "__func__")]
         return [cls, *functions]
     if name := _library_name(thing):
@@ -122,7 +138,13 @@ def _parts(thing: Any) -> list[Any]:
     if isinstance(thing, type):
         return _class_parts(thing)
     if isinstance(thing, types.FunctionType):  # made by a library's function, such as a decorator
-        made = [thing.__code__, thing.__defaults__, thing.__kwdefaults__, closure(thing), vars(thing)]
+        made = [
+            thing.__code__,
+            thing.__defaults__,
+            thing.__kwdefaults__,
+            closure(thing),
+            vars(thing),
+        ]
         return [release(thing.__globals__["__name__"]), *made]
     return [cls, *_instance_parts(thing)]
 
@@ -144,7 +166,11 @@ def _library_name(thing: Any) -> list[Any] | None:
     for home in homes:
         if (version := release(home)) is None:
             continue
-        names = [name for name, value in getattr(sys.modules.get(home), "__dict__", {}).items() if value is thing]
+        names = [
+            name
+            for name, value in getattr(sys.modules.get(home), "__dict__", {}).items()
+            if value is thing
+        ]
         if isinstance(thing, type) and not thing.__flags__ & _HEAP_TYPE:
             names = [thing.__name__]
         if names:
@@ -167,7 +193,9 @@ def _class_parts(cls: type) -> list[Any]:
     if not cls.__flags__ & _HEAP_TYPE:
         raise UnsureError(f"the class {cls.__name__} is compiled")
     _check_not_compiled(cls.__module__)
-    members = {k: v for k, v in vars(cls).items() if k not in _BOOKKEEPING and not isinstance(v, _SLOTS)}
+    members = {
+        k: v for k, v in vars(cls).items() if k not in _BOOKKEEPING and not isinstance(v, _SLOTS)
+    }
     return [cls.__qualname__, type(cls), cls.__bases__, members]
 
 
@@ -206,8 +234,13 @@ def _attributes(thing: Any) -> list[tuple[str, Any]]:
         for name, member in vars(cls).items():
             if ours and isinstance(member, cached_property):
                 skipped.add(name)
-            elif isinstance(member, cached_property | types.MemberDescriptorType) and name != "__weakref__":
-                with contextlib.suppress(Exception):  # it has no value, and a run will find the same
+            elif (
+                isinstance(member, cached_property | types.MemberDescriptorType)
+                and name != "__weakref__"
+            ):
+                with contextlib.suppress(
+                    Exception
+                ):  # it has no value, and a run will find the same
                     state[name] = getattr(thing, name)
     state |= getattr(thing, "__dict__", {})
     return sorted(item for item in state.items() if item[0] not in skipped)
@@ -220,5 +253,7 @@ def _pickled(thing: Any) -> list[Any]:
     except Exception:
         recipe = ""
     if isinstance(recipe, str):
-        raise UnsureError(f"the {type(thing).__name__} {recipe}".strip() + " cannot be compared between studies")
+        raise UnsureError(
+            f"the {type(thing).__name__} {recipe}".strip() + " cannot be compared between studies"
+        )
     return [list(part) if isinstance(part, Iterator) else part for part in recipe]

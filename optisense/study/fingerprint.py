@@ -57,7 +57,7 @@ def _statement(problem: Problem) -> list[Any]:
         and not isinstance(value, System | SensorModel)
         and not _is_shared_store(value)
     ]
-    return [held, problem.criterion.name, Setting.of(problem), problem._model._reduction]
+    return [held, problem.criterion.name, Setting.of(problem), problem.model.reduction_record]
 
 
 def _is_shared_store(value: Any) -> bool:

@@ -69,7 +69,9 @@ def release(module: str | None) -> str | None:
             raise UnsureError(f"the module {top!r} can read data or code from outside")
         return platform.python_version()
     loaded = sys.modules.get(top)
-    if top in _DISTRIBUTIONS and re.search("(site|dist)-packages", str(getattr(loaded, "__file__", ""))):
+    if top in _DISTRIBUTIONS and re.search(
+        "(site|dist)-packages", str(getattr(loaded, "__file__", ""))
+    ):
         return f"{getattr(loaded, '__version__', '')} {_installed(_DISTRIBUTIONS[top])}"
     return None
 
@@ -85,7 +87,9 @@ def own_release() -> list[object]:
 @cache
 def _in_standard_folder(file: str) -> bool:
     folder = Path(sysconfig.get_path("stdlib")).resolve()
-    return any(Path(file).resolve().is_relative_to(home) for home in (folder, folder.with_name("DLLs")))
+    return any(
+        Path(file).resolve().is_relative_to(home) for home in (folder, folder.with_name("DLLs"))
+    )
 
 
 @cache

@@ -152,7 +152,9 @@ def run_in_processes(parcels: Iterable[Parcel], count: int) -> Outcomes:
 
     def renew() -> Any:
         limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        pool = ProcessPoolExecutor(count, initializer=end_with_parent, initargs=(lifeline,), env=limits)
+        pool = ProcessPoolExecutor(
+            count, initializer=end_with_parent, initargs=(lifeline,), env=limits
+        )
         pools.append(pool)
         return pool
 
@@ -168,7 +170,13 @@ def run_in_processes(parcels: Iterable[Parcel], count: int) -> Outcomes:
 def run_on(parcels: Iterable[Parcel], executor: Any) -> Outcomes:
     """`run_parcels` on a user's executor or Dask client, which is left open."""
     if hasattr(executor, "get_executor"):
-        return run_parcels(parcels, DaskExecutor(executor), max(sum(executor.nthreads().values()), 2))
+        return run_parcels(
+            parcels, DaskExecutor(executor), max(sum(executor.nthreads().values()), 2)
+        )
     if not callable(getattr(executor, "submit", None)):
-        raise InvalidInputError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}")
-    return run_parcels(parcels, executor, getattr(executor, "_max_workers", None) or os.cpu_count() or 1)
+        raise InvalidInputError(
+            f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}"
+        )
+    return run_parcels(
+        parcels, executor, getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+    )

@@ -82,7 +82,9 @@ def _steps(code: CodeType) -> Iterator[_Step]:
         name, place = instruction.opname, instruction.positions
         start = (place.lineno, place.col_offset) if place else None
         if len(pair := re.findall("(?:LOAD|STORE)_FAST", name)) == 2:  # fused since Python 3.13
-            yield from (_Step(part, variable, start) for part, variable in zip(pair, instruction.argval))
+            yield from (
+                _Step(part, variable, start) for part, variable in zip(pair, instruction.argval)
+            )
         elif name not in ("EXTENDED_ARG", "PRECALL", "KW_NAMES", "PUSH_NULL"):
             yield _Step(name, instruction.argval, start)
 
@@ -107,13 +109,17 @@ def _imports(steps: list[_Step], namespace: dict[str, Any]) -> Iterator[tuple[An
             yield module, next(stores)
 
 
-def _loaded(steps: list[_Step], namespace: dict[str, Any], modules: dict[str, list[ModuleType]]) -> Iterator[Any]:
+def _loaded(
+    steps: list[_Step], namespace: dict[str, Any], modules: dict[str, list[ModuleType]]
+) -> Iterator[Any]:
     """The value of each dotted name that starts from a global or from an imported module."""
     for at, step in enumerate(steps):
         if step.operation in _ATTRIBUTE:
             continue
         following = (steps[later] for later in range(at + 1, len(steps)))
-        names = [s.argument for s in itertools.takewhile(lambda s: s.operation in _ATTRIBUTE, following)]
+        names = [
+            s.argument for s in itertools.takewhile(lambda s: s.operation in _ATTRIBUTE, following)
+        ]
         if names[-1:] == ["open"] and _is_write_mode(steps[at + len(names) + 1]):  # path.open("a")
             names.pop()
         local = step.operation.startswith(_LOCAL)

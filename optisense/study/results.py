@@ -31,7 +31,7 @@ class Results:
         versions: dict[str, str] | None = None,
     ) -> None:
         """Results from a file have no `problems`, and bring the cross-table's `scores` and their `versions`."""
-        self._runs, self._problems = tuple(runs), problems
+        self.grid_runs, self._problems = tuple(runs), problems
         self._scores, self._saved_versions = {} if scores is None else scores, versions
         self._solved = [(run.labels, run.design) for run in runs if run.design]
 
@@ -48,9 +48,10 @@ class Results:
         """Whether the labels, the designs and the causes of failure are the same. Times do not count."""
         if not isinstance(other, Results):
             return NotImplemented
-        return len(self._runs) == len(other._runs) and all(
-            _same(a.labels, b.labels) and (a.design, a.outcome.status) == (b.design, b.outcome.status)
-            for a, b in zip(self._runs, other._runs)
+        return len(self.grid_runs) == len(other.grid_runs) and all(
+            _same(a.labels, b.labels)
+            and (a.design, a.outcome.status) == (b.design, b.outcome.status)
+            for a, b in zip(self.grid_runs, other.grid_runs)
         )
 
     @property
@@ -59,28 +60,32 @@ class Results:
         seeds: dict[str, dict[str, Any]] = {}
         for labels, design in self._solved:
             for part, seed in design.provenance["seeds"].items():
-                seeds.setdefault(part, {})[labels.selector if part == "selector" else labels.system] = seed
-        return {"seeds": seeds, "versions": self._versions()}
+                seeds.setdefault(part, {})[
+                    labels.selector if part == "selector" else labels.system
+                ] = seed
+        return {"seeds": seeds, "versions": self.package_versions()}
 
     def where(self, **labels: Any) -> Results:
         """The runs with these labels: `system`, `criterion`, `selector` and `n_sensors`, each one or a list."""
-        runs = list(self._runs)
+        runs = list(self.grid_runs)
         for axis, given in labels.items():
             one_of(axis, "the name of an axis", Labels._fields)
-            known = tuple(dict.fromkeys(getattr(run.labels, axis) for run in self._runs))
+            known = tuple(dict.fromkeys(getattr(run.labels, axis) for run in self.grid_runs))
             listed = given if isinstance(given, list | tuple | set | range) else [given]
             wanted = [one_of(label, axis, known) for label in listed]
             if not wanted:
-                raise InvalidInputError(f"{axis} is empty; give one or more of {', '.join(map(repr, known))}")
+                raise InvalidInputError(
+                    f"{axis} is empty; give one or more of {', '.join(map(repr, known))}"
+                )
             runs = [run for run in runs if getattr(run.labels, axis) in wanted]
         return Results(runs, self._problems, self._scores, self._saved_versions)
 
     def best(self, **labels: Any) -> Design:
         """The design of lowest value among ``where(**labels)``, which must be of one system and one criterion."""
         chosen = self.where(**labels)
-        solved = chosen._some_designs()
+        solved = chosen.some_designs()
         for axis in ("system", "criterion"):
-            found = list(dict.fromkeys(getattr(run.labels, axis) for run in chosen._runs))
+            found = list(dict.fromkeys(getattr(run.labels, axis) for run in chosen.grid_runs))
             if len(found) > 1:
                 raise InvalidInputError(
                     f"values are comparable only for one {axis}; pass {axis}= with one of {', '.join(map(repr, found))}"
@@ -98,7 +103,7 @@ class Results:
                 run.outcome.seconds,
                 run.outcome.status,
             )
-            for run in self._runs
+            for run in self.grid_runs
         ]
         frame = pandas.DataFrame(rows, columns=[*Labels._fields, *_SCORES, "seconds", "status"])
         return frame.astype(dict.fromkeys(_SCORES, float))
@@ -111,41 +116,43 @@ class Results:
         """
         import pandas
 
-        solved = self._some_designs()
+        solved = self.some_designs()
         columns: dict[str, list[float]] = {}
         gaps: dict[tuple[str, str], str] = {}
         for labels, design in solved:
-            for criterion, score in self._scores_of(labels, design).items():
+            for criterion, score in self.scores_of(labels, design).items():
                 if isinstance(score, Failure):
                     gaps[criterion, labels.system], score = score.cause, math.nan
                 columns.setdefault(criterion, []).append(score)
         for (criterion, system), cause in gaps.items():
             warn(f"{criterion} cannot score designs of {system}: {cause}")
-        index = pandas.MultiIndex.from_tuples([labels for labels, _ in solved], names=Labels._fields)
+        index = pandas.MultiIndex.from_tuples(
+            [labels for labels, _ in solved], names=Labels._fields
+        )
         return pandas.DataFrame(columns, index=index).rename_axis(columns="scored by")
 
     def plot(self) -> Any:
         """Draw value, bound and time against the sensor count, and return the Matplotlib figure."""
         from ..plotting.study import plot_comparison
 
-        self._some_designs()
-        return plot_comparison(self._runs)
+        self.some_designs()
+        return plot_comparison(self.grid_runs)
 
     def plot_designs(self) -> Any:
         """Draw each design in a panel of its own, and return the Matplotlib figure."""
         from ..plotting.study import plot_designs
 
-        return plot_designs(self._some_designs())
+        return plot_designs(self.some_designs())
 
     def save(self, path: Any) -> None:
         """Write the runs and their cross-table to a file that `optisense.load` reads back."""
-        from ..io.store import save
+        from ..io.results.store import save
 
         save(self, path)
 
     def export(self, path: Any, *, axes: Any = None) -> None:
         """Write every design's layout, with its labels, to one file, as `Design.export` does."""
-        from ..io.export import export
+        from ..io.results.export import export
 
         export(self, path, axes)
 
@@ -159,21 +166,28 @@ class Results:
         frame = self.to_frame()
         causes = frame["status"][frame["status"].str.contains(":")].value_counts(sort=False)
         frame["status"] = frame["status"].str.partition(":")[0]
-        frame["n_sensors"] = [str(run.labels.n_sensors) for run in self._runs]
+        frame["n_sensors"] = [str(run.labels.n_sensors) for run in self.grid_runs]
         frame["efficiency"] = frame["efficiency"].map(rounded_down)
         styles = {"value": "{:.6g}", "bound": "{:.6g}", "efficiency": "{:.2%}", "seconds": "{:.3f}"}
         formatters = {name: style.format for name, style in styles.items()}
-        table = frame.to_string(index=False, na_rep="-", formatters=formatters, max_rows=_PRINTED_ROWS)
-        notes = [f"{count} {'run' if count == 1 else 'runs'} {status}" for status, count in causes.items()]
+        table = frame.to_string(
+            index=False, na_rep="-", formatters=formatters, max_rows=_PRINTED_ROWS
+        )
+        notes = [
+            f"{count} {'run' if count == 1 else 'runs'} {status}"
+            for status, count in causes.items()
+        ]
         return "\n".join([table, *notes])
 
-    def _versions(self) -> dict[str, str]:
+    def package_versions(self) -> dict[str, str]:
         return dict(self._saved_versions or versions())
 
-    def _scores_of(self, labels: Labels, design: Design) -> dict[str, float | Failure]:
+    def scores_of(self, labels: Labels, design: Design) -> dict[str, float | Failure]:
         """A design's value under each criterion of the study, computed once."""
         if labels not in self._scores:
-            criteria = dict.fromkeys(criterion for _, criterion, _ in self._problems) or [labels.criterion]
+            criteria = dict.fromkeys(criterion for _, criterion, _ in self._problems) or [
+                labels.criterion
+            ]
             with serial_blas():
                 self._scores[labels] = {
                     criterion: design.value
@@ -183,12 +197,14 @@ class Results:
                 }
         return self._scores[labels]
 
-    def _some_designs(self) -> list[tuple[Labels, Design]]:
+    def some_designs(self) -> list[tuple[Labels, Design]]:
         """The designs with their labels, of which there must be at least one."""
-        if not self._runs:
+        if not self.grid_runs:
             raise OptiSenseError("no run has these labels")
         if not self._solved:
-            raise OptiSenseError(f"no run gave a design; the first {self._runs[0].outcome.status}")
+            raise OptiSenseError(
+                f"no run gave a design; the first {self.grid_runs[0].outcome.status}"
+            )
         return self._solved
 
 

@@ -71,7 +71,7 @@ def share_bounds(runs: Sequence[Run]) -> list[Run]:
         if (design := run.design) and design.bound is not None:
             bounds[design.problem] = max(design.bound, bounds.get(design.problem, design.bound))
     return [
-        dataclasses.replace(run, outcome=design.problem._with_bound(design, bounds[design.problem]))
+        dataclasses.replace(run, outcome=design.problem.with_bound(design, bounds[design.problem]))
         if (design := run.design) and design.problem in bounds
         else run
         for run in runs

@@ -15,10 +15,10 @@ from ..criteria.determinant import DOptimality
 from ..design import Design
 from ..errors import InvalidInputError
 from ..problem import Problem
-from ..problem.constraints import as_constraints
 from ..selectors.auto import Auto
 from ..selectors.base import Selector
 from ..sensors.base import SensorModel
+from ..spaces.constraints import as_constraints
 from ..systems.base import ESTIMATES, System
 from .axes import count_axis, part_axis
 from .fingerprint import Fingerprints
@@ -57,19 +57,28 @@ class Study:
     ) -> None:
         criteria = DOptimality() if criteria is None else criteria
         selectors = Auto() if selectors is None else selectors
-        self._systems = part_axis(system, "system", System, "LTISystem(A, C) or PODROM(snapshots, rank)")
+        self._systems = part_axis(
+            system, "system", System, "LTISystem(A, C) or PODROM(snapshots, rank)"
+        )
         self._criteria = part_axis(criteria, "criteria", Criterion, "DOptimality()")
         self._selectors = part_axis(selectors, "selectors", Selector, "Greedy()")
         self._counts = count_axis(n_sensors)
         self._options: dict[str, Any] = {
-            "sensors": None if sensors is None else instance(sensors, "sensors", SensorModel, "PointSensors()"),
+            "sensors": None
+            if sensors is None
+            else instance(sensors, "sensors", SensorModel, "PointSensors()"),
             "estimate": None if estimate is None else one_of(estimate, "estimate", ESTIMATES),
             "prior": prior,
             "constraints": as_constraints(constraints),
         }
 
     def run(
-        self, *, progress: bool | None = None, n_jobs: int = 1, executor: Any = None, folder: Any = None
+        self,
+        *,
+        progress: bool | None = None,
+        n_jobs: int = 1,
+        executor: Any = None,
+        folder: Any = None,
     ) -> Results:
         """Solve every combination. A run that fails is recorded with its cause, and the others go on.
 
@@ -82,10 +91,14 @@ class Study:
         """
         from tqdm import tqdm
 
-        from ..io.folder import Folder
+        from ..io.results.folder import Folder
 
-        shown = _watched() if one_of(progress, "progress", (None, True, False)) is None else progress
-        workers = (os.cpu_count() or 1) if n_jobs == -1 else integer(n_jobs, "n_jobs, unless it is -1,")
+        shown = (
+            _watched() if one_of(progress, "progress", (None, True, False)) is None else progress
+        )
+        workers = (
+            (os.cpu_count() or 1) if n_jobs == -1 else integer(n_jobs, "n_jobs, unless it is -1,")
+        )
         if executor is not None and workers > 1:
             raise InvalidInputError("give n_jobs or executor, not both")
         grid = [Labels(*cell) for cell in itertools.product(*self._axes)]
@@ -110,7 +123,9 @@ class Study:
                         problems[system, labels.criterion, labels.n_sensors],
                         self._selectors[labels.selector],
                     )
-                    known: Design | Failure | None = problem if isinstance(problem, Failure) else None
+                    known: Design | Failure | None = (
+                        problem if isinstance(problem, Failure) else None
+                    )
                     if store and isinstance(problem, Problem):
                         fingerprints[labels] = digests.of_run(problem, selector)
                         known = store.find(fingerprints[labels], problem)
@@ -126,7 +141,9 @@ class Study:
         else:
             solved = run_in_processes(parcels(), workers) if workers > 1 else run_here(parcels())
         with (
-            tqdm(total=len(grid), desc="Study", unit="run", file=sys.stderr, disable=not shown) as bar,
+            tqdm(
+                total=len(grid), desc="Study", unit="run", file=sys.stderr, disable=not shown
+            ) as bar,
             closing(solved),
         ):
             for labels, outcome in solved:
@@ -167,4 +184,6 @@ class Study:
 def _watched() -> bool:
     """Whether standard error is a terminal or a notebook."""
     stream = sys.stderr
-    return stream is not None and (stream.isatty() or type(stream).__module__.startswith("ipykernel"))
+    return stream is not None and (
+        stream.isatty() or type(stream).__module__.startswith("ipykernel")
+    )

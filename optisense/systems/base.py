@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import one_of, points_array, real_array, semidefinite
+from ..data.grid import Grid
 from ..errors import InvalidInputError
 from ..linalg.gramian import ProductFactors
 from ..linalg.riccati import FilterModel
@@ -19,23 +20,7 @@ ESTIMATES = ("initial_state", "parameters", "state")
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
-    """Where a field's sites lie, for plots and exports.
-
-    `axes` names the columns of `positions`, which holds every cell, masked ones too, shaped
-    ``(*shape, dim)``. `backdrop`, shaped `shape`, is the picture behind the sensors, NaN where masked.
-    `names` labels every cell, if they are named stations.
-    """
-
-    axes: tuple[str, ...]
-    positions: np.ndarray
-    backdrop: np.ndarray
-    title: str
-    names: tuple[str, ...] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Probe:
+class ObservationOperator:
     """What a set of sensors reads.
 
     Attributes:
@@ -66,9 +51,9 @@ class System(ABC):
     estimates: tuple[str, ...] = ("state",)
     positions: np.ndarray | None = None
 
-    _grid: Grid | None = None
-    _reduction: dict[str, Any] | None = None  # what `Design.reduction` reports
-    _remark: str | None = None  # what the status of each design on this model must add
+    site_grid: Grid | None = None
+    reduction_record: dict[str, Any] | None = None  # what `Design.reduction` reports
+    status_remark: str | None = None  # what the status of each design on this model must add
 
     @abstractmethod
     def factors(self, estimate: str) -> Any:
@@ -84,16 +69,16 @@ class System(ABC):
         return type(self).__name__
 
     @property
-    def _scenarios(self) -> tuple[System, ...]:
+    def scenario_systems(self) -> tuple[System, ...]:
         """The models that one layout must serve, each with its own block of the information."""
         return (self,)
 
     @property
-    def _shares(self) -> np.ndarray | None:
+    def scenario_shares(self) -> np.ndarray | None:
         """The weight of each scenario in the mean score; None scores the worst."""
         return np.ones(1)
 
-    def _offered(self, offer: Callable[[System], Any]) -> list[Any]:
+    def scenario_offers(self, offer: Callable[[System], Any]) -> list[Any]:
         """The candidates that `offer` makes for each scenario, checked to be the same ones."""
         return [offer(self)]
 
@@ -101,66 +86,76 @@ class System(ABC):
         """`factors`, checked. Built-in systems override this to keep large ones in product form."""
         return factor_array(self.factors(estimate), f"{self.name}.factors")
 
-    def _numbering(self, count: int) -> tuple[np.ndarray, int]:
+    def site_numbering(self, count: int) -> tuple[np.ndarray, int]:
         """The user's number for each of the `count` sites, and the length of that numbering."""
         return np.arange(count), count
 
-    def _site_positions(self, count: int | None = None) -> np.ndarray:
+    def site_positions(self, count: int | None = None) -> np.ndarray:
         """`positions`, checked, with no columns if there is no geometry."""
         if self.positions is None:
             return np.empty((count or 0, 0))
         return points_array(self.positions, "positions", count)
 
-    def _cells(self) -> tuple[np.ndarray, np.ndarray] | None:
+    def domain_cells(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The centres and volumes of the cells that tile the domain; None makes each site a cell."""
         return None
 
-    def _contains(self, points: np.ndarray) -> np.ndarray | None:
+    def contains_points(self, points: np.ndarray) -> np.ndarray | None:
         """Which points lie in the domain; None if the model can be read only at its sites."""
         return None
 
-    def _span(self, estimate: str) -> tuple[float, float] | None:
+    def time_span(self, estimate: str) -> tuple[float, float] | None:
         """When measuring starts and ends; None if the readings cannot be divided into stages."""
         return None
 
-    def _working_model(self, estimate: str, noise: float | None) -> System:
+    def working_model(self, estimate: str, noise: float | None) -> System:
         """The system that a problem computes with: this one, or a reduced one with the same sites.
 
         `noise` is the sensors' least noise variance if they feed a Kalman filter, and otherwise None.
         """
         return self
 
-    def _prior(self, prior: Any, size: int) -> np.ndarray:
+    def prior_information(self, prior: Any, size: int) -> np.ndarray:
         """The user's prior, checked, as information about the `size` unknowns."""
         return semidefinite(prior, "prior", size)
 
-    def _filter_model(self, weight: Any = None) -> FilterModel:
+    def filter_model(self, weight: Any = None) -> FilterModel:
         """The dynamics and process noise that a Kalman filter works with."""
-        raise InvalidInputError(f"a Kalman filter needs dynamics, and this {self.name} has none; use an LTISystem")
+        raise InvalidInputError(
+            f"a Kalman filter needs dynamics, and this {self.name} has none; use an LTISystem"
+        )
 
-    def _observe(self, estimate: str, probe: Probe) -> np.ndarray | ProductFactors:
-        """The noise-free factors of the sensors in `probe`."""
+    def observed_factors(
+        self, estimate: str, observation: ObservationOperator
+    ) -> np.ndarray | ProductFactors:
+        """The noise-free factors of the sensors in `observation`."""
         # A user's subclass of a built-in system may have replaced `factors`, and then that is what counts.
         compact = type(self).factors is CompactSystem.factors
-        factors = self._compact_factors(estimate) if compact else System._compact_factors(self, estimate)
+        factors = (
+            self._compact_factors(estimate) if compact else System._compact_factors(self, estimate)
+        )
         rows = factors.rows if isinstance(factors, ProductFactors) else factors
-        rows = self._pick(probe, rows)
-        return dataclasses.replace(factors, rows=rows) if isinstance(factors, ProductFactors) else rows
+        rows = self.pick_sites(observation, rows)
+        return (
+            dataclasses.replace(factors, rows=rows) if isinstance(factors, ProductFactors) else rows
+        )
 
-    def _pick(self, probe: Probe, rows: np.ndarray) -> np.ndarray:
-        """What the sensors in `probe` read of an array with one entry per site."""
-        if probe.points is not None:
-            rows = rows[self._match(self._site_positions(len(rows)), probe.points)]
-        if probe.mixing is not None:
-            rows = (probe.mixing @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:])
+    def pick_sites(self, observation: ObservationOperator, rows: np.ndarray) -> np.ndarray:
+        """What the sensors in `observation` read of an array with one entry per site."""
+        if observation.points is not None:
+            rows = rows[self.matching_sites(self.site_positions(len(rows)), observation.points)]
+        if observation.mixing is not None:
+            rows = (observation.mixing @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:])
         return rows
 
-    def _match(self, positions: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def matching_sites(self, positions: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The sites at `points`. A model with no mesh cannot interpolate, so each point must be a site."""
         from scipy.spatial import KDTree
 
         if not positions.shape[1]:
-            raise InvalidInputError(f"points= needs a geometry, and this {self.name} has no positions")
+            raise InvalidInputError(
+                f"points= needs a geometry, and this {self.name} has no positions"
+            )
         if points.shape[1] != positions.shape[1]:
             raise InvalidInputError(
                 f"points must be shaped (n, {positions.shape[1]}) for this {self.name}, not {points.shape}"
@@ -194,5 +189,7 @@ def factor_array(value: Any, name: str) -> np.ndarray:
     """Factors from outside, checked and shaped ``(sites, readings, unknowns)``."""
     factors = real_array(value, name, (2, 3))
     if not factors.size:
-        raise InvalidInputError(f"{name} is empty, with shape {factors.shape}; it needs a site and an unknown")
+        raise InvalidInputError(
+            f"{name} is empty, with shape {factors.shape}; it needs a site and an unknown"
+        )
     return factors[:, None] if factors.ndim == 2 else factors

@@ -60,8 +60,14 @@ class Tabulator:
             return table
         # The extremes join the sample, since a field that is zero almost everywhere agrees with anything.
         peak, when, _ = np.unravel_index(np.abs(table).argmax(), table.shape)
-        rows, steps = np.unique([0, len(points) // 2, len(points) - 1, peak]), np.unique([len(times) // 2, when])
-        together, alone = table[np.ix_(rows, steps)], self._singly(points[rows], times[steps], theta)
+        rows, steps = (
+            np.unique([0, len(points) // 2, len(points) - 1, peak]),
+            np.unique([len(times) // 2, when]),
+        )
+        together, alone = (
+            table[np.ix_(rows, steps)],
+            self._singly(points[rows], times[steps], theta),
+        )
         slack = 1e-10 * np.abs(table).max(axis=(0, 1))
         if (wrong := np.argwhere(~(np.abs(together - alone) <= slack))).size:
             i, k, j = wrong[0]
@@ -73,7 +79,9 @@ class Tabulator:
         return table
 
     def _singly(self, points: np.ndarray, times: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return self._each_point(points, lambda x: [self._ask(x, t, theta, {}) for t in times.tolist()])
+        return self._each_point(
+            points, lambda x: [self._ask(x, t, theta, {}) for t in times.tolist()]
+        )
 
     def _points(self, points: np.ndarray, times: np.ndarray, theta: np.ndarray) -> np.ndarray:
         x = _padded(points, {self.width, points.shape[1]}).T
@@ -82,22 +90,30 @@ class Tabulator:
 
     def _times(self, points: np.ndarray, times: np.ndarray, theta: np.ndarray) -> np.ndarray:
         t = self._extended(times)
-        return self._each_point(points, lambda x: self._ask(x, t, theta, {"times": len(t)}))[:, : len(times)]
+        return self._each_point(points, lambda x: self._ask(x, t, theta, {"times": len(t)}))[
+            :, : len(times)
+        ]
 
     def _both(self, points: np.ndarray, times: np.ndarray, theta: np.ndarray) -> np.ndarray:
         t = self._extended(times)
         x = _padded(points, {self.width, points.shape[1], len(t)}).T
-        return self._ask(x, t, theta, {"points": x.shape[1], "times": len(t)})[: len(points), : len(times)]
+        return self._ask(x, t, theta, {"points": x.shape[1], "times": len(t)})[
+            : len(points), : len(times)
+        ]
 
     def _broadcast(self, points: np.ndarray, times: np.ndarray, theta: np.ndarray) -> np.ndarray:
         pairs = np.c_[np.repeat(points, len(times), axis=0), np.tile(times, len(points))]
         padded = _padded(pairs, {self.width, points.shape[1]}).T
-        values = self._ask(padded[:-1], padded[-1], theta, {"pairs of point and time": padded.shape[1]})
+        values = self._ask(
+            padded[:-1], padded[-1], theta, {"pairs of point and time": padded.shape[1]}
+        )
         return values[: len(pairs)].reshape(len(points), len(times), self.width)
 
     def _extended(self, times: np.ndarray) -> np.ndarray:
         """`times`, one step longer if there are as many as parameters."""
-        return np.append(times, 2 * times[-1] - times[-2]) if len(times) == self.width > 1 else times
+        return (
+            np.append(times, 2 * times[-1] - times[-2]) if len(times) == self.width > 1 else times
+        )
 
     def _each_point(self, points: np.ndarray, ask: Callable[[Any], Any]) -> np.ndarray:
         """`ask` at each point, given as a number, a vector or a column: the first that the function takes."""
@@ -129,7 +145,11 @@ class Tabulator:
                 f"{self.name} gave shape {values.shape} for {_arguments(x, t)}, but must give "
                 f"{f'values for {shape}' if shape else 'one number'}; {_ADVICE}"
             )
-        return values.squeeze().transpose([found.index(length) for length in wanted if length != 1]).reshape(wanted)
+        return (
+            values.squeeze()
+            .transpose([found.index(length) for length in wanted if length != 1])
+            .reshape(wanted)
+        )
 
     def _numbers(self, answer: Any) -> np.ndarray:
         """A real array, with NaN where masked. A list may mix numbers with arrays, as in ``[1, x[0]]``."""
@@ -143,8 +163,14 @@ class Tabulator:
             values = unmasked(answer)
             finite = np.isfinite(values)
         except (TypeError, ValueError):
-            raise InvalidInputError(f"{self.name} must give an array of numbers, not {answer!r:.80}") from None
-        return np.where(finite, real_array(np.where(finite, values, 0), f"the value of {self.name}"), values.real)
+            raise InvalidInputError(
+                f"{self.name} must give an array of numbers, not {answer!r:.80}"
+            ) from None
+        return np.where(
+            finite,
+            real_array(np.where(finite, values, 0), f"the value of {self.name}"),
+            values.real,
+        )
 
 
 def _padded(rows: np.ndarray, lengths: set[int]) -> np.ndarray:

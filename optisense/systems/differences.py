@@ -52,7 +52,11 @@ class _Search:
     """Walks along a ladder of steps, and keeps the estimate on which two neighbours agree best."""
 
     def __init__(
-        self, function: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, centre: np.ndarray, j: int
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        theta: np.ndarray,
+        centre: np.ndarray,
+        j: int,
     ) -> None:
         self.function, self.theta, self.centre, self.j = function, theta, centre, j
         self.noise = _ROUNDOFF * np.abs(centre)
@@ -81,7 +85,9 @@ class _Search:
         return slope if np.abs(slope).max() < 1e300 else None
 
     def walk(self, step: float, last: np.ndarray | None, ratio: float, limit: float) -> None:
-        while self.error > _SETTLED and (step * ratio >= limit if ratio < 1 else step * ratio <= limit):
+        while self.error > _SETTLED and (
+            step * ratio >= limit if ratio < 1 else step * ratio <= limit
+        ):
             step *= ratio
             slope = self.slope(step)
             if slope is None and (self.flat if ratio < 1 else last is not None):

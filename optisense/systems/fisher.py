@@ -9,7 +9,9 @@ import numpy as np
 from ..errors import InvalidInputError
 
 _BLOCK_ENTRIES = 1 << 21
-_NEGLIGIBLE = 1e-10  # what is left out of the sensitivities counts in the information only by its square
+_NEGLIGIBLE = (
+    1e-10  # what is left out of the sensitivities counts in the information only by its square
+)
 
 
 def time_weights(times: np.ndarray, start: float, end: float) -> np.ndarray:
@@ -40,12 +42,18 @@ def sample_weights(times: np.ndarray, edges: np.ndarray | None) -> np.ndarray:
     weights = (times >= starts[:, None]) & (times < ends[:, None])
     if (empty := np.flatnonzero(~weights.any(axis=1))).size:
         start, end = edges[empty[0] : empty[0] + 2]
-        raise InvalidInputError(f"the stage from {start:g} to {end:g} holds no reading; use fewer stages or more times")
+        raise InvalidInputError(
+            f"the stage from {start:g} to {end:g} holds no reading; use fewer stages or more times"
+        )
     return weights.astype(float)
 
 
 def fisher_factors(
-    samples: Callable[[slice], np.ndarray], count: int, size: int, weights: np.ndarray, aligned: bool = False
+    samples: Callable[[slice], np.ndarray],
+    count: int,
+    size: int,
+    weights: np.ndarray,
+    aligned: bool = False,
 ) -> np.ndarray:
     """Triangular factors of ``sum_t weights[k, t] g(t) g(t)'``, shaped ``(stages * count, depth, size)``.
 
@@ -57,9 +65,9 @@ def fisher_factors(
     blocks = [slice(start, min(start + step, count)) for start in range(0, count, step)]
     if aligned:
         bases = _time_bases(map(samples, blocks), weights)
-        return np.concatenate([bases[:, None] @ samples(block) for block in blocks], axis=1).reshape(
-            len(weights) * count, -1, size
-        )
+        return np.concatenate(
+            [bases[:, None] @ samples(block) for block in blocks], axis=1
+        ).reshape(len(weights) * count, -1, size)
     depth = min(size, int(np.count_nonzero(weights, axis=1).max()))
     factors = np.zeros((len(weights), count, depth, size))
     for block in blocks:
@@ -78,12 +86,22 @@ def _time_bases(blocks: Iterable[np.ndarray], weights: np.ndarray) -> np.ndarray
         for stage, row in enumerate(weights):
             series, basis = g[:, row > 0] * np.sqrt(row[row > 0])[:, None], bases[stage]
             sizes = np.linalg.norm(series, axis=1).max(axis=0)  # each parameter in its own units
-            series = (series / np.where(sizes > 0, sizes, 1.0)).transpose(0, 2, 1).reshape(-1, len(basis))
+            series = (
+                (series / np.where(sizes > 0, sizes, 1.0))
+                .transpose(0, 2, 1)
+                .reshape(-1, len(basis))
+            )
             left = series - (series @ basis) @ basis.T
             if len(left := left[np.linalg.norm(left, axis=1) > _NEGLIGIBLE]):
-                _, values, functions = np.linalg.svd(np.asarray(np.linalg.qr(left, mode="r")), full_matrices=False)
-                bases[stage] = np.linalg.qr(np.hstack([basis, functions[values > _NEGLIGIBLE].T]))[0]
-    matrices = np.zeros((len(weights), max(1, *(basis.shape[1] for basis in bases)), weights.shape[1]))
+                _, values, functions = np.linalg.svd(
+                    np.asarray(np.linalg.qr(left, mode="r")), full_matrices=False
+                )
+                bases[stage] = np.linalg.qr(np.hstack([basis, functions[values > _NEGLIGIBLE].T]))[
+                    0
+                ]
+    matrices = np.zeros(
+        (len(weights), max(1, *(basis.shape[1] for basis in bases)), weights.shape[1])
+    )
     for matrix, basis, row in zip(matrices, bases, weights):
         matrix[: basis.shape[1], row > 0] = basis.T * np.sqrt(row[row > 0])
     return matrices

@@ -10,9 +10,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..linalg.root import triangle
+from ..linalg.cholesky import triangle
 
-STRETCHES = (0.31, 0.71, 0.47)  # of the replicas' steps; no simple fractions, so that errors do not repeat
+STRETCHES = (
+    0.31,
+    0.71,
+    0.47,
+)  # of the replicas' steps; no simple fractions, so that errors do not repeat
 
 _SAME = 1e-3  # a replica that agrees this well settles the matter
 _STEADY = 0.2  # the most by which a real effect differs between replicas
@@ -61,4 +65,6 @@ def ties(R: np.ndarray, replicas: Iterable[np.ndarray]) -> np.ndarray | None:
 def _fit(R: np.ndarray, j: int, columns: list[int]) -> tuple[np.ndarray, float]:
     """The combination of `columns` that is nearest to column `j`, and its distance."""
     joint = triangle(R[:, [*columns, j]])
-    return np.linalg.lstsq(joint[:-1, :-1], joint[:-1, -1], rcond=None)[0], abs(float(joint[-1, -1]))
+    return np.linalg.lstsq(joint[:-1, :-1], joint[:-1, -1], rcond=None)[0], abs(
+        float(joint[-1, -1])
+    )

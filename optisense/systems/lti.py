@@ -55,11 +55,19 @@ class LTISystem(StateSpaceSystem):
             raise InvalidInputError(f"A must be square, but has shape {self.A.shape}")
         self.C = _identity(self.A) if C is None else _fitting(C, "C", None, states)
         self.E = None if E is None else _fitting(E, "E", states, states)
-        self.B = None if B is None else _fitting(np.c_[B] if np.ndim(B) == 1 else B, "B", states, None)
+        self.B = (
+            None if B is None else _fitting(np.c_[B] if np.ndim(B) == 1 else B, "B", states, None)
+        )
         # Both libraries write dt=True for discrete time with no stated interval.
-        self.dt = None if dt is None else number(int(dt) if isinstance(dt, bool) else dt, "dt", zero=True) or None
+        self.dt = (
+            None
+            if dt is None
+            else number(int(dt) if isinstance(dt, bool) else dt, "dt", zero=True) or None
+        )
         if horizon is not None and horizon != np.inf:
-            self.horizon = integer(horizon, "horizon (in samples)") if self.dt else number(horizon, "horizon")
+            self.horizon = (
+                integer(horizon, "horizon (in samples)") if self.dt else number(horizon, "horizon")
+            )
         if positions is not None:
             self.positions = points_array(positions, "positions", self.C.shape[0])
 
@@ -74,7 +82,9 @@ def _identity(A: Any) -> Any:
 
 def _fitting(value: Any, name: str, rows: int | None, columns: int | None) -> Any:
     matrix = real_matrix(value, name)
-    if 0 in matrix.shape or any(want not in (None, got) for want, got in zip((rows, columns), matrix.shape)):
+    if 0 in matrix.shape or any(
+        want not in (None, got) for want, got in zip((rows, columns), matrix.shape)
+    ):
         raise InvalidInputError(
             f"{name} must be shaped ({rows or 'n'}, {columns or 'n'}) to fit A, but has shape {matrix.shape}"
         )

@@ -12,9 +12,9 @@ import numpy as np
 
 from .._checks import check_memory, frozen, one_of, points_array, real_array
 from ..errors import InvalidInputError
+from ..linalg.cholesky import triangle
 from ..linalg.gramian import ProductFactors
-from ..linalg.root import triangle
-from .base import CompactSystem, Probe
+from .base import CompactSystem, ObservationOperator
 from .calling import STYLES, Tabulator
 from .differences import derivative
 from .fisher import fisher_factors, sample_weights, stage_weights
@@ -48,7 +48,7 @@ class ParametricModel(CompactSystem):
     positions: np.ndarray
     theta: Any
 
-    _model: Tabulator | None = None
+    response_function: Tabulator | None = None
     _jacobian: Tabulator | None = None
     _domain: Tabulator | None = None
     _stretch = 1.0  # of the steps of differences; only a replica has another
@@ -68,14 +68,16 @@ class ParametricModel(CompactSystem):
         self._sample_at(points, times, discrete)
         self.theta = _vector(theta, "theta")
         style = one_of(vectorized, "vectorized", STYLES)
-        self._model = Tabulator(_function(response, "response", "x, t, theta"), "response", style)
+        self.response_function = Tabulator(
+            _function(response, "response", "x, t, theta"), "response", style
+        )
         if jacobian is not None:
             jacobian = _function(jacobian, "jacobian", "x, t, theta")
             self._jacobian = Tabulator(jacobian, "jacobian", style, len(self.theta))
         if domain is not None:
             inside = _function(domain, "domain", "x")
             self._domain = Tabulator(lambda x, t, theta: inside(x), "domain", style and "auto")
-        self._nominal = self._response(self._checked(self.positions), self.theta)
+        self._nominal = self.response_at(self._checked(self.positions), self.theta)
 
     @classmethod
     def from_sensitivities(
@@ -95,46 +97,50 @@ class ParametricModel(CompactSystem):
             )
         model.theta = None if theta is None else _vector(theta, "theta")
         if theta is not None and len(model.theta) != g.shape[2]:
-            raise InvalidInputError(f"theta has {len(model.theta)} entries, but g has {g.shape[2]} parameters")
+            raise InvalidInputError(
+                f"theta has {len(model.theta)} entries, but g has {g.shape[2]} parameters"
+            )
         model._at_sites = g.transpose(1, 0, 2)
         return model
 
     def _sample_at(self, points: Any, times: Any, discrete: bool) -> None:
         self.positions, self.times = points_array(points, "points"), _vector(times, "times")
         check_memory(8 * len(self.positions) * len(self.times), "the grid of points and times")
-        self._discrete = one_of(discrete, "discrete", (False, True))
+        self.discrete = one_of(discrete, "discrete", (False, True))
         if (back := np.flatnonzero(np.diff(self.times) <= 0)).size:
             earlier, later = self.times[back[0] : back[0] + 2]
-            raise InvalidInputError(f"times must increase, but {earlier:g} is followed by {later:g}")
+            raise InvalidInputError(
+                f"times must increase, but {earlier:g} is followed by {later:g}"
+            )
 
-    def _response(self, points: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    def response_at(self, points: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The readings, shaped ``(points, times)``."""
-        if self._model is None:
+        if self.response_function is None:
             raise InvalidInputError(
                 "a model made from sensitivities has no response; use ParametricModel(response, theta, points, times)"
             )
-        return self._model(points, self.times, np.asarray(theta, dtype=float))[..., 0]
+        return self.response_function(points, self.times, np.asarray(theta, dtype=float))[..., 0]
 
-    def _sensitivities(self, points: np.ndarray | None = None) -> np.ndarray:
+    def sampled_sensitivities(self, points: np.ndarray | None = None) -> np.ndarray:
         """`g`, shaped ``(points, times, parameters)``."""
         if points is None or np.array_equal(points, self.positions):
             return self._at_sites
-        if self._model is None:
-            return self._at_sites[self._match(self.positions, points)]
-        return self._differentiate(self._checked(points))
+        if self.response_function is None:
+            return self._at_sites[self.matching_sites(self.positions, points)]
+        return self.differentiate(self._checked(points))
 
     @cached_property
     def _at_sites(self) -> np.ndarray:
-        return frozen(self._differentiate(self.positions))
+        return frozen(self.differentiate(self.positions))
 
-    def _differentiate(self, points: np.ndarray) -> np.ndarray:
+    def differentiate(self, points: np.ndarray) -> np.ndarray:
         if self._jacobian is not None:
             return self._jacobian(points, self.times, self.theta)
-        centre = self._nominal if points is self.positions else self._response(points, self.theta)
+        centre = self._nominal if points is self.positions else self.response_at(points, self.theta)
         g = np.empty((*centre.shape, len(self.theta)))
         for j in range(len(self.theta)):
             g[..., j], error = derivative(
-                lambda theta: self._response(points, theta), self.theta, centre, j, self._stretch
+                lambda theta: self.response_at(points, theta), self.theta, centre, j, self._stretch
             )
             self._errors[j] = max(self._errors[j], error)
         return g
@@ -145,12 +151,16 @@ class ParametricModel(CompactSystem):
         return np.zeros(len(self.theta))
 
     @property
-    def _difference_error(self) -> float | None:
+    def difference_error(self) -> float | None:
         """The largest of `_errors`; None where the user gives the derivatives."""
-        return None if self._model is None or self._jacobian is not None else float(self._errors.max())
+        return (
+            None
+            if self.response_function is None or self._jacobian is not None
+            else float(self._errors.max())
+        )
 
     @cached_property
-    def _replicas(self) -> dict[float, ParametricModel]:
+    def replicas(self) -> dict[float, ParametricModel]:
         """The same model with other steps, for each of `STRETCHES`."""
         replicas = {stretch: copy.copy(self) for stretch in STRETCHES}
         for stretch, replica in replicas.items():
@@ -162,15 +172,19 @@ class ParametricModel(CompactSystem):
     def _checked(self, points: np.ndarray) -> np.ndarray:
         dim = self.positions.shape[1]
         if points.shape[1] != dim:
-            raise InvalidInputError(f"points must be shaped (n, {dim}) for this {self.name}, not {points.shape}")
-        inside = None if self._domain is None else self._contains(points)
+            raise InvalidInputError(
+                f"points must be shaped (n, {dim}) for this {self.name}, not {points.shape}"
+            )
+        inside = None if self._domain is None else self.contains_points(points)
         if inside is not None and not inside.all():
             i = inside.argmin()
-            raise InvalidInputError(f"point {i} at {points[i].tolist()} is outside the domain; move or remove it")
+            raise InvalidInputError(
+                f"point {i} at {points[i].tolist()} is outside the domain; move or remove it"
+            )
         return points
 
-    def _contains(self, points: np.ndarray) -> np.ndarray | None:
-        if self._model is None:
+    def contains_points(self, points: np.ndarray) -> np.ndarray | None:
+        if self.response_function is None:
             return None
         if self._domain is not None and len(points):
             return self._domain(points, self.times[:1], self.theta)[:, 0, 0] != 0
@@ -178,37 +192,43 @@ class ParametricModel(CompactSystem):
         slack = 1e-9 * (high - low) + 1e-15 * np.abs(high)
         return ((points >= low - slack) & (points <= high + slack)).all(axis=1)
 
-    def _span(self, estimate: str) -> tuple[float, float] | None:
+    def time_span(self, estimate: str) -> tuple[float, float] | None:
         return (float(self.times[0]), float(self.times[-1])) if len(self.times) > 1 else None
 
     def _compact_factors(self, estimate: str) -> np.ndarray:
-        return self._factors(Probe())
+        return self._factors(ObservationOperator())
 
-    def _observe(self, estimate: str, probe: Probe) -> np.ndarray | ProductFactors:
+    def observed_factors(
+        self, estimate: str, observation: ObservationOperator
+    ) -> np.ndarray | ProductFactors:
         if type(self).factors is not CompactSystem.factors:
-            return super()._observe(estimate, probe)
-        return self._factors(probe)
+            return super().observed_factors(estimate, observation)
+        return self._factors(observation)
 
-    def _factors(self, probe: Probe) -> np.ndarray:
+    def _factors(self, observation: ObservationOperator) -> np.ndarray:
         """The sensors' factors, in which parameters that only jitter separates are exactly dependent."""
-        factors = self._raw_factors(probe)
-        if self._stretch != 1 or (error := self._difference_error) is None:
+        factors = self._raw_factors(observation)
+        if self._stretch != 1 or (error := self.difference_error) is None:
             return factors
         whole = triangle(factors.reshape(-1, len(self.theta)))
-        T = ties(whole, self._replicated(probe)) if doubtful(whole, error) else None
+        T = ties(whole, self._replicated(observation)) if doubtful(whole, error) else None
         return factors if T is None else factors @ T
 
-    def _replicated(self, probe: Probe) -> Iterator[np.ndarray]:
-        for replica in self._replicas.values():
-            with suppress(InvalidInputError):  # differences that do not settle at these steps show nothing
-                yield replica._raw_factors(probe).reshape(-1, len(self.theta))
+    def _replicated(self, observation: ObservationOperator) -> Iterator[np.ndarray]:
+        for replica in self.replicas.values():
+            with suppress(
+                InvalidInputError
+            ):  # differences that do not settle at these steps show nothing
+                yield replica._raw_factors(observation).reshape(-1, len(self.theta))
 
-    def _raw_factors(self, probe: Probe) -> np.ndarray:
-        g = self._sensitivities(probe.points)
-        if probe.mixing is not None:
-            g = (probe.mixing @ g.reshape(len(g), -1)).reshape(-1, *g.shape[1:])
-        weights = (sample_weights if self._discrete else stage_weights)(self.times, probe.edges)
-        return fisher_factors(g.__getitem__, len(g), g.shape[2], weights, probe.aligned)
+    def _raw_factors(self, observation: ObservationOperator) -> np.ndarray:
+        g = self.sampled_sensitivities(observation.points)
+        if observation.mixing is not None:
+            g = (observation.mixing @ g.reshape(len(g), -1)).reshape(-1, *g.shape[1:])
+        weights = (sample_weights if self.discrete else stage_weights)(
+            self.times, observation.edges
+        )
+        return fisher_factors(g.__getitem__, len(g), g.shape[2], weights, observation.aligned)
 
 
 def _vector(value: Any, name: str) -> np.ndarray:
@@ -220,5 +240,7 @@ def _vector(value: Any, name: str) -> np.ndarray:
 
 def _function(value: Any, name: str, arguments: str) -> Callable[..., Any]:
     if not callable(value):
-        raise InvalidInputError(f"{name} must be a function of ({arguments}), not {type(value).__name__}")
+        raise InvalidInputError(
+            f"{name} must be a function of ({arguments}), not {type(value).__name__}"
+        )
     return value

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._checks import frozen, integer, number
+from ..data.snapshots import Snapshots, clean_snapshots
 from ..errors import InvalidInputError
 from ..linalg.gramian import ProductFactors
 from ..linalg.svd import singular_values, truncated_svd
-from .base import Probe
+from .base import ObservationOperator
 from .components import grouped
-from .snapshots import Snapshots, clean_snapshots
 from .statespace import StateSpaceSystem
 
 
@@ -77,20 +77,24 @@ class PODROM(StateSpaceSystem):
         self.mean = data.mean
         self.singular_values = frozen(s)
         self.positions = data.positions
-        self._grid = data.grid
-        self._sites, self._components = data.cells, data.components
+        self.site_grid = data.grid
+        self.open_cells, self.site_components = data.cells, data.components
         # Where the rows of C lie in a flattened snapshot, with the components last, and its length.
-        self._kept = (data.cells[:, None] * data.components + np.arange(data.components)).ravel()
-        self._n_cells = data.grid.backdrop.size * data.components
+        self.kept_entries = (
+            data.cells[:, None] * data.components + np.arange(data.components)
+        ).ravel()
+        self.n_entries = data.grid.backdrop.size * data.components
 
-    def _numbering(self, count: int) -> tuple[np.ndarray, int]:
-        return self._sites, self._n_cells // self._components
+    def site_numbering(self, count: int) -> tuple[np.ndarray, int]:
+        return self.open_cells, self.n_entries // self.site_components
 
     def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors:
-        return grouped(super()._compact_factors(estimate), self._components)
+        return grouped(super()._compact_factors(estimate), self.site_components)
 
-    def _read(self, probe: Probe, states: np.ndarray) -> np.ndarray:
-        return self._pick(probe, (self.C @ states).reshape(len(self._sites), self._components, -1))
+    def read_states(self, observation: ObservationOperator, states: np.ndarray) -> np.ndarray:
+        return self.pick_sites(
+            observation, (self.C @ states).reshape(len(self.open_cells), self.site_components, -1)
+        )
 
 
 def pod(data: Snapshots, rank: Any, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -98,7 +102,9 @@ def pod(data: Snapshots, rank: Any, seed: int) -> tuple[np.ndarray, np.ndarray, 
     Y = data.anomalies.T
     varies = Y.any(axis=1)
     if not varies.any():
-        raise InvalidInputError("the snapshots do not change in time, so they have no modes; check the time axis")
+        raise InvalidInputError(
+            "the snapshots do not change in time, so they have no modes; check the time axis"
+        )
     most = min(Y.shape[1] - 1, int(varies.sum()))
 
     try:
@@ -111,7 +117,9 @@ def pod(data: Snapshots, rank: Any, seed: int) -> tuple[np.ndarray, np.ndarray, 
             U[~varies] = 0.0
             return np.ascontiguousarray(U), s, V
     if not found:
-        raise InvalidInputError("the snapshots change only by round-off, so they have no modes; check the time axis")
+        raise InvalidInputError(
+            "the snapshots change only by round-off, so they have no modes; check the time axis"
+        )
     raise InvalidInputError(
         f"rank must be a whole number from 1 to {found}, but is {rank!r}: "
         f"less their mean, these {Y.shape[1]} snapshots of {len(Y)} cells have rank {found}"

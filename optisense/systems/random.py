@@ -19,7 +19,9 @@ class RandomLTI(StateSpaceSystem):
     def __init__(self, n_states: int, n_candidates: int, seed: int = 0) -> None:
         states, candidates = integer(n_states, "n_states"), integer(n_candidates, "n_candidates")
         check_memory(16 * states**2, f"n_states={states}")
-        check_memory(16 * states * candidates, f"n_candidates={candidates}, with n_states={states},")
+        check_memory(
+            16 * states * candidates, f"n_candidates={candidates}, with n_states={states},"
+        )
         self.seed = integer(seed, "seed", 0)
         rng = np.random.default_rng(self.seed)
         self.dt = 0.01
@@ -32,7 +34,9 @@ class RandomLTI(StateSpaceSystem):
             block = slice(2 * pair, 2 * pair + 2)
             A[block, block] = radii[pair] * np.array([[cos, sin], [-sin, cos]])
         tall = rng.standard_normal((max(candidates, states), min(candidates, states)))
-        for _ in range(2):  # Cholesky QR, repeated: as accurate as Householder's, with one copy less
+        for _ in range(
+            2
+        ):  # Cholesky QR, repeated: as accurate as Householder's, with one copy less
             tall = tall @ np.linalg.inv(np.linalg.cholesky(tall.T @ tall)).T
         self.A = frozen(A)
         self.C = frozen(tall if candidates >= states else tall.T.copy())

@@ -14,7 +14,7 @@ from ..linalg import reduction
 from ..linalg.gramian import ProductFactors
 from ..linalg.riccati import FilterModel, symmetric
 from ..linalg.threads import serial_blas
-from .base import Probe
+from .base import ObservationOperator
 from .components import grouped
 from .statespace import MAX_DENSE_STATES, TOLERANCE, StateSpaceSystem, quadratic_form
 
@@ -36,58 +36,81 @@ class ReducedSystem(StateSpaceSystem):
     """
 
     def __init__(self, full: StateSpaceSystem, parts: reduction.Reduction) -> None:
-        self._full, self._space, self._F = full, parts.space, frozen(parts.F)
-        self.basis, self.order, self.error = frozen(parts.basis), parts.basis.shape[1], float(parts.error)
-        self._starts, self.A = parts.starts, frozen(parts.starts.T @ parts.F @ parts.starts)
+        self.full_system, self.response_space, self.response_matrix = (
+            full,
+            parts.space,
+            frozen(parts.F),
+        )
+        self.basis, self.order, self.error = (
+            frozen(parts.basis),
+            parts.basis.shape[1],
+            float(parts.error),
+        )
+        self.response_starts, self.A = parts.starts, frozen(parts.starts.T @ parts.F @ parts.starts)
         self.B = None if parts.G is None else frozen(parts.G)
-        self.dt, self.horizon, self.positions, self._grid = full.dt, full.horizon, full.positions, full._grid
-        self._reduction = {"order": self.order, "full_order": len(self.basis), "error": self.error}
+        self.dt, self.horizon, self.positions, self.site_grid = (
+            full.dt,
+            full.horizon,
+            full.positions,
+            full.site_grid,
+        )
+        self.reduction_record = {
+            "order": self.order,
+            "full_order": len(self.basis),
+            "error": self.error,
+        }
         if hasattr(full, "mesh"):
             self.mesh = full.mesh
 
     @cached_property
     def C(self) -> np.ndarray:
         """The full system's `C`, times `basis`."""
-        return frozen(self._full.C @ self.basis)
+        return frozen(self.full_system.C @ self.basis)
 
     @property
     def name(self) -> str:
         """The label in tables and plots."""
-        return f"reduced {self._full.name}"
+        return f"reduced {self.full_system.name}"
 
     def __repr__(self) -> str:
-        return f"ReducedSystem({self._full.name}, order={self.order} of {len(self.basis)}, error={self.error:.2g})"
+        return f"ReducedSystem({self.full_system.name}, order={self.order} of {len(self.basis)}, error={self.error:.2g})"
 
     def reduced(self, *args: Any, **options: Any) -> ReducedSystem:
         """Another reduction of the full system."""
-        return self._full.reduced(*args, **options)
+        return self.full_system.reduced(*args, **options)
 
     def _alarm(self, estimate: str) -> str | None:
-        if self._remark is None:
+        if self.status_remark is None:
             return None
         if self.B is not None:
-            return self._warning("for a finer and slower model, pass system.reduced(order=...) as the system")
+            return self._warning(
+                "for a finer and slower model, pass system.reduced(order=...) as the system"
+            )
         # `error` is about the response to an initial state, and says nothing of single readings.
         return self._warning(_CHOOSE) if self.error > _MUCH or estimate == "state" else None
 
     def _warning(self, remedy: str) -> str:
-        cut = f"the {len(self.basis)} states of this {self._full.name} were reduced to {self.order}"
-        return f"{cut}: {self._remark}; {remedy}"
+        cut = f"the {len(self.basis)} states of this {self.full_system.name} were reduced to {self.order}"
+        return f"{cut}: {self.status_remark}; {remedy}"
 
-    def _numbering(self, count: int) -> tuple[np.ndarray, int]:
-        return self._full._numbering(count)
+    def site_numbering(self, count: int) -> tuple[np.ndarray, int]:
+        return self.full_system.site_numbering(count)
 
-    def _cells(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return self._full._cells()
+    def domain_cells(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return self.full_system.domain_cells()
 
-    def _contains(self, points: np.ndarray) -> np.ndarray | None:
-        return self._full._contains(points)
+    def contains_points(self, points: np.ndarray) -> np.ndarray | None:
+        return self.full_system.contains_points(points)
 
     def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors:
-        return self._observe(estimate, Probe())
+        return self.observed_factors(estimate, ObservationOperator())
 
-    def _observe(self, estimate: str, probe: Probe) -> np.ndarray | ProductFactors:
-        read = self._full._read(probe, self.basis if estimate == "state" else self._space)
+    def observed_factors(
+        self, estimate: str, observation: ObservationOperator
+    ) -> np.ndarray | ProductFactors:
+        read = self.full_system.read_states(
+            observation, self.basis if estimate == "state" else self.response_space
+        )
         rows = read.reshape(-1, read.shape[-1])  # a site of a vector field has several
         factors = rows[:, None] if estimate == "state" else ProductFactors(rows, self._carried)
         return grouped(factors, len(rows) // len(read))
@@ -95,25 +118,36 @@ class ReducedSystem(StateSpaceSystem):
     @cached_property
     def _carried(self) -> np.ndarray:
         if self.horizon is None:
-            self._check_stable(np.linalg.eigvals(self._F), float(np.linalg.norm(self._F, 1)))
-        return reduction.carried(self._F, self._starts, self.horizon, self.dt is not None)
+            self._check_stable(
+                np.linalg.eigvals(self.response_matrix),
+                float(np.linalg.norm(self.response_matrix, 1)),
+            )
+        return reduction.carried(
+            self.response_matrix, self.response_starts, self.horizon, self.dt is not None
+        )
 
-    def _filter_model(self, weight: Any = None) -> FilterModel:
+    def filter_model(self, weight: Any = None) -> FilterModel:
         if self.B is None:
-            self._full._check_noise()
-            raise InvalidInputError('this system was reduced for Gramians; a Kalman filter needs purpose="filter"')
-        return super()._filter_model(weight)
+            self.full_system._check_noise()
+            raise InvalidInputError(
+                'this system was reduced for Gramians; a Kalman filter needs purpose="filter"'
+            )
+        return super().filter_model(weight)
 
     def _error_weight(self, weight: Any) -> np.ndarray:
-        return symmetric(self.basis.T @ (self._full._error_weight(weight) @ self.basis))
+        return symmetric(self.basis.T @ (self.full_system._error_weight(weight) @ self.basis))
 
-    def _prior(self, prior: Any, size: int) -> np.ndarray:
-        if size != self.order or (self.order < len(self.basis) and np.shape(prior) in ((size,), (size, size))):
+    def prior_information(self, prior: Any, size: int) -> np.ndarray:
+        if size != self.order or (
+            self.order < len(self.basis) and np.shape(prior) in ((size,), (size, size))
+        ):
             return semidefinite(prior, "prior", size)
         # However little of the signal is left out, so is all of the prior's variance outside the basis.
-        if self._remark and not self._alarm("initial_state"):
+        if self.status_remark and not self._alarm("initial_state"):
             warn(self._warning(f"the prior's variance in the rest is not counted; {_CHOOSE}"))
-        return frozen(symmetric(self.basis.T @ (quadratic_form(prior, "prior", len(self.basis)) @ self.basis)))
+        return frozen(
+            symmetric(self.basis.T @ (quadratic_form(prior, "prior", len(self.basis)) @ self.basis))
+        )
 
 
 def reduce(
@@ -129,11 +163,16 @@ def reduce(
 
     with serial_blas():
         if noise is None:
-            return ReducedSystem(system, reduction.for_gramian(system._pencil(), system.C, system.horizon, order, seed))
+            return ReducedSystem(
+                system,
+                reduction.for_gramian(system._pencil(), system.C, system.horizon, order, seed),
+            )
         system._check_noise()
         B = sparse.identity(system.A.shape[0], format="csr") if system.B is None else system.B
         W = system._error_weight(None)
-        parts = reduction.for_filter(system._pencil(), B, system.C, W, order, most, tolerance, noise, seed)
+        parts = reduction.for_filter(
+            system._pencil(), B, system.C, W, order, most, tolerance, noise, seed
+        )
         return ReducedSystem(system, parts)
 
 
@@ -148,10 +187,12 @@ def automatic(system: StateSpaceSystem, noise: float | None) -> StateSpaceSystem
         except InvalidInputError:  # the exact model may do, and names the fault if it does not
             return system
         return small if small.error <= (TOLERANCE if states < _SLOW_STATES else _FAIR) else system
-    affordable = int(np.clip((_PASS_EFFORT / system.C.shape[0]) ** (1 / 3), 24, reduction.MAX_ORDER))
+    affordable = int(
+        np.clip((_PASS_EFFORT / system.C.shape[0]) ** (1 / 3), 24, reduction.MAX_ORDER)
+    )
     small = reduce(system, noise, most=affordable)
     if small.error > _FAIR:
-        small._remark = (
+        small.status_remark = (
             f"the value and the efficiency are those of a reduced model of order {small.order}, whose Kalman "
             f"trace has an estimated relative error of {small.error:.2g}"
         )
@@ -160,7 +201,7 @@ def automatic(system: StateSpaceSystem, noise: float | None) -> StateSpaceSystem
 
 def _for_gramians(system: StateSpaceSystem) -> ReducedSystem:
     small = reduce(system, None)
-    small._remark = (
+    small.status_remark = (
         f"the value and the efficiency are about the {small.order} patterns of a reduced model, not the whole "
         f"state of {len(small.basis)} unknowns, whose rest gives about {small.error:.1%} of the signal"
     )

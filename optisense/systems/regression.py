@@ -24,7 +24,9 @@ class Regression(CompactSystem):
     def __init__(self, F: Any, positions: Any = None) -> None:
         self._factors = factor_array(F, "F")
         self.F = self._factors[:, 0] if np.ndim(F) == 2 else self._factors
-        self.positions = None if positions is None else points_array(positions, "positions", len(self.F))
+        self.positions = (
+            None if positions is None else points_array(positions, "positions", len(self.F))
+        )
 
     def _compact_factors(self, estimate: str) -> np.ndarray:
         return self._factors

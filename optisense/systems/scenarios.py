@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import frozen, instance, one_of, positive_array, real_array
-from ..criteria.kernel import block_diagonal
 from ..errors import InvalidInputError
+from ..linalg.blocks import block_diagonal
 from .base import System, factor_array
 
 
@@ -27,25 +27,51 @@ class Scenarios(System):
         worst_case: Score a design by its worst scenario instead of the mean.
     """
 
-    def __init__(self, systems: Iterable[System], weights: Any = None, worst_case: bool = False) -> None:
+    def __init__(
+        self, systems: Iterable[System], weights: Any = None, worst_case: bool = False
+    ) -> None:
         if not isinstance(systems, Iterable) or not (systems := tuple(systems)):
-            raise InvalidInputError("systems must be a list of at least one system, such as one per guess of theta")
+            raise InvalidInputError(
+                "systems must be a list of at least one system, such as one per guess of theta"
+            )
         for i, system in enumerate(systems):
-            if instance(system, f"systems[{i}]", System, "ParametricModel(...)")._scenarios[0] is not system:
-                raise InvalidInputError(f"systems[{i}] is a Scenarios itself; list its systems here instead")
-        self.systems, self.worst_case = systems, bool(one_of(worst_case, "worst_case", (False, True)))
+            if (
+                instance(system, f"systems[{i}]", System, "ParametricModel(...)").scenario_systems[
+                    0
+                ]
+                is not system
+            ):
+                raise InvalidInputError(
+                    f"systems[{i}] is a Scenarios itself; list its systems here instead"
+                )
+        self.systems, self.worst_case = (
+            systems,
+            bool(one_of(worst_case, "worst_case", (False, True))),
+        )
         if self.worst_case and weights is not None:
-            raise InvalidInputError("weights are for the mean, and the worst case has no use for them; leave one out")
-        given = np.ones(len(systems)) if weights is None else positive_array(real_array(weights, "weights"), "weights")
+            raise InvalidInputError(
+                "weights are for the mean, and the worst case has no use for them; leave one out"
+            )
+        given = (
+            np.ones(len(systems))
+            if weights is None
+            else positive_array(real_array(weights, "weights"), "weights")
+        )
         if given.shape != (len(systems),):
-            raise InvalidInputError(f"weights must be {len(systems)} numbers, one per system, not shaped {given.shape}")
+            raise InvalidInputError(
+                f"weights must be {len(systems)} numbers, one per system, not shaped {given.shape}"
+            )
         self.weights = frozen(given / given.sum())
         first = systems[0]
-        self.estimates = tuple(name for name in first.estimates if all(name in s.estimates for s in systems))
+        self.estimates = tuple(
+            name for name in first.estimates if all(name in s.estimates for s in systems)
+        )
         if not self.estimates:
-            offers = ", ".join(dict.fromkeys(f"{s.name} has {' or '.join(s.estimates)}" for s in systems))
+            offers = ", ".join(
+                dict.fromkeys(f"{s.name} has {' or '.join(s.estimates)}" for s in systems)
+            )
             raise InvalidInputError(f"the systems have no estimate in common: {offers}")
-        self.positions, self._grid = first.positions, first._grid
+        self.positions, self.site_grid = first.positions, first.site_grid
         meshes: list[Any] = [getattr(system, "mesh", None) for system in systems]
         if all(_same_mesh(mesh, meshes[0]) for mesh in meshes):
             self.mesh = meshes[0]
@@ -61,48 +87,62 @@ class Scenarios(System):
 
     def factors(self, estimate: str) -> np.ndarray:
         """The scenarios' factors as diagonal blocks, shaped ``(sites, readings, unknowns)``."""
-        parts = [factor_array(system.factors(estimate), f"{system.name}.factors") for system in self.systems]
+        parts = [
+            factor_array(system.factors(estimate), f"{system.name}.factors")
+            for system in self.systems
+        ]
         if len(counts := dict.fromkeys(map(len, parts))) > 1:
-            raise InvalidInputError(f"all scenarios need the same sites, but their numbers are {list(counts)}")
+            raise InvalidInputError(
+                f"all scenarios need the same sites, but their numbers are {list(counts)}"
+            )
         return block_diagonal(parts)
 
     @property
-    def _scenarios(self) -> tuple[System, ...]:
+    def scenario_systems(self) -> tuple[System, ...]:
         return self.systems
 
     @property
-    def _shares(self) -> np.ndarray | None:
+    def scenario_shares(self) -> np.ndarray | None:
         return None if self.worst_case else self.weights
 
-    def _contains(self, points: np.ndarray) -> np.ndarray | None:
-        answers: list[Any] = [system._contains(points) for system in self.systems]
+    def contains_points(self, points: np.ndarray) -> np.ndarray | None:
+        answers: list[Any] = [system.contains_points(points) for system in self.systems]
         return None if any(answer is None for answer in answers) else np.all(answers, axis=0)
 
-    def _working_model(self, estimate: str, noise: float | None) -> System:
-        models = tuple(system._working_model(estimate, noise) for system in self.systems)
-        if not (reductions := [model._reduction for model in models if model._reduction]):
+    def working_model(self, estimate: str, noise: float | None) -> System:
+        models = tuple(system.working_model(estimate, noise) for system in self.systems)
+        if not (
+            reductions := [model.reduction_record for model in models if model.reduction_record]
+        ):
             return self
         other = copy.copy(self)
-        other.systems, other._reduction = models, max(reductions, key=lambda reduction: reduction["error"])
-        other._remark = next((model._remark for model in models if model._remark), None)
+        other.systems, other.reduction_record = (
+            models,
+            max(reductions, key=lambda reduction: reduction["error"]),
+        )
+        other.status_remark = next(
+            (model.status_remark for model in models if model.status_remark), None
+        )
         return other
 
-    def _offered(self, offer: Any) -> list[Any]:
+    def scenario_offers(self, offer: Any) -> list[Any]:
         offers: list[Any] = []
         for i, system in enumerate(self.systems):
             try:
                 offers.append(own := offer(system))
             except InvalidInputError as error:
                 raise InvalidInputError(f"in scenario {i}, {error}") from None
-            if own.kind == "paths":
-                raise InvalidInputError("Scenarios does not support MobileSensors; use ScanningSensors, or one system")
+            if own.motion is not None:
+                raise InvalidInputError(
+                    "Scenarios does not support MobileSensors; use ScanningSensors, or one system"
+                )
             if fault := _difference(offers[0], own):
                 raise InvalidInputError(
                     f"all scenarios need the same candidates, but scenarios 0 and {i} differ in {fault}; "
                     "build them on the same sites and times, or give the sensors points= and stages of their own"
                 )
             sizes = offers[0].information.size, own.information.size
-            if sizes[0] != sizes[1] and self._reduction is None:
+            if sizes[0] != sizes[1] and self.reduction_record is None:
                 raise InvalidInputError(
                     f"all scenarios need the same unknowns, but scenarios 0 and {i} have {sizes[0]} and {sizes[1]}"
                 )
@@ -110,7 +150,10 @@ class Scenarios(System):
 
 
 def _same_mesh(mesh: Any, other: Any) -> bool:
-    return all(hasattr(mesh, name) and np.array_equal(getattr(mesh, name), getattr(other, name)) for name in "pt")
+    return all(
+        hasattr(mesh, name) and np.array_equal(getattr(mesh, name), getattr(other, name))
+        for name in "pt"
+    )
 
 
 def _difference(first: Any, other: Any) -> str | None:
@@ -119,8 +162,14 @@ def _difference(first: Any, other: Any) -> str | None:
         return f"their number, {first.n_sites} against {other.n_sites}"
     if not np.array_equal(first.indices, other.indices):
         return "which sites are masked"
-    for name, words in (("positions", "their positions"), ("edges", "the times of the stages"), ("caps", "the cells")):
+    for name, words in (
+        ("positions", "their positions"),
+        ("edges", "the times of the stages"),
+        ("caps", "the cells"),
+    ):
         a, b = getattr(first, name), getattr(other, name)
-        if np.shape(a) != np.shape(b) or (a is not None and (np.abs(a - b) > 1e-9 * np.abs(a).max(initial=0)).any()):
+        if np.shape(a) != np.shape(b) or (
+            a is not None and (np.abs(a - b) > 1e-9 * np.abs(a).max(initial=0)).any()
+        ):
             return words
     return None

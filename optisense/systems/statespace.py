@@ -7,15 +7,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import format_pole, integer, number, one_of, positive_array, real_array, real_matrix, semidefinite
+from .._checks import (
+    format_pole,
+    integer,
+    number,
+    one_of,
+    positive_array,
+    real_array,
+    real_matrix,
+    semidefinite,
+)
 from .._warning import warn
 from ..errors import InvalidInputError
 from ..linalg import gramian
+from ..linalg.cholesky import EPS
 from ..linalg.gramian import ProductFactors
 from ..linalg.pencil import Pencil, cholesky
 from ..linalg.riccati import FilterModel
-from ..linalg.root import EPS
-from .base import CompactSystem, Probe, System
+from .base import CompactSystem, ObservationOperator, System
 
 if TYPE_CHECKING:
     from .reduced import ReducedSystem
@@ -37,12 +46,17 @@ def quadratic_form(value: Any, name: str, size: int) -> Any:
     from scipy import sparse
 
     if np.ndim(value) < 2:
-        return sparse.diags(np.broadcast_to(positive_array(real_array(value, name), name, zero=True), size))
+        return sparse.diags(
+            np.broadcast_to(positive_array(real_array(value, name), name, zero=True), size)
+        )
     matrix = real_matrix(value, name)
     if matrix.shape != (size, size):
         raise InvalidInputError(f"{name} must be {size} x {size}, but has shape {matrix.shape}")
     slack = 1e-9 * abs(matrix).max() or 1.0
-    if abs(matrix - matrix.T).max() > slack or cholesky(matrix + slack * sparse.identity(size)) is None:
+    if (
+        abs(matrix - matrix.T).max() > slack
+        or cholesky(matrix + slack * sparse.identity(size)) is None
+    ):
         raise InvalidInputError(f"{name} must be symmetric and positive semidefinite")
     return (matrix + matrix.T) / 2
 
@@ -89,7 +103,9 @@ class StateSpaceSystem(CompactSystem):
         from .reduced import reduce
 
         order = None if order is None else integer(order, "order", 1, self.A.shape[0])
-        purpose = one_of(self._purpose if purpose is None else purpose, "purpose", ("filter", "gramian"))
+        purpose = one_of(
+            self._purpose if purpose is None else purpose, "purpose", ("filter", "gramian")
+        )
         noise = number(noise_variance, "noise_variance") if purpose == "filter" else None
         return reduce(self, noise, order, number(tolerance, "tolerance"), integer(seed, "seed", 0))
 
@@ -97,7 +113,7 @@ class StateSpaceSystem(CompactSystem):
     def _purpose(self) -> str:
         return "filter"
 
-    def _working_model(self, estimate: str, noise: float | None) -> System:
+    def working_model(self, estimate: str, noise: float | None) -> System:
         from .reduced import automatic
 
         # A user's subclass may have replaced `factors`, which a reduced model would bypass.
@@ -120,9 +136,9 @@ class StateSpaceSystem(CompactSystem):
     def _pencil(self) -> Pencil:
         return Pencil(self.A, self.E, self.dt is not None)
 
-    def _read(self, probe: Probe, states: np.ndarray) -> np.ndarray:
-        """What the sensors in `probe` read of each column of `states`."""
-        return self._pick(probe, self.C @ states)
+    def read_states(self, observation: ObservationOperator, states: np.ndarray) -> np.ndarray:
+        """What the sensors in `observation` read of each column of `states`."""
+        return self.pick_sites(observation, self.C @ states)
 
     def _check_noise(self) -> None:
         """Refuse a system that has no process noise."""
@@ -131,11 +147,11 @@ class StateSpaceSystem(CompactSystem):
         self._check_size()
         return dense(self.C)[:, None] if estimate == "state" else self._gramians
 
-    def _filter_model(self, weight: Any = None) -> FilterModel:
+    def filter_model(self, weight: Any = None) -> FilterModel:
         self._check_noise()
         self._check_size()
-        A = self._solve_mass(self.A)
-        B = self._solve_mass(np.eye(len(A)) if self.B is None else self.B)
+        A = self.solve_mass(self.A)
+        B = self.solve_mass(np.eye(len(A)) if self.B is None else self.B)
         return FilterModel(A, B, dense(self._error_weight(weight)), self.dt is not None)
 
     def _error_weight(self, weight: Any) -> Any:
@@ -149,7 +165,7 @@ class StateSpaceSystem(CompactSystem):
                 f"is {MAX_DENSE_STATES}; use system.reduced()"
             )
 
-    def _solve_mass(self, matrix: Any) -> np.ndarray:
+    def solve_mass(self, matrix: Any) -> np.ndarray:
         """``E^-1 matrix``, dense."""
         if self.E is None:
             return dense(matrix)
@@ -170,7 +186,7 @@ class StateSpaceSystem(CompactSystem):
         from scipy.linalg import matrix_balance
 
         # Balancing is an exact change of units that makes the result independent of the user's.
-        A, (units, _) = matrix_balance(self._solve_mass(self.A), permute=False, separate=True)
+        A, (units, _) = matrix_balance(self.solve_mass(self.A), permute=False, separate=True)
         C, discrete, modes = dense(self.C), self.dt is not None, None
         few = len(C) < len(A)
         rows = C * units if few else np.diag(units)

@@ -17,8 +17,12 @@ def rule(part: Any, name: str, statement: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        found = str(error) if isinstance(error, AssertionError) else f"{type(error).__name__}: {error}"
-        raise AssertionError(f"{type(part).__name__} breaks the rule '{name}': {statement}, but {found}") from error
+        found = (
+            str(error) if isinstance(error, AssertionError) else f"{type(error).__name__}: {error}"
+        )
+        raise AssertionError(
+            f"{type(part).__name__} breaks the rule '{name}': {statement}, but {found}"
+        ) from error
 
 
 def expect(condition: Any, found: str) -> None:
@@ -36,17 +40,23 @@ def close(found: Any, expected: Any, tolerance: float = 1e-7) -> bool:
     """Whether two arrays agree, relative to the largest entry."""
     found, expected = np.asarray(found), np.asarray(expected)
     scale = np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
-    return found.shape == expected.shape and np.allclose(found, expected, rtol=0, atol=tolerance * scale)
+    return found.shape == expected.shape and np.allclose(
+        found, expected, rtol=0, atol=tolerance * scale
+    )
 
 
-def random_matrix(rng: np.random.Generator, size: int, condition: float, rank: int | None = None) -> np.ndarray:
+def random_matrix(
+    rng: np.random.Generator, size: int, condition: float, rank: int | None = None
+) -> np.ndarray:
     """A semidefinite matrix with random axes, whose non-zero eigenvalues span at most `condition`."""
     axes = np.linalg.qr(rng.standard_normal((size, size)))[0][:, :rank]
     matrix = (axes * condition ** rng.uniform(-0.5, 0.5, axes.shape[1])) @ axes.T
     return (matrix + matrix.T) / 2
 
 
-def random_system(rng: np.random.Generator, states: int, candidates: int, discrete: bool) -> LTISystem:
+def random_system(
+    rng: np.random.Generator, states: int, candidates: int, discrete: bool
+) -> LTISystem:
     """A stable system with a dense state matrix, and candidates in the unit square."""
     A = rng.standard_normal((states, states))
     poles = np.linalg.eigvals(A)

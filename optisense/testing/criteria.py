@@ -28,13 +28,23 @@ def check_criterion(criterion: Criterion, system: System | None = None, *, seed:
     """
     instance(criterion, "criterion", Criterion, "MyCriterion()")
     rng = np.random.default_rng(seed)
-    with rule(criterion, "value", "value must give a finite number for a positive definite matrix, and not change it"):
+    with rule(
+        criterion,
+        "value",
+        "value must give a finite number for a positive definite matrix, and not change it",
+    ):
         bound, size = _bound(criterion, system, rng)
         matrices = [scale * random_matrix(rng, size, 100.0) for scale in _SCALES for _ in range(8)]
         for M in matrices:
             value = bound.value(given := M.copy())
-            expect(isinstance(value, numbers.Real) and np.isfinite(value), f"it gave {value!r} for {M.tolist()}")
-            expect(np.array_equal(given, M) and bound.value(given) == value, "a second call gave another result")
+            expect(
+                isinstance(value, numbers.Real) and np.isfinite(value),
+                f"it gave {value!r} for {M.tolist()}",
+            )
+            expect(
+                np.array_equal(given, M) and bound.value(given) == value,
+                "a second call gave another result",
+            )
 
     def f(M: np.ndarray) -> float:
         return bound.value(M.copy())
@@ -44,35 +54,64 @@ def check_criterion(criterion: Criterion, system: System | None = None, *, seed:
             more = M + M.trace() * rng.random() * random_matrix(rng, size, 1.0, 1)
             expect(at_most(f(more), f(M)), f"it rose from {f(M):.6g} to {f(more):.6g}")
     if bound.convex and bound._describes_value("convex"):
-        with rule(criterion, "convex", "with convex = True, the value between two matrices must not exceed the chord"):
-            for M, N in itertools.chain(itertools.combinations(matrices[::2], 2), ((M, 3 * M) for M in matrices)):
+        with rule(
+            criterion,
+            "convex",
+            "with convex = True, the value between two matrices must not exceed the chord",
+        ):
+            for M, N in itertools.chain(
+                itertools.combinations(matrices[::2], 2), ((M, 3 * M) for M in matrices)
+            ):
                 middle, chord = f((M + N) / 2), (f(M) + f(N)) / 2
-                expect(at_most(middle, chord, abs(f(M))), f"it is {middle:.6g} where the chord is {chord:.6g}")
+                expect(
+                    at_most(middle, chord, abs(f(M))),
+                    f"it is {middle:.6g} where the chord is {chord:.6g}",
+                )
     if bound._describes_value("gradient"):
-        with rule(criterion, "gradient", "gradient must be the symmetric matrix of derivatives of value"):
+        with rule(
+            criterion, "gradient", "gradient must be the symmetric matrix of derivatives of value"
+        ):
             for M in matrices:
-                _check_gradient(f, np.asarray(bound.gradient(M.copy())), M, random_matrix(rng, size, 10.0, 1))
+                _check_gradient(
+                    f, np.asarray(bound.gradient(M.copy())), M, random_matrix(rng, size, 10.0, 1)
+                )
     with rule(criterion, "values", "values must agree with value on a batch"):
         expected = [f(M) for M in matrices]
         if bound._describes_value("values"):
-            expect(close(found := bound.values(np.array(matrices)), expected), f"it gave {found} for {expected}")
+            expect(
+                close(found := bound.values(np.array(matrices)), expected),
+                f"it gave {found} for {expected}",
+            )
     if bound._describes_value("expression") and type(bound).expression is not Criterion.expression:
         import cvxpy
 
-        with rule(criterion, "expression", "expression must be convex under CVXPY's rules, and equal value"):
+        with rule(
+            criterion,
+            "expression",
+            "expression must be convex under CVXPY's rules, and equal value",
+        ):
             X = cvxpy.Variable((size, size), symmetric=True)
             expression = bound.expression(X)
             expect(expression.is_convex(), "CVXPY does not recognise it as such")
             for X.value, value in zip(matrices[::4], expected[::4]):
-                expect(close(expression.value, value, 1e-6), f"it gave {expression.value} for {value:.6g}")
+                expect(
+                    close(expression.value, value, 1e-6),
+                    f"it gave {expression.value} for {value:.6g}",
+                )
 
 
-def _bound(criterion: Criterion, system: System | None, rng: np.random.Generator) -> tuple[Criterion, int]:
+def _bound(
+    criterion: Criterion, system: System | None, rng: np.random.Generator
+) -> tuple[Criterion, int]:
     errors = []
-    for option in [system] if system else (random_system(rng, size, 6, True) for size in (*range(3, 13), 2, 1)):
+    for option in (
+        [system]
+        if system
+        else (random_system(rng, size, 6, True) for size in (*range(3, 13), 2, 1))
+    ):
         try:
             problem = Problem(option, criterion=criterion)
-            bound, size = criterion.bind(problem._model), problem._objective.size
+            bound, size = criterion.bind(problem.model), problem.objective.size
             bound.value(np.eye(size))
         except (ValueError, IndexError) as error:
             errors.append(error)
@@ -81,12 +120,19 @@ def _bound(criterion: Criterion, system: System | None, rng: np.random.Generator
     raise errors[0]
 
 
-def _check_gradient(f: Callable[[np.ndarray], float], G: np.ndarray, M: np.ndarray, direction: np.ndarray) -> None:
+def _check_gradient(
+    f: Callable[[np.ndarray], float], G: np.ndarray, M: np.ndarray, direction: np.ndarray
+) -> None:
     expect(G.shape == M.shape and close(G, G.T), f"it is not a symmetric matrix shaped {M.shape}")
     step = 1e-5 * np.linalg.eigvalsh(M)[0]
-    backward, forward = (f(M) - f(M - step * direction)) / step, (f(M + step * direction) - f(M)) / step
+    backward, forward = (
+        (f(M) - f(M - step * direction)) / step,
+        (f(M + step * direction) - f(M)) / step,
+    )
     slope, slack = np.vdot(G, direction), 1e-4 * np.linalg.norm(G) + 1e-12 * abs(f(M)) / step
     expect(
-        min(backward, forward) - slack <= slope <= max(backward, forward) + slack,  # which holds at a kink too
+        min(backward, forward) - slack
+        <= slope
+        <= max(backward, forward) + slack,  # which holds at a kink too
         f"it gives the slope {slope:.6g} where differences give {(backward + forward) / 2:.6g}",
     )

@@ -26,14 +26,19 @@ def check_system(system: System, *, seed: int = 0) -> None:
     instance(system, "system", System, "MySystem()")
     with rule(system, "estimates", f"estimates must be a tuple of one or more of {ESTIMATES}"):
         listed = system.estimates
-        expect(isinstance(listed, tuple | list) and listed and set(listed) <= set(ESTIMATES), f"it is {listed!r}")
+        expect(
+            isinstance(listed, tuple | list) and listed and set(listed) <= set(ESTIMATES),
+            f"it is {listed!r}",
+        )
     for estimate in listed:
         factors = _check_factors(system, lambda estimate=estimate: system.factors(estimate))  # type: ignore[misc]
         _check_positions(system, system.positions, len(factors))
         _check_information(system, lambda e=estimate: Problem(system, estimate=e), factors, seed)  # type: ignore[misc]
 
 
-def check_sensor_model(sensors: SensorModel, system: System | None = None, *, seed: int = 0) -> None:
+def check_sensor_model(
+    sensors: SensorModel, system: System | None = None, *, seed: int = 0
+) -> None:
     """Test the rules accepts, factors, reproducible, positions, information and solvable.
 
     Args:
@@ -42,19 +47,25 @@ def check_sensor_model(sensors: SensorModel, system: System | None = None, *, se
         seed: For the random cases.
     """
     instance(sensors, "sensors", SensorModel, "MySensors()")
-    with rule(sensors, "accepts", "factors must work on a system; pass system= if it needs a special one"):
+    with rule(
+        sensors, "accepts", "factors must work on a system; pass system= if it needs a special one"
+    ):
         model = system or _fitting_system(sensors, np.random.default_rng(seed))
     factors = _check_factors(sensors, lambda: sensors.factors(model, model.estimates[0]))
     _check_positions(sensors, sensors.positions(model), len(factors))
     problem = _check_information(sensors, lambda: Problem(model, sensors), factors, seed)
     with rule(sensors, "solvable", "Auto must find a design on its candidates"):
-        count = min(2, len(problem.candidates)) if problem._candidates.kind == "subset" else None
+        count = min(2, len(problem.candidates)) if problem.offer.kind == "subset" else None
         design = Auto().select(problem.replace(n_sensors=count))
         expect(not np.isnan(design.value), "the value is NaN")
 
 
 def _check_factors(part: Any, make: Callable[[], Any]) -> np.ndarray:
-    with rule(part, "factors", "factors must be finite and real, shaped (n, unknowns) or (n, readings, unknowns)"):
+    with rule(
+        part,
+        "factors",
+        "factors must be finite and real, shaped (n, unknowns) or (n, readings, unknowns)",
+    ):
         factors = factor_array(make(), "the result")
     with rule(part, "reproducible", "a second call must give the same factors"):
         expect(close(factor_array(make(), "the result"), factors, 1e-12), "they differ")
@@ -62,23 +73,43 @@ def _check_factors(part: Any, make: Callable[[], Any]) -> np.ndarray:
 
 
 def _check_positions(part: Any, positions: Any, count: int) -> None:
-    with rule(part, "positions", f"positions must be None, or finite with a row for each of the {count} factors"):
+    with rule(
+        part,
+        "positions",
+        f"positions must be None, or finite with a row for each of the {count} factors",
+    ):
         if positions is not None:
-            expect(np.ndim(positions) in (1, 2) and len(positions) == count, f"their shape is {np.shape(positions)}")
+            expect(
+                np.ndim(positions) in (1, 2) and len(positions) == count,
+                f"their shape is {np.shape(positions)}",
+            )
             expect(np.isfinite(positions).all(), "some are not finite")
 
 
-def _check_information(part: Any, make: Callable[[], Problem], factors: np.ndarray, seed: int) -> Problem:
-    with rule(part, "information", "what the selectors sum and price must be Z'Z for the factors Z"):
+def _check_information(
+    part: Any, make: Callable[[], Problem], factors: np.ndarray, seed: int
+) -> Problem:
+    with rule(
+        part, "information", "what the selectors sum and price must be Z'Z for the factors Z"
+    ):
         problem, rng = make(), np.random.default_rng(seed)
-        information, rows = problem._objective.information, rng.permutation(len(factors))[:5]
-        matrices, G = factors[rows].transpose(0, 2, 1) @ factors[rows], np.cov(rng.random((factors.shape[2], 50)))
+        information, rows = problem.objective.information, rng.permutation(len(factors))[:5]
+        matrices, G = (
+            factors[rows].transpose(0, 2, 1) @ factors[rows],
+            np.cov(rng.random((factors.shape[2], 50))),
+        )
         for row, M in zip(rows, matrices):
-            expect(close(problem._objective.root(row[None]).matrix, M), f"candidate {row} has another matrix")
-        prices = information.prices(np.atleast_2d(G), rows)
+            expect(
+                close(problem.objective.cholesky(row[None]).matrix, M),
+                f"candidate {row} has another matrix",
+            )
+        prices = information.sensitivity(np.atleast_2d(G), rows)
         expect(close(prices, (matrices * G).sum(axis=(1, 2))), "the prices differ")
         if information.additive:
-            expect(close(problem._objective.root(rows).matrix, matrices.sum(axis=0)), "the matrices do not add up")
+            expect(
+                close(problem.objective.cholesky(rows).matrix, matrices.sum(axis=0)),
+                "the matrices do not add up",
+            )
     return problem
 
 
@@ -98,6 +129,8 @@ def _systems(rng: np.random.Generator) -> Iterator[System]:
     import skfem
 
     mesh = skfem.MeshTri.init_tensor(np.linspace(0, 1, 6), np.linspace(0, 1, 6))
-    yield HeatPlate(mesh, lambda x, theta: theta[0] + theta[1] * x[0], theta=[0.1, 0.2], source=1.0, n_steps=10)
+    yield HeatPlate(
+        mesh, lambda x, theta: theta[0] + theta[1] * x[0], theta=[0.1, 0.2], source=1.0, n_steps=10
+    )
     yield random_system(rng, 3, 12, True)
     yield PODROM(rng.standard_normal((12, 6, 2)), 3, component_dim=-1)

@@ -31,15 +31,24 @@ def _generators() -> Any:
     return _strategies().integers(0, 2**32 - 1).map(np.random.default_rng)
 
 
-def stable_systems(max_states: int = 4, max_candidates: int = 10, *, discrete: bool | None = None) -> Any:
+def stable_systems(
+    max_states: int = 4, max_candidates: int = 10, *, discrete: bool | None = None
+) -> Any:
     """A stable `LTISystem` with positions, in discrete or continuous time, or by default either."""
     st = _strategies()
-    states, candidates = integer(max_states, "max_states"), integer(max_candidates, "max_candidates", 2)
+    states, candidates = (
+        integer(max_states, "max_states"),
+        integer(max_candidates, "max_candidates", 2),
+    )
     kinds = st.booleans() if discrete is None else st.just(discrete)
-    return st.builds(random_system, _generators(), st.integers(1, states), st.integers(2, candidates), kinds)
+    return st.builds(
+        random_system, _generators(), st.integers(1, states), st.integers(2, candidates), kinds
+    )
 
 
-def information_matrices(size: int | None = None, *, max_condition: float = 1e4, singular: bool = False) -> Any:
+def information_matrices(
+    size: int | None = None, *, max_condition: float = 1e4, singular: bool = False
+) -> Any:
     """Symmetric positive definite matrices, of sizes 1 to 5 by default; with `singular`, of any rank."""
     st, condition = _strategies(), number(max_condition, "max_condition")
 
@@ -51,7 +60,9 @@ def information_matrices(size: int | None = None, *, max_condition: float = 1e4,
 
 
 def problems(
-    criteria: Criterion | Sequence[Criterion] = STANDARD_CRITERIA, max_states: int = 4, max_candidates: int = 10
+    criteria: Criterion | Sequence[Criterion] = STANDARD_CRITERIA,
+    max_states: int = 4,
+    max_candidates: int = 10,
 ) -> Any:
     """`Problem`s on `stable_systems`, small enough for `Exhaustive`, with or without a prior."""
     st, listed = _strategies(), [criteria] if isinstance(criteria, Criterion) else list(criteria)

@@ -9,23 +9,23 @@ import numpy as np
 from optisense import Problem
 from optisense.economics.count import _Proof
 from optisense.economics.networks import Networks
-from optisense.problem import programs
 from optisense.selectors import auto, tree
 from optisense.selectors.relaxation import relax
 from optisense.sensors.mobile.motion import Path
+from optisense.spaces import programs
 
 
 @contextmanager
 def raw_bounds():
     """Collect the bounds that are claimed, before they are clipped to a design's value."""
-    bounds, attach = [], Problem._with_bound
+    bounds, attach = [], Problem.with_bound
 
     def record(problem, design, bound, *arguments, **options):
         if bound is not None:
             bounds.append(bound)
         return attach(problem, design, bound, *arguments, **options)
 
-    with mock.patch.object(Problem, "_with_bound", record):
+    with mock.patch.object(Problem, "with_bound", record):
         yield bounds
 
 
@@ -35,24 +35,24 @@ def never_enumerating():
 
 
 def feasible_set(problem):
-    return problem._feasible
+    return problem.space
 
 
 def integer_program(problem, lazily):
     """A feasible design, or None if there is none. `lazily` adds a distance once it is broken."""
-    feasible = problem._feasible
+    space = problem.space
     with mock.patch.object(programs, "_MOST_PAIRS", 0 if lazily else np.inf):
-        return programs.best_subset(feasible, np.flatnonzero(feasible.upper), None)
+        return programs.best_subset(space, np.flatnonzero(space.upper), None)
 
 
 def relaxation(problem, rounds=100):
-    return relax(problem._objective, problem._feasible, max_rounds=rounds)
+    return relax(problem.objective, problem.space, max_rounds=rounds)
 
 
 def proven_by_search(problem, rows):
     """Whether `Auto` would stop at this design, taking it as the best."""
-    search = auto.Search(problem._objective, problem._feasible, relaxation(problem))
-    search.score = problem._objective.score(problem._objective.root(rows))
+    search = auto.Search(problem.objective, problem.space, relaxation(problem))
+    search.score = problem.objective.score(problem.objective.cholesky(rows))
     return search.proven()
 
 
@@ -68,12 +68,12 @@ class WatchedTree(tree.Tree):
     """
 
     def __init__(self, problem, rows, gap=0.0):
-        super().__init__(problem._objective, problem._feasible, rows, gap)
+        super().__init__(problem.objective, problem.space, rows, gap)
         self.problem, self.offered, self.families = problem, set(), []
         self.n_pruned = 0  # nodes that a bound ended, and not the scoring of their designs
 
     def run(self, max_nodes=None):
-        rows = np.flatnonzero(self.feasible.upper)
+        rows = np.flatnonzero(self.space.upper)
         return self.search(relaxation(self.problem), rows, max_nodes)
 
     def offer(self, rows):
@@ -106,7 +106,7 @@ def count_proof(problem, target):
 
 def nodal_sensitivities(system):
     """Shaped (nodes, times, parameters)."""
-    return system._sensitivities(None)
+    return system.sampled_sensitivities(None)
 
 
 def plant_sensitivities(system, values):
@@ -115,13 +115,13 @@ def plant_sensitivities(system, values):
 
 def path_ceilings(problem, G, haste=1.0):
     """The ceilings for all paths and for lattice paths, at `haste` times the problem's speed."""
-    motion = copy.copy(problem._candidates.motion)
+    motion = copy.copy(problem.offer.motion)
     motion._step *= haste
-    return motion.ceilings(G)
+    return motion.upper_bounds(G)
 
 
 def fewest_paths(problem, paths, shares):
     """The paths and shares that are left when a mixture is thinned."""
-    hull = problem._hull
-    atoms, shares = hull._fewest([hull.atom(Path(X)) for X in paths], shares)
+    oracle = problem.oracle
+    atoms, shares = oracle._fewest([oracle.atom(Path(X)) for X in paths], shares)
     return np.array([atom.content.X for atom in atoms]), shares

@@ -60,7 +60,9 @@ def filter_covariances(A, Q, M, discrete):
         sign = np.block([[transposed, -M], [-Q, -A]])
     for _ in range(100):  # Newton's method for the matrix sign, scaled by norms
         inverse = np.linalg.inv(sign)
-        scale = np.sqrt(np.linalg.norm(inverse, axis=(1, 2)) / np.linalg.norm(sign, axis=(1, 2)))[:, None, None]
+        scale = np.sqrt(np.linalg.norm(inverse, axis=(1, 2)) / np.linalg.norm(sign, axis=(1, 2)))[
+            :, None, None
+        ]
         sign, last = (scale * sign + inverse / scale) / 2, sign
         if (np.abs(sign - last).max(axis=(1, 2)) < 1e-6 * np.abs(sign).max(axis=(1, 2))).all():
             break
@@ -106,7 +108,9 @@ class Model:
         if name == "D":
             values = -np.linalg.slogdet(M)[1] - 2 * np.linalg.slogdet(self.T)[1]
         else:
-            values = OF_COVARIANCE["A" if name == "user" else name](back @ np.linalg.inv(M) @ back.T)
+            values = OF_COVARIANCE["A" if name == "user" else name](
+                back @ np.linalg.inv(M) @ back.T
+            )
         return np.where(regular, values, np.inf)
 
 
@@ -128,7 +132,9 @@ class Case:
     def problem(self, n_sensors=None):
         systems = [model.system() for model in self.models]
         weights = None if self.worst_case else 1 + np.arange(len(systems))
-        system = systems[0] if len(systems) == 1 else osn.Scenarios(systems, weights, self.worst_case)
+        system = (
+            systems[0] if len(systems) == 1 else osn.Scenarios(systems, weights, self.worst_case)
+        )
         if self.covariance is not None:
             sensors = osn.PointSensors(noise_covariance=self.covariance)
         elif self.components > 1:
@@ -176,7 +182,12 @@ def random_model(rng, rows, kind, damping, skew, units):
     if kind == "discrete":
         A = linalg.expm(A) * [1, 1, 1, 1, 1, -1]
     left, right = (np.linalg.qr(rng.standard_normal((SIZE, SIZE)))[0] for _ in range(2))
-    T = left * np.geomspace(1, skew, SIZE) @ right * rng.permutation(np.geomspace(1 / units, units, SIZE))
+    T = (
+        left
+        * np.geomspace(1, skew, SIZE)
+        @ right
+        * rng.permutation(np.geomspace(1 / units, units, SIZE))
+    )
     C = rng.standard_normal((rows, SIZE)) * rng.lognormal(0, 0.3, (rows, 1))
     return Model(A, np.eye(SIZE) + 0.2 * rng.standard_normal(A.shape), C, T, kind)
 
@@ -186,7 +197,14 @@ LIGHT, HEAVY = (1e-4, 1e-2), (0.7,)
 
 
 @st.composite
-def cases(draw, name, count, variant="plain", kinds=("discrete", "continuous", "static"), dampings=LIGHT + HEAVY):
+def cases(
+    draw,
+    name,
+    count,
+    variant="plain",
+    kinds=("discrete", "continuous", "static"),
+    dampings=LIGHT + HEAVY,
+):
     """`variant` is "plain", "vector", "correlated", "mean" or "worst"; the last two have scenarios."""
     rng = np.random.default_rng(draw(seeds))
 
@@ -195,12 +213,19 @@ def cases(draw, name, count, variant="plain", kinds=("discrete", "continuous", "
 
     kind = pick(*(kind for kind in kinds if (name, kind) != ("Kalman", "static")))
     damping, skew, units = pick(*dampings), pick(1, 30), pick(1, 1e3)
-    components, scenarios = 2 if variant == "vector" else 1, 2 if variant in ("mean", "worst") else 1
-    models = [random_model(rng, count * components, kind, damping, skew, units) for _ in range(scenarios)]
+    components, scenarios = (
+        2 if variant == "vector" else 1,
+        2 if variant in ("mean", "worst") else 1,
+    )
+    models = [
+        random_model(rng, count * components, kind, damping, skew, units) for _ in range(scenarios)
+    ]
     for model in models[1:]:  # in one basis, so that either scenario can be the worst
         model.T = models[0].T
     variance, covariance = pick(0.01, 1.0, 100.0), None
     if variant == "correlated":
         x = rng.random(count)
-        covariance = variance * (np.exp(-np.abs(x[:, None] - x) / 0.3) + np.diag(rng.uniform(0.05, 0.5, count)))
+        covariance = variance * (
+            np.exp(-np.abs(x[:, None] - x) / 0.3) + np.diag(rng.uniform(0.05, 0.5, count))
+        )
     return Case(name, models, variance, covariance, variant == "worst", components)

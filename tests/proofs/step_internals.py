@@ -5,53 +5,58 @@ from unittest import mock
 
 import numpy as np
 
-from optisense.criteria.kernel import Cut
-from optisense.selectors import addition, swap
+from optisense.engines.cuts import Cut
+from optisense.objectives import addition
+from optisense.selectors import swap
 
 
 def _at(problem, kept):
-    objective, kept = problem._objective, np.asarray(kept, dtype=int)
-    return objective.kernel, objective.information.given(kept), objective.regular(objective.root(kept))
+    objective, kept = problem.objective, np.asarray(kept, dtype=int)
+    return (
+        objective.engine,
+        objective.information.given(kept),
+        objective.regular(objective.cholesky(kept)),
+    )
 
 
 def screen(problem, kept):
     """The cheap floors under the value of `kept` with each candidate."""
-    kernel, information, root = _at(problem, kept)
-    return kernel.screen(root, information, None)
+    engine, information, chol = _at(problem, kept)
+    return engine.screen(chol, information, None)
 
 
-def logdet_ceilings(problem, kept):
-    _, information, root = _at(problem, kept)
-    return information.logdet_ceilings(root, None)
+def logdet_upper_bounds(problem, kept):
+    _, information, chol = _at(problem, kept)
+    return information.logdet_upper_bounds(chol, None)
 
 
 def singles(problem):
-    kernel, information, _ = _at(problem, [])
-    return kernel.singles(information)
+    engine, information, _ = _at(problem, [])
+    return engine.singles(information)
 
 
 def slope(problem, design):
-    kernel, _, root = _at(problem, design)
-    return kernel.slope(root)
+    engine, _, chol = _at(problem, design)
+    return engine.slope(chol)
 
 
 def cut_floors(problem, design, kept, dual=None, smoothing=None):
     """The floors that the cut at `design` puts under the value of `kept` with each candidate."""
-    kernel, _, there = _at(problem, design)
-    _, information, root = _at(problem, kept)
-    kernel = kernel.smoothed(there, smoothing) if smoothing else kernel
-    return kernel.cut(there, dual).after_adding(root, information, None)
+    engine, _, there = _at(problem, design)
+    _, information, chol = _at(problem, kept)
+    engine = engine.smoothed(there, smoothing) if smoothing else engine
+    return engine.cut(there, dual).after_adding(chol, information, None)
 
 
 def subset_floors(problem, sets):
     """The values with a ridge, by which `Exhaustive` orders and skips subsets."""
-    kernel, _, root = _at(problem, [])
-    return kernel.added(root, problem._objective.information.joint(sets))
+    engine, _, chol = _at(problem, [])
+    return engine.added(chol, problem.objective.information.joint(sets))
 
 
 def best_addition(problem, kept, among, ceiling=np.inf, costs=None):
     kept = np.asarray(kept, dtype=int)
-    return addition.best_addition(problem._objective, kept, among, ceiling=ceiling, costs=costs)
+    return addition.best_addition(problem.objective, kept, among, upper_bound=ceiling, costs=costs)
 
 
 @contextmanager
@@ -59,9 +64,9 @@ def evaluations():
     """A list that receives each candidate that a step evaluates exactly."""
     seen, evaluate = [], addition.values_after_adding
 
-    def record(kernel, information, root, rows):
+    def record(engine, information, chol, rows):
         seen.extend(rows)
-        return evaluate(kernel, information, root, rows)
+        return evaluate(engine, information, chol, rows)
 
     with mock.patch.object(addition, "values_after_adding", record):
         yield seen
@@ -85,8 +90,8 @@ def tangents():
     """A list that receives the candidates and their floors, for each cut that a step takes."""
     taken, after_adding = [], Cut.after_adding
 
-    def record(cut, root, information, rows):
-        floors = after_adding(cut, root, information, rows)
+    def record(cut, chol, information, rows):
+        floors = after_adding(cut, chol, information, rows)
         taken.append((slice(None) if rows is None else rows, floors.copy()))
         return floors
 

@@ -31,9 +31,9 @@ def test_the_ceiling_is_that_of_the_linear_program(rule):
         prices = np.random.default_rng(seed).exponential(size=case.designs.shape[1])
         vertex = internals.feasible_set(case.problem).best(unit * prices)
         exact = -linprog(-prices, *case.limits, bounds=(0, 1)).fun
-        assert vertex.ceiling / unit == pytest.approx(exact, rel=1e-7)
+        assert vertex.upper_bound / unit == pytest.approx(exact, rel=1e-7)
         rows, margins = np.arange(len(prices)), vertex.margins / unit
-        assert_margins_hold(case.designs, prices, vertex.ceiling / unit, rows, margins)
+        assert_margins_hold(case.designs, prices, vertex.upper_bound / unit, rows, margins)
         assert (margins < -1e-3).any()
 
 
@@ -47,7 +47,7 @@ def test_the_ceiling_covers_rows_that_the_linear_program_left_out():
         problem = osn.Problem(system, sensors, n_sensors=5, constraints=[osn.Budget(12)])
         vertex = internals.feasible_set(problem).best(unit * prices)
         exact = -linprog(-prices, [cost], [12], [np.ones(600)], [5], bounds=(0, 1)).fun
-        assert vertex.ceiling / unit == pytest.approx(exact, rel=1e-7)
+        assert vertex.upper_bound / unit == pytest.approx(exact, rel=1e-7)
         assert not np.isin(vertex.rows, np.argsort(-prices)[:50]).all()
 
 
@@ -60,7 +60,7 @@ def test_the_ceiling_of_a_density_is_that_of_the_linear_program():
         problem = osn.Problem(system, osn.CellSensors(density), constraints=[osn.Exclude(closed)])
         caps = np.where(np.isin(np.arange(60), closed), 0.0, density / 60)
         exact = -linprog(-prices, A_eq=[np.ones(60)], b_eq=[1], bounds=np.c_[0 * caps, caps]).fun
-        ceiling = internals.feasible_set(problem).best(unit * prices).ceiling
+        ceiling = internals.feasible_set(problem).best(unit * prices).upper_bound
         assert ceiling / unit == pytest.approx(exact, rel=1e-9)
 
 
@@ -76,7 +76,7 @@ def test_any_multipliers_give_a_ceiling_for_an_unfinished_design(rule):
             prices = rng.exponential(size=case.designs.shape[1])
             prices[taken] = 0.0
             multipliers = rng.normal(0.5, 1, 8) * rng.choice([0, 0.3, 3])
-            ceiling, margins = feasible.ceiling(prices[free], free, taken, multipliers)
+            ceiling, margins = feasible.upper_bound(prices[free], free, taken, multipliers)
             designs = case.designs[case.within(taken, free)]
             assert len(designs)
             assert_margins_hold(designs, prices, ceiling, free, margins)

@@ -42,7 +42,9 @@ def check_swap(case, start):
             present = newest
         (leaver,), exact = present.difference(kept), case.after_adding(kept)
         assert_best(case, exact, leaver if row is None else row)
-        assert np.isin(np.flatnonzero(exact < exact[leaver] - case.slack(exact[leaver])), contenders).all()
+        assert np.isin(
+            np.flatnonzero(exact < exact[leaver] - case.slack(exact[leaver])), contenders
+        ).all()
         newest = {*kept, row}
     assert abs(design.value - exact.min()) <= case.slack(exact.min())
     return steps
@@ -120,10 +122,15 @@ def test_step_among_some_candidates_in_any_order(name):
         others = rng.permutation(np.flatnonzero(np.isfinite(exact)))
         for among in others, others[: case.count // 2 - 1]:
             best, slack = exact[among].min(), 10 * case.slack(exact[among].min())
-            assert exact[internals.best_addition(problem, kept, among, best + slack)] <= best + slack
+            assert (
+                exact[internals.best_addition(problem, kept, among, best + slack)] <= best + slack
+            )
             assert internals.best_addition(problem, kept, among, best - slack) is None
         per_cost = (exact - case.values([kept])) / costs
-        assert per_cost[internals.best_addition(problem, kept, others, costs=costs)] <= per_cost.min() + slack
+        assert (
+            per_cost[internals.best_addition(problem, kept, others, costs=costs)]
+            <= per_cost.min() + slack
+        )
 
     check()
 
@@ -152,11 +159,18 @@ def test_exhaustive_and_the_bound_of_exchange(name):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_ridge_does_not_choose_among_nearly_singular_candidates(name, seed):
     """Heavy damping gives Gramians of condition 1e17. The reference is QR of ``[c; c A; c A^2; ...]``."""
-    A, C = np.diag(np.linspace(-0.04, 0.04, SIZE)), np.random.default_rng(seed).standard_normal((150, SIZE))
+    A, C = (
+        np.diag(np.linspace(-0.04, 0.04, SIZE)),
+        np.random.default_rng(seed).standard_normal((150, SIZE)),
+    )
     powers = np.array([np.linalg.matrix_power(A, k) for k in range(30)])
     R = np.linalg.qr((C @ powers).transpose(1, 0, 2), mode="r")
     S = np.array([linalg.solve_triangular(own, np.eye(SIZE)) for own in R])
-    exact = 2 * np.linalg.slogdet(S)[1] if name == "D" else OF_COVARIANCE[name](S @ S.transpose(0, 2, 1))
+    exact = (
+        2 * np.linalg.slogdet(S)[1]
+        if name == "D"
+        else OF_COVARIANCE[name](S @ S.transpose(0, 2, 1))
+    )
     problem = osn.Problem(osn.LTISystem(A, C, dt=1, horizon=30), None, CRITERIA[name], 1)
     for selector in osn.Greedy(), osn.Swap([np.argsort(exact)[1]]), osn.Exhaustive():
         assert selector.select(problem).indices == [exact.argmin()]

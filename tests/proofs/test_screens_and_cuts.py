@@ -12,7 +12,11 @@ from step_cases import CRITERIA, LIGHT, SIZE, Case, cases, filter_covariances, r
 DYNAMIC = ("discrete", "continuous")
 COUNT = 150
 PLAIN = [(name, "plain") for name in CRITERIA]
-COMBINED = [(name, variant) for name in ("D", "A", "E", "Kalman") for variant in ("mean", "worst", "correlated")]
+COMBINED = [
+    (name, variant)
+    for name in ("D", "A", "E", "Kalman")
+    for variant in ("mean", "worst", "correlated")
+]
 
 
 def each(pairs, examples):
@@ -47,7 +51,9 @@ def test_the_reference_filter_agrees_with_scipy(kind):
     solve = linalg.solve_discrete_are if kind == "discrete" else linalg.solve_continuous_are
     P = solve(model.A.T, model.C.T, Q, np.eye(2))
     P = np.linalg.inv(np.linalg.inv(P) + M) if kind == "discrete" else P
-    np.testing.assert_allclose(filter_covariances(model.A, Q, M[None], kind == "discrete")[0], P, atol=1e-9)
+    np.testing.assert_allclose(
+        filter_covariances(model.A, Q, M[None], kind == "discrete")[0], P, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("variant", ["plain", "vector", "correlated"])
@@ -56,7 +62,10 @@ def test_hadamard_ceiling(variant):
     @given(cases("D", COUNT, variant, ("discrete",), LIGHT), seeds)
     def check(case, seed):
         kept = case.layout(seed)
-        floors, exact = -internals.logdet_ceilings(case.problem(), kept), case.after_adding(kept)
+        floors, exact = (
+            -internals.logdet_upper_bounds(case.problem(), kept),
+            case.after_adding(kept),
+        )
         assert_below(case, floors, exact)
         assert ruled_out(floors, exact) > 0.9
 
@@ -67,8 +76,12 @@ def test_hadamard_ceiling(variant):
 @given(cases("D", COUNT, kinds=DYNAMIC))
 def test_singles_are_exact(case):
     exact = case.after_adding([])
-    clear = exact < np.median(exact)  # the reference loses digits on candidates that all but miss a mode
-    np.testing.assert_allclose(internals.singles(case.problem())[clear], exact[clear], rtol=0, atol=1e-6)
+    clear = exact < np.median(
+        exact
+    )  # the reference loses digits on candidates that all but miss a mode
+    np.testing.assert_allclose(
+        internals.singles(case.problem())[clear], exact[clear], rtol=0, atol=1e-6
+    )
 
 
 @settings(max_examples=8)
@@ -76,7 +89,7 @@ def test_singles_are_exact(case):
 def test_ceiling_of_scenarios(case, seed):
     kept = case.layout(seed)
     exact = sum(Case("D", [model], case.variance).after_adding(kept) for model in case.models)
-    floors = -internals.logdet_ceilings(case.problem(), kept)
+    floors = -internals.logdet_upper_bounds(case.problem(), kept)
     assert_below(case, floors, exact)
     assert ruled_out(floors, exact) > 0.9
 
@@ -84,7 +97,10 @@ def test_ceiling_of_scenarios(case, seed):
 @each(PLAIN + COMBINED, 10)
 def test_screen(case, seed):
     problem = case.problem()
-    for extra in 0, 40:  # one more sensor matters much, or so little that the screen is nearly exact
+    for extra in (
+        0,
+        40,
+    ):  # one more sensor matters much, or so little that the screen is nearly exact
         kept = case.layout(seed, min(extra, case.count // 3))
         floors, exact = internals.screen(problem, kept), case.after_adding(kept)
         assert_below(case, floors, exact)
@@ -104,7 +120,17 @@ def test_cut(case, seed):
     assert ruled_out(internals.cut_floors(problem, [*kept, worst], kept), exact) > 0
 
 
-@each([("E", "plain"), ("MV", "plain"), ("D", "worst"), ("A", "worst"), ("E", "worst"), ("MV", "mean")], 6)
+@each(
+    [
+        ("E", "plain"),
+        ("MV", "plain"),
+        ("D", "worst"),
+        ("A", "worst"),
+        ("E", "worst"),
+        ("MV", "mean"),
+    ],
+    6,
+)
 def test_smoothed_cut_holds_for_the_criterion_itself(case, seed):
     problem, design = case.problem(), case.layout(seed, 2)
     exact = case.after_adding(design[:-1])
@@ -114,7 +140,14 @@ def test_smoothed_cut_holds_for_the_criterion_itself(case, seed):
     assert floors[design[-1]] >= exact[design[-1]] - 1e4 * case.slack(exact[design[-1]])
 
 
-@each([(name, variant) for name in ("E", "MV", "subset", "predictions") for variant in ("plain", "worst")], 6)
+@each(
+    [
+        (name, variant)
+        for name in ("E", "MV", "subset", "predictions")
+        for variant in ("plain", "worst")
+    ],
+    6,
+)
 def test_cut_from_any_dual(case, seed):
     problem, design, rng = case.problem(), case.layout(seed, 2), np.random.default_rng(seed)
     exact, slope = case.after_adding(design[:-1]), internals.slope(problem, design)

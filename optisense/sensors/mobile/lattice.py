@@ -30,23 +30,38 @@ class Lattice:
     """
 
     def __init__(
-        self, system: Any, region: Region, spacing: float, weights: np.ndarray, step_weights: np.ndarray
+        self,
+        system: Any,
+        region: Region,
+        spacing: float,
+        weights: np.ndarray,
+        step_weights: np.ndarray,
     ) -> None:
         from scipy import ndimage, sparse
 
         self.region, self.spacing, self.weights = region, spacing, sparse.csr_array(step_weights)
-        self.shape = tuple(np.maximum(np.ceil((region.high - region.low) / spacing - 1e-9), 1).astype(int) + 1)
-        self.points = np.minimum(region.low + spacing * np.indices(self.shape).reshape(region.dim, -1).T, region.high)
+        self.shape = tuple(
+            np.maximum(np.ceil((region.high - region.low) / spacing - 1e-9), 1).astype(int) + 1
+        )
+        self.points = np.minimum(
+            region.low + spacing * np.indices(self.shape).reshape(region.dim, -1).T, region.high
+        )
         self.allowed = region.holds(self.points)
-        self._strides = np.array([int(np.prod(self.shape[axis + 1 :])) for axis in range(region.dim)])
+        self._strides = np.array(
+            [int(np.prod(self.shape[axis + 1 :])) for axis in range(region.dim)]
+        )
         self._around = np.array(list(itertools.product((-1, 0, 1), repeat=region.dim)))
         self._waypoint, self._sample = np.nonzero(weights)
         self._root_weight = np.sqrt(weights[self._waypoint, self._sample])[:, None]
         if self.allowed.any():  # a point outside takes the values of the nearest one inside
             outside = ~self.allowed.reshape(self.shape)
-            nearest = ndimage.distance_transform_edt(outside, return_distances=False, return_indices=True)
-            self._source = (np.cumsum(self.allowed) - 1)[self._strides @ nearest.reshape(region.dim, -1)]
-            self._g = system._sensitivities(self.points[self.allowed])
+            nearest = ndimage.distance_transform_edt(
+                outside, return_distances=False, return_indices=True
+            )
+            self._source = (np.cumsum(self.allowed) - 1)[
+                self._strides @ nearest.reshape(region.dim, -1)
+            ]
+            self._g = system.sampled_sensitivities(self.points[self.allowed])
 
     def near(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The lattice points around `X`, their quadratic B-spline weights, and those weights' gradients.
@@ -58,18 +73,25 @@ class Lattice:
         off, side = (scaled - centre)[:, None], self._around
         parts = np.where(side == 0, 0.75 - off**2, (0.5 + side * off) ** 2 / 2)
         rates = np.where(side == 0, -2 * off, side * 0.5 + off) / self.spacing
-        slopes = [rates[..., k] * np.delete(parts, k, axis=2).prod(axis=2) for k in range(X.shape[1])]
+        slopes = [
+            rates[..., k] * np.delete(parts, k, axis=2).prod(axis=2) for k in range(X.shape[1])
+        ]
         points = (centre[:, None] + side).clip(0, np.array(self.shape) - 1) @ self._strides
         return points, parts.prod(axis=2), np.array(slopes)
 
     def rows(self, X: np.ndarray) -> tuple[np.ndarray, Any]:
         """A factor of the information along the waypoints `X`, and the gradient of ``trace(G M)`` for any `G`."""
         corners, shares, slopes = self.near(X)
-        g = self._g[self._source[corners[self._waypoint]], self._sample[:, None]] * self._root_weight[..., None]
+        g = (
+            self._g[self._source[corners[self._waypoint]], self._sample[:, None]]
+            * self._root_weight[..., None]
+        )
         rows = np.einsum("rc,rcm->rm", shares[self._waypoint], g)
 
         def gradient(G: np.ndarray) -> np.ndarray:
-            pull = (slopes[:, self._waypoint] * np.einsum("rcm,rm->rc", g, 2 * rows @ G)).sum(axis=2)
+            pull = (slopes[:, self._waypoint] * np.einsum("rcm,rm->rc", g, 2 * rows @ G)).sum(
+                axis=2
+            )
             return np.array([np.bincount(self._waypoint, part, len(X)) for part in pull]).T
 
         return rows, gradient
@@ -132,7 +154,9 @@ class Lattice:
             now += best
         route = [int(rewards[-1].argmax())]
         for totals in rewards[-2::-1]:
-            origins = [route[-1]] + [route[-1] - offset for offset, open_ in self.moves if open_[route[-1]]]
+            origins = [route[-1]] + [
+                route[-1] - offset for offset, open_ in self.moves if open_[route[-1]]
+            ]
             route.append(origins[int(totals[origins].argmax())])
         return self.points[route[::-1]], float(rewards[-1].max())
 

@@ -52,39 +52,55 @@ class MobileSensors(CompactSensors):
 
     def __post_init__(self) -> None:
         if (self.max_speed is None) == (self.vehicle is None):
-            raise InvalidInputError("give either max_speed or vehicle; a vehicle's control_bounds limit its speed")
+            raise InvalidInputError(
+                "give either max_speed or vehicle; a vehicle's control_bounds limit its speed"
+            )
         if self.vehicle is None:
             number(self.max_speed, "max_speed", zero=True)
         else:
             instance(self.vehicle, "vehicle", Vehicle, "examples.unicycle()")
         if self.starts is not None:
             object.__setattr__(self, "starts", real_array(self.starts, "starts", (1, 2)))
-        single = callable(self.obstacles) or isinstance(self.obstacles, dict) or getattr(self.obstacles, "ndim", 0) == 2
-        object.__setattr__(self, "obstacles", (self.obstacles,) if single else tuple(self.obstacles))
+        single = (
+            callable(self.obstacles)
+            or isinstance(self.obstacles, dict)
+            or getattr(self.obstacles, "ndim", 0) == 2
+        )
+        object.__setattr__(
+            self, "obstacles", (self.obstacles,) if single else tuple(self.obstacles)
+        )
         number(self.noise_variance, "noise_variance")
         if self.resolution is not None:
-            check_memory(8 * integer(self.resolution, "resolution", 2), f"resolution={self.resolution}")
+            check_memory(
+                8 * integer(self.resolution, "resolution", 2), f"resolution={self.resolution}"
+            )
         integer(self.seed, "seed", 0)
 
     def _candidates(self, system: System, estimate: str) -> Candidates:
         """The system's sites, which stand for vehicles at rest, and the motion that gives all other paths."""
         sites = require_geometry(system, "MobileSensors")
-        if system._contains(sites[:1]) is None or not np.ptp(sites, axis=0).all() or sites.shape[1] > 3:
+        if (
+            system.contains_points(sites[:1]) is None
+            or not np.ptp(sites, axis=0).all()
+            or sites.shape[1] > 3
+        ):
             raise InvalidInputError(
                 f"MobileSensors needs a geometry of one to three dimensions to move in, and this {system.name} has "
                 "only separate sites; use a PDE system or a ParametricModel with a response function"
             )
-        if (span := system._span(estimate)) is None:
+        if (span := system.time_span(estimate)) is None:
             raise InvalidInputError(
                 f"MobileSensors needs parameter sensitivities over a span of time, which this {system.name} does "
                 f"not have for estimate={estimate!r}; give the system theta"
             )
-        if getattr(system, "_discrete", False):
+        if getattr(system, "discrete", False):
             raise InvalidInputError(
                 "MobileSensors measure continuously; build the ParametricModel without discrete=True"
             )
         resting = PointSensors(noise_variance=self.noise_variance)._candidates(system, estimate)
-        return dataclasses.replace(resting, motion=self._motion(system, span, resting))
+        return dataclasses.replace(
+            resting, kind="paths", motion=self._motion(system, span, resting)
+        )
 
     def _motion(self, system: System, span: tuple[float, float], resting: Candidates) -> Motion:
         region = Region(system, self.obstacles)
@@ -104,15 +120,34 @@ class MobileSensors(CompactSensors):
         steps = int(np.clip(np.rint(cells), 1, _MOST_STEPS))
         spacing *= cells / steps if 0.7 < cells <= _MOST_STEPS else 1.0
         # A slow one gets waypoints between those steps, so that its information is integrated as finely as the field's.
-        stride = int(np.clip(np.rint((len(system.times) - 1) / steps), 1, _MOST_STEPS // steps)) if speed else 1  # type: ignore[attr-defined]
+        stride = (
+            int(np.clip(np.rint((len(system.times) - 1) / steps), 1, _MOST_STEPS // steps))
+            if speed
+            else 1
+        )  # type: ignore[attr-defined]
         times = np.linspace(*span, stride * steps + 1)
-        return BoundedSpeed(speed, resting.information, system, region, times, spacing, starts, gain, self.seed, stride)
+        return BoundedSpeed(
+            speed,
+            resting.information,
+            system,
+            region,
+            times,
+            spacing,
+            starts,
+            gain,
+            self.seed,
+            stride,
+        )
 
     def _starts(self, region: Region) -> np.ndarray | None:
         if self.starts is None:
             return None
         starts = (
-            self.starts if self.starts.ndim == 2 else self.starts[:, None] if region.dim == 1 else self.starts[None]
+            self.starts
+            if self.starts.ndim == 2
+            else self.starts[:, None]
+            if region.dim == 1
+            else self.starts[None]
         )
         widths = {region.dim, region.dim + (len(self.vehicle.state_bounds) if self.vehicle else 0)}
         if starts.shape[1] not in widths or not len(starts):

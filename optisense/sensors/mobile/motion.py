@@ -12,9 +12,9 @@ import numpy as np
 from ..._checks import real_array
 from ...errors import InvalidInputError
 from ...information import Information
-from .ceiling import ceiling
 from .lattice import Lattice, waypoint_weights
 from .region import Region
+from .upper_bound import upper_bound
 
 # Takes a factor of a path's information. Gives a cost to lower, and minus its gradient in that information.
 Merit = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -29,7 +29,7 @@ class Path:
     parameters: Any = None
 
 
-def price_merit(G: np.ndarray) -> Merit:
+def sensitivity_merit(G: np.ndarray) -> Merit:
     """Minus ``trace(G M)``."""
     return lambda rows: (-float(np.vdot(rows @ G, rows)), G)
 
@@ -57,18 +57,32 @@ class Motion(ABC):
         seed: int,
         stride: int = 1,
     ) -> None:
-        self.system, self.region, self.times, self.starts, self.gain = system, region, times, starts, gain
+        self.system, self.region, self.times, self.starts, self.gain = (
+            system,
+            region,
+            times,
+            starts,
+            gain,
+        )
         self.seed, self._weights = seed, waypoint_weights(system.times, times)
-        self.lattice = Lattice(system, region, spacing, self._weights, waypoint_weights(system.times, times[::stride]))
+        self.lattice = Lattice(
+            system, region, spacing, self._weights, waypoint_weights(system.times, times[::stride])
+        )
         self._stride = stride  # waypoints per step on the lattice
         if not self.lattice.allowed.any():
-            raise InvalidInputError("the obstacles leave no admissible region; remove some, or raise resolution")
+            raise InvalidInputError(
+                "the obstacles leave no admissible region; remove some, or raise resolution"
+            )
 
     def factor(self, X: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
         """A factor of the information along a path, from the system's own sensitivities."""
         weights = self._weights if times is None else waypoint_weights(self.system.times, times)
         waypoint, sample = np.nonzero(weights)
-        return self.gain * np.sqrt(weights[waypoint, sample])[:, None] * self.system._sensitivities(X)[waypoint, sample]
+        return (
+            self.gain
+            * np.sqrt(weights[waypoint, sample])[:, None]
+            * self.system.sampled_sensitivities(X)[waypoint, sample]
+        )
 
     def cost(self, X: np.ndarray, merit: Merit) -> tuple[float, np.ndarray]:
         """`merit` on the lattice's stand-in for the sensitivities, and its gradient in the waypoints."""
@@ -93,30 +107,44 @@ class Motion(ABC):
     def controls(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
         """The controls and the vehicle's whole states at `times`."""
 
-    def ceilings(self, G: np.ndarray) -> tuple[float | None, float | None]:
+    def upper_bounds(self, G: np.ndarray) -> tuple[float | None, float | None]:
         """The most that ``trace(G M)`` can be on any path, and on a lattice path, where that is proven."""
         return None, None
 
     def resampled(self, given: Any, times: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """A user's paths and their times, with waypoints added until they are as close in time as ours."""
         paths = real_array(given, "trajectories")
-        if paths.ndim != 3 or paths.shape[1] < 2 or paths.shape[2] != self.region.dim or not len(paths):
+        if (
+            paths.ndim != 3
+            or paths.shape[1] < 2
+            or paths.shape[2] != self.region.dim
+            or not len(paths)
+        ):
             raise InvalidInputError(
                 f"mobile sensors are scored by trajectories shaped (vehicles, times, {self.region.dim}) with at "
                 f"least two times, not {paths.shape}"
             )
-        times = np.linspace(self.times[0], self.times[-1], paths.shape[1]) if times is None else times
+        times = (
+            np.linspace(self.times[0], self.times[-1], paths.shape[1]) if times is None else times
+        )
         parts = -(-(len(self.times) - 1) // (len(times) - 1))
-        return np.array([_subdivided(X, parts) for X in paths]), _subdivided(times[:, None], parts)[:, 0]
+        return np.array([_subdivided(X, parts) for X in paths]), _subdivided(times[:, None], parts)[
+            :, 0
+        ]
 
-    def violation(self, paths: np.ndarray, times: np.ndarray, weights: np.ndarray, count: int | None) -> str | None:
+    def violation(
+        self, paths: np.ndarray, times: np.ndarray, weights: np.ndarray, count: int | None
+    ) -> str | None:
         """What makes a design infeasible, if anything. `count` is the number of equal vehicles asked for."""
         if abs(weights.sum() - 1) > 1e-9:
             return f"its weights sum to {weights.sum():g}, not 1"
         if count is not None and (len(weights) != count or np.ptp(weights) > 1e-12):
             return f"it does not have {count} vehicles of equal weight"
         if self.starts is not None and len(self.starts) == count:
-            wanted, used = (points[np.lexsort(points.T)] for points in (self.starts[:, : paths.shape[2]], paths[:, 0]))
+            wanted, used = (
+                points[np.lexsort(points.T)]
+                for points in (self.starts[:, : paths.shape[2]], paths[:, 0])
+            )
             if np.abs(wanted - used).max() > 1e-9 * self.region.extent:
                 return "it does not use each of the starts once"
         return next(filter(None, (self.fault(X, times) for X in paths)), None)
@@ -125,7 +153,8 @@ class Motion(ABC):
         """What is wrong with a path, if anything."""
         if (
             self.starts is not None
-            and np.abs(self.starts[:, : X.shape[1]] - X[0]).max(axis=1).min() > 1e-9 * self.region.extent
+            and np.abs(self.starts[:, : X.shape[1]] - X[0]).max(axis=1).min()
+            > 1e-9 * self.region.extent
         ):
             return f"a path begins at {X[0].tolist()}, which is not one of the starts"
         return None if self.region.admits(X) else "a path leaves the admissible region"
@@ -137,22 +166,32 @@ class BoundedSpeed(Motion):
     def __init__(self, speed: float, sites: Information, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.speed, self._step, self._sites = speed, speed * (self.times[1] - self.times[0]), sites
-        self._positions = self.system._site_positions()
+        self._positions = self.system.site_positions()
         self._free_sites = np.flatnonzero(self.region.holds(self._positions))
 
     def proposals(self, G: np.ndarray, start: int | None, rng: np.random.Generator) -> list[Path]:
         if self.starts is None:
-            dearest = self._free_sites[np.argsort(self._sites.prices(G, self._free_sites))[-1:]]
-            paths = [Path(np.tile(point, (len(self.times), 1))) for point in self._positions[dearest]]
+            most_sensitive = self._free_sites[
+                np.argsort(self._sites.sensitivity(G, self._free_sites))[-1:]
+            ]
+            paths = [
+                Path(np.tile(point, (len(self.times), 1)))
+                for point in self._positions[most_sensitive]
+            ]
         else:
             numbers = range(len(self.starts)) if start is None else [start]
-            paths = [Path(np.tile(self.starts[number], (len(self.times), 1)), number) for number in numbers]
+            paths = [
+                Path(np.tile(self.starts[number], (len(self.times), 1)), number)
+                for number in numbers
+            ]
         return paths + self._routes(G, paths if self.starts is not None else [])[0]
 
     def _routes(self, G: np.ndarray, origins: Sequence[Path]) -> tuple[list[Path], float | None]:
         """The best lattice path from any of the `origins`, or from anywhere, and its price."""
         lattice = self.lattice
-        if self._stride * self._step < lattice.spacing * (1 - 1e-9):  # too slow to reach another lattice point
+        if self._stride * self._step < lattice.spacing * (
+            1 - 1e-9
+        ):  # too slow to reach another lattice point
             return [], None
         rewards = lattice.rewards(self.gain**2 * G)
         if not origins:
@@ -164,7 +203,9 @@ class BoundedSpeed(Motion):
             corners = lattice.near(origin.X[:1])[0][0]
             distances = np.abs(lattice.points[corners] - origin.X[0]).max(axis=1)
             corners = corners[lattice.allowed[corners] & (distances <= self._stride * self._step)]
-            for corner in corners[self.region.passes(origin.X[:1].repeat(len(corners), 0), lattice.points[corners])]:
+            for corner in corners[
+                self.region.passes(origin.X[:1].repeat(len(corners), 0), lattice.points[corners])
+            ]:
                 entry[lattice.points[corner].tobytes()], entered[corner] = origin, 0.0
         if not entry:
             return [], None
@@ -194,10 +235,18 @@ class BoundedSpeed(Motion):
             return 1e3 * (value / unit + intrusion @ intrusion / len(X)), 1e3 * gradient.ravel()
 
         low, high = np.full(shape, -self._step), np.full(shape, self._step)
-        low[0], high[0] = (region.low, region.high) if path.start is None else (path.X[0], path.X[0])
+        low[0], high[0] = (
+            (region.low, region.high) if path.start is None else (path.X[0], path.X[0])
+        )
         first = np.vstack([path.X[:1], np.diff(path.X, axis=0)]).clip(low, high)
         bounds = np.c_[(low / scales).ravel(), (high / scales).ravel()]
-        found = minimize(cost, (first / scales).ravel(), jac=True, bounds=bounds, options={"maxfun": 60, "maxls": 8})
+        found = minimize(
+            cost,
+            (first / scales).ravel(),
+            jac=True,
+            bounds=bounds,
+            options={"maxfun": 60, "maxls": 8},
+        )
         X = waypoints(found.x).clip(region.low, region.high)
         X[0] = X[0] if path.start is None else path.X[0]
         # Any blend of two paths keeps the speed limit, so one that grazes a wall can be drawn back.
@@ -208,13 +257,15 @@ class BoundedSpeed(Motion):
         velocities = np.diff(path.X, axis=0) / np.diff(self.times)[:, None]
         return np.vstack([velocities, velocities[-1:]]), path.X
 
-    def ceilings(self, G: np.ndarray) -> tuple[float | None, float | None]:
+    def upper_bounds(self, G: np.ndarray) -> tuple[float | None, float | None]:
         on_lattice = self._routes(G, [])[1] if self.starts is None else None
         if getattr(self.system, "mesh", None) is None:
             return None, on_lattice
         if self.speed == 0 and self.starts is None:
-            return float(self._sites.prices(G).max()), None
-        return ceiling(self.system, self.lattice, self.gain**2 * G, self._stride * self._step, self.starts), on_lattice
+            return float(self._sites.sensitivity(G).max()), None
+        return upper_bound(
+            self.system, self.lattice, self.gain**2 * G, self._stride * self._step, self.starts
+        ), on_lattice
 
     def fault(self, X: np.ndarray, times: np.ndarray) -> str | None:
         excess = np.abs(np.diff(X, axis=0)) - self.speed * np.diff(times)[:, None]

@@ -21,7 +21,7 @@ class Region:
     _transient = ("_system",)  # left out of a run's fingerprint, since the walls hold its shape
 
     def __init__(self, system: System, obstacles: tuple[Any, ...]) -> None:
-        sites, mesh = system._site_positions(), getattr(system, "mesh", None)
+        sites, mesh = system.site_positions(), getattr(system, "mesh", None)
         self.low, self.high, self.dim = sites.min(axis=0), sites.max(axis=0), sites.shape[1]
         self.extent = float((self.high - self.low).max())
         self._system = system
@@ -31,7 +31,9 @@ class Region:
         for i, obstacle in enumerate(obstacles):
             self._add(obstacle, f"obstacles[{i}]")
         self._sampled = bool(self._functions) or mesh is None
-        walls = [self._edges(polygon) for polygon in self._polygons] + ([] if mesh is None else [self._facets(mesh)])
+        walls = [self._edges(polygon) for polygon in self._polygons] + (
+            [] if mesh is None else [self._facets(mesh)]
+        )
         self._walls = np.concatenate([np.empty((0, self.dim, self.dim)), *walls])
 
     def _add(self, obstacle: Any, name: str) -> None:
@@ -40,9 +42,16 @@ class Region:
         elif isinstance(obstacle, dict) and set(obstacle) == {"center", "radius"}:
             centre = np.atleast_1d(real_array(obstacle["center"], f"{name}['center']", (0, 1)))
             if len(centre) != self.dim:
-                raise InvalidInputError(f"{name}['center'] must have {self.dim} coordinates, not {len(centre)}")
+                raise InvalidInputError(
+                    f"{name}['center'] must have {self.dim} coordinates, not {len(centre)}"
+                )
             self._balls.append((centre, number(obstacle["radius"], f"{name}['radius']")))
-        elif self.dim == 2 and np.ndim(obstacle) == 2 and np.shape(obstacle)[1] == 2 and len(obstacle) > 2:
+        elif (
+            self.dim == 2
+            and np.ndim(obstacle) == 2
+            and np.shape(obstacle)[1] == 2
+            and len(obstacle) > 2
+        ):
             self._polygons.append(real_array(obstacle, name))
         else:
             raise InvalidInputError(
@@ -54,17 +63,23 @@ class Region:
         """A polygon's edges, cut short so that a search by distance finds few of them."""
         pieces = []
         for start, end in zip(polygon, np.roll(polygon, -1, axis=0)):
-            points = np.linspace(start, end, 2 + min(int(50 * np.linalg.norm(end - start) / self.extent), 5000))
+            points = np.linspace(
+                start, end, 2 + min(int(50 * np.linalg.norm(end - start) / self.extent), 5000)
+            )
             pieces.append(np.stack([points[:-1], points[1:]], axis=1))
         return np.concatenate(pieces)
 
     def _facets(self, mesh: Any) -> np.ndarray:
         """The boundary as simplices, less those on the bounding box, which no move between inner points meets."""
         corners = mesh.p.T[mesh.facets[:, mesh.boundary_facets()].T]
-        if corners.shape[1] > self.dim:  # four triangles cover a quadrilateral whatever the order of its corners
+        if (
+            corners.shape[1] > self.dim
+        ):  # four triangles cover a quadrilateral whatever the order of its corners
             corners = np.concatenate([np.delete(corners, k, axis=1) for k in range(4)])
         slack = _TOUCH * self.extent
-        outer = (corners.max(axis=1) <= self.low + slack) | (corners.min(axis=1) >= self.high - slack)
+        outer = (corners.max(axis=1) <= self.low + slack) | (
+            corners.min(axis=1) >= self.high - slack
+        )
         return corners[~outer.any(axis=1)]
 
     def holds(self, points: np.ndarray) -> np.ndarray:
@@ -72,7 +87,7 @@ class Region:
         slack = _TOUCH * self.extent
         inside = ((points >= self.low - slack) & (points <= self.high + slack)).all(axis=1)
         if inside.any():
-            inside[inside] = self._system._contains(points[inside])
+            inside[inside] = self._system.contains_points(points[inside])
         return inside & ~self.obstructs(points)
 
     def obstructs(self, points: np.ndarray) -> np.ndarray:
@@ -96,15 +111,22 @@ class Region:
         """Which straight moves between admissible points stay admissible all the way."""
         moves, clear = ends - starts, np.ones(len(starts), dtype=bool)
         for centre, radius in self._balls:
-            along = np.einsum("ij,ij->i", centre - starts, moves) / np.maximum((moves**2).sum(axis=1), 1e-300)
-            clear &= np.linalg.norm(starts + along.clip(0, 1)[:, None] * moves - centre, axis=1) >= radius
+            along = np.einsum("ij,ij->i", centre - starts, moves) / np.maximum(
+                (moves**2).sum(axis=1), 1e-300
+            )
+            clear &= (
+                np.linalg.norm(starts + along.clip(0, 1)[:, None] * moves - centre, axis=1)
+                >= radius
+            )
         if self._sampled:
             for share in _SAMPLES:
                 clear &= self.holds(starts + share * moves)
         if len(self._walls) and len(starts):
             move, wall = self._near_walls(starts, moves)
             clear[move[_crosses(starts[move], moves[move], self._walls[wall])]] = False
-            near = np.unique(move)  # a move that crosses no wall is on one side throughout, as its middle shows
+            near = np.unique(
+                move
+            )  # a move that crosses no wall is on one side throughout, as its middle shows
             clear[near] &= self.holds(starts[near] + moves[near] / 2)
         return clear
 
@@ -116,14 +138,21 @@ class Region:
         from scipy.spatial import KDTree
 
         centres = self._walls.mean(axis=1)
-        reach = np.linalg.norm(self._walls - centres[:, None], axis=2).max() + np.linalg.norm(moves, axis=1).max() / 2
-        pairs = KDTree(starts + moves / 2).sparse_distance_matrix(KDTree(centres), 1.01 * reach, output_type="ndarray")
+        reach = (
+            np.linalg.norm(self._walls - centres[:, None], axis=2).max()
+            + np.linalg.norm(moves, axis=1).max() / 2
+        )
+        pairs = KDTree(starts + moves / 2).sparse_distance_matrix(
+            KDTree(centres), 1.01 * reach, output_type="ndarray"
+        )
         return pairs["i"], pairs["j"]
 
 
 def _crosses(starts: np.ndarray, moves: np.ndarray, walls: np.ndarray) -> np.ndarray:
     """Whether each move meets its wall anywhere but at its own ends. Sliding along a wall is no crossing."""
-    system = np.concatenate([moves[:, None], walls[:, :1] - walls[:, 1:]], axis=1).transpose(0, 2, 1)
+    system = np.concatenate([moves[:, None], walls[:, :1] - walls[:, 1:]], axis=1).transpose(
+        0, 2, 1
+    )
     askew = np.abs(np.linalg.det(system)) > _TOUCH * np.linalg.norm(system, axis=1).prod(axis=1)
     shares = np.linalg.solve(system[askew], (walls[askew, 0] - starts[askew])[..., None])[..., 0]
     on_wall = (shares[:, 1:] >= -_TOUCH).all(axis=1) & (shares[:, 1:].sum(axis=1) <= 1 + _TOUCH)

@@ -39,8 +39,14 @@ class Vehicle:
             raise InvalidInputError("dynamics must be a function of the state x and the control u")
         for name, least in ("control_bounds", 1), ("state_bounds", 0):
             bounds = real_array(getattr(self, name), name)
-            if bounds.size % 2 or bounds.size < 2 * least or (np.diff(bounds.reshape(-1, 2)) < 0).any():
-                raise InvalidInputError(f"{name} must be pairs (lowest, highest), but is {bounds.tolist()}")
+            if (
+                bounds.size % 2
+                or bounds.size < 2 * least
+                or (np.diff(bounds.reshape(-1, 2)) < 0).any()
+            ):
+                raise InvalidInputError(
+                    f"{name} must be pairs (lowest, highest), but is {bounds.tolist()}"
+                )
             object.__setattr__(self, name, bounds.reshape(-1, 2))
         # The splines are sampled twice per checking step, and there are four waypoints per knot.
         knots = integer(self.knots, "knots", 3)
@@ -83,15 +89,21 @@ class Steering(Motion):
         from scipy.interpolate import BSpline
 
         knots = np.r_[0, 0, np.linspace(0, 1, self.vehicle.knots - 1), 1, 1]
-        return BSpline.design_matrix(np.linspace(0, 1, 2 * substeps * (len(self.times) - 1) + 1), knots, 2).toarray()
+        return BSpline.design_matrix(
+            np.linspace(0, 1, 2 * substeps * (len(self.times) - 1) + 1), knots, 2
+        ).toarray()
 
     def _is_analytic(self) -> bool:
         rng, rates = np.random.default_rng(0), self.vehicle._rates
         first, controls = self._unpack(rng.random((len(self._bounds), 20)), None)
         x, u = first, controls[:, 0]
-        dx, du = (np.ptp(part, axis=1, keepdims=True) * rng.standard_normal(part.shape) for part in (x, u))
+        dx, du = (
+            np.ptp(part, axis=1, keepdims=True) * rng.standard_normal(part.shape) for part in (x, u)
+        )
         try:
-            difference = (rates(x + 1e-6 * dx, u + 1e-6 * du) - rates(x - 1e-6 * dx, u - 1e-6 * du)) / 2e-6
+            difference = (
+                rates(x + 1e-6 * dx, u + 1e-6 * du) - rates(x - 1e-6 * dx, u - 1e-6 * du)
+            ) / 2e-6
         except InvalidInputError:
             raise
         except (TypeError, ValueError, IndexError) as error:
@@ -100,7 +112,9 @@ class Steering(Motion):
                 "return a list of rates, and check control_bounds and state_bounds"
             ) from error
         if not np.isfinite(difference).all():
-            raise InvalidInputError("dynamics returned NaN or infinity within control_bounds and state_bounds")
+            raise InvalidInputError(
+                "dynamics returned NaN or infinity within control_bounds and state_bounds"
+            )
         try:
             with np.errstate(all="ignore"):
                 exact = rates(x + 1e-30j * dx, u + 1e-30j * du).imag * 1e30
@@ -116,12 +130,17 @@ class Steering(Motion):
         values = self._bounds[:, :1] + np.diff(self._bounds) * z
         if start is not None and self.starts is not None:
             values[: self.starts.shape[1]] = self.starts[start][:, None]
-        return values[: self._states], values[self._states :].reshape(-1, self.vehicle.knots, z.shape[1])
+        return values[: self._states], values[self._states :].reshape(
+            -1, self.vehicle.knots, z.shape[1]
+        )
 
     def _drive(self, z: np.ndarray, start: int | None, substeps: int = 1) -> np.ndarray:
         """The states of a batch, shaped ``(steps + 1, states, n)``, by the classical Runge-Kutta method."""
         x, coefficients = self._unpack(z, start)
-        u, rates = np.einsum("tk,ckn->tcn", self._splines[substeps], coefficients), self.vehicle._rates
+        u, rates = (
+            np.einsum("tk,ckn->tcn", self._splines[substeps], coefficients),
+            self.vehicle._rates,
+        )
         h, states = (self.times[1] - self.times[0]) / substeps, [x]
         with np.errstate(all="ignore"):
             for now, middle, then in zip(u[:-1:2], u[1::2], u[2::2]):
@@ -153,25 +172,35 @@ class Steering(Motion):
 
     def proposals(self, G: np.ndarray, start: int | None, rng: np.random.Generator) -> list[Path]:
         region, lattice, trials = self.region, self.lattice, []
-        numbers: list[Any] = [start] if self.starts is None or start is not None else list(range(len(self.starts)))
+        numbers: list[Any] = (
+            [start] if self.starts is None or start is not None else list(range(len(self.starts)))
+        )
         rewards = lattice.rewards(G)
         for number in numbers:
             # Controls that vary little, and gentle ones, are likelier to stay inside than independent draws.
-            steady = np.repeat(rng.random((len(self.vehicle.control_bounds), _TRIALS)), self.vehicle.knots, axis=0)
+            steady = np.repeat(
+                rng.random((len(self.vehicle.control_bounds), _TRIALS)), self.vehicle.knots, axis=0
+            )
             z, wobble = rng.random((len(self._bounds), _TRIALS)), rng.random(_TRIALS)
             z[self._states :] = steady + wobble * (z[self._states :] - steady)
-            X = np.nan_to_num(self._drive(z, number)[:, : region.dim].transpose(0, 2, 1), nan=np.inf)
+            X = np.nan_to_num(
+                self._drive(z, number)[:, : region.dim].transpose(0, 2, 1), nan=np.inf
+            )
             boxed = np.flatnonzero(((region.low <= X) & (region.high >= X)).all(axis=(0, 2)))
             nearest = np.rint((X[:, boxed] - region.low) / lattice.spacing).astype(int)
             cells = np.ravel_multi_index(tuple(nearest.transpose(2, 0, 1)), lattice.shape)
             totals = np.take_along_axis(rewards, cells, axis=1).sum(axis=0)
-            trials += [(total, z[:, i], number) for total, i in zip(totals, boxed) if total > -np.inf]
+            trials += [
+                (total, z[:, i], number) for total, i in zip(totals, boxed) if total > -np.inf
+            ]
         paths: list[Path] = []
         for _, z, number in sorted(trials, key=lambda trial: -trial[0])[:50]:
             if len(paths := paths + self._checked(z, number)) == _PROPOSALS:
                 break
         for _ in range(0 if paths else 10):  # no trial stayed inside: let the solver steer one back
-            lost = Path(np.empty(0), numbers[rng.integers(len(numbers))], rng.random(len(self._bounds)))
+            lost = Path(
+                np.empty(0), numbers[rng.integers(len(numbers))], rng.random(len(self._bounds))
+            )
             if paths := self._descend(lost, lambda rows: (0.0, 0 * G), 1.0):
                 break
         if not paths:
@@ -194,9 +223,15 @@ class Steering(Motion):
         def at(z: np.ndarray) -> tuple[Any, ...]:
             z = z.clip(0, 1)
             if (key := z.tobytes()) not in cache:
-                X, J = (np.nan_to_num(part, posinf=1e30, neginf=-1e30) for part in self._linearised(z, path.start))
+                X, J = (
+                    np.nan_to_num(part, posinf=1e30, neginf=-1e30)
+                    for part in self._linearised(z, path.start)
+                )
                 inner = X.clip(region.low, region.high)
-                (value, gradient), (room, away) = self.cost(inner, merit), self.lattice.clearance(inner)
+                (value, gradient), (room, away) = (
+                    self.cost(inner, merit),
+                    self.lattice.clearance(inner),
+                )
                 slack = np.c_[X - region.low - margin, region.high - margin - X, room + excused]
                 turn = np.concatenate([J, -J, np.einsum("td,tdp->tp", away, J)[:, None]], axis=1)
                 slope = np.einsum("td,tdp->p", gradient * (inner == X), J)
@@ -230,6 +265,6 @@ class Steering(Motion):
     def controls(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
         z = path.parameters[:, None]
         controls = self._splines[1][::2] @ self._unpack(z, path.start)[1][..., 0].T
-        return controls.clip(*self.vehicle.control_bounds.T), self._drive(z, path.start, _CHECK_STEPS)[
-            ::_CHECK_STEPS, :, 0
-        ]
+        return controls.clip(*self.vehicle.control_bounds.T), self._drive(
+            z, path.start, _CHECK_STEPS
+        )[::_CHECK_STEPS, :, 0]

@@ -43,7 +43,11 @@ def conditions(mesh: Any, boundary: Any) -> tuple[list[Prescribed], list[Exchang
     known, prescribed, exchanges = named_facets(mesh), [], []
     for name, condition in boundary.items():
         if name not in known:
-            names = f"its boundaries are {', '.join(map(repr, sorted(known)))}" if known else "it has no names"
+            names = (
+                f"its boundaries are {', '.join(map(repr, sorted(known)))}"
+                if known
+                else "it has no names"
+            )
             raise InvalidInputError(
                 f"the mesh has no boundary named {name!r}; {names}. Name others with mesh.with_boundaries"
             )
@@ -52,11 +56,16 @@ def conditions(mesh: Any, boundary: Any) -> tuple[list[Prescribed], list[Exchang
             prescribed.append(prescribe(mesh, mesh.facets[:, known[name]], condition, label))
             continue
         keys = ("flux", "transfer", "ambient")
-        if not set(condition) <= set(keys) or ("ambient" in condition and "transfer" not in condition):
+        if not set(condition) <= set(keys) or (
+            "ambient" in condition and "transfer" not in condition
+        ):
             raise InvalidInputError(
                 f"{label} has the keys {list(condition)}; give a plain value to fix the state, {{'flux': g}} for "
                 "an inflow, or {'transfer': h, 'ambient': y} for exchange with the surroundings"
             )
-        parts = (Coefficient(condition.get(key, 0), f"{label}[{key!r}]", signed=key != "transfer") for key in keys)
+        parts = (
+            Coefficient(condition.get(key, 0), f"{label}[{key!r}]", signed=key != "transfer")
+            for key in keys
+        )
         exchanges.append(Exchange(Quadrature(mesh, known[name]), *parts))
     return prescribed, exchanges

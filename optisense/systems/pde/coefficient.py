@@ -30,7 +30,11 @@ class Coefficient:
         self.by_position, self.by_name = _arguments(value, name) if callable(value) else ([], [])
         self.needs = {*self.by_position, *self.by_name}
         self.vanishes = self.constant is not None and not self.constant.any()
-        if self.constant is not None and self.constant.size != 1 and self.constant.shape != (components,):
+        if (
+            self.constant is not None
+            and self.constant.size != 1
+            and self.constant.shape != (components,)
+        ):
             kind = f"{components} numbers" if components > 1 else "a number"
             raise InvalidInputError(
                 f"{name} must be {kind} or a function of x, t and theta, but has shape {self.constant.shape}"
@@ -55,19 +59,32 @@ class Coefficient:
         """The derivatives of `values` with respect to each parameter, along a new first axis."""
         slopes = np.zeros((len(theta), *values.shape))
         for j in range(len(theta) if "theta" in self.needs else 0):
-            slopes[j] = _derivative(lambda moved: self._evaluate(x, t, moved), theta, j, values, stretch)
+            slopes[j] = _derivative(
+                lambda moved: self._evaluate(x, t, moved), theta, j, values, stretch
+            )
             if not np.isfinite(slopes[j]).all():
-                self._refuse(f"needs a finite derivative by theta[{j}]", ~np.isfinite(slopes[j]), values, x, t, theta)
+                self._refuse(
+                    f"needs a finite derivative by theta[{j}]",
+                    ~np.isfinite(slopes[j]),
+                    values,
+                    x,
+                    t,
+                    theta,
+                )
         return slopes
 
     def _evaluate(self, x: np.ndarray, t: float, theta: np.ndarray | None) -> np.ndarray:
         value: Any = self.constant
         if self.function is not None:
             if theta is None and "theta" in self.needs:
-                raise InvalidInputError(f"{self.name} depends on theta; give its nominal value as theta=")
+                raise InvalidInputError(
+                    f"{self.name} depends on theta; give its nominal value as theta="
+                )
             given = {"x": x, "t": t, "theta": theta}
             with np.errstate(all="ignore"):
-                value = self.function(*(given[key] for key in self.by_position), **{k: given[k] for k in self.by_name})
+                value = self.function(
+                    *(given[key] for key in self.by_position), **{k: given[k] for k in self.by_name}
+                )
         count = x.shape[1]
         if not self.components:
             return self._field(value, count)
@@ -97,17 +114,25 @@ class Coefficient:
             )
         return np.broadcast_to(array.astype(float).ravel(), count)
 
-    def _check_sign(self, values: np.ndarray, x: np.ndarray, t: float, theta: np.ndarray | None) -> None:
+    def _check_sign(
+        self, values: np.ndarray, x: np.ndarray, t: float, theta: np.ndarray | None
+    ) -> None:
         round_off = 1e-12 * np.abs(values).max(where=np.isfinite(values), initial=0.0)
         if (negative := values < -round_off).any():
             self._refuse("must not be negative", negative, values, x, t, theta)
 
-    def _refuse(self, rule: str, bad: np.ndarray, values: np.ndarray, x: np.ndarray, t: float, theta: Any) -> None:
+    def _refuse(
+        self, rule: str, bad: np.ndarray, values: np.ndarray, x: np.ndarray, t: float, theta: Any
+    ) -> None:
         where = tuple(np.argwhere(bad)[0])
         found = "NaN" if np.isnan(values[where]) else f"{values[where]:.6g}"
         given = {"x": x[:, where[-1]], "t": t, "theta": theta}
-        place = ", ".join(f"{key} = {_format(given[key])}" for key in _ARGUMENTS if key in self.needs)
-        raise InvalidInputError(f"{self.name} {rule}, but is {found}" + (f" at {place}" if place else ""))
+        place = ", ".join(
+            f"{key} = {_format(given[key])}" for key in _ARGUMENTS if key in self.needs
+        )
+        raise InvalidInputError(
+            f"{self.name} {rule}, but is {found}" + (f" at {place}" if place else "")
+        )
 
 
 def _format(value: Any) -> str:
@@ -120,7 +145,9 @@ def _arguments(function: Callable[..., Any], name: str) -> tuple[list[str], list
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
-        raise InvalidInputError(f"the arguments of {name} have no names; wrap it, and {remedy}") from None
+        raise InvalidInputError(
+            f"the arguments of {name} have no names; wrap it, and {remedy}"
+        ) from None
     for p in parameters:
         optional = p.default is not p.empty or (p.kind is p.VAR_POSITIONAL and len(parameters) > 1)
         if p.name not in _ARGUMENTS and not optional and p.kind is not p.VAR_KEYWORD:
@@ -133,7 +160,11 @@ def _arguments(function: Callable[..., Any], name: str) -> tuple[list[str], list
 
 
 def _derivative(
-    function: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, j: int, at: np.ndarray, stretch: float
+    function: Callable[[np.ndarray], np.ndarray],
+    theta: np.ndarray,
+    j: int,
+    at: np.ndarray,
+    stretch: float,
 ) -> np.ndarray:
     """A central difference in ``theta[j]`` of a function whose value at `theta` is `at`.
 
@@ -152,7 +183,9 @@ def _derivative(
         with np.errstate(all="ignore"):
             change = np.abs(above - below).max(initial=0.0)
             bend = np.abs(above + below - 2 * at).max(initial=0.0)
-            if change > 1e-3 * peak:  # a point of inflection hides the bend from a symmetric difference
+            if (
+                change > 1e-3 * peak
+            ):  # a point of inflection hides the bend from a symmetric difference
                 parabola = (3 * above + 6 * at - below) / 8
                 bend += 100 * np.abs(function(frozen((theta + up) / 2)) - parabola).max(initial=0.0)
             straight = bool(np.isfinite(change) and bend <= 1e-4 * change + 16 * noise)

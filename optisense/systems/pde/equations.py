@@ -43,7 +43,12 @@ class Model:
 
     def operator_terms(self, argument: str) -> list[str]:
         """The names of the coefficients in `E` and `K` that depend on `argument`."""
-        terms = [self.diffusivity, self.velocity, self.reaction, *(part.transfer for part in self.exchanges)]
+        terms = [
+            self.diffusivity,
+            self.velocity,
+            self.reaction,
+            *(part.transfer for part in self.exchanges),
+        ]
         return [term.name for term in terms if argument in term.needs]
 
 
@@ -62,7 +67,7 @@ class Equations:
         self.model, self.theta = model, theta
         self.width = 1 + len(theta) if derive and theta is not None else 1
         self._varying = bool(model.operator_terms("t"))
-        self._kept: dict[Any, tuple[float, Any]] = {}
+        self.kept_entries: dict[Any, tuple[float, Any]] = {}
 
     def operators(self, t: float) -> Operators:
         """The operators at time `t`: the very same object for as long as they do not change."""
@@ -76,7 +81,9 @@ class Equations:
             force += self._keep("source", t, varying, lambda: self._source(t))
         for part in model.exchanges:
             flux, transfer, ambient = (self._jet(term, part.facets.x, t) for term in part[1:])
-            load = self._keep(part.facets, t, False, lambda facets=part.facets: facets.load(facets.shapes))
+            load = self._keep(
+                part.facets, t, False, lambda facets=part.facets: facets.load(facets.shapes)
+            )
             for inflow in (flux, _product(np.multiply, transfer, ambient)):
                 force[:, : len(inflow)] += load @ np.transpose(inflow)
         return force
@@ -91,9 +98,9 @@ class Equations:
         return values
 
     def _keep(self, key: Any, t: float, varying: bool, compute: Callable[..., Any]) -> Any:
-        if key not in self._kept or (varying and self._kept[key][0] != t):
-            self._kept[key] = t, compute()
-        return self._kept[key][1]
+        if key not in self.kept_entries or (varying and self.kept_entries[key][0] != t):
+            self.kept_entries[key] = t, compute()
+        return self.kept_entries[key][1]
 
     def _jet(self, term: Coefficient, x: np.ndarray, t: float) -> np.ndarray:
         def compute() -> np.ndarray:
@@ -106,28 +113,46 @@ class Equations:
         return self._keep(term, t, "t" in term.needs, compute)
 
     def _source(self, t: float) -> np.ndarray:
-        jet = _product(lambda L, f: L @ f, self.operators(t).load, self._jet(self.model.source, self.model.cells.x, t))
+        jet = _product(
+            lambda L, f: L @ f,
+            self.operators(t).load,
+            self._jet(self.model.source, self.model.cells.x, t),
+        )
         return np.pad(np.transpose(jet), ((0, 0), (0, self.width - len(jet))))
 
     def _assemble(self, t: float) -> Operators:
         model, cells = self.model, self.model.cells
-        a, c = (cells.spread(self._jet(term, cells.x, t)) for term in (model.diffusivity, model.reaction))
+        a, c = (
+            cells.spread(self._jet(term, cells.x, t))
+            for term in (model.diffusivity, model.reaction)
+        )
         model.diffusivity.check_sign(model.initial.x, t, self.theta)
-        test, transport = [cells.shapes], [] if model.reaction.vanishes else [-part * cells.shapes for part in c]
+        test, transport = (
+            [cells.shapes],
+            [] if model.reaction.vanishes else [-part * cells.shapes for part in c],
+        )
         if not model.velocity.vanishes:
             v = cells.spread(self._jet(model.velocity, cells.x, t))
             along = [(part * cells.gradients).sum(axis=0) for part in v]
             transport = _sum(transport, along)
             if upwinding := _upwinding(a, v, along):
                 test = _sum(test, _product(np.multiply, upwinding, along))
-        local: list[Any] = [sum(cells.products(part * slope, slope) for slope in cells.gradients) for part in a]
+        local: list[Any] = [
+            sum(cells.products(part * slope, slope) for slope in cells.gradients) for part in a
+        ]
         if transport:
             local = _sum(local, _product(cells.products, test, transport))
         K = [cells.matrix(part) for part in local]
         for facets, _, transfer, _ in model.exchanges:
             if not transfer.vanishes:
                 h = facets.spread(self._jet(transfer, facets.x, t))
-                K = _sum(K, [facets.matrix(facets.products(part * facets.shapes, facets.shapes)) for part in h])
+                K = _sum(
+                    K,
+                    [
+                        facets.matrix(facets.products(part * facets.shapes, facets.shapes))
+                        for part in h
+                    ],
+                )
         E = [cells.matrix(cells.products(part, cells.shapes)) for part in test]
         return Operators(E, K, [cells.load(part) for part in test])
 
@@ -158,5 +183,7 @@ def _sum(left: Sequence[Any], right: Sequence[Any]) -> list[Any]:
 
 def _product(times: Callable[[Any, Any], Any], left: Any, right: Any) -> list[Any]:
     """The product rule, for a bilinear function of two jets."""
-    slopes = _sum([times(part, right[0]) for part in left[1:]], [times(left[0], part) for part in right[1:]])
+    slopes = _sum(
+        [times(part, right[0]) for part in left[1:]], [times(left[0], part) for part in right[1:]]
+    )
     return [times(left[0], right[0]), *slopes]

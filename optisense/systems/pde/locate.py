@@ -29,7 +29,9 @@ class Locator:
         radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
         octave = np.floor(np.log2(radii.max() / radii))
         groups = [np.flatnonzero(octave == level) for level in np.unique(octave)]
-        self.trees = [(cells, KDTree(centres[cells]), 1.001 * radii[cells].max()) for cells in groups]
+        self.trees = [
+            (cells, KDTree(centres[cells]), 1.001 * radii[cells].max()) for cells in groups
+        ]
 
     def find(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's cell, or -1 if there is none, and the weights of that cell's corners."""
@@ -57,14 +59,18 @@ class Locator:
                 f"it: the nearest node is at {nearest.tolist()}"
             )
         starts = np.arange(len(points) + 1) * weights.shape[1]
-        return sparse.csr_array((weights.ravel(), self.cells[found].ravel(), starts), (len(points), len(self.nodes)))
+        return sparse.csr_array(
+            (weights.ravel(), self.cells[found].ravel(), starts), (len(points), len(self.nodes))
+        )
 
     def _search(self, points: np.ndarray, found: np.ndarray, weights: np.ndarray) -> None:
         for cells, tree, reach in self.trees:
             active, tried = np.flatnonzero(found < 0), 0
             while active.size:
                 count = 3 * tried + 1
-                near = tree.query(points[active], range(1, count + 1), distance_upper_bound=reach)[1]
+                near = tree.query(points[active], range(1, count + 1), distance_upper_bound=reach)[
+                    1
+                ]
                 # All ranks are tried again, since equally distant cells may change places between queries.
                 rows, ranks = np.nonzero(near < tree.n)
                 who, cell = active[rows], cells[near[rows, ranks]]

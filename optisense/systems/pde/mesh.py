@@ -40,7 +40,9 @@ def load_mesh(mesh: Any) -> Any:
             f"not {type(mesh).__name__}"
         )
     if mesh.elem not in [getattr(skfem, name).elem for name in _CLASSES.values()]:
-        raise InvalidInputError(f"the mesh is a {type(mesh).__name__}, which is unsupported; {_SUPPORTED}")
+        raise InvalidInputError(
+            f"the mesh is a {type(mesh).__name__}, which is unsupported; {_SUPPORTED}"
+        )
     real_array(mesh.p.T, "the array of the mesh's nodes")
     if len(mesh.p) != mesh.elem.refdom.dim():
         raise InvalidInputError(
@@ -48,7 +50,9 @@ def load_mesh(mesh: Any) -> Any:
             "are unsupported; give it one coordinate per dimension of its cells"
         )
     if not mesh.t.size or mesh.t.min() < 0 or mesh.t.max() >= mesh.p.shape[1]:
-        raise InvalidInputError(f"the mesh needs cells, whose corners are among its {mesh.p.shape[1]} nodes")
+        raise InvalidInputError(
+            f"the mesh needs cells, whose corners are among its {mesh.p.shape[1]} nodes"
+        )
     _check_cells(mesh)
     return mesh
 
@@ -73,7 +77,11 @@ def _check_cells(mesh: Any) -> None:
 def named_facets(mesh: Any) -> dict[str, np.ndarray]:
     """The facets of each named boundary. A mesh with no names gets those of its bounding box's sides."""
     if mesh.boundaries:
-        return {name: np.unique(np.asarray(facets)) for name, facets in mesh.boundaries.items() if len(facets)}
+        return {
+            name: np.unique(np.asarray(facets))
+            for name, facets in mesh.boundaries.items()
+            if len(facets)
+        }
     outer, sides = mesh.boundary_facets(), {}
     for names, x in zip(_SIDES, mesh.p[:, mesh.facets[:, outer]]):
         for name, end in zip(names, (x.min(), x.max())):
@@ -113,7 +121,9 @@ def _convert(data: Any) -> Any:
 
     dim = max((block.dim for block in data.cells if len(block)), default=0)
     if not dim:
-        raise InvalidInputError("the mesh file has no cells; in Gmsh, put the domain in a physical group too")
+        raise InvalidInputError(
+            "the mesh file has no cells; in Gmsh, put the domain in a physical group too"
+        )
     blocks = {i: data.cells[i].data for i in blocks_of(data, dim)}
     kinds = sorted({data.cells[i].type for i in blocks})
     if kinds == ["quad", "triangle"]:

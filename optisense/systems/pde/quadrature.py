@@ -50,7 +50,9 @@ class Quadrature:
         from scipy import sparse
 
         slots, columns, starts = self._pattern
-        return sparse.csr_array((np.bincount(slots, products.ravel()), columns, starts), (self.size, self.size))
+        return sparse.csr_array(
+            (np.bincount(slots, products.ravel()), columns, starts), (self.size, self.size)
+        )
 
     def load(self, test: np.ndarray) -> Any:
         """The sparse operator that takes a function's values at `x` to ``int test_i f``."""
@@ -58,11 +60,15 @@ class Quadrature:
 
         rows = np.broadcast_to(self.nodes[:, None], test.shape).ravel()
         starts = np.arange(0, test.size + 1, test.shape[2], dtype=rows.dtype)
-        return sparse.csc_array(((test * self.dx).ravel(), rows, starts), (self.size, self.x.shape[1]))
+        return sparse.csc_array(
+            ((test * self.dx).ravel(), rows, starts), (self.size, self.x.shape[1])
+        )
 
     @cached_property
     def _pattern(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         nodes = self.nodes.astype(np.int64)
-        entries, slots = np.unique((nodes[:, :, None] * self.size + nodes[:, None]).ravel(), return_inverse=True)
+        entries, slots = np.unique(
+            (nodes[:, :, None] * self.size + nodes[:, None]).ravel(), return_inverse=True
+        )
         starts = np.searchsorted(entries, np.arange(self.size + 1) * self.size)
         return slots, (entries % self.size).astype(np.int32), starts.astype(np.int32)

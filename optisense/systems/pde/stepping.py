@@ -57,7 +57,9 @@ class _Stage:
         self.operators = operators
         matrix = operators.E[0] + self.step * operators.K[0]
         options = {"SymmetricMode": True, "DiagPivotThresh": 0.01}
-        self.solve = splu(matrix[self.free][:, self.free].tocsc(), "MMD_AT_PLUS_A", options=options).solve
+        self.solve = splu(
+            matrix[self.free][:, self.free].tocsc(), "MMD_AT_PLUS_A", options=options
+        ).solve
         self.norms = [abs(dK).sum(axis=1).max() for dK in operators.K[1:]]
         matrix.data[np.isin(matrix.indices, self.free)] = 0.0
         matrix.eliminate_zeros()
@@ -145,5 +147,7 @@ def _distance(coarse: np.ndarray, fine: np.ndarray) -> Any:
     values, vectors = np.linalg.eigh(mean / scale / scale[:, None])
     seen = values > 1e-10
     whiten = vectors[:, seen] / np.sqrt(values[seen]) / scale[:, None]
-    change, size = (np.linalg.norm(whiten.T @ M @ whiten, axis=(1, 2)) for M in (fine - coarse, fine))
+    change, size = (
+        np.linalg.norm(whiten.T @ M @ whiten, axis=(1, 2)) for M in (fine - coarse, fine)
+    )
     return (change / np.maximum(size, math.sqrt(max(1, seen.sum())))).max()

@@ -8,11 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import check_memory, frozen, integer, number, points_array, positive_array, real_array
+from ..._checks import (
+    check_memory,
+    frozen,
+    integer,
+    number,
+    points_array,
+    positive_array,
+    real_array,
+)
 from ...errors import InvalidInputError
 from ...linalg.gramian import ProductFactors
 from ...linalg.pencil import Pencil
-from ..base import CompactSystem, Probe
+from ..base import CompactSystem, ObservationOperator
 from ..fisher import fisher_factors, stage_weights
 from ..statespace import MAX_DENSE_STATES, StateSpaceSystem, quadratic_form
 from .boundary import conditions, prescribe
@@ -51,14 +59,20 @@ class MeshSystem(StateSpaceSystem):
         self.mesh = mesh = load_mesh(mesh)
         self.positions = frozen(mesh.p.T.copy())
         self.theta = None if theta is None else _parameters(theta)
-        self.estimates = ("initial_state", "state") if theta is None else ("parameters", "initial_state", "state")
+        self.estimates = (
+            ("initial_state", "state")
+            if theta is None
+            else ("parameters", "initial_state", "state")
+        )
         self.horizon = number(horizon, "horizon")
         self._n_steps = None if n_steps is None else integer(n_steps, "n_steps", 1, _MOST_STEPS)
         if self._n_steps is not None:
             per_step = len(self.positions) * (1 if self.theta is None else len(self.theta))
-            check_memory(8 * per_step * self._n_steps, f"n_steps={n_steps}", "lower it, or coarsen the mesh")
+            check_memory(
+                8 * per_step * self._n_steps, f"n_steps={n_steps}", "lower it, or coarsen the mesh"
+            )
         self._disturbances = _disturbances(disturbance)
-        self._model = model = Model(
+        self.equation = model = Model(
             Quadrature(mesh),
             Coefficient(diffusivity, self._diffusivity_name, signed=False),
             Coefficient(velocity, "velocity", components=len(mesh.p)),
@@ -68,7 +82,9 @@ class MeshSystem(StateSpaceSystem):
             *conditions(mesh, boundary),
         )
         if not model.free.size:
-            raise InvalidInputError("every node of the mesh has a boundary value; refine it, as in mesh.refined(3)")
+            raise InvalidInputError(
+                "every node of the mesh has a boundary value; refine it, as in mesh.refined(3)"
+            )
         # One evaluation of every coefficient reports a bad one here, where it was given.
         equations = Equations(model, self.theta)
         equations.operators(0.0)
@@ -80,7 +96,9 @@ class MeshSystem(StateSpaceSystem):
     @cached_property
     def times(self) -> np.ndarray:
         """The times of the solution, evenly spaced from 0 to `horizon`."""
-        return frozen(np.linspace(0.0, self.horizon, (self._n_steps or self._nominal.shape[1] - 1) + 1))
+        return frozen(
+            np.linspace(0.0, self.horizon, (self._n_steps or self._nominal.shape[1] - 1) + 1)
+        )
 
     def solve(self, theta: Any = None) -> np.ndarray:
         """The state at `times`, shaped ``(times, nodes)``, for the nominal parameters or the given ones."""
@@ -89,10 +107,12 @@ class MeshSystem(StateSpaceSystem):
                 raise InvalidInputError(f"this {self.name} has no parameters; build it with theta=")
             theta = _parameters(theta)
             if len(theta) != len(self.theta):
-                raise InvalidInputError(f"theta must have {len(self.theta)} entries, but has {len(theta)}")
+                raise InvalidInputError(
+                    f"theta must have {len(self.theta)} entries, but has {len(theta)}"
+                )
         if self.theta is None:
             return self._nominal[..., 0].T.copy()
-        equations = Equations(self._model, self.theta if theta is None else theta)
+        equations = Equations(self.equation, self.theta if theta is None else theta)
         return integrate(equations, self.horizon, len(self.times) - 1)[..., 0].T
 
     @cached_property
@@ -112,16 +132,21 @@ class MeshSystem(StateSpaceSystem):
 
         if not self._disturbances:
             return None
-        shapes = np.transpose([term.values(self._model.cells.x, 0.0, self.theta) for term in self._disturbances])
-        return sparse.csr_array((self._operators.load[0] @ shapes)[self._model.free])
+        shapes = np.transpose(
+            [term.values(self.equation.cells.x, 0.0, self.theta) for term in self._disturbances]
+        )
+        return sparse.csr_array((self._operators.load[0] @ shapes)[self.equation.free])
 
     @cached_property
     def C(self) -> Any:
         """The sparse matrix that takes the free nodes' values to all nodes."""
         from scipy import sparse
 
-        free = self._model.free
-        return sparse.csr_array((np.ones(len(free)), (free, np.arange(len(free)))), (self._model.cells.size, len(free)))
+        free = self.equation.free
+        return sparse.csr_array(
+            (np.ones(len(free)), (free, np.arange(len(free)))),
+            (self.equation.cells.size, len(free)),
+        )
 
     @cached_property
     def _mass(self) -> Any:
@@ -130,17 +155,17 @@ class MeshSystem(StateSpaceSystem):
 
     @cached_property
     def _operators(self) -> Operators:
-        if varying := self._model.operator_terms("t"):
+        if varying := self.equation.operator_terms("t"):
             raise InvalidInputError(
                 f"{varying[0]} depends on t, so this {self.name} has no constant matrices A and E; "
                 "make it constant in time, or estimate parameters"
             )
-        return Equations(self._model, self.theta).operators(0.0)
+        return Equations(self.equation, self.theta).operators(0.0)
 
     @cached_property
     def _nominal(self) -> np.ndarray:
         """The nodes' sensitivities, shaped ``(nodes, times, m)``; with no parameters, the state as one column."""
-        equations = Equations(self._model, self.theta, derive=True)
+        equations = Equations(self.equation, self.theta, derive=True)
         if self._n_steps is None:
             return frozen(integrate_finely(equations, self.horizon))
         return frozen(integrate(equations, self.horizon, self._n_steps))
@@ -165,7 +190,7 @@ class MeshSystem(StateSpaceSystem):
 
     def _error_weight(self, weight: Any) -> Any:
         """The sparse matrix of ``int weight e^2`` on the free nodes. A matrix is taken as it is."""
-        cells = self._model.cells
+        cells = self.equation.cells
         if weight is None:
             return self._mass
         if callable(weight):
@@ -174,7 +199,7 @@ class MeshSystem(StateSpaceSystem):
                 raise InvalidInputError("weight scores a steady state, and must not depend on t")
             density = cells.spread(term.values(cells.x, 0.0, self.theta))
         elif np.ndim(weight) == 2:
-            return quadratic_form(weight, "weight", len(self._model.free))
+            return quadratic_form(weight, "weight", len(self.equation.free))
         else:
             nodal = positive_array(real_array(weight, "weight"), "weight", zero=True)
             if nodal.shape not in ((), (cells.size,)):
@@ -186,57 +211,73 @@ class MeshSystem(StateSpaceSystem):
         return self._restrict(cells.matrix(cells.products(density * cells.shapes, cells.shapes)))
 
     def _restrict(self, matrix: Any) -> Any:
-        return matrix[self._model.free][:, self._model.free]
+        return matrix[self.equation.free][:, self.equation.free]
 
-    def _interpolation(self, points: Any) -> Any:
+    def interpolation(self, points: Any) -> Any:
         """The sparse ``(points, nodes)`` matrix that reads a nodal field at `points`."""
         return self._locator.interpolation(points_array(points, "points"))
 
-    def _sensitivities(self, points: Any = None) -> np.ndarray:
+    def sampled_sensitivities(self, points: Any = None) -> np.ndarray:
         """``dy/dtheta`` at `points`, or at the nodes, shaped ``(points, times, m)``."""
         if self.theta is None:
             raise InvalidInputError(f"this {self.name} has no parameters; build it with theta=")
-        return self._nominal if points is None else _read(self._interpolation(points), self._nominal)
+        return self._nominal if points is None else _read(self.interpolation(points), self._nominal)
 
-    def _response(self, points: Any, theta: Any = None) -> np.ndarray:
+    def response_at(self, points: Any, theta: Any = None) -> np.ndarray:
         """The state at `points`, or at the nodes if they are None, shaped ``(points, times)``."""
-        return self.solve(theta).T if points is None else self._interpolation(points) @ self.solve(theta).T
+        return (
+            self.solve(theta).T
+            if points is None
+            else self.interpolation(points) @ self.solve(theta).T
+        )
 
-    def _cells(self) -> tuple[np.ndarray, np.ndarray]:
-        cells = self._model.cells
+    def domain_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        cells = self.equation.cells
         volumes = cells.dx.sum(axis=(1, 2))
         return ((cells.spread(cells.x) * cells.dx).sum(axis=(2, 3)) / volumes).T, volumes
 
-    def _contains(self, points: np.ndarray) -> np.ndarray:
+    def contains_points(self, points: np.ndarray) -> np.ndarray:
         return self._locator.find(points_array(points, "points"))[0] >= 0
 
-    def _span(self, estimate: str) -> tuple[float, float] | None:
+    def time_span(self, estimate: str) -> tuple[float, float] | None:
         return (0.0, self.horizon) if estimate == "parameters" else None
 
     def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors:
-        return self._factors(estimate, Probe())
+        return self._factors(estimate, ObservationOperator())
 
-    def _observe(self, estimate: str, probe: Probe) -> np.ndarray | ProductFactors:
+    def observed_factors(
+        self, estimate: str, observation: ObservationOperator
+    ) -> np.ndarray | ProductFactors:
         if type(self).factors is not CompactSystem.factors:
-            return super()._observe(estimate, probe)
-        return self._factors(estimate, probe)
+            return super().observed_factors(estimate, observation)
+        return self._factors(estimate, observation)
 
-    def _reader(self, probe: Probe) -> Any:
-        """The sparse matrix that takes a nodal field to the readings of `probe`."""
+    def observation_matrix(self, observation: ObservationOperator) -> Any:
+        """The sparse matrix that takes a nodal field to the readings of `observation`."""
         from scipy import sparse
 
-        reader = sparse.identity(self._model.cells.size) if probe.points is None else self._interpolation(probe.points)
-        return sparse.csr_array(reader if probe.mixing is None else probe.mixing @ reader)
+        reader = (
+            sparse.identity(self.equation.cells.size)
+            if observation.points is None
+            else self.interpolation(observation.points)
+        )
+        return sparse.csr_array(
+            reader if observation.mixing is None else observation.mixing @ reader
+        )
 
-    def _read(self, probe: Probe, states: np.ndarray) -> np.ndarray:
-        return self._reader(probe) @ self.C @ states
+    def read_states(self, observation: ObservationOperator, states: np.ndarray) -> np.ndarray:
+        return self.observation_matrix(observation) @ self.C @ states
 
-    def _factors(self, estimate: str, probe: Probe) -> np.ndarray | ProductFactors:
-        reader = self._reader(probe)
+    def _factors(
+        self, estimate: str, observation: ObservationOperator
+    ) -> np.ndarray | ProductFactors:
+        reader = self.observation_matrix(observation)
         if estimate == "parameters":
-            g, weights = self._sensitivities(), stage_weights(self.times, probe.edges)
+            g, weights = self.sampled_sensitivities(), stage_weights(self.times, observation.edges)
             count, size = reader.shape[0], g.shape[2]
-            return fisher_factors(lambda block: _read(reader[block], g), count, size, weights, probe.aligned)
+            return fisher_factors(
+                lambda block: _read(reader[block], g), count, size, weights, observation.aligned
+            )
         self._check_size()
         rows = (reader @ self.C).toarray()
         if estimate == "state":
@@ -245,9 +286,9 @@ class MeshSystem(StateSpaceSystem):
         return dataclasses.replace(self._gramians, rows=rows)
 
     def _check_size(self) -> None:
-        if len(self._model.free) > MAX_DENSE_STATES:
+        if len(self.equation.free) > MAX_DENSE_STATES:
             raise InvalidInputError(
-                f"the mesh has {len(self._model.free)} free nodes, and information about the state is dense, so the "
+                f"the mesh has {len(self.equation.free)} free nodes, and information about the state is dense, so the "
                 f"limit is {MAX_DENSE_STATES}; use system.reduced() or a coarser mesh"
             )
 
@@ -266,7 +307,9 @@ def _disturbances(given: Any) -> list[Coefficient]:
         terms = [] if given is None else [Coefficient(given, "disturbance")]
     for term in terms:
         if "t" in term.needs:
-            raise InvalidInputError(f"{term.name} is the noise's shape in space, and must not depend on t")
+            raise InvalidInputError(
+                f"{term.name} is the noise's shape in space, and must not depend on t"
+            )
     return terms
 
 

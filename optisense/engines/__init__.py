@@ -1,0 +1,1 @@
+"""The numerics of each criterion, on Cholesky factors of the information matrix."""

@@ -1,0 +1,118 @@
+"""A criterion as the selectors use it: on factors, in batches, with curvature and proven lower bounds."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ..linalg.cholesky import Cholesky
+from .cuts import Cut, Screened
+
+
+class Engine(ABC):
+    """The numerical engine of a criterion. Every method but `value` needs a nonsingular root."""
+
+    convex = True  # `cut` may be called
+    smooth = True  # otherwise optimise `smoothed` instead
+    needs_full_rank = True  # the value is infinite at every singular matrix
+    factored = True  # it works on the root, and so keeps the digits that forming M would lose
+    threadsafe = True  # `added` may run on several threads at once
+    has_conic = True  # `conic` may be called
+    scale: np.ndarray | None = None  # the units in which the rank of a singular matrix is judged
+
+    @abstractmethod
+    def value(self, chol: Cholesky) -> float:
+        """The criterion, or infinity."""
+
+    @abstractmethod
+    def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
+        """The criterion at ``M + Z[i]' Z[i]`` for a batch."""
+
+    @abstractmethod
+    def slope(self, chol: Cholesky) -> np.ndarray:
+        """Minus the gradient."""
+
+    @abstractmethod
+    def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Minus the gradient in the weights of a batch of candidates, and `F` with the Hessian ``F F'``."""
+
+    @abstractmethod
+    def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
+        """A CVXPY objective and constraints that minimise the criterion of ``R' X R``, near ``X = I``."""
+
+    def restored(self, cost: Any, chol: Cholesky) -> Any:
+        """The criterion itself as a CVXPY expression, from the objective that `conic` gave."""
+        return self.value(chol) * cost
+
+    def set_scale(self, scale: np.ndarray) -> None:
+        """Tell the kernel how strongly the candidates see each unknown."""
+        self.scale = scale
+
+    def needed(self, size: int) -> np.ndarray:
+        """Which unknowns the criterion asks about."""
+        return np.ones(size, dtype=bool)
+
+    def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
+        """A lower bound that is tight at `chol`. At a kink, `dual` says which slope to prefer."""
+        G = self.slope(chol)
+        return Cut.linear(G, self.value(chol), float(np.vdot(G, chol.matrix)))
+
+    def screen(self, chol: Cholesky, information: Screened, rows: np.ndarray | None) -> np.ndarray:
+        """Cheap lower bounds on `added`."""
+        return self.cut(chol).after_adding(chol, information, rows)
+
+    def singles(self, information: Screened) -> np.ndarray | None:
+        """The criterion of each candidate on its own, where a closed form gives it."""
+        return None
+
+    def smoothed(self, chol: Cholesky, accuracy: float) -> Engine:
+        """A smooth stand-in of this relative accuracy near `chol`, whose cuts hold for this kernel too."""
+        return self
+
+    def ridge(self, scale: np.ndarray) -> np.ndarray:
+        """The root of a diagonal matrix, small enough to neglect, that makes a singular one regular.
+
+        It is a multiple of the identity, which ranks singular matrices by rank and then by the product of
+        their non-zero eigenvalues, unless the units in `scale` differ too much for double precision.
+        """
+        return np.maximum(1e-7 * scale.min(), 1e-10 * scale)
+
+    def effort(self, depth: int, size: int) -> int:
+        """Roughly what `added` costs per candidate, in matrix entries."""
+        return depth * size
+
+    def diagnosis(self, chol: Cholesky) -> str:
+        """The status of a design whose value is infinite."""
+        rank = min(np.linalg.matrix_rank(chol.matrix, hermitian=True), chol.size - chol.singular)
+        return (
+            f"singular: the information matrix has numerical rank {rank} of {chol.size}; "
+            "use more sensors, a prior or a reduced model"
+        )
+
+    def doubt(self, chol: Cholesky) -> str | None:
+        """Why the value at `chol` cannot be trusted, if it cannot. Nothing is then proven."""
+        return None
+
+    def remark(self, chol: Cholesky, unaided: Cholesky) -> str | None:
+        """A hint for the status of the design at `chol`. `unaided` holds the prior alone."""
+        if unaided.singular:
+            return None
+        before, after = self.value(unaided), self.value(chol)
+        if not before - after < 1e-3 * self.unit(before, chol.size):
+            return None
+        return (
+            "the sensors remove under 0.1% of the prior's uncertainty; "
+            "check noise_variance and the prior, which is an inverse covariance"
+        )
+
+    def unit(self, value: float, size: int) -> float:
+        """The change of the value that counts as 100% when gaps and tolerances are made relative."""
+        return abs(value)
+
+    def efficiency(self, value: float, bound: float, size: int) -> float | None:
+        """The share of the best possible performance that a design is proven to reach."""
+        if value == bound:
+            return 1.0
+        return max(bound, 0.0) / value if value > 0 else None

@@ -1,0 +1,87 @@
+"""Proven lower bounds on a criterion, each from its tangent at one information matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..linalg.blocks import block_diagonal
+from ..linalg.cholesky import Cholesky, padded
+
+
+class Screened(Protocol):
+    """The part of the candidates' information that screening needs."""
+
+    depth: int
+
+    def sensitivity(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray: ...
+    def logdet_upper_bounds(self, chol: Cholesky, rows: np.ndarray | None) -> np.ndarray | None: ...
+    def own_logdets(self) -> np.ndarray | None: ...
+
+
+# Floors that pass through `value` at ``t = level`` with slope -1. Each is convex in all three arguments together.
+def _line(value: float, level: float, t: Any) -> Any:
+    return value + level - t
+
+
+def _hyperbola(value: float, level: float, t: Any) -> Any:
+    return value * (value / np.maximum(t + (value - level), 1e-100 * value))
+
+
+def _logarithm(value: float, level: float, t: Any) -> Any:
+    return value - level * np.log(np.maximum(t, 1e-100) / level)
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A proven inequality ``criterion(X) >= lower_bound(trace(slope X))`` for all `X`, with `lower_bound` decreasing.
+
+    `form` holds the shape, value and level of a floor that `mean` can average without straightening it.
+    """
+
+    slope: np.ndarray
+    lower_bound: Callable[[Any], Any]
+    form: tuple[Callable[..., Any], float, float] | None = None
+
+    @classmethod
+    def _shaped(cls, G: np.ndarray, shape: Callable[..., Any], value: float, level: float) -> Cut:
+        return cls(padded(G), partial(shape, value, level), (shape, value, level))
+
+    @classmethod
+    def linear(cls, G: np.ndarray, value: float, level: float) -> Cut:
+        """The tangent plane of a convex criterion at `M`, where ``level = trace(G M)``."""
+        return cls._shaped(G, _line, value, level)
+
+    @classmethod
+    def reciprocal(cls, G: np.ndarray, value: float, level: float | None = None) -> Cut:
+        """The tangent of a concave ``1 / f``. If ``f(c M) = f(M) / c``, then `level` equals `value`."""
+        return cls._shaped(G, _hyperbola, value, value if level is None else level)
+
+    @classmethod
+    def logarithmic(cls, G: np.ndarray, value: float, order: int) -> Cut:
+        """The best tangent along the ray through `M`, for a criterion with ``f(c M) = f(M) - order log c``."""
+        return cls._shaped(G, _logarithm, value, order)
+
+    @classmethod
+    def mean(cls, cuts: Sequence[Cut], chols: Sequence[Cholesky], shares: np.ndarray) -> Cut:
+        """A cut for the weighted mean over diagonal blocks, from a cut at the root of each. Jensen proves it."""
+        forms = []
+        for cut, chol in zip(cuts, chols):
+            level = float(np.vdot(cut.slope, chol.matrix))
+            forms.append(cut.form or (_line, float(cut.lower_bound(level)), level))
+        shapes, values, levels = zip(*forms)
+        G = block_diagonal([share * cut.slope for share, cut in zip(shares, cuts)])
+        shape = shapes[0] if len(set(shapes)) == 1 else _line
+        return cls._shaped(G, shape, float(shares @ values), float(shares @ levels))
+
+    def after_adding(
+        self, chol: Cholesky, information: Screened, rows: np.ndarray | None
+    ) -> np.ndarray:
+        """Lower bounds on the criterion at ``M + M_i``."""
+        return self.lower_bound(
+            np.vdot(self.slope, chol.matrix) + information.sensitivity(self.slope, rows)
+        )

@@ -1,0 +1,142 @@
+"""The engines of D-optimality."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..linalg.cholesky import (
+    Cholesky,
+    padded,
+    rows_of,
+    squares,
+    times,
+    triangle,
+    unit_plus_gram_choleskys,
+)
+from .base import Engine
+from .curvature import curvature, whitened
+from .cuts import Cut, Screened
+from .goal import GoalEngine
+
+# A gain this large needs fewer digits than a variance does, so Cholesky serves for longer.
+_MODERATE = 1e10
+
+
+def _gains(Y: np.ndarray) -> np.ndarray:
+    """``log det(I + Y[i]' Y[i])`` for a batch."""
+    if min(Y.shape[1:]) <= 1:
+        return np.log1p(squares(Y))
+    chols = unit_plus_gram_choleskys(
+        Y if Y.shape[1] >= Y.shape[2] else Y.transpose(0, 2, 1), _MODERATE
+    )
+    return 2 * np.log(np.abs(chols.diagonal(axis1=1, axis2=2))).sum(axis=1)
+
+
+def schur_program(X: Any, Q: np.ndarray) -> tuple[Any, list[Any]]:
+    """A CVXPY objective and constraints whose minimum is ``log det(Q' X^-1 Q)``."""
+    import cvxpy
+
+    C = cvxpy.Variable((Q.shape[1], Q.shape[1]), symmetric=True)
+    return -cvxpy.log_det(C), [X >> Q @ C @ Q.T]
+
+
+class DeterminantEngine(Engine):
+    def value(self, chol: Cholesky) -> float:
+        return np.inf if chol.singular else -chol.logdet
+
+    def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
+        return -chol.logdet - _gains(times(Z, chol.inverse))
+
+    def slope(self, chol: Cholesky) -> np.ndarray:
+        return chol.inverse @ chol.inverse.T
+
+    def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        X = whitened(Z, chol.inverse)
+        return X.trace(axis1=1, axis2=2), curvature(X, 1.0)
+
+    def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
+        return Cut.logarithmic(self.slope(chol), -chol.logdet, chol.size)
+
+    def screen(self, chol: Cholesky, information: Screened, rows: np.ndarray | None) -> np.ndarray:
+        upper_bounds = information.logdet_upper_bounds(chol, rows)
+        if upper_bounds is not None:
+            return -upper_bounds
+        # The gain sums log(1 + x) over `depth` eigenvalues with a known total, and is largest if all agree.
+        sensitivity = np.maximum(information.sensitivity(padded(self.slope(chol)), rows), 0.0)
+        return -chol.logdet - information.depth * np.log1p(sensitivity / information.depth)
+
+    def singles(self, information: Screened) -> np.ndarray | None:
+        logdets = information.own_logdets()
+        return None if logdets is None else -logdets
+
+    def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
+        import cvxpy
+
+        return -cvxpy.log_det(X), []
+
+    def restored(self, cost: Any, chol: Cholesky) -> Any:
+        return self.value(chol) + cost
+
+    def unit(self, value: float, size: int) -> float:
+        return size
+
+    def efficiency(self, value: float, bound: float, size: int) -> float | None:
+        return float(np.exp((bound - value) / size))
+
+
+class SubsetEngine(GoalEngine):
+    """``log det`` of a block of ``M^-1``: that of the other unknowns' block of `M`, less that of `M`."""
+
+    def __init__(self, subset: list[int]) -> None:
+        self.subset, self.order = subset, len(subset)
+
+    def goal(self, size: int) -> np.ndarray:
+        return np.eye(size)[self.subset]
+
+    def _axes(self, chol: Cholesky) -> np.ndarray:
+        """Orthonormal axes for whitened factors, of which the first `order` belong to the subset."""
+        return np.linalg.qr(chol.inverse[self.subset].T, mode="complete")[0]
+
+    def value(self, chol: Cholesky) -> float:
+        return np.inf if (S := self.covariance_factor(chol)) is None else _log_volume(S.T, np.inf)
+
+    def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
+        Y = times(Z, chol.inverse @ self._axes(chol))
+        return self.value(chol) - _gains(Y) + _gains(Y[..., self.order :])
+
+    def slope(self, chol: Cholesky) -> np.ndarray:
+        half = chol.inverse @ self._axes(chol)[:, : self.order]
+        return half @ half.T
+
+    def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        X, own = whitened(Z, chol.inverse @ self._axes(chol)), np.arange(chol.size) < self.order
+        return X.diagonal(axis1=1, axis2=2) @ own, curvature(X, 1.0 * (own | own[:, None]))
+
+    def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
+        # Any slope G gives a cut, with the log det of its own block as the value. At a singular optimum,
+        # `dual` is the one that proves it.
+        if dual is not None and len(H := rows_of(dual)):
+            H = H * np.sqrt(self.order) / np.linalg.norm(H @ chol.R.T)
+            if (value := _log_volume(H[:, self.subset], -np.inf)) > -np.inf:
+                return Cut.logarithmic(H.T @ H, value, self.order)
+        return Cut.logarithmic(self.slope(chol), self.value(chol), self.order)
+
+    def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
+        return schur_program(X, self._axes(chol)[:, : self.order])
+
+    def restored(self, cost: Any, chol: Cholesky) -> Any:
+        return self.value(chol) + cost
+
+    def unit(self, value: float, size: int) -> float:
+        return self.order
+
+    def efficiency(self, value: float, bound: float, size: int) -> float | None:
+        return float(np.exp((bound - value) / self.order))
+
+
+def _log_volume(rows: np.ndarray, otherwise: float) -> float:
+    """``log det(rows' rows)``, or `otherwise` if the columns are dependent."""
+    chol = Cholesky(triangle(rows))
+    return chol.logdet if chol.R.diagonal().all() else otherwise

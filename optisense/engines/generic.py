@@ -1,0 +1,165 @@
+"""The kernel of a criterion written by a user, who may supply no more than its value."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..errors import InvalidInputError
+from ..linalg.cholesky import EPS, Cholesky, grams, packing
+from .base import Engine
+from .curvature import curvature, whitened
+from .cuts import Cut
+
+_STEP = 1e-6
+_CURVATURE_STEP = 1e-4
+
+
+def numerical_slope(
+    values: Callable[[np.ndarray], np.ndarray], chol: Cholesky
+) -> tuple[np.ndarray, float]:
+    """Minus the gradient by central differences, with steps relative to `M` in every direction.
+
+    For a convex function each subgradient lies between the one-sided differences, at a kink too. The
+    second result bounds the error that this leaves, in the spectral norm of ``R G R'``.
+    """
+    R, size = chol.R, chol.size
+    centre = values(chol.matrix[None])[0]
+    slope, error = np.zeros((size, size)), np.zeros((size, size))
+    for a in range(size):
+        steps = R[a][None, :, None] * R[a:, None, :]
+        steps = _STEP * (steps + steps.transpose(0, 2, 1)) / 2
+        up, down = values(chol.matrix + steps), values(chol.matrix - steps)
+        slope[a, a:] = slope[a:, a] = (down - up) / (2 * _STEP)
+        error[a, a:] = error[a:, a] = (np.abs(up + down - 2 * centre) + 8 * EPS * abs(centre)) / (
+            2 * _STEP
+        )
+    return chol.inverse @ slope @ chol.inverse.T, float(error.sum(axis=1).max())
+
+
+class GenericEngine(Engine):
+    """Builds everything that the selectors need from whichever methods the criterion offers."""
+
+    factored = threadsafe = False
+
+    def __init__(
+        self,
+        name: str,
+        value: Callable[[np.ndarray], float],
+        convex: bool,
+        gradient: Callable[[np.ndarray], np.ndarray] | None = None,
+        values: Callable[[np.ndarray], np.ndarray] | None = None,
+        expression: Callable[[Any], Any] | None = None,
+    ) -> None:
+        self.name, self.convex, self.has_conic = name, bool(convex), expression is not None
+        self._one, self._gradient, self._batch, self._expression = (
+            value,
+            gradient,
+            values,
+            expression,
+        )
+
+    def _attempt(self, M: np.ndarray) -> float:
+        try:
+            return float(self._one(M))
+        except np.linalg.LinAlgError:
+            return np.inf
+
+    def _values(self, Ms: np.ndarray) -> np.ndarray:
+        """The criterion of regular matrices, where it must be a number."""
+        found = np.asarray(
+            self._batch(Ms) if self._batch else [self._attempt(M) for M in Ms], dtype=float
+        )
+        if found.shape != (len(Ms),):
+            raise InvalidInputError(
+                f"{self.name}.values must return {len(Ms)} numbers, not {found.shape}"
+            )
+        if np.isnan(found).any():
+            raise InvalidInputError(
+                f"{self.name}.value returned NaN for a positive definite matrix"
+            )
+        return found
+
+    def value(self, chol: Cholesky) -> float:
+        scale = np.sqrt(chol.matrix.diagonal())
+        scale = np.where(scale > 0, scale, scale.max() or 1.0)
+        if not chol.singular and chol.condition(scale) < 1e7:
+            return float(self._values(chol.matrix[None].copy())[0])
+        # At a singular matrix the user's formula may return round-off. It is finite only if it has a limit.
+        with np.errstate(all="ignore"):
+            far, near, there = (
+                self._attempt(chol.matrix + np.diag(t * scale**2)) for t in (1e-9, 1e-12, 0)
+            )
+            start = self._attempt(chol.matrix + np.diag(1e-6 * scale**2))
+        if not abs(near - far) <= 0.5 * abs(far - start) + 1e-12 * abs(start) < np.inf:
+            return np.inf
+        return there if abs(there - near) <= abs(near - far) + 1e-12 * abs(near) else near
+
+    def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
+        return self._values(chol.matrix + grams(Z))
+
+    def effort(self, depth: int, size: int) -> int:
+        return (depth + size) * size + (0 if self._batch else 200)
+
+    def slope(self, chol: Cholesky) -> np.ndarray:
+        if self._gradient is None:
+            return numerical_slope(self._values, chol)[0]
+        return self._checked_slope(chol.matrix.copy())
+
+    def _checked_slope(self, M: np.ndarray) -> np.ndarray:
+        assert self._gradient is not None
+        gradient = np.asarray(self._gradient(M), dtype=float)
+        if gradient.shape != M.shape or not np.isfinite(gradient).all():
+            raise InvalidInputError(
+                f"{self.name}.gradient must return a finite matrix shaped {M.shape}"
+            )
+        return -(gradient + gradient.T) / 2
+
+    def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
+        value = float(self._values(chol.matrix[None].copy())[0])
+        G, error = (
+            (self.slope(chol), 0.0) if self._gradient else numerical_slope(self._values, chol)
+        )
+        level = float(np.vdot(G, chol.matrix)) - error * chol.size
+        return Cut.linear(G + error * chol.inverse @ chol.inverse.T, value, level)
+
+    def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        G = self.slope(chol)
+        levels, axes = np.linalg.eigh(chol.R @ G @ chol.R.T)
+        X = whitened(Z, chol.inverse @ axes)
+        sensitivity = X.diagonal(axis1=1, axis2=2) @ levels
+        if self._gradient is not None and chol.size <= 12:
+            return sensitivity, curvature(X, 1.0) @ self._hessian_root(chol, axes.T @ chol.R)
+        # Differences of differences cost too much. This form is exact for D and A, and a sound metric else.
+        step = 1e-2
+        below, at, above = self._values(np.multiply.outer([1 - step, 1, 1 + step], chol.matrix))
+        bend = max((below - 2 * at + above) / step**2, 0.0) / max(np.abs(levels).sum(), 1e-300)
+        return sensitivity, curvature(X, bend * np.add.outer(np.abs(levels), np.abs(levels)) / 2)
+
+    def _hessian_root(self, chol: Cholesky, R: np.ndarray) -> np.ndarray:
+        """A factor of the Hessian in the packed entries of `X`, where ``M = R' X R``."""
+        entries, counts = packing(chol.size)
+        centre, columns = self._checked_slope(chol.matrix.copy()), []
+        for entry, count in zip(entries, counts):
+            step = np.outer(R[entry // chol.size], R[entry % chol.size]) * np.sqrt(count) / 2
+            change = centre - self._checked_slope(chol.matrix + _CURVATURE_STEP * (step + step.T))
+            columns.append((R @ change @ R.T).ravel()[entries] * np.sqrt(counts) / _CURVATURE_STEP)
+        hessian = np.array(columns)
+        levels, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        return axes * np.sqrt(np.abs(levels))
+
+    def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
+        assert self._expression is not None
+        M = chol.R.T @ X @ chol.R
+        return self._expression((M + M.T) / 2) / self._conic_unit(chol), []
+
+    def restored(self, cost: Any, chol: Cholesky) -> Any:
+        return self._conic_unit(chol) * cost
+
+    def _conic_unit(self, chol: Cholesky) -> float:
+        return abs(float(np.vdot(self.slope(chol), chol.matrix))) or 1.0
+
+    def ridge(self, scale: np.ndarray) -> np.ndarray:
+        return 1e-5 * scale  # the user's formula sees the formed matrix, with half the digits

@@ -1,0 +1,61 @@
+"""What the criteria on a few combinations ``K theta`` of the unknowns share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+
+from ..linalg.cholesky import EPS, Cholesky
+from .base import Engine
+
+# Changes of a factor that are this small count as round-off, as they do when `Cholesky` judges it singular.
+NEGLIGIBLE = 1e-10
+
+
+class GoalEngine(Engine):
+    """A function of the covariance ``K M^-1 K'``, which exists wherever the rows of `K` lie in the range of `M`.
+
+    With the ridge, a goal out of reach has a huge value that falls as the range nears it, which leads searches.
+    """
+
+    needs_full_rank = False
+
+    @abstractmethod
+    def goal(self, size: int) -> np.ndarray:
+        """`K`."""
+
+    def covariance_factor(self, chol: Cholesky) -> np.ndarray | None:
+        """`S` with ``S S' = K M^-1 K'``, at a singular matrix too. None if the goal cannot be estimated."""
+        K = self.goal(chol.size)
+        if not chol.singular:
+            return K @ chol.inverse
+        if self.needs_full_rank or not chol.R.any():
+            return None
+        scale = np.linalg.norm(chol.R, axis=0) if self.scale is None else self.scale
+        scale = np.where(scale > 0, scale, scale.max())
+        _, levels, axes = np.linalg.svd(chol.R / scale)
+        rank, along = int((levels > NEGLIGIBLE * levels[0]).sum()), (K / scale) @ axes.T
+        S = along[:, :rank] / levels[:rank]
+        # A row counts as within the range if a negligible change of the factor would bring it there.
+        slack = levels[0] * NEGLIGIBLE
+        # The root of a formed matrix has lost its weak directions outright, and knows its range less
+        # well. A direction that is faint but present shows that this is no such root.
+        if (levels[rank:] <= 100 * EPS * levels[0]).all():
+            slack = levels[0] * np.clip(10 * EPS * levels[0] / levels[rank - 1], NEGLIGIBLE, 1e-7)
+        return (
+            S
+            if (np.linalg.norm(along[:, rank:], axis=1) <= slack * np.linalg.norm(S, axis=1)).all()
+            else None
+        )
+
+    def needed(self, size: int) -> np.ndarray:
+        return np.asarray(self.goal(size).any(axis=0))
+
+    def ridge(self, scale: np.ndarray) -> np.ndarray:
+        return super().ridge(scale) if self.needs_full_rank else 1e-7 * scale
+
+    def diagnosis(self, chol: Cholesky) -> str:
+        if self.needs_full_rank:
+            return super().diagnosis(chol)
+        return "singular: the readings do not determine what the criterion asks about; use more sensors or a prior"

@@ -1,0 +1,148 @@
+"""The engines of A-optimality, and what the criteria on the covariance ``P = M^-1`` share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InvalidInputError
+from ..linalg.cholesky import (
+    MODERATE,
+    Cholesky,
+    rows_of,
+    squares,
+    times,
+    triangle,
+    unit_plus_gram_choleskys,
+)
+from ..linalg.gramian import ProductFactors
+from .base import Engine
+from .curvature import curvature, whitened
+from .cuts import Cut, Screened
+from .goal import NEGLIGIBLE, GoalEngine
+
+
+def field_rows(factors: np.ndarray | ProductFactors) -> np.ndarray:
+    """Independent rows `K` for which ``K'K`` is the mean of the sites' noise-free information."""
+    if isinstance(factors, ProductFactors):
+        count, factors = len(factors.rows), triangle(factors.rows) @ factors.basis
+    else:
+        count = len(factors)
+    R = triangle(factors.reshape(-1, factors.shape[-1])) / np.sqrt(count)
+    if not (scale := np.linalg.norm(R, axis=0)).any():
+        raise InvalidInputError(
+            "the field does not depend on the unknowns at any site, so every design would score 0"
+        )
+    U, levels, _ = np.linalg.svd(R / np.where(scale > 0, scale, 1.0))
+    return U[:, levels > NEGLIGIBLE * levels[0]].T @ R
+
+
+def covariance_update(
+    chol: Cholesky, Z: np.ndarray, spread: np.ndarray | None = None
+) -> tuple[np.ndarray, bool]:
+    """The covariances after adding each `Z[i]`, as factors `W[i]`; those of ``K theta`` if `spread` is ``K R^-1``.
+
+    If the flag is set they are ``P - W[i]' W[i]``, with a thin `W[i]`. Otherwise they are ``W[i]' W[i]``,
+    which costs more but cannot cancel.
+    """
+    Y, spread = times(Z, chol.inverse), chol.inverse if spread is None else spread
+    if 2 * Y.shape[1] <= Y.shape[2]:
+        sizes, gains = squares(Y), times(Y, spread.T)
+        if Y.shape[1] == 1:
+            W = gains / np.sqrt(1 + sizes)[:, None, None]
+            if squares(W).max() < (1 - 1 / MODERATE) * np.vdot(
+                spread, spread
+            ):  # enough is left to have digits
+                return W, True
+    if 2 * Y.shape[1] <= Y.shape[2] and sizes.max() < MODERATE:
+        return np.linalg.solve(
+            unit_plus_gram_choleskys(Y.transpose(0, 2, 1)).transpose(0, 2, 1), gains
+        ), True
+    return times(np.linalg.inv(unit_plus_gram_choleskys(Y)).transpose(0, 2, 1), spread.T), False
+
+
+class WeightedVarianceEngine(Engine):
+    """A criterion that is at least ``trace(K P K')`` for a suitable `K`, with equality at a given `M`."""
+
+    def spread(self, chol: Cholesky, dual: np.ndarray | None = None) -> np.ndarray:
+        """``K R^-1``, whose sum of squares is ``trace(K P K')``."""
+        return chol.inverse
+
+    def slope(self, chol: Cholesky) -> np.ndarray:
+        half = self.spread(chol) @ chol.inverse.T
+        return half.T @ half
+
+    def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
+        spread = self.spread(chol, dual)
+        half = spread @ chol.inverse.T
+        return Cut.reciprocal(half.T @ half, float(np.vdot(spread, spread)))
+
+    def screen(self, chol: Cholesky, information: Screened, rows: np.ndarray | None) -> np.ndarray:
+        spread = self.spread(chol)
+        value, cut = float(np.vdot(spread, spread)), self.cut(chol)
+        sensitivity = np.maximum(information.sensitivity(cut.slope, rows), 0.0)
+        if (
+            information.depth == 1 and chol.condition(np.ones(chol.size)) < 1e5
+        ):  # Sherman-Morrison: exact
+            leverage = information.sensitivity(chol.inverse @ chol.inverse.T, rows)
+            return value * (1 - 1e-12) - sensitivity / (1 + leverage * (1 - 1e-5))
+        return cut.lower_bound(value + sensitivity)
+
+    def variance_derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`derivatives` of ``trace(K P K')`` with `K` held fixed."""
+        spread = self.spread(chol)
+        levels, axes = np.linalg.eigh(spread.T @ spread)
+        X = whitened(Z, chol.inverse @ axes)
+        return X.diagonal(axis1=1, axis2=2) @ levels, curvature(X, np.add.outer(levels, levels))
+
+
+class TraceEngine(WeightedVarianceEngine):
+    def value(self, chol: Cholesky) -> float:
+        return np.inf if chol.singular else float(np.vdot(chol.inverse, chol.inverse))
+
+    def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
+        W, subtract = covariance_update(chol, Z, self.spread(chol))
+        return self.value(chol) - squares(W) if subtract else squares(W)
+
+    def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.variance_derivatives(chol, Z)
+
+    def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
+        import cvxpy
+
+        spread = self.spread(chol)
+        return cvxpy.matrix_frac(spread.T / np.linalg.norm(spread), X), []
+
+
+class PredictionEngine(GoalEngine, TraceEngine):
+    """``trace(K P K')``."""
+
+    def __init__(self, K: np.ndarray) -> None:
+        self.K, self.needs_full_rank = (
+            K,
+            len(K) >= K.shape[1] and not Cholesky.of_matrix(K.T @ K).singular,
+        )
+        if len(K) > K.shape[1]:
+            self.K = field_rows(K[None])
+
+    def goal(self, size: int) -> np.ndarray:
+        return self.K
+
+    def value(self, chol: Cholesky) -> float:
+        return np.inf if (S := self.covariance_factor(chol)) is None else float(np.vdot(S, S))
+
+    def spread(self, chol: Cholesky, dual: np.ndarray | None = None) -> np.ndarray:
+        return self.K @ chol.inverse
+
+    def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
+        # A singular optimum has many slopes, and `dual` is the one that proves it. Any `H` gives the cut
+        # trace(K X^-1 K') >= |H K'|^2 / trace(H X H'), with the nuclear norm.
+        if (
+            dual is None
+            or not len(H := rows_of(dual))
+            or not (reach := np.linalg.norm(H @ self.K.T, "nuc"))
+        ):
+            return super().cut(chol)
+        gain = reach / np.linalg.norm(H @ chol.R.T) ** 2
+        return Cut.reciprocal(gain**2 * H.T @ H, float(gain * reach))

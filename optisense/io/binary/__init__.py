@@ -1,0 +1,1 @@
+"""Arrays in NumPy, MATLAB, HDF5 and NetCDF files."""

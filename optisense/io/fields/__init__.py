@@ -1,0 +1,1 @@
+"""Snapshots of a field, from files of any format."""

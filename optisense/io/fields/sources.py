@@ -1,0 +1,35 @@
+"""From a file of snapshots to a model, as the command line and study files do it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ...data.snapshots import clean_snapshots
+from ...errors import InvalidInputError
+from ...linalg.svd import singular_values
+from ...systems.pod import PODROM
+
+MOST_MODES, USUAL_MODES = 30, 10
+
+
+def fitted(field: Any, rank: int | None, n_sensors: float | None, **options: Any) -> PODROM:
+    """`PODROM`, by default with a mode for each sensor, as far as the data has them."""
+    if rank is not None:
+        return PODROM(field, rank, **options)
+    rank = USUAL_MODES if n_sensors is None else int(np.clip(n_sensors, 1, MOST_MODES))
+    try:
+        return PODROM(field, rank, **options)
+    except InvalidInputError:
+        data = clean_snapshots(field, *map(options.get, ("time_dim", "positions", "component_dim")))
+        found = data.significant(singular_values(data.anomalies.T))
+        if not 0 < found < rank:
+            raise
+    return PODROM(field, min(found, len(data.anomalies) - 1), **options)
+
+
+def affordable(budget: float, price: Any = 1.0) -> float | None:
+    """About how many sensors a budget buys."""
+    usual = float(np.nanmedian(price))
+    return budget / usual if usual > 0 and np.isfinite(budget) else None

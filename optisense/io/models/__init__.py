@@ -1,0 +1,1 @@
+"""State-space models from files of matrices."""

@@ -1,0 +1,144 @@
+"""State-space systems from files of matrices."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from ..._checks import STATE_BYTES, one_of
+from ..._warning import warn
+from ...data.labelled import listing
+from ...errors import InvalidInputError
+from ...systems.lti import LTISystem
+from ..atomic import as_path
+from ..binary.arrays import Stored, open_arrays, require_numbers
+from ..files import check_size, format_of, reading
+from .market import is_market, market_files, read_market
+
+_ARCHIVES = ("npz", "MATLAB", "MATLAB v7.3", "HDF5")
+
+
+def read_system(
+    path: str | os.PathLike[str],
+    *,
+    dt: float | None = None,
+    horizon: float | None = None,
+    variable: str | None = None,
+    candidates: str = "outputs",
+    positions: Any = None,
+    max_bytes: float | None = None,
+) -> LTISystem:
+    """The `LTISystem` of the matrices `A`, and where present `B`, `C` and `E`, named in any letter case.
+
+    Other matrices, such as `D` or `R`, play no part.
+
+    Args:
+        path: A MATLAB, .npz or HDF5 file; or a folder of Matrix Market files, or any one of them. Their names
+            differ only in the matrix's letter, as in ``rail_A.mtx`` and ``rail_C.mtx``.
+        dt: The sampling interval, or 0 for continuous time. By default the file's `dt` or `Ts`, or else 0.
+        horizon: As in `LTISystem`.
+        variable: The struct or group that holds the matrices, if the file has several.
+        candidates: ``"outputs"`` for the rows of `C`, or ``"states"`` to ignore `C` and offer every state.
+        positions: The candidates' coordinates.
+        max_bytes: The most memory that the matrices may take; 8 GiB by default.
+    """
+    path = as_path(path)
+    letters = (
+        "ABCE" if one_of(candidates, "candidates", ("outputs", "states")) == "outputs" else "ABE"
+    )
+    if path.is_dir() or is_market(path):
+        if variable is not None:
+            raise InvalidInputError(
+                f"{path}: Matrix Market files have no variables; leave out variable="
+            )
+        found = {
+            key: read_market(file, max_bytes)
+            for key, file in market_files(path).items()
+            if key in letters
+        }
+    elif format_of(path) in _ARCHIVES:
+        found = _from_archive(path, letters, variable, max_bytes)
+    else:
+        raise InvalidInputError(
+            f"{path} holds no named matrices; give a MATLAB, .npz, HDF5 or Matrix Market file"
+        )
+    stated = found.pop("dt", None)
+    with reading(path, "a system"):
+        if found.get("A") is None:
+            raise InvalidInputError("A is empty; give a square matrix")
+        if max_bytes is None:  # a few bytes of a sparse file can describe any number of states
+            for letter, matrix in found.items():
+                shape = getattr(matrix, "shape", ())
+                check_size(STATE_BYTES * max(shape, default=0), f"{letter}, shaped {shape},")
+        return LTISystem(
+            **found, dt=stated if dt is None else dt, horizon=horizon, positions=positions
+        )
+
+
+def holds_system(path: Path, variable: str | None = None, max_bytes: float | None = None) -> bool:
+    """Whether `path` is for `read_system`: it has a square `A`, and `variable` names no array of snapshots."""
+    if path.is_dir() or is_market(path):
+        return True
+    if format_of(path) not in _ARCHIVES:
+        return False
+    with open_arrays(path, max_bytes) as stored:
+        shapes = [stored[name].shape for name in stored if _split(name)[1] == "A"]
+        return variable not in stored and any(
+            len(shape) == 2 and shape[0] == shape[1] for shape in shapes
+        )
+
+
+def _split(name: str) -> tuple[str, str]:
+    """The struct or group, and the name within it in capitals."""
+    own = re.split("[./]", name)[-1]
+    return name[: -len(own) - 1], own.upper()
+
+
+def _from_archive(
+    path: Path, letters: str, variable: str | None, max_bytes: float | None
+) -> dict[str, Any]:
+    with open_arrays(path, max_bytes) as stored:
+        group = _group(stored, variable)
+
+        def named(key: str) -> str | None:
+            names = [name for name in stored if _split(name) == (group, key)]
+            return next((name for name in names if name.endswith(key)), names[0] if names else None)
+
+        names = {letter: name for letter in letters if (name := named(letter))}
+        items = {letter: require_numbers(stored, name) for letter, name in names.items()}
+        check_size(
+            sum(item.size + 8 * max(item.shape, default=0) for item in items.values()),
+            "the system",
+            max_bytes,
+        )
+        found = {letter: item.load() for letter, item in items.items() if 0 not in item.shape}
+        if "E" not in found and (mass := named("M")) and stored[mass].shape == items["A"].shape:
+            warn(f"{path}: {mass!r} is not used; if it is the mass matrix, name it E")
+        for name in filter(None, map(named, ("TS", "DT"))):
+            if stored[name].holds == "numbers" and math.prod(stored[name].shape) == 1:
+                interval = stored[name].load().item()
+                found["dt"] = (
+                    1.0 if interval == -1 else interval
+                )  # MATLAB's mark for an unstated interval
+        return found
+
+
+def _group(stored: dict[str, Stored], variable: str | None) -> str:
+    groups = list(dict.fromkeys(group for group, own in map(_split, stored) if own == "A"))
+    if not groups:
+        raise InvalidInputError(
+            f"there is no matrix A among the variables ({listing(stored)}); save A, B, C and E as plain matrices, "
+            "as [A, B, C, D, E] = dssdata(sys) gives them in MATLAB"
+        )
+    if variable is not None and variable not in groups:
+        raise InvalidInputError(
+            f"no struct or group {variable!r} holds a matrix A; those that do are: {listing(filter(None, groups))}"
+        )
+    if variable is None and len(groups) > 1 and "" not in groups:
+        raise InvalidInputError(
+            f"there are several systems ({listing(groups)}); choose one with variable="
+        )
+    return min(groups) if variable is None else variable

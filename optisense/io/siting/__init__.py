@@ -1,0 +1,1 @@
+"""Candidate sites and regions, as users list and describe them."""

@@ -1,0 +1,1 @@
+"""Text files and workbooks, reduced to headings and columns."""

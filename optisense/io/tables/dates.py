@@ -1,0 +1,199 @@
+"""The times of a table's rows."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from ...data.labelled import listing
+from ...errors import InvalidInputError
+from .cells import DATE
+from .table import Table
+
+_TIME = re.compile(
+    r"(.*_)?(times?|dates?|datetime|timestamp|datum|zeit|uhrzeit|zeitstempel|fecha|temps|tiempo)(_.*)?"
+)
+_COUNTER = re.compile(
+    r"t|t_m?s|(time)?step|snapshot|frame|sample|index|unnamed_0|epoch|elapsed|seconds|minutes|hours|days|week|doy"
+)
+_PARTS = {  # the headings, and the largest value
+    "year": ("year|yr|yyyy|yy|jahr", 9999),
+    "month": ("month|mon|mo|monat", 12),
+    "day": ("day|dy|dd|tag", 31),
+    "hour": ("hour|hr|hh|stunde", 24),
+    "minute": ("minute|min", 59),
+    "second": ("second|sec", 60),
+}
+_LOCAL = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d),?(.*)")
+_CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.I)
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+
+
+def time_columns(table: Table) -> list[int]:
+    """The columns that tell the time. A station may be called T or HR, so such headings need fitting values."""
+    found = set(_parts(table).values())
+    for k, key in enumerate(table.keys):
+        kind = table.kind(k)
+        if kind == "date" or _TIME.fullmatch(key):
+            found.add(k)
+        elif kind == "number" and (_COUNTER.fullmatch(key) or (k == 0 and not key)):
+            steps = np.diff(table.numbers([k])[:, 0])
+            if k == 0 or (steps >= 0).all() or (steps <= 0).all():
+                found.add(k)
+    return sorted(found)
+
+
+def _parts(table: Table) -> dict[str, int]:
+    parts = {}
+    for part, (names, most) in _PARTS.items():
+        for k in (k for k, key in enumerate(table.keys) if re.fullmatch(names, key)):
+            if table.keys[k] == part or (
+                table.kind(k) == "number" and np.isin(table.numbers([k]), range(most + 1)).all()
+            ):
+                parts[part] = k
+    return parts
+
+
+def row_times(
+    table: Table, columns: list[int], chosen: int | None, dayfirst: bool | None
+) -> np.ndarray:
+    """Dates or numbers from the `chosen` column, or else from what `columns` say together."""
+    parts = {part: k for part, k in _parts(table).items() if k in columns}
+    clocks = [k for k in columns if _CLOCK.fullmatch(str(table.columns[k][0]))]
+    rest = [k for k in columns if k not in clocks and k not in parts.values()]
+    dates = [k for k in rest if table.kind(k) == "date"]
+    if chosen is not None:
+        rest = [chosen]
+    elif not dates and {"year", "month"} <= parts.keys():
+        rest = []
+    else:
+        counters = ("", "index", "unnamed_0", "sample", "step")
+        rest = (
+            dates
+            or [k for k in rest if table.keys[k] not in counters]
+            or rest
+            or clocks
+            or list(parts.values())
+        )
+    if len(rest) > 1:
+        raise InvalidInputError(
+            f"several columns look like time ({listing(table.header[k] for k in rest)}); name one with time_dim="
+        )
+    times = column_times(table, rest[0], dayfirst) if rest else _from_parts(table, parts)
+    if rest and rest[0] in clocks:  # with no date, the clock starts again at midnight
+        times = times + 86400 * np.cumsum(np.diff(times, prepend=times[0]) < -43200)
+    if times.dtype.kind == "M" and (times == times.astype("M8[D]")).all():
+        within = [column_times(table, k, dayfirst) for k in clocks[:1]]
+        within = within or [
+            _filled(table, parts[part]) * unit
+            for part, unit in _SECONDS.items()
+            if {"hour", part} <= parts.keys()
+        ]
+        times = times + np.round(1e6 * sum(within, np.zeros(len(times)))).astype("m8[us]")
+    return times
+
+
+def _filled(table: Table, column: int) -> np.ndarray:
+    values = table.numbers([column])[:, 0]
+    _require(table, column, ~np.isnan(values))
+    return values
+
+
+def _require(table: Table, column: int, valid: Any) -> None:
+    if not np.all(valid):
+        raise InvalidInputError(
+            f"{table.place(int(np.argmin(valid)), column)} is no date or time; write it like 2024-01-31 13:00, "
+            "remove the line, or name another column with time_dim="
+        )
+
+
+def _from_parts(table: Table, parts: dict[str, int]) -> np.ndarray:
+    import pandas
+
+    year = _filled(table, parts["year"])
+    if table.kind(parts["month"]) == "text":
+        names = pandas.Series(table.texts(parts["month"])).str[:3]
+        month = pandas.to_datetime(names, format="%b", errors="coerce").dt.month.to_numpy()
+    else:
+        month = _filled(table, parts["month"])
+    _require(table, parts["month"], np.isin(month, range(1, 13)))
+    year = np.where(year < 100, year + np.where(year < 50, 2000, 1900), year)
+    months = (12 * (year - 1970) + month - 1).astype(int).astype("M8[M]")
+    days = months.astype("M8[D]") + (
+        _filled(table, parts["day"]).astype(int) - 1 if "day" in parts else 0
+    )
+    _require(table, parts.get("day", 0), days.astype("M8[M]") == months)
+    return days.astype("M8[us]")
+
+
+def column_times(table: Table, column: int, dayfirst: bool | None) -> np.ndarray:
+    """One column as dates, in UTC if it gives zones, or as numbers; a time of day is in seconds."""
+    import pandas
+
+    texts = table.texts(column)
+    if table.kind(column) == "number":
+        return _numbered(_filled(table, column), texts, table.keys[column])
+    if _CLOCK.fullmatch(texts[0]):
+        clocks = [_CLOCK.fullmatch(text) for text in texts]
+        _require(table, column, [clock is not None for clock in clocks])
+        return np.array([_seconds(*clock.groups()) for clock in clocks if clock])
+    _require(table, column, [DATE.fullmatch(text) is not None for text in texts])
+    series = pandas.Series(_year_first(table, column, texts, dayfirst))
+    midnight = series.str.contains(r"[T ]24:00")
+    series = series.str.replace(r"([T ])24:00", r"\g<1>00:00", regex=True)
+    times = np.full(len(texts), "NaT", dtype="M8[us]")
+    for form in ("ISO8601", "%b-%y", "%b %y", "mixed"):
+        left = np.isnat(times)
+        parsed = pandas.to_datetime(series[left], format=form, utc=True, errors="coerce")
+        times[left] = parsed.dt.tz_localize(None).to_numpy("M8[us]")
+    _require(table, column, ~np.isnat(times))
+    return times + midnight.to_numpy(int).astype("m8[D]")
+
+
+def _seconds(hour: str, minute: str, second: str | None, half: str | None) -> float:
+    hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
+    return 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", "."))
+
+
+def _numbered(values: np.ndarray, texts: list[str], key: str) -> np.ndarray:
+    """Numbers stay numbers, unless they are dates like 20240131 or a spreadsheet's count of days."""
+    import pandas
+
+    form = _COMPACT.get(len(texts[0]))
+    if form and all(
+        len(text) == len(texts[0]) and text.isdigit() and "18" <= text[:2] <= "21" for text in texts
+    ):
+        dates = pandas.to_datetime(texts, format=form, errors="coerce")
+        if not dates.hasnans:
+            return dates.to_numpy("M8[us]")
+    if re.search("date|datum|fecha", key) and values.min() > 10_000 and values.max() < 80_000:
+        return np.datetime64("1899-12-30", "us") + np.round(86400 * values).astype("m8[s]")
+    return values
+
+
+def _year_first(table: Table, column: int, texts: list[str], dayfirst: bool | None) -> list[str]:
+    """Dates like 31/01/2024 rewritten as 2024-01-31, all in the one order that fits them."""
+    local = {row: match for row, text in enumerate(texts) if (match := _LOCAL.fullmatch(text))}
+    if dayfirst is None:
+        telling = [int(m[1]) > 12 for m in local.values() if max(int(m[1]), int(m[3])) > 12]
+        doubtful = [row for row, m in local.items() if int(m[1]) != int(m[3]) and m[2] != "."]
+        if doubtful and not telling:
+            raise InvalidInputError(
+                f"{table.place(doubtful[0], column)} may have the day or the month first; say which with "
+                "dayfirst=True or dayfirst=False"
+            )
+        dayfirst = telling[0] if telling else True
+    texts = list(texts)
+    for row, match in local.items():
+        day, month = map(int, match.group(1, 3) if dayfirst else match.group(3, 1))
+        if month > 12:
+            raise InvalidInputError(
+                f"{table.place(row, column)} is no date with the {'day' if dayfirst else 'month'} first; "
+                "write all dates in one order, and give it with dayfirst="
+            )
+        year = int(match[4]) + (0 if len(match[4]) == 4 else 2000 if int(match[4]) < 50 else 1900)
+        texts[row] = f"{year:04}-{month:02}-{day:02}{match[5]}"
+    return texts

@@ -1,0 +1,1 @@
+"""A criterion as a function of the chosen candidates."""

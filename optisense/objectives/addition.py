@@ -1,0 +1,183 @@
+"""The exact best candidate to add to a set, found without evaluating most of them.
+
+Greedy selection and exchanges are both made of this one step. Cheap lower bounds order the candidates,
+the most promising are evaluated exactly, and the tangent at the best so far rules out more.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._rows import top
+from ..engines.base import Engine
+from ..information import Information
+from ..linalg.cholesky import Cholesky
+from ..linalg.threads import blockwise
+from .matrix import Objective
+
+# Evaluating about this many matrix entries costs as much as the bookkeeping of one more round.
+_ROUND_ENTRIES = 2000
+_SAMPLE = 24
+# A ridge that moves the leader's value by less than this share cannot hide a better candidate.
+_RIDGE_ERROR = 1e-7
+
+
+def best_addition(
+    objective: Objective,
+    chosen: np.ndarray,
+    rows: np.ndarray,
+    chol: Cholesky | None = None,
+    upper_bound: float = np.inf,
+    costs: np.ndarray | None = None,
+) -> int | None:
+    """The one of `rows` that lowers the criterion most when added to `chosen`, whose information is `chol`.
+
+    While no addition gives a finite value, it is the one that raises the rank most, and among those the
+    product of the non-zero eigenvalues. None if no addition gets below `upper_bound`. With `costs` for all
+    candidates, it is the one that gains most per unit of cost.
+    """
+    if not len(rows):
+        return None
+    chol = chol or objective.cholesky(chosen)
+    information, engine = objective.information.given(chosen), objective.engine
+    if costs is not None:
+        guide = objective.guide(chol)
+        return lowest_after_adding(
+            guide, information, objective.regular(chol, guide), rows, np.inf, costs
+        )
+    if (
+        not len(chosen)
+        and not len(objective.prior)
+        and (values := engine.singles(information)) is not None
+    ):
+        first = rows[values[rows].argmin()]
+        if not objective.cholesky(first[None]).singular:
+            return int(first) if values[first] < upper_bound else None
+    guide = objective.guide(chol) if upper_bound == np.inf else engine
+    regular = objective.regular(chol, guide)
+    row = lowest_after_adding(guide, information, regular, rows, upper_bound)
+    if row is None or regular is chol:
+        return row
+
+    # A ridge stood in for the missing rank. It lowers every value, and a poor candidate's most.
+    def without_ridge(row: int) -> float:
+        return engine.value(objective.cholesky(np.append(chosen, row)))
+
+    value = without_ridge(row)
+    if min(value, upper_bound) == np.inf:
+        return row
+    regular = objective.regular(chol)
+    if type(guide) is type(engine):
+        lower_bound = values_after_adding(engine, information, regular, np.array([row]))[0]
+        if value < np.inf and value - lower_bound <= _RIDGE_ERROR * engine.unit(value, chol.size):
+            return row
+    better = lowest_after_adding(
+        engine, information, regular, rows, min(value, upper_bound), without_ridge=without_ridge
+    )
+    return row if better is None and value <= upper_bound else better
+
+
+def values_after_adding(
+    engine: Engine, information: Information, chol: Cholesky, rows: np.ndarray
+) -> np.ndarray:
+    """The exact criterion at ``M + M_i`` for each of `rows`."""
+    return blockwise(
+        lambda block: engine.added(chol, information.factors(rows[block])),
+        len(rows),
+        engine.effort(information.depth, information.size),
+        parallel=engine.threadsafe,
+    )
+
+
+def lowest_after_adding(
+    engine: Engine,
+    information: Information,
+    chol: Cholesky,
+    rows: np.ndarray,
+    upper_bound: float,
+    costs: np.ndarray | None = None,
+    without_ridge: Callable[[int], float] | None = None,
+) -> int | None:
+    """The one of `rows` with the lowest criterion at ``M + M_i``, or None if that is above `upper_bound`.
+
+    If `chol` has a ridge, its values are only floors, and `without_ridge` gives a row's true value.
+    """
+    present = 0.0 if costs is None else engine.value(chol)
+
+    def rated(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return values if costs is None else (values - present) / costs[rows]
+
+    def evaluated(rows: np.ndarray) -> np.ndarray:
+        values = values_after_adding(engine, information, chol, rows)
+        return (
+            _confirmed(values, rows, upper_bound, without_ridge)
+            if without_ridge
+            else rated(values, rows)
+        )
+
+    batch = max(4, _ROUND_ENTRIES // engine.effort(information.depth, information.size))
+    if not engine.convex or len(rows) <= 2 * batch:
+        values = evaluated(rows)
+        return int(rows[values.argmin()]) if values.min() <= upper_bound else None
+
+    def some() -> np.ndarray | None:  # gathering most of the rows costs more than pricing them all
+        return None if 2 * len(rows) > information.count else rows
+
+    def among(lower_bounds: np.ndarray) -> np.ndarray:
+        return rated(lower_bounds[rows] if some() is None else lower_bounds, rows)
+
+    lower_bounds = among(engine.screen(chol, information, some()))
+    best, places = None, ["mean", "leader"]
+
+    def prune() -> None:
+        nonlocal rows, lower_bounds
+        alive = np.flatnonzero(
+            lower_bounds <= upper_bound + 1e-10 * engine.unit(upper_bound, chol.size)
+        )
+        rows, lower_bounds = rows[alive], lower_bounds[alive]
+
+    if upper_bound < np.inf:
+        prune()
+    while len(rows):
+        tried = (
+            np.sort(top(-lower_bounds, batch)) if len(rows) > 2 * batch else np.arange(len(rows))
+        )
+        values = evaluated(rows[tried])
+        leader, value = int(rows[tried[values.argmin()]]), values.min()
+        if value < upper_bound or (value == upper_bound and (best is None or leader < best)):
+            best, upper_bound = leader, value
+        lower_bounds[tried] = np.nan  # which no comparison keeps
+        prune()
+        # A tangent costs about as much as `size` evaluations. They go on for as long as they repay that. One is
+        # taken at the leader, and one at the mean of the rest, which the leader may not resemble.
+        for place in list(places) if value < np.inf else ():
+            if (before := len(rows)) <= 2 * batch + 2 * chol.size:
+                break
+            sample = np.array([leader]) if place == "leader" else rows[:: max(1, before // _SAMPLE)]
+            added = information.factors(sample).reshape(-1, chol.size) / np.sqrt(len(sample))
+            there = Cholesky(
+                Cholesky.of_rows(np.vstack([chol.R, added]), np.sqrt(chol.matrix.diagonal())).R
+            )
+            lower_bounds = np.maximum(
+                lower_bounds, among(engine.cut(there).after_adding(chol, information, some()))
+            )
+            prune()
+            if before - len(rows) <= chol.size:
+                places.remove(place)
+        batch *= 3
+    return best
+
+
+def _confirmed(
+    lower_bounds: np.ndarray, rows: np.ndarray, upper_bound: float, value_of: Callable[[int], float]
+) -> np.ndarray:
+    """The true values of the `rows` whose `lower_bounds` leave them a chance to be lowest; infinite for the rest."""
+    values = np.full(len(rows), np.inf)
+    for i in np.argsort(lower_bounds, kind="stable"):
+        if lower_bounds[i] > upper_bound:
+            break
+        values[i] = value_of(rows[i])
+        upper_bound = min(upper_bound, values[i])
+    return values

@@ -1,0 +1,1 @@
+"""The designs that may be chosen: subsets, densities and paths."""
