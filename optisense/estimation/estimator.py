@@ -19,14 +19,17 @@ from .tracking import Tracker, filters
 
 
 class Estimate:
-    """What `Design.estimate` gives. With an estimate for each row of readings, every array has the rows first.
+    """What `Design.estimate` gives.
+
+    With an estimate for each row of readings, every array has the rows first.
 
     Attributes:
         value: The unknowns, in the coordinates of ``design.information``.
         covariance: That of the error of `value`, given the readings that were present.
         std: The roots of its diagonal.
-        field: The state at the nodes of a mesh, on the grid of a `PODROM` with NaN in its masked cells, or in
-            the full states of a reduced model. None for parameters, and where `value` is the state itself.
+        field: The state at the nodes of a mesh, on the grid of a `PODROM` with NaN in its masked
+            cells, or in the full states of a reduced model. None for parameters, and where `value`
+            is the state itself.
         field_std: The standard deviation of `field`.
     """
 
@@ -92,14 +95,17 @@ def estimate(
 
     Args:
         design: The layout that took the readings.
-        readings: Shaped ``(times, sensors)``, with the components of vector sensors last. NaN marks a gap.
-        times: Of the rows. A state in continuous time needs them; for parameters the default is ``system.times``.
-        prior_mean: Where the problem's prior is centred. By default the nominal parameters, the system's own
-            initial state, the mean of a `PODROM`, or zero.
+        readings: Shaped ``(times, sensors)``, with the components of vector sensors last. NaN marks
+            a gap.
+        times: Of the rows. A state in continuous time needs them; for parameters the default is
+            ``system.times``.
+        prior_mean: Where the problem's prior is centred. By default the nominal parameters, the
+            system's own initial state, the mean of a `PODROM`, or zero.
         start: Where a nonlinear fit starts; by default the nominal parameters.
-        initial_estimate: A Kalman filter's estimate at time 0, before any reading, with the same default.
-        initial_covariance: That of its error: a matrix, its diagonal or a number. By default the plant's stationary
-            covariance, or a very large one if it has none.
+        initial_estimate: A Kalman filter's estimate at time 0, before any reading, with the same
+            default.
+        initial_covariance: That of its error: a matrix, its diagonal or a number. By default the
+            plant's stationary covariance, or a very large one if it has none.
     """
     layout, readings = Layout(design, "estimate"), numbers(readings)
     if prior_mean is not None and layout.problem.prior is None:
@@ -191,8 +197,8 @@ def _tracked(
     if len(tracker.prior):
         if prior_mean is None:
             raise InvalidInputError(
-                "a KalmanTrace prior stands for other sensors that read at every step; give the state that they "
-                f"indicate as prior_mean=, shaped ({len(table)}, {size}), or use "
+                "a KalmanTrace prior stands for other sensors that read at every step; give the "
+                f"state that they indicate as prior_mean=, shaped ({len(table)}, {size}), or use "
                 "design.problem.replace(prior=None).evaluate(design)"
             )
         known = frame.departure(prior_mean, "prior_mean", len(table)) @ tracker.prior.T

@@ -13,7 +13,8 @@ from ..engines.kalman import Filter
 def propagate(F: np.ndarray, start: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     """``x[k+1] = F x[k] + inputs[k]`` from ``x[0] = start``, for inputs shaped ``(steps, ..., n)``.
 
-    With a filter's `loop` as `F`, and its gain times the readings as `inputs`, these are its estimates.
+    With a filter's `loop` as `F`, and its gain times the readings as `inputs`, these are its
+    estimates.
     """
     path = np.empty((len(inputs) + 1, *inputs.shape[1:]))
     path[0] = start
@@ -27,8 +28,8 @@ def discretise(
 ) -> tuple[np.ndarray, np.ndarray]:
     """``exp(F dt)`` and the integral of ``exp(F s) Q exp(G' s)`` from 0 to `dt`.
 
-    A short step by Taylor series is doubled until it spans `dt`. Van Loan's formula would need ``exp(-F dt)``,
-    which overflows for a stiff system.
+    A short step by Taylor series is doubled until it spans `dt`. Van Loan's formula would need
+    ``exp(-F dt)``, which overflows for a stiff system.
     """
     from scipy.linalg import expm
 
@@ -48,7 +49,10 @@ def discretise(
 def factorise(
     covariance: np.ndarray, variances: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`L` with ``L L' = covariance``, and a left inverse. What is negligible beside `variances` is left out."""
+    """`L` with ``L L' = covariance``, and a left inverse.
+
+    What is negligible beside `variances` is left out.
+    """
     scale = np.sqrt((covariance.diagonal() if variances is None else variances).clip(0))
     scale = np.maximum(scale, 1e-7 * scale.max() or 1.0)
     levels, axes = np.linalg.eigh(covariance / scale / scale[:, None])
@@ -60,8 +64,8 @@ def factorise(
 class Sampled:
     """``x[k+1] = plant x[k] + drive u[k]`` and ``e[k+1] = loop e[k] + shared u[k] + own v[k]``.
 
-    `e` is the state less its estimate, with the steady `covariance`, and `u` and `v` are standard normal. The
-    first equation does not depend on the sensors.
+    `e` is the state less its estimate, with the steady `covariance`, and `u` and `v` are standard
+    normal. The first equation does not depend on the sensors.
     """
 
     plant: np.ndarray

@@ -17,7 +17,8 @@ _SETTLED = 0.01  # a step of this many standard deviations no longer matters
 class LinearFit:
     """The least-squares solution of ``jacobian x = readings`` and ``prior x = known``.
 
-    `prior` is the factor of the prior information, so `known` has unit noise. A last axis counts separate fits.
+    `prior` is the factor of the prior information, so `known` has unit noise. A last axis counts
+    separate fits.
     """
 
     def __init__(self, layout: Layout, jacobian: np.ndarray, noise: Noise, where: str = "") -> None:
@@ -34,8 +35,8 @@ class LinearFit:
         chol = Cholesky(R)
         if Cholesky.of_rows(R, objective.scale).singular:
             raise InvalidInputError(
-                f"the information in the readings is singular{where}, so they do not determine all {size} unknowns; "
-                + remedy
+                f"the information in the readings is singular{where}, so they do not determine all "
+                f"{size} unknowns; " + remedy
             )
         self.spread = chol.inverse
         self.covariance = self.spread @ self.spread.T
@@ -52,7 +53,10 @@ class LinearFit:
 
 
 class NonlinearFit:
-    """The same for ``response(x) = readings``. `nominal` is the linear fit at the nominal parameters."""
+    """The same for ``response(x) = readings``.
+
+    `nominal` is the linear fit at the nominal parameters.
+    """
 
     def __init__(
         self,
@@ -77,7 +81,8 @@ class NonlinearFit:
         nominal, refusals = self.nominal, []
         first = nominal.stacked(*self._misfit(start))[:, 0]
         signal = np.linalg.norm(nominal.stacked(self.readings[..., None], self.known[:, None]))
-        # The search sees a unit misfit and unit curvature, so the units of the problem do not matter.
+        # The search sees a unit misfit and unit curvature, so the units of the problem do not
+        # matter.
         unit, x = float(np.linalg.norm(first)), start
 
         def point(z: np.ndarray) -> np.ndarray:
@@ -108,7 +113,8 @@ class NonlinearFit:
             final = LinearFit(nominal.layout, self.jacobian(x), nominal.noise)
         except InvalidInputError as error:
             raise InvalidInputError(
-                f"the fit did not converge: it reached {_shown(x)}, where the readings do not determine theta; {remedy}"
+                f"the fit did not converge: it reached {_shown(x)}, where the readings do not "
+                f"determine theta; {remedy}"
             ) from error
         misfit = self._misfit(x)
         slack = (
@@ -118,12 +124,16 @@ class NonlinearFit:
         )
         if not np.linalg.norm(final.step(*misfit)) <= slack:
             raise InvalidInputError(
-                f"the fit did not converge: it stopped at {_shown(x)}{''.join(refusals[-1:])}; {remedy}"
+                f"the fit did not converge: it stopped at {_shown(x)}{''.join(refusals[-1:])}; "
+                f"{remedy}"
             )
         return x, final.covariance
 
     def refine(self, x: np.ndarray, fallback: np.ndarray) -> np.ndarray:
-        """Gauss-Newton steps from `x` with the nominal Jacobian; if they stall, `solve` from `fallback`."""
+        """Gauss-Newton steps from `x` with the nominal Jacobian.
+
+        If they stall, this is `solve` from `fallback`.
+        """
         last = np.inf
         while True:
             try:

@@ -14,7 +14,7 @@ __all__ = ["CorrelatedInformation", "Information", "information_of"]
 
 
 def information_of(factors: np.ndarray | ProductFactors, variance: np.ndarray) -> Information:
-    """The information of candidates with these noise-free factors, and a noise variance each or per component."""
+    """The information of noise-free `factors`, with a variance per candidate or component."""
     signals = factors.rows if isinstance(factors, ProductFactors) else factors
     if (variance != 1).any():
         gain = variance.reshape(len(signals), -1, 1) ** -0.5

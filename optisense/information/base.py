@@ -14,8 +14,8 @@ from ..linalg.threads import blockwise
 class Information(ABC):
     """Candidate `i` contributes ``M_i = Z_i' Z_i``, with `Z_i` shaped ``(depth, size)``.
 
-    Candidates are numbered ``0 .. count - 1`` here; these numbers are called rows, to tell them from the
-    user's indices. ``rows=None`` stands for all of them.
+    Candidates are numbered ``0 .. count - 1`` here; these numbers are called rows, to tell them
+    from the user's indices. ``rows=None`` stands for all of them.
     """
 
     count: int
@@ -67,7 +67,7 @@ class Information(ABC):
 
 
 def weighted_triangle(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A triangular factor of ``rows' diag(weights) rows``, in blocks so that no large copy is made."""
+    """A triangular factor of ``rows' diag(weights) rows``, in blocks to avoid a large copy."""
     size = rows.shape[1]
     step = max(4 * size, 4096)
     blocks = [slice(start, start + step) for start in range(0, len(rows), step)]

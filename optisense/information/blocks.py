@@ -15,7 +15,10 @@ from .base import Information
 
 
 class BlockInformation(Information):
-    """Block-diagonal `M_i`, with one block from each of `parts`. The zeros are neither stored nor priced."""
+    """Block-diagonal `M_i`, with one block from each of `parts`.
+
+    The zeros are not stored, and take no part in the sensitivities.
+    """
 
     def __init__(self, parts: Sequence[Information]) -> None:
         self.parts, self._spans = parts, spans_of([part.size for part in parts])

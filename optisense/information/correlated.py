@@ -18,17 +18,19 @@ Covariance = Callable[
     [np.ndarray, np.ndarray], np.ndarray
 ]  # the entries for two arrays of sites, broadcast
 
-# A sensor whose noise the others explain up to this share has none of its own: the rest is round-off.
+# A sensor whose noise the others explain up to this share has none of its own: the rest is
+# round-off.
 _EXPLAINED = 1e-12
 _INDEFINITE = 1e-7
 _CACHED_ENTRIES = 1 << 22
 
 
 class CorrelatedInformation(Information):
-    """``M(S) = sum_t Z_St' R_SS^-1 Z_St``, where `Z_St` holds row `t` of the factors of the sensors in `S`.
+    """``M(S) = sum_t Z_St' R_SS^-1 Z_St``, with row `t` of the factors of `S` in `Z_St`.
 
-    Row `t` must be the same reading for all candidates. `stack`, `joint` and `given` are exact, whereas
-    `factors`, `sensitivity` and `total` take each candidate on its own, and only guide a search.
+    Row `t` must be the same reading for all candidates. `stack`, `joint` and `given` are exact,
+    whereas `factors`, `sensitivity` and `total` take each candidate on its own, and only guide a
+    search.
 
     Args:
         factors: The noise-free factors, for one stage after another. Stages are independent.
@@ -77,15 +79,16 @@ class CorrelatedInformation(Information):
             left = np.abs(correlation[np.ix_(rest, rest)] - shares.T @ shares).max(axis=1)
             if left.max() > _INDEFINITE:
                 raise InvalidInputError(
-                    f"noise_covariance is not positive semidefinite on the candidates {self._listing(rows)}; "
-                    "use a valid kernel, such as exp(-distance / length)"
+                    "noise_covariance is not positive semidefinite on the candidates "
+                    f"{self._listing(rows)}; use a valid kernel, such as exp(-distance / length)"
                 )
             exact = ~self._repeats(self._signals[rows[rest]] - shares.T @ white, rows)
             if exact.any():
                 raise InvalidInputError(
-                    f"noise_covariance is singular on the candidates {self._listing(rows)}: the noise of "
-                    f"{self._listing(rows[rest[exact][:1]])} follows from the others' but its signal does not, so the "
-                    "information would be infinite; give each sensor some noise of its own with noise_variance="
+                    f"noise_covariance is singular on the candidates {self._listing(rows)}: the "
+                    f"noise of {self._listing(rows[rest[exact][:1]])} follows from the others' but "
+                    "its signal does not, so the information would be infinite; give each sensor "
+                    "some noise of its own with noise_variance="
                 )
         return self._expanded(white).reshape(-1, self.size)
 
@@ -114,7 +117,10 @@ class CorrelatedInformation(Information):
         return entries if width == self.count else entries * (first // width == second // width)
 
     def _column(self, row: int) -> np.ndarray:
-        """The correlation of one candidate with all. A search asks for the same few again and again."""
+        """The correlation of one candidate with all.
+
+        A search asks for the same few again and again.
+        """
         if (column := self._columns.get(row)) is None:
             if len(self._columns) * self.count > _CACHED_ENTRIES:
                 self._columns.clear()
@@ -122,7 +128,7 @@ class CorrelatedInformation(Information):
         return column
 
     def _repeats(self, residuals: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Which residual signals vanish beside the signals of `rows`, each unknown in its own units."""
+        """Which residual signals vanish beside those of `rows`, each unknown in its own units."""
         sizes = np.abs(self._expanded(self._signals[rows])).max(axis=(0, 1))
         return (np.abs(self._expanded(residuals)) <= 10 * _EXPLAINED**0.5 * sizes).all(axis=(1, 2))
 
@@ -140,9 +146,10 @@ class CorrelatedInformation(Information):
 
 
 class _Conditional(Information):
-    """What is new in each candidate's reading once the chosen ones are known, over the noise that is new in it.
+    """What is new in each candidate's reading given the chosen ones, over its new noise.
 
-    A candidate with a new signal and no new noise looks very good here, and `stack` refuses a design that has it.
+    A candidate with a new signal and no new noise looks very good here, and `stack` refuses a
+    design that has it.
     """
 
     def __init__(self, whole: CorrelatedInformation, chosen: np.ndarray) -> None:
@@ -182,6 +189,9 @@ class _Conditional(Information):
 
 
 def _whitening(correlation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sensors that have noise of their own, by pivoted Cholesky, and the matrix that makes theirs white."""
+    """The sensors that have noise of their own, and the matrix that makes theirs white.
+
+    They are found by a pivoted Cholesky factorisation, whose pivots LAPACK numbers from 1.
+    """
     factor, order, rank, _ = lapack().dpstrf(correlation, tol=_EXPLAINED, lower=1)
     return order[:rank] - 1, lapack().dtrtri(np.tril(factor[:rank, :rank]), lower=1)[0]

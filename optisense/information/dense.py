@@ -12,7 +12,10 @@ from .base import Information, quadratic_forms, weighted_triangle
 
 
 class DenseInformation(Information):
-    """Factors given as an array shaped ``(count, depth, size)``. Deep ones are made square if `compress`."""
+    """Factors given as an array shaped ``(count, depth, size)``.
+
+    Deep ones are made square if `compress`.
+    """
 
     def __init__(self, Z: np.ndarray, compress: bool = True) -> None:
         if compress and Z.shape[1] > Z.shape[2]:
@@ -42,7 +45,7 @@ class DenseInformation(Information):
 
     @cached_property
     def _packed(self) -> np.ndarray:
-        """The upper triangles of all `M_i`; used only where they take no more room than the factors."""
+        """The upper triangles of all `M_i`; used only if they are no larger than the factors."""
         entries = packing(self.size)[0]
         packed = np.empty((self.count, len(entries)))
         step = max(1, (1 << 18) // self.size**2)

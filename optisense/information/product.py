@@ -17,7 +17,10 @@ _MAX_OVERLAP = 2.0
 
 
 class ProductInformation(Information):
-    """Factors ``Z_i = [c_i T_1; ...; c_i T_k]``. Only the rows `c_i` and the basis `T_j` are stored."""
+    """Factors ``Z_i = [c_i T_1; ...; c_i T_k]``.
+
+    Only the rows `c_i` and the basis `T_j` are stored.
+    """
 
     def __init__(self, rows: np.ndarray, basis: np.ndarray, modes: Modes | None) -> None:
         self.count = len(rows)
@@ -39,7 +42,10 @@ class ProductInformation(Information):
         return (weighted_triangle(self._rows, weights) @ self._basis).reshape(-1, self.size)
 
     def logdet_upper_bounds(self, chol: Cholesky, rows: np.ndarray | None) -> np.ndarray | None:
-        """Hadamard's inequality in modal coordinates, where lightly damped Gramians are nearly diagonal."""
+        """Hadamard's inequality, ``det M <= prod_j M_jj``, in modal coordinates.
+
+        Lightly damped Gramians are nearly diagonal there, so the bound is tight.
+        """
         if self._modes is None or self._modes.log_overlap < -_MAX_OVERLAP:
             return None
         return (
@@ -59,7 +65,7 @@ class ProductInformation(Information):
         )
 
     def _modal_logdets(self, present: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
-        """``sum_j log(present_j + gain_j |c_i v_j|^2)`` over all modes, in the user's coordinates."""
+        """``sum_j log(present_j + gain_j |c_i v_j|^2)`` over modes, in the user's coordinates."""
         assert self._modes is not None
         (energies, peaks), counts = self._energies, self._modes.counts
         present = np.clip(present / peaks, 1e-35, None)[:, None]

@@ -1,7 +1,7 @@
 """The few directions that a large sparse system's response takes, by the low-rank ADI iteration.
 
-Modes that do not decay are split off first. What is orthogonal to them evolves on its own and is stable, so it
-has a Gramian ``Z Z'``, and each sparse factorisation adds a block of columns to `Z`.
+Modes that do not decay are split off first. What is orthogonal to them evolves on its own and is
+stable, so it has a Gramian ``Z Z'``, and each sparse factorisation adds a block of columns to `Z`.
 """
 
 from __future__ import annotations
@@ -48,7 +48,7 @@ class Response:
 def response(
     pencil: Pencil, lasting: np.ndarray, starts: np.ndarray, tolerance: float, most: int
 ) -> Response:
-    """Follow the columns of `starts` until `tolerance` of them is left, and keep up to `most` directions."""
+    """Follow `starts` until `tolerance` of them is left, and keep up to `most` directions."""
     walk, count = _Walk(pencil, lasting, starts), lasting.shape[1]
     blocks = [starts[:, :0]]
     while (
@@ -65,14 +65,18 @@ def response(
     F[count:, :count] = 0.0
     F[:count, :count] = _snapped(pencil, F[:count, :count])
     size = len(F)
-    # Without dissipation the weakest directions can project to a growth that the system does not have.
+    # Without dissipation the weakest directions can project to a growth that the system does not
+    # have.
     while size > count and pencil.growth(np.linalg.eigvals(F[count:size, count:size])).max() >= 0:
         size -= 1 + (size - count) // 40
     return Response(basis[:, :size], F[:size, :size], count, values**2, min(walk.left, 1.0) ** 2)
 
 
 def lasting_modes(pencil: Pencil, rng: np.random.Generator) -> np.ndarray:
-    """An orthonormal basis of the modes that do not decay: they are what the iteration leaves of a random state."""
+    """An orthonormal basis of the modes that do not decay.
+
+    They are what the iteration leaves of a random state.
+    """
     found = np.empty((pencil.size, 0))
     while not pencil.dissipative and found.shape[1] < pencil.size:
         walk, before = _Walk(pencil, found, rng.standard_normal((pencil.size, 2))), found.shape[1]
@@ -91,14 +95,17 @@ def lasting_modes(pencil: Pencil, rng: np.random.Generator) -> np.ndarray:
         if found.shape[1] > _MAX_LASTING:
             hint = "" if pencil.discrete else ", the sign of A, and whether dt= was forgotten"
             raise InvalidInputError(
-                f"over {_MAX_LASTING} modes do not decay, so no small model can stand for this one; "
-                f"check the coefficients{hint}"
+                f"over {_MAX_LASTING} modes do not decay, so no small model can stand for this "
+                f"one; check the coefficients{hint}"
             )
     return found
 
 
 class _Walk:
-    """The iteration. Each step passes the remainder `W` through an all-pass filter that cancels one pole."""
+    """The iteration.
+
+    Each step passes the remainder `W` through an all-pass filter that cancels one pole.
+    """
 
     def __init__(self, pencil: Pencil, lasting: np.ndarray, starts: np.ndarray) -> None:
         self.pencil, self.lasting = pencil, lasting
@@ -113,7 +120,7 @@ class _Walk:
         return self.pencil.norm(self.W) / self.whole
 
     def next_pole(self) -> tuple[complex, complex | None]:
-        """The Ritz value that removes most of the remainder, and one that does not decay, if there is any."""
+        """The Ritz value that removes most of the remainder, and any that does not decay."""
         pencil = self.pencil
         X = np.hstack([self.W, self.recent])
         X /= np.maximum(np.linalg.norm(X, axis=0), 1e-300)

@@ -1,4 +1,4 @@
-"""Information matrices held as triangular factors, which keep twice the digits of the matrix itself."""
+"""Information matrices held as Cholesky factors, which keep twice the digits of the matrix."""
 
 from __future__ import annotations
 
@@ -9,9 +9,11 @@ import numpy as np
 
 EPS = float(np.finfo(float).eps)
 
-# A factor's inverse has about six correct digits at this condition number. Beyond it the matrix is singular.
+# A factor's inverse has about six correct digits at this condition number. Beyond it the matrix is
+# singular.
 _SINGULAR = 1e10
-# Up to this condition number of the factor, Cholesky on the formed matrix keeps ten digits. QR keeps the rest.
+# Up to this condition number of the factor, Cholesky on the formed matrix keeps ten digits. QR
+# keeps the rest.
 _CHOLESKY = 1e3
 # The same switch for I + Y'Y, in terms of the sum of squares of Y.
 MODERATE = 1e6
@@ -19,14 +21,17 @@ MODERATE = 1e6
 
 @cache
 def lapack() -> Any:
-    """SciPy's bare LAPACK routines, which cost a tenth of the checked wrappers on small matrices."""
+    """SciPy's bare LAPACK routines: a tenth of the checked wrappers' time on small matrices."""
     from scipy.linalg import lapack
 
     return lapack
 
 
 class Cholesky:
-    """The upper triangular `R` with ``M = R'R``. `inverse` is ``R^-1``; use it only if not `singular`."""
+    """The upper triangular `R` with ``M = R'R``.
+
+    `inverse` is ``R^-1``; use it only if not `singular`.
+    """
 
     def __init__(self, R: np.ndarray, singular: bool = False) -> None:
         self.R = R
@@ -35,7 +40,10 @@ class Cholesky:
 
     @classmethod
     def of_rows(cls, rows: np.ndarray, scale: np.ndarray) -> Cholesky:
-        """The root of ``rows' rows``. Conditioning is judged with each column in units of `scale`."""
+        """The Cholesky factor of ``rows' rows``.
+
+        Conditioning is judged with each column in units of `scale`.
+        """
         if len(rows) >= rows.shape[1]:
             R, failed = lapack().dpotrf(rows.T @ rows)
             if not failed and (chol := cls(R)).condition(scale) < _CHOLESKY:
@@ -46,7 +54,7 @@ class Cholesky:
 
     @classmethod
     def of_matrix(cls, matrix: np.ndarray) -> Cholesky:
-        """The root of a matrix that was formed already, so that only half of the digits are left."""
+        """The Cholesky factor of a matrix already formed, which has lost half of its digits."""
         rows = rows_of(matrix)
         return cls(triangle(rows), singular=len(rows) < len(matrix))
 
@@ -63,7 +71,7 @@ class Cholesky:
         return 2 * float(np.log(np.abs(self.R.diagonal())).sum())
 
     def condition(self, scale: np.ndarray) -> float:
-        """The condition number, in the Frobenius norm, of `R` with its columns divided by `scale`."""
+        """The Frobenius condition number of `R` with its columns divided by `scale`."""
         pivots = np.abs(self.R.diagonal()) / scale
         if not pivots.min() > EPS * pivots.max():
             return np.inf
@@ -133,7 +141,7 @@ def unit_plus_gram_choleskys(Y: np.ndarray, moderate: float = MODERATE) -> np.nd
 
 
 def padded(G: np.ndarray) -> np.ndarray:
-    """`G` with its diagonal raised by the round-off of a quadratic form, so that prices err upwards."""
+    """`G` with its diagonal raised by a quadratic form's round-off, so sensitivities err high."""
     G = G.copy()
     G.flat[:: len(G) + 1] += 4 * len(G) * EPS * np.abs(G.diagonal())
     return G

@@ -1,8 +1,9 @@
 """Thin factors of observability Gramians, with no Lyapunov solve per sensor.
 
-The powers of `A` span at most `r` dimensions, so ``sum_k (A')^k X A^k = sum_j T_j' X T_j`` for all `X`,
-with at most `r` matrices `T_j`. The Gramian of a row `c` then has the factor ``[c T_1; ...; c T_k]``.
-Each function here returns ``rows @ T_j`` for all `j`, shaped ``(k, len(rows), r)``.
+The powers of `A` span at most `r` dimensions, so ``sum_k (A')^k X A^k = sum_j T_j' X T_j`` for all
+`X`, with at most `r` matrices `T_j`. The Gramian of a row `c` then has the factor
+``[c T_1; ...; c T_k]``. Each function here returns ``rows @ T_j`` for all `j`, shaped
+``(k, len(rows), r)``.
 """
 
 from __future__ import annotations
@@ -21,9 +22,10 @@ _NEGLIGIBLE = 1e-15
 class Modes:
     """Eigenvectors `V` in which a row's Gramian is ``conj(d)[:, None] * K * d``, with ``d = c V``.
 
-    Real modes come first; then one vector of each conjugate pair, where `counts` is 2. `gains` is the
-    diagonal of `K`: the energy of a mode that starts with the reading 1. Over all modes, `log_volume`
-    is ``log |det V|^2``, and `log_overlap` is ``log det K`` once `K` is scaled to a unit diagonal.
+    Real modes come first; then one vector of each conjugate pair, where `counts` is 2. `gains` is
+    the diagonal of `K`: the energy of a mode that starts with the reading 1. Over all modes,
+    `log_volume` is ``log |det V|^2``, and `log_overlap` is ``log det K`` once `K` is scaled to a
+    unit diagonal.
     """
 
     vectors: np.ndarray
@@ -35,7 +37,7 @@ class Modes:
 
 @dataclass(frozen=True)
 class ProductFactors:
-    """Factors ``Z_i = [c_i T_1; ...; c_i T_k]`` of many candidates, left unmultiplied to save memory."""
+    """Factors ``Z_i = [c_i T_1; ...; c_i T_k]``, left unmultiplied to save memory."""
 
     rows: np.ndarray
     basis: np.ndarray
@@ -47,9 +49,10 @@ def infinite_horizon(
 ) -> np.ndarray:
     """Factors over an infinite horizon, for a stable `A` with the eigenvalues `poles`.
 
-    ``T_j = phi_j(A)`` for the orthonormal rational (Takenaka-Malmquist) functions with these poles. By the
-    Cayley-Hamilton theorem the remainder vanishes after one pass, for defective `A` too. Taking the pole
-    that is least damped so far ends the pass early where the Gramians have low numerical rank.
+    ``T_j = phi_j(A)`` for the orthonormal rational (Takenaka-Malmquist) functions with these poles.
+    By the Cayley-Hamilton theorem the remainder vanishes after one pass, for defective `A` too.
+    Taking the pole that is least damped so far ends the pass early where the Gramians have low
+    numerical rank.
     """
     poles = poles[poles.imag >= 0].astype(complex)
     left = np.zeros(len(poles))
@@ -70,19 +73,21 @@ def infinite_horizon(
             mirror = 1 - shift.conjugate() * poles if discrete else poles + shift.conjugate()
             with np.errstate(divide="ignore"):
                 left += np.log(np.abs((poles - shift) / mirror))
-        # After a whole pass the remainder is round-off, unless the eigenvalues themselves were inaccurate.
+        # After a whole pass the remainder is round-off, unless the eigenvalues themselves were
+        # inaccurate.
         if np.isneginf(left).all() and (size <= 1e-9 * reach).all():
             break
     else:
         raise InvalidInputError(
-            "the infinite-horizon Gramian does not converge: A is too close to instability; give horizon="
+            "the infinite-horizon Gramian does not converge: A is too close to instability; give "
+            "horizon="
         )
     factors = np.array(blocks)
     return _compress(factors, len(A)) if len(factors) > len(A) else factors
 
 
 def _discrete_section(A: np.ndarray, pole: complex) -> tuple[list[np.ndarray], np.ndarray]:
-    """The real orthonormal functions of one pole or conjugate pair, and its all-pass factor, at `A`."""
+    """The real orthonormal functions and all-pass factor of a pole or conjugate pair, at `A`."""
     unit, b = np.eye(len(A)), abs(pole) ** 2
     if pole.imag == 0:
         X = np.linalg.inv(unit - pole.real * A)
@@ -126,7 +131,10 @@ def finite_steps(A: np.ndarray, steps: int, rows: np.ndarray) -> np.ndarray:
 
 
 def finite_time(A: np.ndarray, duration: float, rows: np.ndarray) -> np.ndarray:
-    """Factors of ``int_0^duration exp(A't) X exp(At) dt``: Gauss quadrature on a short span, then doubling."""
+    """Factors of ``int_0^duration exp(A't) X exp(At) dt``.
+
+    Gauss quadrature covers a short span, which is then doubled until it reaches `duration`.
+    """
     from scipy.linalg import expm
 
     doublings = max(0, int(np.ceil(np.log2(max(np.linalg.norm(A, 1) * duration, 1.0)))))
@@ -146,7 +154,7 @@ def finite_time(A: np.ndarray, duration: float, rows: np.ndarray) -> np.ndarray:
 
 
 def _compress(factors: np.ndarray, limit: int) -> np.ndarray:
-    """Mix the `T_j` orthogonally into at most `limit` of them, dropping those that are round-off."""
+    """Mix the `T_j` orthogonally into at most `limit`, dropping those that are round-off."""
     flat = factors.reshape(len(factors), -1)
     reach = np.abs(flat).max(axis=0)
     if not reach.max() < 1e150:
@@ -161,9 +169,10 @@ def _compress(factors: np.ndarray, limit: int) -> np.ndarray:
 def modes(
     poles: np.ndarray, vectors: np.ndarray, units: np.ndarray, discrete: bool
 ) -> Modes | None:
-    """The modal form of the infinite-horizon Gramians, or None where the eigenvectors are unreliable.
+    """The modal form of the infinite-horizon Gramians; None if the eigenvectors are unreliable.
 
-    `vectors` belong to the balanced state matrix, and `units` takes them back to the user's coordinates.
+    `vectors` belong to the balanced state matrix, and `units` takes them back to the user's
+    coordinates.
     """
     if not np.linalg.cond(vectors) < 1e5:
         return None

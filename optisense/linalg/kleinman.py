@@ -135,7 +135,10 @@ def _gain(before: np.ndarray, C: np.ndarray, discrete: bool) -> np.ndarray:
 
 
 def _lyapunov_factor(F: np.ndarray, N: np.ndarray, discrete: bool) -> np.ndarray:
-    """A factor of ``X = F X F' + N N'``, or of ``F X + X F' + N N' = 0``; NaN unless `F` is stable."""
+    """A factor of ``X = F X F' + N N'`` or ``F X + X F' + N N' = 0``; NaN unless `F` is stable.
+
+    This is the squared Smith iteration: each pass doubles the terms of ``sum_k F^k N N' F'^k``.
+    """
     failed = np.full(F.shape, np.nan)
     if not np.isfinite(F).all():
         return failed

@@ -1,4 +1,7 @@
-"""Sparse dynamics ``E dx/dt = A x`` or ``E x[k+1] = A x[k]``, used through ``F = E^-1 A`` without forming it."""
+"""Sparse dynamics ``E dx/dt = A x`` or ``E x[k+1] = A x[k]``.
+
+They are used through ``F = E^-1 A``, which is never formed.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +18,8 @@ from .cholesky import EPS
 class Pencil:
     """The matrices, and the inner product ``x' H y`` in which states are compared.
 
-    `H` is `inner` if that is given, for an `E` that is `inner` with upwind terms; or else `E` if that is
-    symmetric positive definite; or else the identity.
+    `H` is `inner` if that is given, for an `E` that is `inner` with upwind terms; or else `E` if
+    that is symmetric positive definite; or else the identity.
     """
 
     def __init__(self, A: Any, E: Any, discrete: bool, inner: Any = None) -> None:
@@ -78,7 +81,10 @@ class Pencil:
     def principal(
         self, X: np.ndarray, floor: float, most: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The orthonormal directions of `X` down to `floor` times the largest, and all singular values."""
+        """The orthonormal principal directions of `X`, and all of its singular values.
+
+        Directions weaker than `cutoff` times the strongest are left out.
+        """
         _, values, right = np.linalg.svd(np.linalg.qr(self.root @ X, mode="r"), full_matrices=False)
         kept = np.flatnonzero(values > floor * values.max(initial=0.0))[:most]
         return self.orthonormal(X @ (right[kept].T / values[kept])), values
@@ -100,7 +106,7 @@ def is_symmetric(matrix: Any) -> bool:
 
 
 def cholesky(matrix: Any) -> Any:
-    """A sparse `R` with ``R'R = matrix``, or None if the symmetric `matrix` is not positive definite."""
+    """A sparse `R` with ``R'R = matrix``; None unless the symmetric `matrix` is definite."""
     from scipy import sparse
 
     if not matrix.diagonal().min() > 0:
@@ -129,11 +135,15 @@ def _lu(matrix: Any, pivoting: float = 0.1) -> Any:
 
 
 def _mass_solver(E: Any) -> Callable[..., np.ndarray]:
-    """``X -> E^-1 X``, or with a second argument ``"T"`` the transpose. Singularity is judged free of units."""
+    """``X -> E^-1 X``, or with a second argument ``"T"`` the transpose.
+
+    Singularity is judged free of units.
+    """
     from scipy import sparse
 
     singular = InvalidInputError(
-        "E is singular, and descriptor systems are unsupported; eliminate the algebraic equations first"
+        "E is singular, and descriptor systems are unsupported; eliminate the algebraic equations "
+        "first"
     )
     rows = abs(E).max(axis=1).toarray().reshape(-1, 1)
     scaled = sparse.diags(1 / np.where(rows > 0, rows, 1.0).ravel()) @ E

@@ -1,4 +1,4 @@
-"""Small models of large sparse systems: one for Kalman filters, and one for observability Gramians."""
+"""Small models of large sparse systems, for Kalman filters and for observability Gramians."""
 
 from __future__ import annotations
 
@@ -24,9 +24,10 @@ _UNKNOWNS = range(8, 13)
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """The orthonormal `basis` and its `error`, with the dynamics in a `space` that holds the response from it.
+    """The orthonormal `basis`, its `error`, and the dynamics in a `space` holding its response.
 
-    `starts` are the coordinates of `basis` in `space`, and `F` and `G` the state and noise matrices there.
+    `starts` are the coordinates of `basis` in `space`, and `F` and `G` the state and noise matrices
+    there.
     """
 
     basis: np.ndarray
@@ -51,8 +52,8 @@ def for_filter(
     """The lasting modes, and the principal components of the state that the noise `B` drives.
 
     Without an `order`, it is the lowest up to `most` that reaches `tolerance`. The error is that of
-    ``trace(W Sigma)`` for trial layouts among the rows of `C`, with noise variances down to `noise` at
-    least, against a much finer projection.
+    ``trace(W Sigma)`` for trial layouts among the rows of `C`, with noise variances down to `noise`
+    at least, against a much finer projection.
     """
     rng = np.random.default_rng(seed)
     lasting = lasting_modes(pencil, rng)
@@ -131,13 +132,14 @@ def _noise_response(
 def _trials(
     P: np.ndarray, G: np.ndarray, rows: np.ndarray, noise: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Information matrices of random layouts, from sensors that hardly help to those of variance `noise` or less.
+    """Information matrices of random layouts, from weak sensors down to the variance `noise`.
 
     `P` is the covariance of the states that decay, which come last.
     """
     lasting = len(G) - len(P)
     signal = ((rows[:, lasting:] @ P) * rows[:, lasting:]).sum(axis=1).clip(0)
-    # At this precision the best sensor's noise, averaged over the state's memory, equals its signal.
+    # At this precision the best sensor's noise, averaged over the state's memory, equals its
+    # signal.
     even = (
         np.vdot(G[lasting:], G[lasting:]) / (signal.max() * np.trace(P))
         if signal.any()
@@ -161,9 +163,10 @@ def _draw(odds: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
 def for_gramian(
     pencil: Pencil, C: Any, horizon: float | None, order: int | None, seed: int
 ) -> Reduction:
-    """The lasting modes and the initial states that show most, with a space that holds their response.
+    """The lasting modes and the most visible initial states, in a space holding their response.
 
-    The error is the share of the signal at the rows of `C` that the rest of a white initial state gives.
+    The error is the share of the signal at the rows of `C` that the rest of a white initial state
+    gives.
     """
     rng = np.random.default_rng(seed)
     lasting = lasting_modes(pencil, rng)
@@ -233,7 +236,10 @@ def _most_observable(
 def _most_persistent(
     pencil: Pencil, lasting: np.ndarray, horizon: float | None, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The states whose response has the largest discounted sum over time. Under diffusion, the slowest modes."""
+    """The states whose response has the largest discounted sum over time.
+
+    Under diffusion, the slowest modes.
+    """
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     rate = max(

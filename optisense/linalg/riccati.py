@@ -1,7 +1,7 @@
-"""Steady-state Kalman filters for many information matrices at once, by structure-preserving doubling.
+"""Steady-state Kalman filters for many information matrices, by structure-preserving doubling.
 
-Continuous time: ``A S + S A' + Q - S M S = 0``. Discrete time: ``S = A S (I + M S)^-1 A' + Q``, where `S` is
-the predicted covariance.
+Continuous time: ``A S + S A' + Q - S M S = 0``. Discrete time: ``S = A S (I + M S)^-1 A' + Q``,
+where `S` is the predicted covariance.
 """
 
 from __future__ import annotations
@@ -19,7 +19,10 @@ _EDGE = 256 * EPS
 
 @dataclass(frozen=True, eq=False)
 class FilterModel:
-    """``dx/dt = A x + B w`` or ``x[k+1] = A x[k] + B w[k]``, with errors weighed by ``e' W e``. All dense."""
+    """``dx/dt = A x + B w`` or ``x[k+1] = A x[k] + B w[k]``, with errors weighed by ``e' W e``.
+
+    All dense.
+    """
 
     A: np.ndarray
     B: np.ndarray
@@ -43,8 +46,9 @@ class FilterModel:
         """`A` in units that suit it, those units, and its norm there."""
         from scipy.linalg import matrix_balance
 
-        # Balancing shrinks a state's row to the size of its column, which for an integrator is round-off, and its
-        # coupling would be lost. A floor on the diagonal stops that, and is the same in any units.
+        # Balancing shrinks a state's row to the size of its column, which for an integrator is
+        # round-off, and its coupling would be lost. A floor on the diagonal stops that, and is the
+        # same in any units.
         floor = 1e-4 * np.abs(self.poles).max() * np.eye(len(self.A))
         _, (units, _) = matrix_balance(np.abs(self.A) + floor, permute=False, separate=True)
         A = self.A * units / units[:, None]
@@ -79,7 +83,10 @@ class FilterModel:
         return np.fmax(signal, driven if self.discrete else np.sqrt(driven) / rate)
 
     def _lasting(self, A: np.ndarray) -> np.ndarray:
-        """An orthonormal basis of the modes that do not decay. Round-off splits a defective pole, so allow for that."""
+        """An orthonormal basis of the modes that do not decay.
+
+        Round-off splits a defective pole, so allow for that.
+        """
         from scipy.linalg import eig, schur
 
         poles, left, right = eig(A, left=True)
@@ -95,7 +102,7 @@ class FilterModel:
         return self._lasting(self._balanced[0])
 
     def unseen(self, R: np.ndarray) -> tuple[complex, np.ndarray] | None:
-        """A pole that does not decay and its mode, which the information ``R'R`` does not see, if there is one."""
+        """A pole that does not decay and that the information ``R'R`` misses, with its mode."""
         if self.stable:
             return None
         (A, units, _), modes = self._balanced, self._lasting_modes
@@ -105,7 +112,10 @@ class FilterModel:
         return found and (found[0], units * found[1])
 
     def _hidden(self, A: np.ndarray, hidden: np.ndarray) -> tuple[complex, np.ndarray] | None:
-        """A lasting mode within the span of `hidden`, shrunk until `A` maps it into itself. `A` may be defective."""
+        """A lasting mode in the span of `hidden`, which is shrunk until `A` maps it into itself.
+
+        `A` may be defective.
+        """
         while hidden.shape[1]:
             inside = hidden.T @ A @ hidden
             staying = _null(A @ hidden - hidden @ inside, 1e-10 * self._balanced[2])
@@ -151,7 +161,7 @@ class FilterModel:
         )
 
     def shift(self, M: np.ndarray) -> np.ndarray:
-        """A Cayley shift for each `M`: between the slowest and fastest rates, and clear of unstable poles."""
+        """A Cayley shift for each `M`: between the extreme rates, and clear of unstable poles."""
         coupling = np.sqrt(np.abs(np.einsum("...ij,ij->...", M, self.Q)))
         fastest = np.maximum(np.abs(self.poles).max(), coupling)
         fastest = np.where(fastest > 0, fastest, np.abs(self.A).max() or 1.0)
@@ -169,7 +179,10 @@ class FilterModel:
 
 
 def _double(a: np.ndarray, G: np.ndarray, H: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """The limit of ``X <- a' X (I + G X)^-1 a + H`` from 0. Each pass doubles the number of steps taken."""
+    """The limit of ``X <- a' X (I + G X)^-1 a + H`` from 0.
+
+    Each pass doubles the number of steps taken.
+    """
     result, active, unit = np.full(H.shape, np.nan), np.arange(len(H)), np.eye(H.shape[1])
     for _ in range(_MAX_DOUBLINGS):
         inverse = inverses(unit + G @ H)
@@ -189,7 +202,10 @@ def _double(a: np.ndarray, G: np.ndarray, H: np.ndarray, offset: np.ndarray) -> 
 
 
 def lyapunov(F: np.ndarray, R: np.ndarray, shift: np.ndarray | None) -> np.ndarray:
-    """``X = F X F' + R``, or with a Cayley `shift` ``F X + X F' + R = 0``, for a stable `F` and a batch `R`."""
+    """Solve ``X = F X F' + R``, or with a Cayley `shift` ``F X + X F' + R = 0``.
+
+    `F` is stable and `R` is a batch. Each pass doubles the terms of ``sum_k F^k R F'^k``.
+    """
     if shift is not None:
         inverse = np.linalg.inv(F - shift * np.eye(len(F)))
         F, R = np.eye(len(F)) + 2 * shift * inverse, 2 * shift * inverse @ R @ inverse.T

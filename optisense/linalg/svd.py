@@ -13,7 +13,8 @@ def truncated_svd(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`U`, `s` and `V`, with `rank` columns, such that ``U diag(s) V'`` is nearest to `matrix`.
 
-    The largest entry of each column of `U` is positive, so the result does not depend on the method.
+    The largest entry of each column of `U` is positive, so the result does not depend on the
+    method.
     """
     wide = matrix.shape[0] < matrix.shape[1]
     tall = matrix.T if wide else matrix

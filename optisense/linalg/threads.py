@@ -1,8 +1,8 @@
 """Use of the processor's cores.
 
 A search makes thousands of calls on small matrices, which threaded BLAS slows down badly, and a few
-passes over all candidates, which split cleanly into blocks. So BLAS runs on one thread during a search,
-and the blocks share as many threads as BLAS had been given.
+passes over all candidates, which split cleanly into blocks. So BLAS runs on one thread during a
+search, and the blocks share as many threads as BLAS had been given.
 """
 
 from __future__ import annotations

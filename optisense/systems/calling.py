@@ -14,8 +14,8 @@ from ..errors import InvalidInputError
 STYLES = ("auto", False, "points", "times", "both", "broadcast")
 
 _ADVICE = (
-    "x[0] is the first coordinate; a function that takes all times at once needs vectorized='times' "
-    "(one point a call) or vectorized='both' (all points)"
+    "x[0] is the first coordinate; a function that takes all times at once needs "
+    "vectorized='times' (one point a call) or vectorized='both' (all points)"
 )
 
 
@@ -25,10 +25,10 @@ class AmbiguousCallError(InvalidInputError):
 
 @dataclass(frozen=True, eq=False)
 class Tabulator:
-    """Calls ``function(x, t, theta)``, which gives `width` numbers per point and time, in one of `STYLES`.
+    """Calls ``function(x, t, theta)``, of `width` numbers per point and time, in some `style`.
 
-    The axes of an answer are recognised by their lengths. Where two would be equally long, the call is
-    padded with a spare point or time, so that no order of axes can be mistaken for another.
+    The axes of an answer are recognised by their lengths. Where two would be equally long, the call
+    is padded with a spare point or time, so that no order of axes can be mistaken for another.
     """
 
     function: Callable[..., Any]
@@ -43,13 +43,14 @@ class Tabulator:
         if not np.isfinite(table).all():
             i, k, j = np.argwhere(~np.isfinite(table))[0]
             raise InvalidInputError(
-                f"{self.name} gave {'NaN' if np.isnan(table[i, k, j]) else 'infinity'} at x={points[i].tolist()}, "
-                f"t={times[k]:g}, theta={theta.tolist()}; it must be finite at every point and time"
+                f"{self.name} gave {'NaN' if np.isnan(table[i, k, j]) else 'infinity'} at "
+                f"x={points[i].tolist()}, t={times[k]:g}, theta={theta.tolist()}; it must be "
+                "finite at every point and time"
             )
         return table
 
     def _auto(self, points: np.ndarray, times: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """All points at once where that works, provided that single points give the same answers."""
+        """All points at once where that works, provided that single points agree."""
         if len(points) == 1:
             return self._singly(points, times, theta)
         try:
@@ -58,7 +59,8 @@ class Tabulator:
             return self._singly(points, times, theta)
         if not np.isfinite(table).all():
             return table
-        # The extremes join the sample, since a field that is zero almost everywhere agrees with anything.
+        # The extremes join the sample, since a field that is zero almost everywhere agrees with
+        # anything.
         peak, when, _ = np.unravel_index(np.abs(table).argmax(), table.shape)
         rows, steps = (
             np.unique([0, len(points) // 2, len(points) - 1, peak]),
@@ -72,9 +74,10 @@ class Tabulator:
         if (wrong := np.argwhere(~(np.abs(together - alone) <= slack))).size:
             i, k, j = wrong[0]
             raise AmbiguousCallError(
-                f"{self.name} gave {alone[i, k, j]:.12g} for x={points[rows[i]].tolist()} alone, but "
-                f"{together[i, k, j]:.12g} among all points, as a sum or norm without axis=0 would; pass "
-                "vectorized=False if it is written for one point, or vectorized='points' if for x shaped (dim, n)"
+                f"{self.name} gave {alone[i, k, j]:.12g} for x={points[rows[i]].tolist()} alone, "
+                f"but {together[i, k, j]:.12g} among all points, as a sum or norm without axis=0 "
+                "would; pass vectorized=False if it is written for one point, or "
+                "vectorized='points' if for x shaped (dim, n)"
             )
         return table
 
@@ -116,7 +119,7 @@ class Tabulator:
         )
 
     def _each_point(self, points: np.ndarray, ask: Callable[[Any], Any]) -> np.ndarray:
-        """`ask` at each point, given as a number, a vector or a column: the first that the function takes."""
+        """`ask` at each point, as a number, a vector or a column: the first form that works."""
         forms = [points[:, 0]] * (points.shape[1] == 1) + [points, points[:, :, None]]
         errors = []
         for form in forms:
@@ -134,7 +137,8 @@ class Tabulator:
             answer = self.function(x.copy(), t.copy() if np.ndim(t) else t, theta.copy())
         except Exception as error:
             raise InvalidInputError(
-                f"{self.name} raised {error!r} for {_arguments(x, t)}, theta={theta.tolist()}; {_ADVICE}"
+                f"{self.name} raised {error!r} for {_arguments(x, t)}, theta={theta.tolist()}; "
+                f"{_ADVICE}"
             ) from error
         values, wanted = self._numbers(answer), [*axes.values(), self.width]
         found = [length for length in values.shape if length != 1]
@@ -152,7 +156,10 @@ class Tabulator:
         )
 
     def _numbers(self, answer: Any) -> np.ndarray:
-        """A real array, with NaN where masked. A list may mix numbers with arrays, as in ``[1, x[0]]``."""
+        """A real array, with NaN where masked.
+
+        A list may mix numbers with arrays, as in ``[1, x[0]]``.
+        """
         if isinstance(answer, float):
             return np.array(answer)
         if answer is None:

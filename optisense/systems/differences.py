@@ -21,11 +21,12 @@ def derivative(
     j: int,
     stretch: float = 1.0,
 ) -> tuple[np.ndarray, float]:
-    """The derivative by ``theta[j]`` of `function`, whose value is `centre`, and its relative error.
+    """The derivative of `function` by ``theta[j]``, and its relative error.
 
-    A parameter's size only suggests the scale on which it acts: 1e-9 may be a diffusivity or an offset, and 0
-    says nothing. So the step shrinks, and then grows, until two neighbouring steps agree. Where the first two
-    do, that takes four evaluations. All steps are multiplied by `stretch`.
+    A parameter's size only suggests the scale on which it acts: 1e-9 may be a diffusivity or an
+    offset, and 0 says nothing. So the step shrinks, and then grows, until two neighbouring steps
+    agree. Where the first two do, that takes four evaluations. All steps are multiplied by
+    `stretch`.
     """
     size = abs(float(theta[j]))
     search = _Search(function, theta, centre, j)
@@ -42,8 +43,9 @@ def derivative(
         ) from search.failure
     if search.moved:
         raise InvalidInputError(
-            f"differences with respect to theta[{j}] do not settle at any step, so the response is noisy, jumps "
-            f"or is stationary at {theta[j]:g}; compute it more accurately, move theta or pass jacobian="
+            f"differences with respect to theta[{j}] do not settle at any step, so the response is "
+            f"noisy, jumps or is stationary at {theta[j]:g}; compute it more accurately, move "
+            "theta or pass jacobian="
         )
     return np.zeros_like(centre), 0.0
 
@@ -65,7 +67,7 @@ class _Search:
         self.moved = self.flat = False
 
     def slope(self, step: float) -> np.ndarray | None:
-        """The difference quotient, or None if the function fails or shows no more than round-off."""
+        """The difference quotient, or None if the function fails or shows only round-off."""
         shift = np.zeros(len(self.theta))
         size = abs(self.theta[self.j])
         shift[self.j] = step = (size + step) - size

@@ -1,7 +1,7 @@
 """Telling a weak sensitivity from the error of the differences that computed it.
 
-Differences taken with other steps make a replica of the sensitivities. What the model holds is the same in every
-replica, whereas round-off, truncation and a solver's jitter change with the step.
+Differences taken with other steps make a replica of the sensitivities. What the model holds is the
+same in every replica, whereas round-off, truncation and a solver's jitter change with the step.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ _ROUNDOFF = 1e-13
 
 
 def doubtful(R: np.ndarray, error: float) -> bool:
-    """Whether differences of about this relative `error` could account for the weakest direction of a factor."""
+    """Whether differences of this relative `error` could explain the weakest direction of `R`."""
     sizes = np.linalg.norm(R, axis=0)
     if np.count_nonzero(sizes) < 2:
         return False
@@ -33,10 +33,10 @@ def doubtful(R: np.ndarray, error: float) -> bool:
 
 
 def ties(R: np.ndarray, replicas: Iterable[np.ndarray]) -> np.ndarray | None:
-    """`T` such that ``R @ T`` has an exact dependence wherever only jitter sets a column of `R` apart.
+    """`T` such that ``R @ T`` is exactly dependent wherever only jitter sets a column apart.
 
-    `R` and its `replicas` are factors of the information, with a column per parameter. The replicas are drawn
-    only as far as needed. None means that no column is tied to others.
+    `R` and its `replicas` are factors of the information, with a column per parameter. The replicas
+    are drawn only as far as needed. None means that no column is tied to others.
     """
     sizes = np.linalg.norm(R, axis=0)
     seen, sizes = np.flatnonzero(sizes).tolist(), np.where(sizes > 0, sizes, 1.0)
@@ -52,7 +52,8 @@ def ties(R: np.ndarray, replicas: Iterable[np.ndarray]) -> np.ndarray | None:
         if rest > _ROUNDOFF and all(abs(repeat - rest) <= _STEADY * rest for repeat in repeats):
             free.append(j)
             continue
-        # Columns that explain no more than jitter stay out of the tie, and their parameters estimable.
+        # Columns that explain no more than jitter stay out of the tie, and their parameters
+        # estimable.
         partners, jitter = free, max(rest, *repeats, _ROUNDOFF)
         for i in free:
             fewer = [k for k in partners if k != i]

@@ -21,11 +21,12 @@ class Vehicle:
     """``dx/dt = dynamics(x, u)``, where the state `x` begins with the position.
 
     Args:
-        dynamics: Called with `x` shaped ``(states, n)`` and `u` shaped ``(controls, n)``, so written with NumPy.
-            It returns the rate of each state. Gradients are exact, by complex steps, if it is analytic.
+        dynamics: Called with `x` shaped ``(states, n)`` and `u` shaped ``(controls, n)``, so
+            written with NumPy. It returns the rate of each state. Gradients are exact, by complex
+            steps, if it is analytic.
         control_bounds: ``(lowest, highest)`` for each control.
-        state_bounds: ``(lowest, highest)`` for the starting value of each state after the position, such as
-            a heading.
+        state_bounds: ``(lowest, highest)`` for the starting value of each state after the position,
+            such as a heading.
         knots: The number of coefficients of each control, which is a quadratic B-spline in time.
     """
 
@@ -56,8 +57,8 @@ class Vehicle:
         rates, given = np.empty_like(x), self.dynamics(x, u)
         if len(given) != len(x):
             raise InvalidInputError(
-                f"dynamics returned {len(given)} rates for {len(x)} states; give state_bounds for each state "
-                "after the position"
+                f"dynamics returned {len(given)} rates for {len(x)} states; give state_bounds for "
+                "each state after the position"
             )
         for row, rate in zip(rates, given):
             row[:] = rate
@@ -65,9 +66,10 @@ class Vehicle:
 
 
 class Steering(Motion):
-    """Spline controls, found by sequential quadratic programming from the best of many random trials.
+    """Spline controls, by sequential quadratic programming from the best of many random trials.
 
-    A path's parameters are its starting state and spline coefficients, each scaled from 0 to 1 between its bounds.
+    A path's parameters are its starting state and spline coefficients, each scaled from 0 to 1
+    between its bounds.
     """
 
     verifies_dynamics = False
@@ -85,7 +87,10 @@ class Steering(Motion):
         self._analytic = self._is_analytic()
 
     def _spline_basis(self, substeps: int) -> np.ndarray:
-        """The B-splines at the ends and middles of the integration steps. They are positive and sum to 1."""
+        """The B-splines at the ends and middles of the integration steps.
+
+        They are positive and sum to 1.
+        """
         from scipy.interpolate import BSpline
 
         knots = np.r_[0, 0, np.linspace(0, 1, self.vehicle.knots - 1), 1, 1]
@@ -108,8 +113,8 @@ class Steering(Motion):
             raise
         except (TypeError, ValueError, IndexError) as error:
             raise InvalidInputError(
-                f"dynamics failed on x shaped {x.shape} and u shaped {u.shape} ({error}); write it with NumPy, "
-                "return a list of rates, and check control_bounds and state_bounds"
+                f"dynamics failed on x shaped {x.shape} and u shaped {u.shape} ({error}); write it "
+                "with NumPy, return a list of rates, and check control_bounds and state_bounds"
             ) from error
         if not np.isfinite(difference).all():
             raise InvalidInputError(
@@ -126,7 +131,7 @@ class Steering(Motion):
         return False
 
     def _unpack(self, z: np.ndarray, start: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """The starting states and the coefficients, shaped ``(controls, knots, n)``, of a batch of parameters."""
+        """The starting states and the coefficients, ``(controls, knots, n)``, of a batch."""
         values = self._bounds[:, :1] + np.diff(self._bounds) * z
         if start is not None and self.starts is not None:
             values[: self.starts.shape[1]] = self.starts[start][:, None]
@@ -135,7 +140,7 @@ class Steering(Motion):
         )
 
     def _drive(self, z: np.ndarray, start: int | None, substeps: int = 1) -> np.ndarray:
-        """The states of a batch, shaped ``(steps + 1, states, n)``, by the classical Runge-Kutta method."""
+        """The states of a batch, shaped ``(steps + 1, states, n)``, by classical Runge-Kutta."""
         x, coefficients = self._unpack(z, start)
         u, rates = (
             np.einsum("tk,ckn->tcn", self._splines[substeps], coefficients),
@@ -152,7 +157,7 @@ class Steering(Motion):
         return np.array(states)
 
     def _linearised(self, z: np.ndarray, start: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """The waypoints and their derivatives in the parameters, shaped ``(times, dim, parameters)``."""
+        """The waypoints, and their derivatives shaped ``(times, dim, parameters)``."""
         unit, dim = np.eye(len(z)), self.region.dim
         if self._analytic:
             X = self._drive(z[:, None] + 1e-30j * unit, start)[:, :dim]
@@ -161,7 +166,7 @@ class Steering(Motion):
         return X[..., 0], (X[..., 1:] - X[..., :1]) / 1e-7
 
     def _checked(self, z: np.ndarray, start: int | None) -> list[Path]:
-        """The path of these parameters, if both its curve and the lines between its waypoints are admissible."""
+        """The path of these parameters, if its curve and its polyline are both admissible."""
         curve = self._drive(z[:, None], start, _CHECK_STEPS)[:, : self.region.dim, 0]
         X = curve[::_CHECK_STEPS]
         return (
@@ -177,7 +182,8 @@ class Steering(Motion):
         )
         rewards = lattice.rewards(G)
         for number in numbers:
-            # Controls that vary little, and gentle ones, are likelier to stay inside than independent draws.
+            # Controls that vary little, and gentle ones, are likelier to stay inside than
+            # independent draws.
             steady = np.repeat(
                 rng.random((len(self.vehicle.control_bounds), _TRIALS)), self.vehicle.knots, axis=0
             )
@@ -205,7 +211,8 @@ class Steering(Motion):
                 break
         if not paths:
             raise InvalidInputError(
-                "no path of this vehicle was found that stays in the region; check its dynamics, bounds and starts"
+                "no path of this vehicle was found that stays in the region; check its dynamics, "
+                "bounds and starts"
             )
         return paths
 

@@ -49,7 +49,8 @@ def conditions(mesh: Any, boundary: Any) -> tuple[list[Prescribed], list[Exchang
                 else "it has no names"
             )
             raise InvalidInputError(
-                f"the mesh has no boundary named {name!r}; {names}. Name others with mesh.with_boundaries"
+                f"the mesh has no boundary named {name!r}; {names}. Name others with "
+                "mesh.with_boundaries"
             )
         label = f"boundary[{name!r}]"
         if not isinstance(condition, Mapping):
@@ -60,8 +61,9 @@ def conditions(mesh: Any, boundary: Any) -> tuple[list[Prescribed], list[Exchang
             "ambient" in condition and "transfer" not in condition
         ):
             raise InvalidInputError(
-                f"{label} has the keys {list(condition)}; give a plain value to fix the state, {{'flux': g}} for "
-                "an inflow, or {'transfer': h, 'ambient': y} for exchange with the surroundings"
+                f"{label} has the keys {list(condition)}; give a plain value to fix the state, "
+                f"{{'flux': g}} for an inflow, or {{'transfer': h, 'ambient': y}} for exchange "
+                "with the surroundings"
             )
         parts = (
             Coefficient(condition.get(key, 0), f"{label}[{key!r}]", signed=key != "transfer")

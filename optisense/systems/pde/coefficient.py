@@ -37,7 +37,8 @@ class Coefficient:
         ):
             kind = f"{components} numbers" if components > 1 else "a number"
             raise InvalidInputError(
-                f"{name} must be {kind} or a function of x, t and theta, but has shape {self.constant.shape}"
+                f"{name} must be {kind} or a function of x, t and theta, but has shape "
+                f"{self.constant.shape}"
             )
 
     def values(self, x: np.ndarray, t: float, theta: np.ndarray | None) -> np.ndarray:
@@ -109,8 +110,8 @@ class Coefficient:
             raise InvalidInputError(f"{self.name} must return numbers, but returned {value!r:.60}")
         if array.size != 1 and array.shape not in ((count,), (1, count)):
             raise InvalidInputError(
-                f"{self.name} must return a number, or an array shaped like x[0], which is ({count},), "
-                f"but returned the shape {array.shape}"
+                f"{self.name} must return a number, or an array shaped like x[0], which is "
+                f"({count},), but returned the shape {array.shape}"
             )
         return np.broadcast_to(array.astype(float).ravel(), count)
 
@@ -168,9 +169,9 @@ def _derivative(
 ) -> np.ndarray:
     """A central difference in ``theta[j]`` of a function whose value at `theta` is `at`.
 
-    The parameter's size is only a first guess at its scale: it may be 0, or a coordinate far from the origin.
-    So the step grows if the change drowns in round-off, and shrinks while the function bends within it.
-    Each step is multiplied by `stretch`.
+    The parameter's size is only a first guess at its scale: it may be 0, or a coordinate far from
+    the origin. So the step grows if the change drowns in round-off, and shrinks while the function
+    bends within it. Each step is multiplied by `stretch`.
     """
     peak = np.abs(at).max(initial=0.0)
     noise = 1e-15 * peak

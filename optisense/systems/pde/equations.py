@@ -1,7 +1,7 @@
-"""The equation after discretisation in space: ``E dy/dt + K y = F``, and its derivatives by `theta`.
+"""The equation discretised in space, ``E dy/dt + K y = F``, and its derivatives by `theta`.
 
-Everything that depends on the parameters is held as a jet: a sequence of the value and then its derivative
-by each parameter, or of the value alone where those vanish or are not wanted.
+Everything that depends on the parameters is held as a jet: a sequence of the value and then its
+derivative by each parameter, or of the value alone where those vanish or are not wanted.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ class Model:
 
     @cached_property
     def free(self) -> np.ndarray:
-        """The nodes whose values are unknown: those of some cell, less those with a Dirichlet value."""
+        """The nodes with unknown values: those of some cell, less those with a Dirichlet value."""
         free = np.zeros(self.cells.size, bool)
         free[self.initial.nodes] = True
         for part in self.prescribed:
@@ -53,7 +53,10 @@ class Model:
 
 
 class Operators(NamedTuple):
-    """Jets of sparse matrices on all nodes. `load` takes values at the quadrature points to their share of `F`."""
+    """Jets of sparse matrices on all nodes.
+
+    `load` takes values at the quadrature points to their share of `F`.
+    """
 
     E: list[Any]
     K: list[Any]
@@ -89,7 +92,10 @@ class Equations:
         return force
 
     def nodal(self, parts: list[Prescribed], t: float) -> np.ndarray:
-        """The jet of prescribed values, shaped ``(nodes, width)`` and 0 elsewhere. Later parts prevail."""
+        """The jet of prescribed values, shaped ``(nodes, width)`` and 0 elsewhere.
+
+        Later parts prevail.
+        """
         values = np.zeros((self.model.cells.size, self.width))
         for part in parts:
             jet = self._jet(part.value, part.x, t)
@@ -158,10 +164,11 @@ class Equations:
 
 
 def _upwinding(a: np.ndarray, v: np.ndarray, along: list[np.ndarray]) -> list[np.ndarray]:
-    """The jet of the SUPG weight ``tau = h / (2 |v|) max(0, 1 - 1 / Pe)``; empty if it is 0 everywhere.
+    """The jet of the SUPG weight ``tau = h / (2 |v|) max(0, 1 - 1 / Pe)``; empty if all is 0.
 
-    With the cell's length ``h = 2 |v| / sum |v . grad phi_i|`` along the flow, ``Pe = |v| h / (2 a)``. This is
-    the least weight that stops wiggles, and it leaves the Galerkin method alone where that is stable.
+    With the cell's length ``h = 2 |v| / sum |v . grad phi_i|`` along the flow,
+    ``Pe = |v| h / (2 a)``. This is the least weight that stops wiggles, and it leaves the Galerkin
+    method alone where that is stable.
     """
     rate, squared = np.abs(along[0]).sum(axis=-1, keepdims=True), (v[0] ** 2).sum(axis=0)
     active = squared > np.maximum(a[0], 0) * rate
@@ -170,7 +177,8 @@ def _upwinding(a: np.ndarray, v: np.ndarray, along: list[np.ndarray]) -> list[np
     rate, squared = np.where(active, rate, 1.0), np.where(active, squared, 1.0)
     crossing, diffusion = [1 / rate], [1 / squared]
     for dv, change in zip(v[1:], along[1:]):
-        # Where the flow runs along a side, round-off alone would choose between the two one-sided derivatives.
+        # Where the flow runs along a side, round-off alone would choose between the two one-sided
+        # derivatives.
         sign = np.sign(along[0]) * (np.abs(along[0]) > 1e-10 * rate)
         crossing.append(-(sign * change).sum(axis=-1, keepdims=True) / rate / rate)
         diffusion.append(-2 * (v[0] * dv).sum(axis=0) / squared / squared)

@@ -16,8 +16,9 @@ _NEWTON_STEPS = 12
 class Locator:
     """Finds points in a mesh.
 
-    Cells of like size share a KD-tree of their centres. A point is tried in ever more of its nearest cells
-    until they are too far away to hold it, so the answer is exact on graded meshes too.
+    Cells of like size share a KD-tree of their centres. A point is tried in ever more of its
+    nearest cells until they are too far away to hold it, so the answer is exact on graded meshes
+    too.
     """
 
     def __init__(self, mesh: Any) -> None:
@@ -37,7 +38,8 @@ class Locator:
         """Each point's cell, or -1 if there is none, and the weights of that cell's corners."""
         if points.ndim != 2 or points.shape[1] != self.nodes.shape[1]:
             raise InvalidInputError(
-                f"points must be shaped (n, {self.nodes.shape[1]}) for this mesh, not {points.shape}"
+                f"points must be shaped (n, {self.nodes.shape[1]}) for this mesh, not "
+                f"{points.shape}"
             )
         found, weights = np.full(len(points), -1), np.zeros((len(points), self.cells.shape[1]))
         for start in range(0, len(points), _BLOCK):
@@ -55,8 +57,8 @@ class Locator:
             nearest = self.nodes[np.linalg.norm(self.nodes - points[i], axis=1).argmin()]
             others = f" ({astray.size} of the {len(points)} points do)" if astray.size > 1 else ""
             raise InvalidInputError(
-                f"point {i} at {points[i].tolist()} lies outside the mesh or in a hole{others}; move or remove "
-                f"it: the nearest node is at {nearest.tolist()}"
+                f"point {i} at {points[i].tolist()} lies outside the mesh or in a hole{others}; "
+                f"move or remove it: the nearest node is at {nearest.tolist()}"
             )
         starts = np.arange(len(points) + 1) * weights.shape[1]
         return sparse.csr_array(
@@ -71,7 +73,8 @@ class Locator:
                 near = tree.query(points[active], range(1, count + 1), distance_upper_bound=reach)[
                     1
                 ]
-                # All ranks are tried again, since equally distant cells may change places between queries.
+                # All ranks are tried again, since equally distant cells may change places between
+                # queries.
                 rows, ranks = np.nonzero(near < tree.n)
                 who, cell = active[rows], cells[near[rows, ranks]]
                 shapes, inside = self._shapes(points[who], cell)
@@ -80,7 +83,10 @@ class Locator:
                 active, tried = active[(found[active] < 0) & (near[:, -1] < tree.n)], count
 
     def _shapes(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The shape functions of `cells` at `points`, by Newton's method, and whether each point is inside."""
+        """The shape functions of `cells` at `points`, and whether each point is inside.
+
+        Newton's method inverts the map from the reference cell.
+        """
         corners = (self.nodes[self.cells[cells]] - points[:, None]).transpose(0, 2, 1)
         size = np.abs(corners).max(axis=(1, 2), initial=0.0)
         local = np.tile(self.element.doflocs.mean(axis=0)[:, None], len(cells))
@@ -95,5 +101,6 @@ class Locator:
             jacobian[np.linalg.det(jacobian) == 0] = np.eye(len(local))
             local = np.clip(local - np.linalg.solve(jacobian, miss)[..., 0].T, -1e6, 1e6)
         inside = settled & (shapes >= -_SLACK).all(axis=1)
-        # Round-off must not give a point on a fixed boundary a trace of its neighbours' information.
+        # Round-off must not give a point on a fixed boundary a trace of its neighbours'
+        # information.
         return np.where(np.abs(shapes) < 1e-12, 0.0, shapes), inside

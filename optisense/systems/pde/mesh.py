@@ -36,8 +36,8 @@ def load_mesh(mesh: Any) -> Any:
         mesh = _restore(data) if isinstance(data, Archive) else _convert(data)
     if not isinstance(mesh, skfem.Mesh):
         raise InvalidInputError(
-            "mesh must be a scikit-fem mesh, such as skfem.MeshTri().refined(4), or the path of a mesh file, "
-            f"not {type(mesh).__name__}"
+            "mesh must be a scikit-fem mesh, such as skfem.MeshTri().refined(4), or the path of a "
+            f"mesh file, not {type(mesh).__name__}"
         )
     if mesh.elem not in [getattr(skfem, name).elem for name in _CLASSES.values()]:
         raise InvalidInputError(
@@ -46,8 +46,8 @@ def load_mesh(mesh: Any) -> Any:
     real_array(mesh.p.T, "the array of the mesh's nodes")
     if len(mesh.p) != mesh.elem.refdom.dim():
         raise InvalidInputError(
-            f"the mesh has {mesh.elem.refdom.dim()}-D cells in {len(mesh.p)}-D space, and curves and surfaces "
-            "are unsupported; give it one coordinate per dimension of its cells"
+            f"the mesh has {mesh.elem.refdom.dim()}-D cells in {len(mesh.p)}-D space, and curves "
+            "and surfaces are unsupported; give it one coordinate per dimension of its cells"
         )
     if not mesh.t.size or mesh.t.min() < 0 or mesh.t.max() >= mesh.p.shape[1]:
         raise InvalidInputError(
@@ -58,7 +58,10 @@ def load_mesh(mesh: Any) -> Any:
 
 
 def _check_cells(mesh: Any) -> None:
-    """Refuse cells that are flat or folded, judged by the Jacobian half-way from the centre to each corner."""
+    """Refuse cells that are flat or folded.
+
+    They are judged by the Jacobian half-way from the centre to each corner.
+    """
     element, corners = mesh.elem(), mesh.p[:, mesh.t]
     corners = (corners - corners[:, :1]).transpose(2, 0, 1)
     reference = element.doflocs.T
@@ -69,13 +72,16 @@ def _check_cells(mesh: Any) -> None:
     bad = np.flatnonzero(~((volumes > least).all(axis=0) | (volumes < -least).all(axis=0)))
     if bad.size:
         raise InvalidInputError(
-            f"cell {bad[0]} of the mesh, with the nodes {mesh.t[:, bad[0]].tolist()}, is flat or folded; "
-            "repair the mesh"
+            f"cell {bad[0]} of the mesh, with the nodes {mesh.t[:, bad[0]].tolist()}, is flat or "
+            "folded; repair the mesh"
         )
 
 
 def named_facets(mesh: Any) -> dict[str, np.ndarray]:
-    """The facets of each named boundary. A mesh with no names gets those of its bounding box's sides."""
+    """The facets of each named boundary.
+
+    A mesh with no names gets those of its bounding box's sides.
+    """
     if mesh.boundaries:
         return {
             name: np.unique(np.asarray(facets))
@@ -132,8 +138,8 @@ def _convert(data: Any) -> Any:
         kinds = ["triangle"]
     if len(kinds) > 1 or kinds[0] not in _CLASSES:
         raise InvalidInputError(
-            f"the mesh has cells of type {' and '.join(kinds)}, which is unsupported; {_SUPPORTED}, "
-            "and only one kind in 3-D"
+            f"the mesh has cells of type {' and '.join(kinds)}, which is unsupported; "
+            f"{_SUPPORTED}, and only one kind in 3-D"
         )
     cells = np.concatenate(list(blocks.values()))
     if _KINDS.get((dim, cells.shape[1])) != kinds[0]:
@@ -161,7 +167,7 @@ def _convert(data: Any) -> Any:
 
 
 def _halves(points: np.ndarray, quads: np.ndarray) -> np.ndarray:
-    """Two triangles for each quadrilateral, cut along the diagonal that leaves the smaller total area."""
+    """Two triangles for each quadrilateral, cut along the diagonal that gives less total area."""
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     cuts = quads[:, [[[0, 1, 2], [0, 2, 3]], [[0, 1, 3], [1, 2, 3]]]]
     a, b, c = np.moveaxis(points[cuts], 3, 0)

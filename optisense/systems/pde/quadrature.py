@@ -1,4 +1,4 @@
-"""Integrals over the cells or facets of a mesh, as sparse operators that are cheap to form again."""
+"""Integrals over the cells or facets of a mesh, as sparse operators that are cheap to rebuild."""
 
 from __future__ import annotations
 

@@ -1,7 +1,8 @@
 """Integration in time, of the state together with its derivatives by the parameters.
 
-The method is TR-BDF2, which is of second order and L-stable. Both of its stages solve with ``E + gamma h K``, and
-so do the backward Euler steps that start it, which damp incompatible initial data without overshoot.
+The method is TR-BDF2, which is of second order and L-stable. Both of its stages solve with
+``E + gamma h K``, and so do the backward Euler steps that start it, which damp incompatible initial
+data without overshoot.
 """
 
 from __future__ import annotations
@@ -43,7 +44,8 @@ class _Stage:
             state = y[:, 0].copy()
             for j, (dK, norm) in enumerate(zip(operators.K[1:], self.norms), 1):
                 push = (dK @ state)[free]
-                # A uniform state feels no diffusivity, and round-off must not pass for a sensitivity.
+                # A uniform state feels no diffusivity, and round-off must not pass for a
+                # sensitivity.
                 if np.abs(push).max() > 1e-14 * norm * np.abs(state).max():
                     right[:, j] -= step * push
             for j, dE in enumerate(operators.E[1:], 1):
@@ -90,22 +92,25 @@ def _march(equations: Equations, horizon: float, n_steps: int) -> Iterator[np.nd
 
 
 def integrate(equations: Equations, horizon: float, n_steps: int) -> np.ndarray:
-    """The sensitivities shaped ``(nodes, times, m)``, or the state as one column if `equations` has none."""
+    """The sensitivities shaped ``(nodes, times, m)``, or if there are none the state alone."""
     columns = slice(1, None) if equations.width > 1 else slice(1)
     result = np.empty((equations.model.cells.size, n_steps + 1, max(1, equations.width - 1)))
     with np.errstate(over="ignore", invalid="ignore"):
         for i, y in enumerate(_march(equations, horizon, n_steps)):
             if not np.abs(y).max() < 1e150:
                 raise InvalidInputError(
-                    f"the solution overflows by t = {horizon * i / n_steps:.6g}; check the sign of the reaction "
-                    "(positive means growth), or shorten the horizon"
+                    f"the solution overflows by t = {horizon * i / n_steps:.6g}; check the sign of "
+                    "the reaction (positive means growth), or shorten the horizon"
                 )
             result[:, i] = y[:, columns]
     return result
 
 
 def integrate_finely(equations: Equations, horizon: float) -> np.ndarray:
-    """`integrate` with enough steps to keep the nodes' information within 1%, judged against a coarser run."""
+    """`integrate` with enough steps to keep the nodes' information within 1%.
+
+    The error is judged against a coarser run.
+    """
     free = equations.model.free
     sample = np.random.default_rng(0).permutation(free)[:_SAMPLED_NODES]
     affordable = _MAX_ENTRIES // (equations.model.cells.size * max(1, equations.width - 1))
@@ -115,14 +120,15 @@ def integrate_finely(equations: Equations, horizon: float) -> np.ndarray:
     while True:
         result = integrate(equations, horizon, n_steps)
         fine = _information(result[sample])
-        # Layers from incompatible data converge at first order only, so the estimate counts on no more.
+        # Layers from incompatible data converge at first order only, so the estimate counts on no
+        # more.
         error = _distance(coarse, fine) / (n_steps / before - 1)
         if error <= _TOLERANCE:
             return result
         if n_steps >= most:
             warnings.warn(
-                f"{n_steps} time steps leave an error of about {error:.0%}, because the solution changes fast for "
-                "this horizon; shorten horizon=, or set n_steps=",
+                f"{n_steps} time steps leave an error of about {error:.0%}, because the solution "
+                "changes fast for this horizon; shorten horizon=, or set n_steps=",
                 stacklevel=2,
             )
             return result
@@ -138,9 +144,10 @@ def _information(g: np.ndarray) -> np.ndarray:
 
 
 def _distance(coarse: np.ndarray, fine: np.ndarray) -> Any:
-    """The largest change in a node's matrix, relative to it or to the average one if that is larger.
+    """The largest change in a node's matrix, relative to the larger of it and the average.
 
-    It is measured where the average is the identity, so that no choice of parameters hides a weak direction.
+    It is measured where the average is the identity, so that no choice of parameters hides a weak
+    direction.
     """
     mean = fine.mean(axis=0)
     scale = np.sqrt(np.where(np.diag(mean) > 0, np.diag(mean), 1.0))
