@@ -35,11 +35,12 @@ def memory() -> float:
 def check_memory(
     size: float, what: str, remedy: str = "lower it", limit: float | None = None
 ) -> None:
-    """Refuse `what` if it would take `size` bytes, and that is over `limit` or else over all memory."""
+    """Refuse `what` if its `size` in bytes is over `limit`, by default all the memory."""
     limit = memory() if limit is None else limit
     if size > limit:
         raise InvalidInputError(
-            f"{what} is too large: it would take {_amount(size)} of memory, and the limit is {_amount(limit)}; {remedy}"
+            f"{what} is too large: it would take {_amount(size)} of memory, and the limit is "
+            f"{_amount(limit)}; {remedy}"
         )
 
 
@@ -85,7 +86,7 @@ def real_array(value: Any, name: str, ndim: int | tuple[int, ...] | None = None)
 
 
 def array_with_gaps(value: Any, name: str) -> np.ndarray:
-    """Like `real_array`, but writable, and NaN stands for the entries that are missing or masked."""
+    """Like `real_array`, but writable, and with NaN for missing or masked entries."""
     try:
         masked = np.ma.asarray(value)
         values = np.ma.filled(masked.astype(complex if masked.dtype.kind == "c" else float), np.nan)
@@ -101,7 +102,7 @@ def unmasked(value: Any) -> np.ndarray:
 
 
 def real_matrix(value: Any, name: str) -> Any:
-    """Like `real_array` for a matrix, but a sparse one stays sparse (CSR) and a vector becomes a row."""
+    """Like `real_array` for a matrix. A sparse one stays sparse (CSR); a vector becomes a row."""
     if not hasattr(value, "tocsr"):
         return np.atleast_2d(real_array(value, name, (0, 1, 2)))
     from scipy import sparse
@@ -168,7 +169,7 @@ def number(value: Any, name: str, *, zero: bool = False, infinite: bool = False)
 
 
 def positive_array(value: Any, name: str, *, zero: bool = False) -> np.ndarray:
-    """An array of positive numbers. NaN may stand for sites that are no candidates (see `per_site`)."""
+    """Positive numbers. NaN may stand for sites that are no candidates (see `per_site`)."""
     try:
         array = np.asarray(np.ma.filled(np.ma.asarray(value) * 1.0, np.nan))
     except (TypeError, ValueError):
@@ -185,7 +186,7 @@ def positive_array(value: Any, name: str, *, zero: bool = False) -> np.ndarray:
 
 
 def per_site(values: np.ndarray, name: str, indices: np.ndarray, n_sites: int) -> np.ndarray:
-    """One value per candidate, from one for all, one per candidate, or one per site of a masked grid."""
+    """One value per candidate, from one for all, one each, or one per site of a masked grid."""
     flat = values.ravel()
     if flat.size == 1:
         picked = np.broadcast_to(flat, indices.shape)
@@ -196,7 +197,8 @@ def per_site(values: np.ndarray, name: str, indices: np.ndarray, n_sites: int) -
     else:
         grid = f" or {n_sites} (one per grid cell)" if n_sites != len(indices) else ""
         raise InvalidInputError(
-            f"{name} has {flat.size} entries; give one number, or {len(indices)} (one per candidate){grid}"
+            f"{name} has {flat.size} entries; give one number, or {len(indices)} (one per "
+            f"candidate){grid}"
         )
     if np.isnan(picked).any():
         site = indices[np.isnan(picked)][0]
@@ -237,7 +239,8 @@ def points_array(value: Any, name: str, count: int | None = None) -> np.ndarray:
 def semidefinite(value: Any, name: str, size: int | None = None) -> np.ndarray:
     """A symmetric positive semidefinite matrix, forgiving round-off.
 
-    With `size` given, a number stands for that multiple of the identity and a vector for the diagonal.
+    With `size` given, a number stands for that multiple of the identity and a vector for the
+    diagonal.
     """
     matrix = real_array(value, name, 2 if size is None else (0, 1, 2))
     if size is not None and matrix.shape in ((), (size,)):

@@ -19,10 +19,11 @@ _HOLE_RADIUS = 0.2
 
 
 def holed_plate(resolution: int = 24) -> HeatPlate:
-    """A cooling unit square with a central hole of radius 0.2, and three unknowns in its conductivity.
+    """A cooling unit square with a central hole of radius 0.2, and an unknown conductivity.
 
-    The conductivity is ``theta[0] + theta[1] x[0] + theta[2] x[1]`` at ``theta = (0.1, 0.3, 0.3)``. The plate starts
-    at 5, and its edges follow ``5 (1 - t)`` until ``t = 1``. This is Uciński's example for the E and MV criteria.
+    The conductivity is ``theta[0] + theta[1] x[0] + theta[2] x[1]`` at ``theta = (0.1, 0.3, 0.3)``.
+    The plate starts at 5, and its edges follow ``5 (1 - t)`` until ``t = 1``. This is Uciński's
+    example for the E and MV criteria.
 
     Args:
         resolution: The number of cells along a side. The mesh has about ``resolution ** 2`` nodes.
@@ -35,12 +36,12 @@ def t_plate(resolution: int = 50) -> HeatPlate:
     """A cooling T-shaped plate that a line source crosses, with three unknowns in its conductivity.
 
     The stem ``[0.3, 0.7] x [0, 0.5]`` carries the bar ``[0, 1] x [0.5, 1]``. The source is
-    ``20 exp(-50 (x[0] - t)^2)`` and ``theta = (0.1, -0.05, 0.2)``; the rest is as in `holed_plate`. This is
-    Uciński's example for scanning sensors.
+    ``20 exp(-50 (x[0] - t)^2)`` and ``theta = (0.1, -0.05, 0.2)``; the rest is as in `holed_plate`.
+    This is Uciński's example for scanning sensors.
 
     Args:
-        resolution: The number of cells along the bar. The mesh has about ``0.7 * resolution ** 2`` nodes, and
-            twice as many triangles.
+        resolution: The number of cells along the bar. The mesh has about ``0.7 * resolution ** 2``
+            nodes, and twice as many triangles.
     """
     mesh = _t_shape(_resolution(resolution, 6))
     return HeatPlate(
@@ -56,13 +57,15 @@ def t_plate(resolution: int = 50) -> HeatPlate:
 def advection_1d(resolution: int = 100) -> AdvectionDiffusion:
     """Slow advection and uneven diffusion on ``[0, 1]``, with zero ends and one disturbance.
 
-    The diffusivity is ``0.005 (g(x) + 1 + 3 sin(3 pi x) sin((x - 1)^2))``, where `g` is the normal density with mean
-    0.75 and deviation 1/8. The velocity is 0.01 and the reaction -0.003. The disturbance and the initial state are
-    both ``sin(pi (1 - x)) exp(-7 (x - 1)^2)``, and the horizon is 6. This is Demetriou's Example 1, in which the
-    good sensor has a noise variance of 0.001.
+    The diffusivity is ``0.005 (g(x) + 1 + 3 sin(3 pi x) sin((x - 1)^2))``, where `g` is the normal
+    density with mean 0.75 and deviation 1/8. The velocity is 0.01 and the reaction -0.003. The
+    disturbance and the initial state are both ``sin(pi (1 - x)) exp(-7 (x - 1)^2)``, and the
+    horizon is 6. This is Demetriou's Example 1, in which the good sensor has a noise variance of
+    0.001.
 
     Args:
-        resolution: The number of equal cells. The best position, 0.76, is a node for multiples of 25.
+        resolution: The number of equal cells. The best position, 0.76, is a node for multiples of
+            25.
     """
     import skfem
 
@@ -80,7 +83,7 @@ def advection_1d(resolution: int = 100) -> AdvectionDiffusion:
 
 
 def fourth_order() -> LTISystem:
-    """A chain of four states in continuous time, each a candidate and each driven by unit white noise.
+    """A continuous-time chain of four states, each a candidate and driven by unit white noise.
 
     This is Demetriou's Example 2, in which the good sensor has a noise variance of 0.001.
     """
@@ -107,12 +110,12 @@ def _bump(x: np.ndarray) -> np.ndarray:
 def moving_source(resolution: int = 60) -> HeatPlate:
     """A unit square that a line source crosses, with three unknowns in its conductivity.
 
-    The source and conductivity are those of `t_plate`, and the initial and boundary values are 0. This is the
-    example of Tricaud et al. for mobile sensors.
+    The source and conductivity are those of `t_plate`, and the initial and boundary values are 0.
+    This is the example of Tricaud et al. for mobile sensors.
 
     Args:
-        resolution: The number of cells along a side. There are twice as many time steps, because a sensor that
-            rides on the source needs more of them than one that stands still.
+        resolution: The number of cells along a side. There are twice as many time steps, because a
+            sensor that rides on the source needs more of them than one that stands still.
     """
     import skfem
 
@@ -128,7 +131,7 @@ def moving_source(resolution: int = 60) -> HeatPlate:
 
 
 def unicycle(max_speed: float = 0.7, max_turn_rate: float = 6.0) -> Vehicle:
-    """A vehicle that drives forwards along its heading. Its controls are the speed and the rate of turn."""
+    """A vehicle that drives forwards along its heading, controlled by speed and rate of turn."""
     speed, turn = (
         number(max_speed, "max_speed", zero=True),
         number(max_turn_rate, "max_turn_rate", zero=True),

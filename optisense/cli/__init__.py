@@ -1,7 +1,8 @@
 """The ``optisense`` command.
 
-Each subcommand is a module whose ``add_parser(subparsers)`` sets the default ``run``, a function from the
-parsed arguments to the exit status. It may also set ``reword``, which puts the library's messages in its own terms.
+Each subcommand is a module whose ``add_parser(subparsers)`` sets the default ``run``, a function
+from the parsed arguments to the exit status. It may also set ``reword``, which puts the library's
+messages in its own terms.
 """
 
 from __future__ import annotations

@@ -41,7 +41,8 @@ def run(args: argparse.Namespace) -> int:
         .rename_axis("designed for")
     )
     print(
-        f"Placing {_SENSORS} sensors on a cooling plate with a hole, to estimate three parameters of its"
+        f"Placing {_SENSORS} sensors on a cooling plate with a hole, to estimate three parameters "
+        "of its"
     )
     print(
         "conductivity. Lower values are better, and no layout can beat the bound. Efficiency is the"

@@ -26,7 +26,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "file",
         metavar="FILE",
         type=as_path,
-        help="snapshots (NetCDF, .npy, .npz, MATLAB, HDF5, CSV, xlsx), or matrices A, B, C and E (MATLAB, .npz, "
+        help="snapshots (NetCDF, .npy, .npz, MATLAB, HDF5, CSV, xlsx), or matrices A, B, C and E "
+        "(MATLAB, .npz, "
         "HDF5, a Matrix Market file or their folder)",
     )
     add = parser.add_argument_group("the problem").add_argument
@@ -43,7 +44,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         choices=CRITERIA,
         default="d",
         metavar="NAME",
-        help="what to minimise of the error: D, its volume (default); A, its summed variance; E, its worst direction; "
+        help="what to minimise of the error: D, its volume (default); A, its summed variance; E, "
+        "its worst direction; "
         "MV, its worst unknown; kalman, its summed variance in a running Kalman filter",
     )
     selectors = f"how to search: {', '.join(SELECTORS)} (default: auto)"
@@ -60,7 +62,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         type=lambda text: text.lower().replace("-", "_"),
         choices=[name for name in ESTIMATES if name != "parameters"],
         metavar="WHAT",
-        help="initial-state, from a series of readings (default); or state, from one reading or a Kalman filter",
+        help="initial-state, from a series of readings (default); or state, from one reading or a "
+        "Kalman filter",
     )
     add(
         "--prior",
@@ -75,7 +78,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--rank",
         type=int,
         metavar="R",
-        help=f"the number of modes (default for snapshots: one per sensor, at most {MOST_MODES} and at most the "
+        help=f"the number of modes (default for snapshots: one per sensor, at most {MOST_MODES} "
+        "and at most the "
         "data's rank); matrices are reduced to this many states",
     )
     add(
@@ -139,7 +143,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--sites",
         type=as_path,
         metavar="TABLE",
-        help="the only candidates, by name, index or position, with any columns price and noise_variance",
+        help="the only candidates, by name, index or position, with any columns price and "
+        "noise_variance",
     )
     add("--noise-variance", type=float, metavar="V", help="of every sensor (default: 1)")
 

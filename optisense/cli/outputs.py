@@ -32,7 +32,10 @@ def add_outputs(group: Any, names: Iterable[str]) -> None:
 def checked_outputs(
     asked: dict[str, Path | None], inputs: Iterable[Path | None]
 ) -> dict[str, Path]:
-    """The outputs that were asked for. Each can be written, and overwrites no input and no other output."""
+    """The outputs that were asked for, checked to be writable.
+
+    None of them overwrites an input or another output.
+    """
     taken = {os.path.realpath(path): "an input" for path in inputs if path}
     outputs = {name: writable(path) for name, path in asked.items() if path is not None}
     for name, path in outputs.items():

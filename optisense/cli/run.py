@@ -36,7 +36,8 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "run",
         help="run a study that a TOML file describes",
-        description="Run every combination of a study file's systems, criteria, selectors and counts.",
+        description="Run every combination of a study file's systems, criteria, selectors and "
+        "counts.",
         epilog=_EXAMPLE,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

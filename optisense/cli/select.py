@@ -166,8 +166,9 @@ def _system(
         system: Any = osn.read_system(args.file, **common, **_given(args, (*_MATRICES, "horizon")))
         if (args.n_sensors or 0) > (rows := system.C.shape[0]) and rows < system.A.shape[0]:
             raise osn.InvalidInputError(
-                f"-n is {args.n_sensors}, but the candidates are the rows of C, and it has {rows}; lower -n, or "
-                f"choose among all {system.A.shape[0]} states with --candidates states"
+                f"-n is {args.n_sensors}, but the candidates are the rows of C, and it has "
+                f"{rows}; lower -n, or choose among all {system.A.shape[0]} states with "
+                "--candidates states"
             )
         if args.rank is not None:
             integer(args.rank, "--rank", 1, system.A.shape[0])
@@ -219,8 +220,9 @@ def _check_geographic(offer: Offer) -> None:
         geographic_columns(axes, pandas.DataFrame(dict(zip(axes, offer.system.site_positions().T))))
     except osn.InvalidInputError:
         raise osn.InvalidInputError(
-            f"--export: GeoJSON needs longitude and latitude in degrees, but the coordinates are {axes or 'missing'}; "
-            "export .csv, or pass --stations a table with longitude and latitude columns"
+            "--export: GeoJSON needs longitude and latitude in degrees, but the coordinates are "
+            f"{axes or 'missing'}; export .csv, or pass --stations a table with longitude and "
+            "latitude columns"
         ) from None
 
 
@@ -247,7 +249,8 @@ def _summary(record: dict[str, Any], file: Path, priced: bool, placed: bool) -> 
         "status": record["status"],
     }
     return [
-        f"{record['variable'] or file.name}: {len(record['indices'])} of {record['candidates']} {sites}, "
+        f"{record['variable'] or file.name}: {len(record['indices'])} of {record['candidates']} "
+        f"{sites}, "
         + (f"rank {record['rank']}, " if record["rank"] else "")
         + f"chosen by {record['selector']}",
         "",

@@ -1,4 +1,7 @@
-"""A whole study from a TOML file. Reading checks every key and type; only `StudyFile.build` computes."""
+"""A whole study from a TOML file.
+
+Reading checks every key and type; only `StudyFile.build` computes.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +39,8 @@ class StudyFile:
 
     Attributes:
         path: Where it is.
-        plan: `Study`'s keywords, with calls in place of the parts. An axis is a list of labels and parts.
+        plan: `Study`'s keywords, with calls in place of the parts. An axis is a list of labels and
+            parts.
         sites: The call that reads the table of sites, if there is one.
         outputs: The paths in its ``[output]`` table.
         inputs: The paths that it reads.
@@ -49,7 +53,10 @@ class StudyFile:
     inputs: list[Path]
 
     def build(self) -> tuple[osn.Study, tuple[str, ...] | None]:
-        """The study, and the names of the coordinates if the table of sites gave them. Cheap parts come first."""
+        """The study, and the names of the coordinates if the table of sites gave them.
+
+        The parts that are cheap to build come first.
+        """
         try:
             return self._build()
         except InvalidInputError as error:
@@ -244,7 +251,10 @@ def _axis(parts: list[list[Any]], **context: Any) -> dict[str, Any]:
 
 
 def _with(sensors: Call, keywords: dict[str, Any]) -> Call:
-    """The sensors with the columns of the table of sites, which scanning sensors hand to those that they switch."""
+    """The sensors, given the columns of the table of sites.
+
+    Scanning sensors hand the columns on to the sensors that they switch.
+    """
     if inner := sensors.keywords.get("sensors"):
         return dataclasses.replace(
             sensors, keywords=sensors.keywords | {"sensors": _with(inner, keywords)}

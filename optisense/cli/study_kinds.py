@@ -1,4 +1,7 @@
-"""The parts of a study file. Each is a ``kind``, which names a constructor, and that constructor's own keywords."""
+"""The parts of a study file.
+
+Each is a ``kind``, which names a constructor, and that constructor's own keywords.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +37,7 @@ Reader = Callable[[Any, Place], Any]
 
 @dataclass(frozen=True)
 class Kind:
-    """A constructor. If it passes its ``**options`` on, `passes_to` are the functions that take them."""
+    """A constructor, and in `passes_to` the functions to which it passes its ``**options``."""
 
     function: Callable[..., Any]
     passes_to: tuple[Callable[..., Any], ...] = ()
@@ -74,7 +77,7 @@ def _mesh_file(path: Any) -> Any:
 
 
 def _exported(base: type, suffix: str = "") -> dict[str, Kind]:
-    """The package's subclasses of `base`, by their names less `suffix`, as in ``gradient-greedy``."""
+    """The package's subclasses of `base`, by name less `suffix`, as in ``gradient-greedy``."""
     classes = [
         item for name, item in vars(osn).items() if name in osn.__all__ and isinstance(item, type)
     ]
@@ -141,7 +144,7 @@ def _bare(name: str) -> str:
 
 
 def part(family: str, value: Any, place: Place, extra: tuple[str, ...] = ()) -> Call:
-    """A kind's name, or a table of `kind` and keywords. The caller takes care of the `extra` keys."""
+    """Read a kind's name, or a table of `kind` and keywords. The caller reads `extra` keys."""
     known = kinds(family)
     given = {"kind": value} if isinstance(typed(value, place, "str", "table"), str) else value
     if "kind" not in given:
@@ -180,7 +183,10 @@ def keywords_of(
 
 
 def observation_matrix(parameter: inspect.Parameter) -> Reader:
-    """A keyword means the same in every kind. What has no reader of its own and no plain type holds numbers."""
+    """The reader of a keyword, which means the same in every kind.
+
+    A keyword with no reader of its own and no plain type holds numbers.
+    """
     if parameter.name in _READERS:
         return _READERS[parameter.name]
     plain = annotated_types(parameter)

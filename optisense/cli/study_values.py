@@ -1,4 +1,7 @@
-"""The values in a study file: their types, and the calls that they stand for until the whole file is checked."""
+"""The values in a study file: their types, and the calls that they stand for.
+
+The calls are put off until the whole file is checked.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +36,10 @@ _TYPES: dict[str, tuple[tuple[type, ...], str]] = {
 
 @dataclass(frozen=True)
 class Place:
-    """Where a value stands in the file, whose paths start from `folder`. `inputs` collects those paths."""
+    """Where a value stands in the file.
+
+    The file's paths start from `folder`, and `inputs` collects them.
+    """
 
     folder: Path
     inputs: list[Path]
@@ -70,7 +76,10 @@ class Call:
 
 
 def built(value: Any, **context: Any) -> Any:
-    """`value` with its calls made. A function gets what it names, with an underscore in front, of `context`."""
+    """`value` with its calls made.
+
+    A function that has a parameter ``_name`` gets the entry ``name`` of `context`.
+    """
     if isinstance(value, dict):
         return {key: built(item, **context) for key, item in value.items()}
     if isinstance(value, list):
@@ -137,7 +146,10 @@ def by_name(reader: Callable[[Any, Place], Any]) -> Callable[[Any, Place], Mappi
 
 
 def path_of(value: Any, place: Place) -> Path:
-    """A path, from the study file's folder. Backslashes count as slashes, so that a study runs on any system."""
+    """A path, from the study file's folder.
+
+    Backslashes count as slashes, so that a study runs on any system.
+    """
     if "\0" in typed(value, place, "str") or not value:
         raise place.error("must be the name of a file")
     return place.folder / as_path(value.replace("\\", "/"))
@@ -152,7 +164,10 @@ def input_path(value: Any, place: Place) -> Path:
 
 
 def numbers(value: Any, place: Place) -> Any:
-    """A number, lists of them, ``{start, stop, count}`` for an even spacing, or ``{path, variable}`` for a file's."""
+    """A number, lists of numbers, or a table that stands for them.
+
+    ``{start, stop, count}`` is an even spacing, and ``{path, variable}`` an array in a file.
+    """
     if isinstance(value, list):
         items = [numbers(item, place / i) for i, item in enumerate(value)]
         if (

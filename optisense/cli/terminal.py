@@ -59,7 +59,10 @@ class Progress:
 
 
 def in_flags(flags: dict[str, str]) -> Callable[[str], str]:
-    """Rewords a message's ``time_dim=`` as ``--time-dim``, for the keywords in `flags`. Quoted text is kept."""
+    """A function that rewords a message's ``time_dim=`` as ``--time-dim``.
+
+    It does so for the keywords in `flags`, and leaves quoted text as it is.
+    """
     keyword = re.compile(rf"(?<![\w/.-])({'|'.join(flags)})=(True|False|None|(?=[-\w'\"]))?")
     pattern = re.compile(rf"{keyword.pattern}|(?<![\w=])'[^']*'")
 

@@ -12,8 +12,8 @@ class Grid:
     """Where a field's sites lie, for plots and exports.
 
     `axes` names the columns of `positions`, which holds every cell, masked ones too, shaped
-    ``(*shape, dim)``. `backdrop`, shaped `shape`, is the picture behind the sensors, NaN where masked.
-    `names` labels every cell, if they are named stations.
+    ``(*shape, dim)``. `backdrop`, shaped `shape`, is the picture behind the sensors, NaN where
+    masked. `names` labels every cell, if they are named stations.
     """
 
     axes: tuple[str, ...]

@@ -1,4 +1,4 @@
-"""What the labels of an xarray object say: which variable is the field, which axis is time, where cells lie."""
+"""What an xarray object's labels say: which is the field, which axis is time, where cells lie."""
 
 from __future__ import annotations
 
@@ -17,8 +17,12 @@ _CALENDAR_NAME = re.compile(r"year|month|week|day|hour|sample|record|dim_0", re.
 _STATION_NAME = re.compile(r"(station|site|sensor)s?(_?(name|id|code)s?)?|names?", re.I)
 _HELPER_LINKS = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures")
 
-# Only names that are known to be geographic pass, so "grid_longitude" and "rlon" of a rotated pole do not.
-_GEOGRAPHIC = r"(nav_|geo_?|station[_ ]|site[_ ]|[xtu])?{}s?(_(rho|psi|[uvtne]|deg|dd)|_?\d+| ?[(\[](deg|°).*)?"
+# Only names that are known to be geographic pass, so "grid_longitude" and "rlon" of a rotated pole
+# do not.
+_GEOGRAPHIC = (
+    r"(nav_|geo_?|station[_ ]|site[_ ]|[xtu])?{}s?"
+    r"(_(rho|psi|[uvtne]|deg|dd)|_?\d+| ?[(\[](deg|°).*)?"
+)
 LONGITUDE = re.compile(_GEOGRAPHIC.format("(lon|lng|long|longitude)"), re.I)
 LATITUDE = re.compile(_GEOGRAPHIC.format("(lat|latitude)"), re.I)
 GRID_PREFIX = "grid_"
@@ -43,14 +47,20 @@ def field_of(dataset: Any, variable: str | None, time_dim: str | None, remedy: s
 
 
 def vector_field_of(dataset: Any, time_dim: str | None, component_dim: Any) -> tuple[Any, Any]:
-    """A dataset's only field, or all its fields as the components of one, and the dimension of the components."""
+    """A dataset's only field, or all its fields as the components of one.
+
+    Also returns the dimension of the components.
+    """
     fields = _fields(dataset, None, time_dim)
     if (
         len(fields) == 1
         or component_dim is not None
         or len({frozenset(dataset[name].dims) for name in fields}) > 1
     ):
-        remedy = "dataset[name], or components on one grid with dataset[[name, ...]] and no component_dim"
+        remedy = (
+            "dataset[name], or components on one grid with dataset[[name, ...]] and no "
+            "component_dim"
+        )
         return field_of(dataset, None, time_dim, remedy), component_dim
     if (
         len(
@@ -63,8 +73,9 @@ def vector_field_of(dataset: Any, time_dim: str | None, component_dim: Any) -> t
         > 1
     ):
         raise InvalidInputError(
-            f"there are several fields ({listing(fields)}) in different units ({listing(sorted(units))}); choose one "
-            "with dataset[name], or scale them and give them the same units to use them as components"
+            f"there are several fields ({listing(fields)}) in different units "
+            f"({listing(sorted(units))}); choose one with dataset[name], or scale them and give "
+            "them the same units to use them as components"
         )
     dim = "component" + "_" * max(len(str(name)) for name in (*dataset.dims, *dataset.variables))
     field = (
@@ -77,7 +88,10 @@ def vector_field_of(dataset: Any, time_dim: str | None, component_dim: Any) -> t
 
 
 def _placed(dataset: Any, fields: list[Any]) -> Any:
-    """Files often store latitude, longitude the grid mapping and the stations' names as plain variables."""
+    """The dataset with latitude, longitude, grid mapping and stations' names as coordinates.
+
+    Files often store these as plain variables.
+    """
     others = {name: item for name, item in dataset.data_vars.items() if name not in fields}
     mappings = {word for name in fields for word in _mapping_names(dataset[name])}
     return dataset.set_coords(
@@ -120,7 +134,8 @@ def _fields(dataset: Any, variable: str | None, time_dim: str | None) -> list[An
     fields = moving or fields
     if not fields:
         raise InvalidInputError(
-            f"no variable is a field of numbers over time and space; the variables are: {listing(dataset.data_vars)}"
+            "no variable is a field of numbers over time and space; the variables are: "
+            f"{listing(dataset.data_vars)}"
         )
     return fields
 
@@ -138,7 +153,8 @@ def time_dim_of(field: Any, time_dim: str | None, remedy: str) -> str:
     if len(found) != 1:
         cause = "several dimensions that look" if found else "no dimension that looks"
         raise InvalidInputError(
-            f"{subject} has {cause} like time among {listing(found or field.dims)}; name it with {remedy}"
+            f"{subject} has {cause} like time among {listing(found or field.dims)}; name it with "
+            f"{remedy}"
         )
     return found[0]
 
@@ -208,7 +224,7 @@ def _mapping_names(field: Any) -> list[str]:
 
 
 def _of_grid(item: Any, field: Any) -> bool:
-    """Whether the labels say that a coordinate is rotated or projected (CF conventions, section 5.6)."""
+    """Whether a coordinate is labelled as rotated or projected (CF conventions, section 5.6)."""
     standard, long = (str(item.attrs.get(key, "")) for key in ("standard_name", "long_name"))
     if standard in ("latitude", "longitude"):
         return False
@@ -225,7 +241,7 @@ def _of_grid(item: Any, field: Any) -> bool:
 
 
 def _axis_name(item: Any, field: Any) -> str:
-    """A coordinate's name, marked as the grid's own if it would wrongly pass for degrees on the globe."""
+    """A coordinate's name, marked as the grid's own if it would wrongly pass for true degrees."""
     name = str(item.name)
     passes = LONGITUDE.fullmatch(name.strip()) or LATITUDE.fullmatch(name.strip())
     other_units = _NO_DEGREES.fullmatch(str(item.attrs.get("units")).strip())
@@ -259,7 +275,7 @@ def labels_of(values: Iterable[Any]) -> tuple[str, ...] | None:
 
 
 def coordinates_of(field: Any, space: list[str]) -> dict[str, np.ndarray]:
-    """The columns of the cells' positions by name, each shaped like the grid, in the order of `space`."""
+    """The cells' coordinates by name, each shaped like the grid, in the order of `space`."""
     usable = [
         item
         for item in field.coords.values()
@@ -283,7 +299,7 @@ def coordinates_of(field: Any, space: list[str]) -> dict[str, np.ndarray]:
 
 
 def _joint_coordinates(usable: list[Any]) -> list[Any]:
-    """Coordinates that only together place a cell, as on a curvilinear grid or in a list of stations."""
+    """Coordinates that only together place a cell, as on a curvilinear grid or at stations."""
     pair = [
         next((item for item in usable if geographic(item) == kind), None)
         for kind in ("latitude", "longitude")

@@ -25,11 +25,13 @@ class Snapshots:
     """A cleaned field.
 
     Attributes:
-        anomalies: The readings less their mean, shaped ``(time, cells * components)``; exactly 0 where constant.
+        anomalies: The readings less their mean, shaped ``(time, cells * components)``; exactly 0
+            where constant.
         mean: The mean over time of each of those columns.
         cells: Each cell's index in the flattened grid, in which masked cells count too.
         grid: The whole grid, with the standard deviation over time as its backdrop.
-        round_off: Singular values of `anomalies` up to this size can come from the input's precision alone.
+        round_off: Singular values of `anomalies` up to this size can come from the input's
+            precision alone.
         components: How many readings a cell has.
     """
 
@@ -73,7 +75,8 @@ def clean_snapshots(
     values -= mean
     values -= values.mean(axis=0)  # what the first pass leaves would look like one more mode
 
-    # Rounding errors are independent, and such a matrix has a norm near sigma * (sqrt(rows) + sqrt(columns)).
+    # Rounding errors are independent, and such a matrix has a norm near sigma * (sqrt(rows) +
+    # sqrt(columns)).
     precision = max(float(np.finfo(array.dtype).eps), EPS) if array.dtype.kind == "f" else EPS
     peaks = np.maximum(high, -low)[varies]
     round_off = (
@@ -107,7 +110,10 @@ def clean_snapshots(
 def _unpack(
     snapshots: Any, time_dim: Any, component_dim: Any
 ) -> tuple[np.ndarray, dict[str, np.ndarray], str, tuple[str, ...] | None]:
-    """The array shaped ``(time, *space, components)``, its coordinates by name, what it measures, and any names."""
+    """The array shaped ``(time, *space, components)``, and what its labels say.
+
+    Those are its coordinates by name, what it measures, and any names of stations.
+    """
     if isinstance(snapshots, str | os.PathLike):
         raise InvalidInputError(
             "snapshots must be an array, not a path; pass optisense.read_snapshots(path)"
@@ -187,8 +193,8 @@ def _check_masked(field: Any, array: np.ndarray) -> None:
         )
     if invalid or unwritten:
         warn(
-            f"{field.name!r} holds values that its file seems to mark as missing, which xarray keeps; "
-            "open the file with optisense.read_snapshots"
+            f"{field.name!r} holds values that its file seems to mark as missing, which xarray "
+            "keeps; open the file with optisense.read_snapshots"
         )
 
 
@@ -212,8 +218,8 @@ def _order(dims: Any, time: Any, component: Any) -> list[Any]:
         return [time, *space]
     if component not in dims or component == time or not space:
         raise InvalidInputError(
-            f"component_dim is {component!r}, but must be one of the axes {list(dims)} other than time ({time!r}), "
-            "and leave at least one for space"
+            f"component_dim is {component!r}, but must be one of the axes {list(dims)} other than "
+            f"time ({time!r}), and leave at least one for space"
         )
     return [time, *space, component]
 
@@ -243,7 +249,8 @@ def _numbers(value: Any) -> np.ndarray:
 def _enough(array: np.ndarray) -> np.ndarray:
     if len(array) < 2 or not array.size:
         raise InvalidInputError(
-            f"snapshots need at least 2 times and 1 cell, but are shaped {array.shape} with time first"
+            f"snapshots need at least 2 times and 1 cell, but are shaped {array.shape} with time "
+            "first"
         )
     return array
 
@@ -253,8 +260,8 @@ def _in_order(array: np.ndarray, times: np.ndarray) -> np.ndarray:
     usual = np.sort(steps)[(len(steps) - 1) // 2]
     if odd := np.count_nonzero((np.abs(steps - usual) > UNEVEN * usual) | (steps == 0)):
         warn(
-            f"{odd} of {len(steps)} time steps are uneven or zero, and the snapshots are taken as evenly spaced; "
-            "resample them if that matters"
+            f"{odd} of {len(steps)} time steps are uneven or zero, and the snapshots are taken as "
+            "evenly spaced; resample them if that matters"
         )
     return array if (np.diff(times) >= 0).all() else array[np.argsort(times, kind="stable")]
 
@@ -275,7 +282,8 @@ def _observed_cells(array: np.ndarray) -> np.ndarray:
         if np.isinf(block).any():
             time, cell = np.argwhere(np.isinf(block))[0] // (1, array.shape[-1])
             raise InvalidInputError(
-                f"snapshots contain infinity at time {rows.start + time}, cell {cell}; mark missing values with NaN"
+                f"snapshots contain infinity at time {rows.start + time}, cell {cell}; mark "
+                "missing values with NaN"
             )
         seen |= ~np.isnan(block).all(axis=0)
     if not seen.any():
@@ -289,7 +297,8 @@ def _observed_cells(array: np.ndarray) -> np.ndarray:
         )
     if partial := np.count_nonzero(some & ~whole):
         warn(
-            f"{partial} of {some.sum()} cells never have a value for some component, and are no candidates"
+            f"{partial} of {some.sum()} cells never have a value for some component, and are no "
+            "candidates"
         )
     return np.flatnonzero(whole)
 
@@ -305,8 +314,9 @@ def _fill_gaps(values: np.ndarray, series_name: str) -> None:
         count += int(gaps.sum())
     if count:
         warn(
-            f"filled {count} missing value{'s' * (count != 1)} ({100 * count / values.size:.3g}%) in {len(broken)} "
-            f"of {values.shape[1]} {series_name} by linear interpolation in time, with the nearest value at either end"
+            f"filled {count} missing value{'s' * (count != 1)} ({100 * count / values.size:.3g}%) "
+            f"in {len(broken)} of {values.shape[1]} {series_name} by linear interpolation in "
+            "time, with the nearest value at either end"
         )
 
 
@@ -335,7 +345,8 @@ def _given_positions(
     else:
         unmasked = f", or {len(cells)} rows for the unmasked ones" if len(cells) < size else ""
         raise InvalidInputError(
-            f"positions must be shaped ({size}, dim), a row per cell{unmasked}, but have shape {given.shape}"
+            f"positions must be shaped ({size}, dim), a row per cell{unmasked}, but have shape "
+            f"{given.shape}"
         )
     names = "xyz" if table.shape[1] <= 3 else [f"x{k}" for k in range(table.shape[1])]
     return {name: column.reshape(shape) for name, column in zip(names, table.T)}

@@ -21,7 +21,7 @@ def as_path(path: Any) -> Path:
 
 
 def writable(path: Any) -> Path:
-    """`path`, checked to be a place for a file, so that long work can be refused before it starts."""
+    """`path`, checked to be a place for a file, so that long work can be refused early."""
     path = as_path(path)
     if not os.path.isdir(path.parent):
         raise InvalidInputError(
@@ -34,7 +34,7 @@ def writable(path: Any) -> Path:
 
 @contextlib.contextmanager
 def atomic_write(path: Any) -> Iterator[BinaryIO]:
-    """A stream to a hidden file, which takes the place of `path` once the block has ended without an error."""
+    """A stream to a hidden file, which replaces `path` if the block ends without an error."""
     target = Path(os.path.realpath(writable(path)))
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:

@@ -63,7 +63,7 @@ if hasattr(os, "register_at_fork"):  # the thread that holds the lock does not e
 
 @contextmanager
 def reading(path: str | os.PathLike[str], form: str) -> Iterator[None]:
-    """Put the file's name before our own errors, and turn a library's into one that names the remedy."""
+    """Put the file's name before our errors, and turn a library's into one with a remedy."""
     try:
         with _Turn.lock:
             yield
@@ -78,14 +78,19 @@ def reading(path: str | os.PathLike[str], form: str) -> Iterator[None]:
     except (*_DAMAGE, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
         cause = " ".join(str(getattr(error, "strerror", None) or error).split())
         raise InvalidInputError(
-            f"{path} cannot be read as {form} ({cause}); if it is truncated or damaged, copy it again"
+            f"{path} cannot be read as {form} ({cause}); if it is truncated or damaged, copy it "
+            "again"
         ) from None
 
 
 def format_of(path: str | os.PathLike[str]) -> str:
-    """``"NetCDF"``, ``"npy"``, ``"npz"``, ``"MATLAB"``, ``"MATLAB v7.3"``, ``"HDF5"``, ``"xlsx"`` or ``"text"``.
+    """The name of a file's format.
 
-    The content decides. The ending only tells NetCDF from other HDF5, and finds MATLAB v4, which has no mark.
+    It is ``"NetCDF"``, ``"npy"``, ``"npz"``, ``"MATLAB"``, ``"MATLAB v7.3"``, ``"HDF5"``,
+    ``"xlsx"`` or ``"text"``.
+
+    The content decides. The ending only tells NetCDF from other HDF5, and finds MATLAB v4, which
+    has no mark.
     """
     path = as_path(path)
     if not path.is_file():

@@ -1,4 +1,7 @@
-"""Formulas in users' text, checked against a whitelist and interpreted with NumPy. No text is ever run as code."""
+"""Formulas in users' text, checked against a whitelist and interpreted with NumPy.
+
+No text is ever run as code.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,10 @@ CARTESIAN = {"x": 0, "y": 1, "z": 2}
 _Term = Callable[[Mapping[str, Any]], Any]
 _VECTORS = ("x", "theta", "u")
 _CONSTANTS = {"pi": np.pi, "e": np.e}
-_UNARY = "sin cos tan arcsin arccos arctan sinh cosh tanh exp expm1 log log1p log2 log10 sqrt abs sign floor ceil"
+_UNARY = (
+    "sin cos tan arcsin arccos arctan sinh cosh tanh "
+    "exp expm1 log log1p log2 log10 sqrt abs sign floor ceil"
+)
 _FUNCTIONS: dict[str, tuple[Any, int]] = {
     **{name: (getattr(np, name), 1) for name in _UNARY.split()},
     **{name: (getattr(np, name), 2) for name in ("arctan2", "hypot")},
@@ -176,7 +182,8 @@ class Formula:
                     *_CONSTANTS,
                 ]
                 raise self._error(
-                    f"has {_source(self._text, node)}, which is unknown here; it may use {', '.join(known)}"
+                    f"has {_source(self._text, node)}, which is unknown here; it may use "
+                    f"{', '.join(known)}"
                 )
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 return _OPERATORS[type(op)], [left, right]
@@ -196,7 +203,8 @@ class Formula:
             case ast.Call(ast.Name(name), arguments, []):
                 if name not in _FUNCTIONS:
                     raise self._error(
-                        f"calls {name!r}, which is unknown; {suggestion(name, _FUNCTIONS, 'functions')}"
+                        f"calls {name!r}, which is unknown; "
+                        f"{suggestion(name, _FUNCTIONS, 'functions')}"
                     )
                 function, count = _FUNCTIONS[name]
                 if len(arguments) != count:
@@ -205,8 +213,8 @@ class Formula:
                     )
                 return function, arguments
         raise self._error(
-            f"has {_source(self._text, node)}, which is not allowed; use numbers, variables, arithmetic, "
-            "comparisons and functions such as exp(x)"
+            f"has {_source(self._text, node)}, which is not allowed; use numbers, variables, "
+            "arithmetic, comparisons and functions such as exp(x)"
         )
 
 
@@ -230,7 +238,7 @@ def parse(text: str) -> ast.expr:
 
 
 def _one_line(text: str) -> str:
-    """The text on one line, with a space in the likes of ``1and``, about which Python would warn."""
+    """The text on one line, with a space in the likes of ``1and``, of which Python would warn."""
     glued = r"(?<![\w.])((?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?j?)(?=and|or|not|i[fns]|else|for)"
     return re.sub(glued, r"\1 ", " ".join(text.split()))
 

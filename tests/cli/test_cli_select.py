@@ -109,7 +109,8 @@ def test_on_a_grid_axes_go_by_name_and_sites_by_cell(select):
 
 def test_matrices_take_their_options_and_a_tables_places(select):
     record = select(
-        "model.mat -n 2 --dt 1 --horizon 4 --prior 0.5 --noise-variance 2 --sites places.csv --export out.geojson"
+        "model.mat -n 2 --dt 1 --horizon 4 --prior 0.5 --noise-variance 2 --sites places.csv "
+        "--export out.geojson"
     )
     system = osn.LTISystem(MODEL.A, MODEL.C, dt=1, horizon=4)
     design = osn.select(system, 2, sensors=osn.PointSensors(noise_variance=2), prior=0.5)
@@ -162,7 +163,8 @@ def test_keywords_become_flags_but_quoted_text_stays():
     assert reword(
         "the file's 'a decimal=1' needs time_dim=-1, decimal=',' or dayfirst=False; see time_dim="
     ) == (
-        "the file's 'a decimal=1' needs --time-dim -1, --decimal ',' or --no-dayfirst; see --time-dim"
+        "the file's 'a decimal=1' needs --time-dim -1, --decimal ',' or --no-dayfirst; see "
+        "--time-dim"
     )
 
 

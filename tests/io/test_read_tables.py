@@ -264,7 +264,8 @@ def test_workbooks(tmp_path):
 def test_sites_have_normal_columns(write):
     sites = osn.read_sites(
         write(
-            "Offer\n\nStation ID;Node;Lon;LAT;Cost (€);Noise SD\nNA;4;8,5;47;1.200,50;0,5\n007;2;7;46;0;2\n"
+            "Offer\n\nStation ID;Node;Lon;LAT;Cost (€);Noise "
+            "SD\nNA;4;8,5;47;1.200,50;0,5\n007;2;7;46;0;2\n"
         )
     )
     assert sites.to_dict("list") == {

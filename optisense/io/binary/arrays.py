@@ -33,9 +33,11 @@ class Stored:
 
     Attributes:
         shape: As its author saw it, so that both MATLAB formats agree.
-        holds: ``"numbers"``, ``"text"``, ``"dates"``, or a description of something that is never read.
+        holds: ``"numbers"``, ``"text"``, ``"dates"``, or a description of something that is never
+            read.
         size: The bytes that it takes in memory, in double precision.
-        load: Reads it, while the file is open. An HDF5 dataset is unpacked, with NaN where it is missing.
+        load: Reads it, while the file is open. An HDF5 dataset is unpacked, with NaN where it is
+            missing.
         attrs: What an HDF5 dataset's attributes say that it holds.
     """
 
@@ -65,8 +67,9 @@ def open_arrays(
 ) -> Iterator[dict[str, Stored]]:
     """A file's arrays by name. Errors inside the block are reported as this file's.
 
-    MATLAB's sparse matrices load as CSC arrays, and its structs' fields are named ``"struct.field"``. HDF5
-    datasets are named by their paths, and the array of a .npy file by the file's stem.
+    MATLAB's sparse matrices load as CSC arrays, and its structs' fields are named
+    ``"struct.field"``. HDF5 datasets are named by their paths, and the array of a .npy file by the
+    file's stem.
     """
     form, path = format_of(path), as_path(path)
     with reading(path, form), ExitStack() as stack:

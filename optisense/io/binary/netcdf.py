@@ -27,7 +27,7 @@ def read_netcdf(
     time_dim: str | int | None = None,
     max_bytes: float | None = None,
 ) -> Any:
-    """One field as a DataArray in memory, with time first, unpacked, and with NaN for missing values."""
+    """One field in memory, with time first, unpacked, and with NaN for missing values."""
     import xarray
 
     format_of(path := as_path(path))
@@ -36,8 +36,8 @@ def read_netcdf(
         with path.open("rb") as file:
             signature = file.read(4)
         if signature in (b"CDF\x01", b"CDF\x02"):
-            # The NetCDF library reads zeros past the end of a truncated classic file, which SciPy's reader notices.
-            # It reads the whole file, though, so a large one is mapped.
+            # The NetCDF library reads zeros past the end of a truncated classic file, which SciPy's
+            # reader notices. It reads the whole file, though, so a large one is mapped.
             options: dict[str, Any] = {"engine": "scipy", "mmap": path.stat().st_size > 2**28}
         else:
             if signature == b"CDF\x05":
@@ -76,7 +76,8 @@ def _decoded(item: Any) -> Any:
 
     if item.dtype.kind not in "fiu":
         return item.variable
-    # CF allows an axis no missing values, and the range stated for longitudes often has another origin.
+    # CF allows an axis no missing values, and the range stated for longitudes often has another
+    # origin.
     axis = item.dims == (item.name,)
     rules = {key: value for key, value in item.attrs.items() if not (axis and key in LIMITS)}
     fill: Any = netCDF4.default_fillvals.get(item.dtype.str[1:])
@@ -92,7 +93,10 @@ def _decoded(item: Any) -> Any:
 
 
 def _dated(times: Any) -> Any:
-    """Times as dates. Only their order and spacing matter, so those of an unusual calendar stay numbers."""
+    """Times as dates.
+
+    Only their order and spacing matter, so those of an unusual calendar stay numbers.
+    """
     from xarray.coders import CFDatetimeCoder
 
     if str(times.attrs.get("calendar", "standard")).lower() not in _REAL_CALENDARS:
@@ -164,13 +168,17 @@ def _group(
 
 
 def _check_complete(path: Path) -> None:
-    """Refuse a truncated CDF-5 file, which SciPy cannot open. In memory, reading past the end does fail."""
+    """Refuse a truncated CDF-5 file, which SciPy cannot open.
+
+    The NetCDF library notices a read past the end only if the file is in memory.
+    """
     import netCDF4
 
     try:
         dataset = netCDF4.Dataset("classic", memory=np.memmap(path, mode="r").data)
     except OSError:
-        return  # the header is read in blocks of some kilobytes, which can overshoot a whole but tiny file
+        # The header is read in blocks of some kilobytes, which can overshoot a whole but tiny file.
+        return
     with dataset:
         dataset.set_auto_maskandscale(False)
         try:

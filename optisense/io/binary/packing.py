@@ -1,6 +1,7 @@
 """Stored numbers as the values that they stand for: missing, unsigned and packed data.
 
-The rules are those of the CF conventions (sections 2.5.1 and 8.1), as the netCDF4 library applies them.
+The rules are those of the CF conventions (sections 2.5.1 and 8.1), as the netCDF4 library applies
+them.
 """
 
 from __future__ import annotations
@@ -84,7 +85,7 @@ def _with_sign(stored: np.ndarray, attrs: Mapping[str, Any]) -> np.ndarray:
 
 
 def _like(numbers: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """An attribute's numbers as they would be stored: rounded to the precision, or of the same bits."""
+    """An attribute's numbers as they would be stored: rounded, or of the same bits."""
     if dtype.kind == "f":
         with np.errstate(over="ignore"):
             return numbers.astype(dtype)

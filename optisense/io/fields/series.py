@@ -28,7 +28,7 @@ _SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
 def table_field(
     table: Table, variable: str | None, time_dim: Any, dayfirst: bool | None, max_bytes: Any
 ) -> Any:
-    """The readings as a DataArray over `time` and `station`, or over `time` and `index` if nothing is named."""
+    """The readings over `time` and `station`, or over `time` and `index` if nothing is named."""
     import xarray
 
     chosen = None if time_dim is None or not isinstance(time_dim, str) else table.find(time_dim)
@@ -50,8 +50,8 @@ def table_field(
             time_dim is None and not timing and name_columns(table) and len(_coordinates(table)) > 1
         ):
             raise InvalidInputError(
-                "this is a table of sites; give it as stations= beside the readings, or give time_dim='columns' "
-                "if its other columns are the snapshots"
+                "this is a table of sites; give it as stations= beside the readings, or give "
+                "time_dim='columns' if its other columns are the snapshots"
             )
         else:
             values, names = _by_column(table, rest, variable, doubt=not timing and along is None)
@@ -60,7 +60,8 @@ def table_field(
         marked = values == code
         if marked.any() and not (values[~np.isin(values, _SENTINELS)] < code / 2).any():
             warn(
-                f"{marked.sum()} values of {code:g} lie far below all others, and are taken as missing"
+                f"{marked.sum()} values of {code:g} lie far below all others, and are taken as "
+                "missing"
             )
             values[marked] = np.nan
     space = "station" if "station" in coords else "index"
@@ -80,14 +81,17 @@ def _direction(table: Table, time_dim: Any) -> str:
     }
     if folded(time_dim) not in directions:
         raise InvalidInputError(
-            f"there is no column {time_dim!r}; give time_dim= one of {some(table.header)}, or 'rows' or 'columns' "
-            "if those are the snapshots in order"
+            f"there is no column {time_dim!r}; give time_dim= one of {some(table.header)}, or "
+            "'rows' or 'columns' if those are the snapshots in order"
         )
     return directions[folded(time_dim)]
 
 
 def _readings(table: Table, columns: list[int]) -> list[int]:
-    """The columns that hold numbers or nothing. One stray number makes a column count, so that its text is named."""
+    """The columns that hold numbers or nothing.
+
+    One stray number makes a column count, so that an error will point to its text.
+    """
     remarks = [k for k in columns if table.kind(k) in ("text", "date")]
     remarks = [k for k in remarks if "number" not in map(kind_of, set(table.columns[k]))]
     if len(remarks) == len(columns):
@@ -116,8 +120,8 @@ def _by_column(
         and np.allclose(steps, steps[0], rtol=0.01, atol=0)
     ):
         raise InvalidInputError(
-            f"the column {names[0]!r} rises in even steps, so it may be the time; give time_dim={names[0]!r} if it "
-            "is, or time_dim='rows' if it is a station"
+            f"the column {names[0]!r} rises in even steps, so it may be the time; give "
+            f"time_dim={names[0]!r} if it is, or time_dim='rows' if it is a station"
         )
     if not table.headed:
         return values, {}

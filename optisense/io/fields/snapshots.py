@@ -48,23 +48,24 @@ def read_snapshots(
     uneven: str | None = None,
     max_bytes: float | None = None,
 ) -> Any:
-    """Snapshots as an xarray DataArray with time first, ready for `PODROM` and `SparseReconstructor`.
+    """Snapshots as an xarray DataArray with time first, for `PODROM` or `SparseReconstructor`.
 
     Where the file leaves something open, the error names the option that settles it.
 
     Args:
         path: A NetCDF, .npy, .npz, MATLAB, HDF5, CSV or xlsx file.
         variable: The field, if the file has several.
-        time_dim: The time: a dimension's name, an array's axis by number, or a table's column. A table without
-            such a column takes ``"rows"`` or ``"columns"``, whichever are the snapshots.
-        stations: A table of the stations' coordinates, as a file or a DataFrame; see `read_sites`. It is matched
-            by name, or taken in its order if the snapshots have no names.
+        time_dim: The time: a dimension's name, an array's axis by number, or a table's column. A
+            table without such a column takes ``"rows"`` or ``"columns"``, whichever are the
+            snapshots.
+        stations: A table of the stations' coordinates, as a file or a DataFrame; see `read_sites`.
+            It is matched by name, or taken in its order if the snapshots have no names.
         sheet: The name or zero-based number of a workbook's sheet, if several hold tables.
         encoding: The code page of a text file that is not Unicode.
         decimal: ``"."`` or ``","``, if the numbers leave it open.
         dayfirst: Whether 01/02/2024 is the first of February, if no date shows it.
-        uneven: ``"interpolate"`` resamples uneven time steps linearly at the median step, and ``"ignore"`` takes
-            the snapshots as evenly spaced.
+        uneven: ``"interpolate"`` resamples uneven time steps linearly at the median step, and
+            ``"ignore"`` takes the snapshots as evenly spaced.
         max_bytes: The most memory that the data may take, 8 GiB by default.
     """
     one_of(uneven, "uneven", (None, "interpolate", "ignore"))
@@ -211,11 +212,12 @@ def _time_axis(name: str, shape: tuple[int, ...], n_times: int, time_dim: Any, m
         return fitting[0]
     if n_times > 1 and 0 not in fitting:
         raise InvalidInputError(
-            f"{name!r} is shaped {shape}, and the {n_times} stored times do not single out an axis; "
-            "give the number of the time axis with time_dim="
+            f"{name!r} is shaped {shape}, and the {n_times} stored times do not single out an "
+            "axis; give the number of the time axis with time_dim="
         )
     if matlab or fitting:  # MATLAB users often keep a snapshot in each column
         warn(
-            f"the first axis of {name!r}, shaped {shape}, is taken as time; if the last one is, give time_dim=-1"
+            f"the first axis of {name!r}, shaped {shape}, is taken as time; if the last one is, "
+            "give time_dim=-1"
         )
     return 0

@@ -14,7 +14,7 @@ from ..files import check_size
 
 
 def evenly_stepped(field: Any, uneven: str | None, max_bytes: float | None) -> Any:
-    """A field with time first, sorted, with a row of NaN for each step that a regular series lacks."""
+    """A field with time first, sorted, with a row of NaN for each step that the series lacks."""
     dim = field.dims[0]
     times = times_of(field, dim)
     if times is None or len(times) < 2:
@@ -41,15 +41,20 @@ def evenly_stepped(field: Any, uneven: str | None, max_bytes: float | None) -> A
         even.values[slots] = field.values
         gap = int(np.argmax(counts > 1))
         warn(
-            f"{len(even) - len(field)} of {len(even)} times have no snapshot, the first after {_shown(field, gap)}"
+            f"{len(even) - len(field)} of {len(even)} times have no snapshot, the first after "
+            f"{_shown(field, gap)}"
         )
         return even
     if uneven is None or not positive.size:
         k = int(np.argmax(odd if odd.any() else counts))
-        cause = f"the step from {_shown(field, k)} to {_shown(field, k + 1)} is {steps[k] / unit:.3g} times the usual"
+        start, end = _shown(field, k), _shown(field, k + 1)
+        if steps[k]:
+            cause = f"the step from {start} to {end} is {steps[k] / unit:.3g} times the usual"
+        else:
+            cause = f"{start} occurs more than once"
         raise InvalidInputError(
-            f"the time steps are uneven: {cause if steps[k] else f'{_shown(field, k)} occurs more than once'}; give "
-            "uneven='interpolate' to resample them, or uneven='ignore' to take the snapshots as evenly spaced"
+            f"the time steps are uneven: {cause}; give uneven='interpolate' to resample them, or "
+            "uneven='ignore' to take the snapshots as evenly spaced"
         )
     count = int((times[-1] - times[0]) / usual + 1e-9) + 1
     check_size(8 * count * field[0].size, "the evenly spaced series", max_bytes)

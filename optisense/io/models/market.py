@@ -55,8 +55,8 @@ def market_files(path: Path) -> dict[str, Path]:
         if not path.is_dir() and not related:
             return {"A": path}
         raise InvalidInputError(
-            f"{path}: there is no Matrix Market file for A; name the files alike, as in A.mtx and C.mtx, "
-            "model_A.mtx and model_C.mtx, or model.A and model.C"
+            f"{path}: there is no Matrix Market file for A; name the files alike, as in A.mtx and "
+            "C.mtx, model_A.mtx and model_C.mtx, or model.A and model.C"
         )
     family = max(whole, key=len)
     states = {file for other in whole for letter, file in other if letter == "A"}
@@ -74,7 +74,11 @@ def market_files(path: Path) -> dict[str, Path]:
 
 
 def read_market(path: Path, max_bytes: float | None = None) -> Any:
-    """One matrix. SciPy's reader gets tidy and checked text, since it reads ``1,5`` as 1 and ignores extra columns."""
+    """One matrix from a Matrix Market file.
+
+    SciPy's reader gets tidy and checked text, since it reads ``1,5`` as 1 and ignores extra
+    columns.
+    """
     from scipy.io import mmread
 
     with reading(path, "Matrix Market"), _opened(path) as file:

@@ -31,17 +31,19 @@ def read_system(
     positions: Any = None,
     max_bytes: float | None = None,
 ) -> LTISystem:
-    """The `LTISystem` of the matrices `A`, and where present `B`, `C` and `E`, named in any letter case.
+    """The `LTISystem` of a file's `A`, and any `B`, `C` and `E`, named in any letter case.
 
     Other matrices, such as `D` or `R`, play no part.
 
     Args:
-        path: A MATLAB, .npz or HDF5 file; or a folder of Matrix Market files, or any one of them. Their names
-            differ only in the matrix's letter, as in ``rail_A.mtx`` and ``rail_C.mtx``.
-        dt: The sampling interval, or 0 for continuous time. By default the file's `dt` or `Ts`, or else 0.
+        path: A MATLAB, .npz or HDF5 file; or a folder of Matrix Market files, or any one of them.
+            Their names differ only in the matrix's letter, as in ``rail_A.mtx`` and ``rail_C.mtx``.
+        dt: The sampling interval, or 0 for continuous time. By default the file's `dt` or `Ts`, or
+            else 0.
         horizon: As in `LTISystem`.
         variable: The struct or group that holds the matrices, if the file has several.
-        candidates: ``"outputs"`` for the rows of `C`, or ``"states"`` to ignore `C` and offer every state.
+        candidates: ``"outputs"`` for the rows of `C`, or ``"states"`` to ignore `C` and offer every
+            state.
         positions: The candidates' coordinates.
         max_bytes: The most memory that the matrices may take; 8 GiB by default.
     """
@@ -79,7 +81,7 @@ def read_system(
 
 
 def holds_system(path: Path, variable: str | None = None, max_bytes: float | None = None) -> bool:
-    """Whether `path` is for `read_system`: it has a square `A`, and `variable` names no array of snapshots."""
+    """Whether `path` is for `read_system`: `A` is square, and `variable` names no snapshots."""
     if path.is_dir() or is_market(path):
         return True
     if format_of(path) not in _ARCHIVES:
@@ -130,12 +132,13 @@ def _group(stored: dict[str, Stored], variable: str | None) -> str:
     groups = list(dict.fromkeys(group for group, own in map(_split, stored) if own == "A"))
     if not groups:
         raise InvalidInputError(
-            f"there is no matrix A among the variables ({listing(stored)}); save A, B, C and E as plain matrices, "
-            "as [A, B, C, D, E] = dssdata(sys) gives them in MATLAB"
+            f"there is no matrix A among the variables ({listing(stored)}); save A, B, C and E as "
+            "plain matrices, as [A, B, C, D, E] = dssdata(sys) gives them in MATLAB"
         )
     if variable is not None and variable not in groups:
         raise InvalidInputError(
-            f"no struct or group {variable!r} holds a matrix A; those that do are: {listing(filter(None, groups))}"
+            f"no struct or group {variable!r} holds a matrix A; those that do are: "
+            f"{listing(filter(None, groups))}"
         )
     if variable is None and len(groups) > 1 and "" not in groups:
         raise InvalidInputError(

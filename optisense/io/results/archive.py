@@ -1,4 +1,7 @@
-"""The container of saved results: a ZIP archive of one JSON manifest and NumPy arrays. See docs/sharing.md."""
+"""The container of saved results: a ZIP archive of one JSON manifest and NumPy arrays.
+
+docs/sharing.md specifies it.
+"""
 
 from __future__ import annotations
 
@@ -88,13 +91,13 @@ def _check_sizes(subject: str, manifest: int, total: int) -> None:
     ):
         if size > most:
             raise InvalidInputError(
-                f"{subject} {size / 2**20:,.0f} MiB {part}, and the limit is {most / 2**20:,.0f} MiB; "
-                "save a large study in parts, with results.where(...).save(path)"
+                f"{subject} {size / 2**20:,.0f} MiB {part}, and the limit is {most / 2**20:,.0f} "
+                "MiB; save a large study in parts, with results.where(...).save(path)"
             )
 
 
 class Reader:
-    """An open archive whose declared sizes have been checked. Nothing is read beyond those sizes."""
+    """An open archive whose declared sizes have been checked. Nothing is read beyond them."""
 
     def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
         self._archive = archive
@@ -132,7 +135,7 @@ class Reader:
             return stream.read(member.file_size)
 
     def _array(self, name: str) -> np.ndarray:
-        """A read-only view of the member's bytes, so a false shape in its header allocates nothing."""
+        """A read-only view of a member's bytes, so that a false shape allocates nothing."""
         if name not in self._arrays:
             stream = io.BytesIO(data := self._bytes(name))
             np.lib.format.read_magic(stream)

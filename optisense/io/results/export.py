@@ -20,7 +20,8 @@ from ...study.results import Results
 from ..atomic import writable, write_text
 
 _RESERVED = re.compile(
-    r"index|name|grade|stage|start|end|weight|vehicle|time|(state|control)_\d+|system|criterion|selector|n_sensors"
+    r"index|name|grade|stage|start|end|weight|vehicle|time|(state|control)_\d+"
+    r"|system|criterion|selector|n_sensors"
 )
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
 
@@ -55,7 +56,7 @@ def design_frame(design: Design, axes: Any = None) -> Any:
 
 
 def export(item: Design | Results, path: Any, axes: Any = None) -> None:
-    """Write a layout, or all of a study's with their labels, in the format that the suffix of `path` names."""
+    """Write a layout, or a study's layouts and labels, in the format that the suffix names."""
     path = writable(path)
     writer = {".csv": _csv, ".geojson": _geojson}.get(path.suffix.lower())
     if writer is None:
@@ -159,7 +160,8 @@ def geographic_columns(names: list[str], frame: Any) -> tuple[str, str]:
             len(names) > 1
         )
         raise InvalidInputError(
-            f"GeoJSON needs true longitude and latitude, not rotated or projected ones, but {found}; export .csv{hint}"
+            "GeoJSON needs true longitude and latitude, not rotated or projected ones, but "
+            f"{found}; export .csv{hint}"
         )
     for name, limit in (lons[0], 720), (lats[0], 90):
         if (largest := np.abs(frame[name].to_numpy()).max(initial=0)) > limit:
@@ -174,7 +176,10 @@ def _wrapped(longitude: float) -> float:
 
 
 def _lines(points: np.ndarray) -> tuple[list[Any], list[Any]]:
-    """A path of longitude, latitude and time, cut at the antimeridian: its pieces' coordinates, and their times."""
+    """A path of longitude, latitude and time, cut at the antimeridian (RFC 7946, 3.1.9).
+
+    Returns the coordinates of the pieces, and their times.
+    """
     pieces: list[tuple[int, list[np.ndarray]]] = []
     for start, end in zip(points, points[1:]):
         low, high = sorted([start[0], end[0]])

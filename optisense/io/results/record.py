@@ -41,7 +41,7 @@ def design_record(design: Design) -> dict[str, Any]:
 
 
 def results_record(results: Results) -> dict[str, Any]:
-    """A study's runs, each with its labels, its status and its design, which is None if it failed."""
+    """A study's runs, each with its labels, its status and its design (None if it failed)."""
     runs = [
         run.labels._asdict()
         | {"status": run.outcome.status, "design": run.design and design_record(run.design)}

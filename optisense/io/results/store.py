@@ -1,8 +1,9 @@
 """Saving and loading designs and study results.
 
-Every file that was ever written must load in every later release. To change what a file holds, raise `VERSION`, add
-to `_MIGRATIONS` a function that turns the previous version's content into the new one, add a file of the new version
-to the tests, and extend the specification in docs/sharing.md.
+Every file that was ever written must load in every later release. To change what a file holds,
+raise `VERSION`, add to `_MIGRATIONS` a function that turns the previous version's content into the
+new one, add a file of the new version to the tests, and extend the specification in
+docs/sharing.md.
 """
 
 from __future__ import annotations
@@ -73,9 +74,10 @@ def save(item: Design | Results, path: Any) -> None:
 
 
 def load(path: Any) -> Any:
-    """The design or the study's results that `save` wrote to `path`, with this or any earlier release.
+    """The design or study's results that `save` wrote to `path`, in this or an earlier release.
 
-    The file holds data only, so loading runs no code from it. What is loaded has no `problem` attached.
+    The file holds data only, so loading runs no code from it. What is loaded has no `problem`
+    attached.
     """
     path = as_path(path)
     if not path.is_file():
@@ -94,7 +96,8 @@ def load(path: Any) -> Any:
     ) as error:  # zipfile, zlib, json and NumPy each have several ways to report bad bytes
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
         raise InvalidInputError(
-            f"{path} is truncated or damaged ({cause or type(error).__name__}); copy or save it again"
+            f"{path} is truncated or damaged ({cause or type(error).__name__}); copy or save it "
+            "again"
         ) from None
 
 
@@ -120,8 +123,8 @@ def _content(path: Path) -> dict[str, Any]:
                 raise ValueError(f"its version is {version!r}")
             if version > VERSION:
                 raise InvalidInputError(
-                    f"{path} has format version {version}, which is newer than this release reads (up to {VERSION}); "
-                    "upgrade OptiSense"
+                    f"{path} has format version {version}, which is newer than this release reads "
+                    f"(up to {VERSION}); upgrade OptiSense"
                 )
             content = reader.decode(manifest["content"])
     for earlier in range(version, VERSION):

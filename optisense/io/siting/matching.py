@@ -46,8 +46,8 @@ class Offer:
 def offer_of(table: Any, system: System) -> Offer:
     """The candidates of a table from `read_sites`.
 
-    On a system that can be read anywhere, coordinates make new candidates, counted by row. Otherwise the rows
-    pick among the system's sites, which keep their numbers.
+    On a system that can be read anywhere, coordinates make new candidates, counted by row.
+    Otherwise the rows pick among the system's sites, which keep their numbers.
     """
     axes = tuple(name for name in COORDINATES if name in table)
     points = table[list(axes)].to_numpy(float)
@@ -74,8 +74,8 @@ def offer_of(table: Any, system: System) -> Offer:
         indices = np.arange(size) if len(table) == size else sites
     else:
         raise InvalidInputError(
-            f"the table has {len(table)} rows for {len(sites)} sites, and nothing to match them by; add a column "
-            "'index', or give a row for each site in order"
+            f"the table has {len(table)} rows for {len(sites)} sites, and nothing to match them "
+            "by; add a column 'index', or give a row for each site in order"
         )
     _check_rows(indices, sites, size, names)
 
@@ -91,8 +91,8 @@ def offer_of(table: Any, system: System) -> Offer:
     if axes and not own.size:
         if left_out.size:
             raise InvalidInputError(
-                f"the system has no positions, and the table gives none for site {left_out[0]}; list all "
-                f"{len(sites)} sites, or drop the coordinates"
+                f"the system has no positions, and the table gives none for site {left_out[0]}; "
+                f"list all {len(sites)} sites, or drop the coordinates"
             )
         system = copy.copy(system)
         system.positions = points[np.argsort(indices)]
@@ -134,7 +134,8 @@ def _by_name(names: list[str], naming: Naming) -> np.ndarray:
         found = [index for index in alike if naming.names[index] == name] or alike
         if not found:
             raise InvalidInputError(
-                f"the data has no station {name!r}; {suggestion(name, naming.names, 'stations', 12)}"
+                f"the data has no station {name!r}; "
+                f"{suggestion(name, naming.names, 'stations', 12)}"
             )
         if len(found) > 1:
             raise InvalidInputError(
@@ -147,7 +148,11 @@ def _by_name(names: list[str], naming: Naming) -> np.ndarray:
 def _by_position(
     points: np.ndarray, axes: tuple[str, ...], system: System, naming: Naming
 ) -> np.ndarray:
-    """The site at each point: on a grid the cell that holds it, and elsewhere one that it all but coincides with."""
+    """The site at each point.
+
+    On a grid that is the cell that holds the point, and elsewhere a site that it all but coincides
+    with.
+    """
     from scipy.spatial import KDTree
 
     own, grid = system.site_positions(), system.site_grid
@@ -155,7 +160,8 @@ def _by_position(
     if sorted(order) != list(range(own.shape[1])):
         theirs = ", ".join(grid.axes if grid is not None else "xyz"[: own.shape[1]])
         raise InvalidInputError(
-            f"the table has the coordinates {', '.join(axes)}, and the data has {theirs}; add a column 'index'"
+            f"the table has the coordinates {', '.join(axes)}, and the data has {theirs}; add a "
+            "column 'index'"
         )
     points = points[:, np.argsort(order)]
     if "longitude" in axes:
@@ -174,12 +180,12 @@ def _by_position(
         reach = 0.1 * tree.query(own[rows], 2)[0][:, 1]
     if (far := np.flatnonzero(distances > reach)).size:
         raise InvalidInputError(
-            f"row {far[0] + 1}, at {points[far[0]].tolist()}, is at no site with data; the nearest is at "
-            f"{own[rows[far[0]]].tolist()}, so move it there or remove it"
+            f"row {far[0] + 1}, at {points[far[0]].tolist()}, is at no site with data; the "
+            f"nearest is at {own[rows[far[0]]].tolist()}, so move it there or remove it"
         )
     if moved := np.count_nonzero(distances > 1e-3 * reach):
         warn(
-            f"{moved} of the table's {len(points)} sites were moved to the nearest site with data, by up to "
-            f"{distances.max():.3g}"
+            f"{moved} of the table's {len(points)} sites were moved to the nearest site with "
+            f"data, by up to {distances.max():.3g}"
         )
     return rows

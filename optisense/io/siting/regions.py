@@ -46,7 +46,10 @@ class Naming:
         return cls(() if names is None else tuple(map(str, names)), axis_columns(axes))
 
     def region(self, given: Any) -> Any:
-        """What the constraints take, indices or a test of position, from a text, a number or a list of them."""
+        """Indices or a test of position, as constraints take them.
+
+        `given` is a text, a number, or a list of those.
+        """
         if (
             isinstance(given, str)
             and re.search("[<>=]", given)
@@ -72,7 +75,8 @@ class Naming:
             raise InvalidInputError(f"the sites {named} are all named {name!r}; give an index")
         if named and span and int(span[2]) < len(self.names) and named != [int(span[2])]:
             raise InvalidInputError(
-                f"{text!r} is a name and an index of different sites; write name:{text} or index:{text}"
+                f"{text!r} is a name and an index of different sites; write name:{text} or "
+                f"index:{text}"
             )
         if named:
             return named
@@ -83,7 +87,8 @@ class Naming:
                 else "the sites have no names"
             )
             raise InvalidInputError(
-                f"{text!r} is no index, range such as 3-7, name of a site, or test such as x[0] < 0.5; {advice}"
+                f"{text!r} is no index, range such as 3-7, name of a site, or test such as x[0] < "
+                f"0.5; {advice}"
             )
         first, last = int(span[2]), int(span[3] or span[2])
         if not 0 <= last - first < _LONGEST_RANGE:
@@ -94,7 +99,10 @@ class Naming:
 
 
 def axis_columns(axes: Iterable[str]) -> dict[str, int]:
-    """The axes' columns by their own names, in lower case too, and by the usual ones for longitude and latitude."""
+    """The column of each axis, by name.
+
+    The names are the axes' own, in lower case too, and the usual ones for longitude and latitude.
+    """
     own = {re.sub(r"\W", "_", name): column for column, name in enumerate(axes)}
     columns = {name.lower(): column for name, column in own.items()} | own
     for name, column in own.items():

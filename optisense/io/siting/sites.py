@@ -30,12 +30,12 @@ _NAMES = (
 )
 _UNIT = "(_(m|km|cm|mm|ft|deg|degrees|dd|[ne]|wgs84|eur|usd|gbp|chf))?"
 _NOISE = "((noise|error|measurement|sensor)_?)*"
+_AXIS = "((pos|position|coord|coordinate|utm)_?)?{}(_?(pos|position|coord|coordinate))?"
 _SPELLINGS = {
     "index": "(cell_?|node_?|state_?|site_?)?(index|idx)|node|cell|candidate",
-    **{
-        axis: f"((pos|position|coord|coordinate|utm)_?)?{axis}(_?(pos|position|coord|coordinate))?{other}"
-        for axis, other in (("x", "|easting"), ("y", "|northing"), ("z", ""))
-    },
+    "x": _AXIS.format("x") + "|easting",
+    "y": _AXIS.format("y") + "|northing",
+    "z": _AXIS.format("z"),
     "longitude": "lon|long|lng|longitude|längengrad",
     "latitude": "lat|latitude|breitengrad",
     "price": "((unit|sensor|installation)_?)?(prices?|costs?)|preis|kosten|prix|precio",
@@ -55,7 +55,8 @@ def read_sites(
     """Candidate sites from a CSV or xlsx file, as a pandas DataFrame with a row per site.
 
     It has those of the columns `name`, `index`, `x`, `y`, `z`, `longitude`, `latitude`, `price` and
-    `noise_variance` that the file has under any of their usual headings. A standard deviation is squared.
+    `noise_variance` that the file has under any of their usual headings. A standard deviation is
+    squared.
 
     Args:
         path: The file.
@@ -84,8 +85,8 @@ def read_sites(
         )
         if not (sites := sites | site_values(table, columns)):
             raise InvalidInputError(
-                f"no column is known among {listing(table.header)}; head them name, index, x, y, z, longitude, "
-                "latitude, price, noise_variance or noise_std"
+                f"no column is known among {listing(table.header)}; head them name, index, x, y, "
+                "z, longitude, latitude, price, noise_variance or noise_std"
             )
         return pandas.DataFrame(sites)
 
@@ -191,7 +192,10 @@ def some(names: Sequence[Any]) -> str:
 
 
 def station_table(stations: Any, encoding: str | None, decimal: str | None) -> Table:
-    """A file or a DataFrame. It may have another decimal mark than the snapshots, so `decimal` only settles doubt."""
+    """The table in a file or a DataFrame.
+
+    It may have another decimal mark than the snapshots, so `decimal` only settles doubt.
+    """
     if hasattr(stations, "columns"):
         with reading("stations", "a table"):
             return table_of(stations)
@@ -206,11 +210,15 @@ def station_table(stations: Any, encoding: str | None, decimal: str | None) -> T
 def station_coordinates(
     table: Table, names: Sequence[str] | None, count: int
 ) -> tuple[Any, dict[str, np.ndarray]]:
-    """The names and coordinates of `count` stations: matched by name, or else by `index` or in the table's order."""
+    """The names and coordinates of `count` stations.
+
+    They are matched by name, or else by the column `index`, or else in the table's order.
+    """
     columns, named = site_columns(table), name_columns(table)
     if not columns.keys() & COORDINATES:
         raise InvalidInputError(
-            f"there are no coordinates among {listing(table.header)}; head them longitude and latitude, or x and y"
+            f"there are no coordinates among {listing(table.header)}; head them longitude and "
+            "latitude, or x and y"
         )
     values = site_values(
         table, {name: k for name, k in columns.items() if name in (*COORDINATES, "index")}
@@ -219,8 +227,8 @@ def station_coordinates(
         rows = np.argsort(index := values.get("index", np.arange(len(table.lines))))
         if len(rows) != count or index.max() - index.min() != count - 1:
             raise InvalidInputError(
-                f"it lists {len(rows)} stations, and the snapshots have {count} cells without names; "
-                "give a row for each cell, in their order or numbered in a column index"
+                f"it lists {len(rows)} stations, and the snapshots have {count} cells without "
+                "names; give a row for each cell, in their order or numbered in a column index"
             )
         names = np.array(_unique_names(table, named[0]))[rows].tolist() if named else None
     else:
@@ -242,7 +250,8 @@ def station_coordinates(
             )
         if extra:
             warn(
-                f"the table of stations also lists {some(extra)}, without readings; they are no candidates"
+                f"the table of stations also lists {some(extra)}, without readings; they are no "
+                "candidates"
             )
         rows = np.array([known[key] for key in wanted])
     return names, {name: values[name][rows] for name in COORDINATES if name in values}

@@ -47,7 +47,8 @@ MISSING = frozenset(
 )
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = re.compile(
-    rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{{4}}|\d\d))([T ,_].*)?|\d{{4}}[-/]\d\d|\d\d?/\d{{4}}"
+    rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{{4}}|\d\d))([T ,_].*)?"
+    rf"|\d{{4}}[-/]\d\d|\d\d?/\d{{4}}"
     rf"|([a-z]{{3,9}},? )?(\d\d?(st|nd|rd|th|\.)?[- /]?{_MONTH}[- /,]*|{_MONTH}[- /]+)\d\d?.*"
     r"|\d+:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?|\d{8}T\d+Z?|\d{4}-?Q[1-4]",
     re.I,
@@ -92,7 +93,7 @@ def kind_of(cell: Cell) -> str:
 
 
 def decimal_of(cells: Iterable[Cell]) -> tuple[str | None, str | None]:
-    """The decimal mark that most telling cells have, if any tells, and the first cell that reads both ways."""
+    """The decimal mark of most cells that show one, and the first cell that reads both ways."""
     votes, doubtful = {".": 0, ",": 0}, None
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):

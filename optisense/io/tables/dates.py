@@ -13,10 +13,12 @@ from .cells import DATE
 from .table import Table
 
 _TIME = re.compile(
-    r"(.*_)?(times?|dates?|datetime|timestamp|datum|zeit|uhrzeit|zeitstempel|fecha|temps|tiempo)(_.*)?"
+    r"(.*_)?(times?|dates?|datetime|timestamp|datum|zeit"
+    r"|uhrzeit|zeitstempel|fecha|temps|tiempo)(_.*)?"
 )
 _COUNTER = re.compile(
-    r"t|t_m?s|(time)?step|snapshot|frame|sample|index|unnamed_0|epoch|elapsed|seconds|minutes|hours|days|week|doy"
+    r"t|t_m?s|(time)?step|snapshot|frame|sample|index|unnamed_0"
+    r"|epoch|elapsed|seconds|minutes|hours|days|week|doy"
 )
 _PARTS = {  # the headings, and the largest value
     "year": ("year|yr|yyyy|yy|jahr", 9999),
@@ -33,7 +35,10 @@ _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 
 
 def time_columns(table: Table) -> list[int]:
-    """The columns that tell the time. A station may be called T or HR, so such headings need fitting values."""
+    """The columns that tell the time.
+
+    A station may be called T or HR, so such headings count only over fitting values.
+    """
     found = set(_parts(table).values())
     for k, key in enumerate(table.keys):
         kind = table.kind(k)
@@ -80,7 +85,8 @@ def row_times(
         )
     if len(rest) > 1:
         raise InvalidInputError(
-            f"several columns look like time ({listing(table.header[k] for k in rest)}); name one with time_dim="
+            f"several columns look like time ({listing(table.header[k] for k in rest)}); name one "
+            "with time_dim="
         )
     times = column_times(table, rest[0], dayfirst) if rest else _from_parts(table, parts)
     if rest and rest[0] in clocks:  # with no date, the clock starts again at midnight
@@ -105,8 +111,8 @@ def _filled(table: Table, column: int) -> np.ndarray:
 def _require(table: Table, column: int, valid: Any) -> None:
     if not np.all(valid):
         raise InvalidInputError(
-            f"{table.place(int(np.argmin(valid)), column)} is no date or time; write it like 2024-01-31 13:00, "
-            "remove the line, or name another column with time_dim="
+            f"{table.place(int(np.argmin(valid)), column)} is no date or time; write it like "
+            "2024-01-31 13:00, remove the line, or name another column with time_dim="
         )
 
 
@@ -159,7 +165,7 @@ def _seconds(hour: str, minute: str, second: str | None, half: str | None) -> fl
 
 
 def _numbered(values: np.ndarray, texts: list[str], key: str) -> np.ndarray:
-    """Numbers stay numbers, unless they are dates like 20240131 or a spreadsheet's count of days."""
+    """Numbers stay numbers, unless they are dates like 20240131 or a spreadsheet's day counts."""
     import pandas
 
     form = _COMPACT.get(len(texts[0]))
@@ -182,8 +188,8 @@ def _year_first(table: Table, column: int, texts: list[str], dayfirst: bool | No
         doubtful = [row for row, m in local.items() if int(m[1]) != int(m[3]) and m[2] != "."]
         if doubtful and not telling:
             raise InvalidInputError(
-                f"{table.place(doubtful[0], column)} may have the day or the month first; say which with "
-                "dayfirst=True or dayfirst=False"
+                f"{table.place(doubtful[0], column)} may have the day or the month first; say "
+                "which with dayfirst=True or dayfirst=False"
             )
         dayfirst = telling[0] if telling else True
     texts = list(texts)
@@ -191,8 +197,8 @@ def _year_first(table: Table, column: int, texts: list[str], dayfirst: bool | No
         day, month = map(int, match.group(1, 3) if dayfirst else match.group(3, 1))
         if month > 12:
             raise InvalidInputError(
-                f"{table.place(row, column)} is no date with the {'day' if dayfirst else 'month'} first; "
-                "write all dates in one order, and give it with dayfirst="
+                f"{table.place(row, column)} is no date with the {'day' if dayfirst else 'month'} "
+                "first; write all dates in one order, and give it with dayfirst="
             )
         year = int(match[4]) + (0 if len(match[4]) == 4 else 2000 if int(match[4]) < 50 else 1900)
         texts[row] = f"{year:04}-{month:02}-{day:02}{match[5]}"

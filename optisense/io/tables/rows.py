@@ -105,17 +105,21 @@ def _decode(path: Path, encoding: str | None) -> str:
     # Western languages have accents here and there; runs of them mean another script.
     if re.search(r"[^\x00-\x7f]{3}|\ufffd", text):
         raise InvalidInputError(
-            f"line {line} is not UTF-8, and reads {word!r} in the Western code page; name its code page with "
-            "encoding=, such as cp1251, cp932 or gbk"
+            f"line {line} is not UTF-8, and reads {word!r} in the Western code page; name its "
+            "code page with encoding=, such as cp1251, cp932 or gbk"
         )
     warn(
-        f"{path} is not UTF-8 and is read as cp1252, with {word!r} on line {line}; if that is wrong, give encoding="
+        f"{path} is not UTF-8 and is read as cp1252, with {word!r} on line {line}; if that is "
+        "wrong, give encoding="
     )
     return text
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
-    """The first separator that divides most lines below any title. Commas come late, as numbers may hold them."""
+    """The first separator that divides most lines below any title.
+
+    Commas are tried late, as numbers may hold them.
+    """
     body = lines[len(lines) // 2 :]
     for separator in (
         "\t;| ," if decimal == "," and not any('"' in line for line in body) else _SEPARATORS

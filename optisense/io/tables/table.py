@@ -25,7 +25,8 @@ _SAMPLE = 200
 _SUMMARY = re.compile(r"((grand )?totals?|sum(me)?|gesamt|mean|average):?", re.I)
 _STATISTIC = re.compile(r"(avg|median|min|max|std|count):?", re.I)
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[°%/²³$€£].*|units?|-|[kcmµ]?[mgsv]|[kcfh]|deg.*|[hk]?pa|m?bar|pp[mb]|utc|eur|usd|y+-m+-d+.*",
+    r"[(\[].*[)\]]|.*[°%/²³$€£].*|units?|-"
+    r"|[kcmµ]?[mgsv]|[kcfh]|deg.*|[hk]?pa|m?bar|pp[mb]|utc|eur|usd|y+-m+-d+.*",
     re.I,
 )
 
@@ -107,8 +108,9 @@ class Table:
         if mark is None and doubtful and ("," in doubtful or self.separator == ";"):
             column = next(k for k in columns if doubtful in self.columns[k])
             raise InvalidInputError(
-                f"{self.place(self.columns[column].index(doubtful), column)} may have a decimal mark or a thousands "
-                "separator; say which the decimal mark is with decimal=',' or decimal='.'"
+                f"{self.place(self.columns[column].index(doubtful), column)} may have a decimal "
+                "mark or a thousands separator; say which the decimal mark is with decimal=',' or "
+                "decimal='.'"
             )
         return mark or "."
 
@@ -210,8 +212,9 @@ def _usual_kind(cells: Sequence[Cell]) -> str:
 def _header(rows: list[list[Cell]]) -> tuple[list[Cell] | None, int]:
     """The header, if there is one, and the number of the first row of data.
 
-    The lower rows show what each column holds. Titles are too short to be the header, and of the full rows
-    that do not fit the columns, the one with the most different headings is taken, unless it gives units.
+    The lower rows show what each column holds. Titles are too short to be the header, and of the
+    full rows that do not fit the columns, the one with the most different headings is taken, unless
+    it gives units.
     """
     lower = list(zip_longest(*rows[max(len(rows) // 2, len(rows) - 20) :], fillvalue=""))
     used = [k for k, cells in enumerate(lower) if any(cell != "" for cell in cells)]
@@ -289,8 +292,9 @@ def _check_lengths(body: list[Row], header: list[Cell] | None, separator: str) -
             ):
                 continue
             raise InvalidInputError(
-                f"line {line} has {len(cells)} cells, and {'the header has' if header else 'most lines have'} "
-                f"{width}; give every column a cell, and put quotes around cells that contain {separator!r}"
+                f"line {line} has {len(cells)} cells, and "
+                f"{'the header has' if header else 'most lines have'} {width}; give every column "
+                f"a cell, and put quotes around cells that contain {separator!r}"
             )
 
 
