@@ -1,9 +1,7 @@
-"""Runs the notebooks, and the code blocks of the README and the docs. Select these with ``pytest -m docs``."""
+"""Checks the manual. ``pytest -m docs`` runs the notebooks and the pages' code blocks."""
 
 import json
-import os
 import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -14,46 +12,54 @@ import optisense
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-BLOCK = re.compile(r"^```(\S*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-# The README's two set-up commands install the project; .ci/run itself runs those.
-SET_UP = "python3 -m venv"
 
-
-def script_of(page):
-    """A page's blocks as one program. A TOML block is written to the file that its first line names."""
-    parts, text = [], page.read_text(encoding="utf-8")
-    for language, code in BLOCK.findall(text):
-        if language == "python":
-            parts.append(code)
-        elif language == "sh" and not code.startswith(SET_UP):
-            parts.append(f"__import__('subprocess').run(['bash', '-ec', {code!r}], check=True)")
-        elif language == "toml":
-            name = re.match(r"# (\S+\.toml)", code)
-            assert name and f"optisense run {name[1]}" in text, (
-                "a TOML block must name its file, and the page run it"
-            )
-            parts.append(
-                f"__import__('pathlib').Path({name[1]!r}).write_text({code!r}, encoding='utf-8')"
-            )
-        else:
-            assert language in ("sh", "text", "json") or language.startswith("{"), (
-                f"a block in {language!r} is not run"
-            )
-    return "\n".join(parts)
+sys.path.insert(0, str(ROOT / "docs" / "_ext"))
+import page_runner  # noqa: E402
+from page_runner import BLOCK  # noqa: E402
 
 
 @pytest.mark.docs
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run(page, tmp_path):
-    (tmp_path / "page.py").write_text(script_of(page), encoding="utf-8")
-    environment = os.environ | {
-        "MPLBACKEND": "Agg",
-        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-    }
-    result = subprocess.run(
-        [sys.executable, "page.py"], cwd=tmp_path, env=environment, capture_output=True, text=True
+def test_code_blocks_run(page):
+    text = page.read_text(encoding="utf-8")
+    outputs = page_runner.run(text)
+    assert len(outputs) == (len(BLOCK.findall(text)) if page_runner.script_of(text) else 0)
+
+
+def page_of(*blocks):
+    return "\n".join(f"```{language}\n{code}\n```\n" for language, code in blocks)
+
+
+@pytest.fixture
+def empty_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(page_runner, "CACHE", tmp_path)
+
+
+def test_each_block_gets_its_own_output_without_paths(empty_cache):
+    page = page_of(
+        ("python", "import matplotlib.pyplot as plt\nx = 6\nplt.plot([x])\nplt.savefig('a.png')"),
+        ("text", "not run"),
+        ("sh", "cp a.png b.png; echo $PWD/b.png"),
+        ("python", "print(7 * x, end='')"),
     )
-    assert result.returncode == 0, result.stderr
+    shown = [(output.text, len(output.pictures)) for output in page_runner.run(page)]
+    assert shown == [("", 1), ("", 0), ("./b.png", 1), ("42", 0)]
+
+
+def test_the_build_reuses_a_run_until_the_code_changes(empty_cache):
+    page = page_of(("python", "import uuid\nprint(uuid.uuid4())"))
+    first = page_runner.run(page)
+    assert page_runner.outputs_of("New prose.\n\n" + page) == first
+    assert page_runner.outputs_of(page.replace("uuid4()", "uuid4().hex")) != first
+
+
+@pytest.mark.parametrize(
+    "block, cause",
+    [(("python", "1 / 0"), "ZeroDivision"), (("sh", "false"), "exit status 1"), (("py", ""), "py")],
+)
+def test_a_bad_block_fails_its_page(block, cause, empty_cache):
+    with pytest.raises(page_runner.PageError, match=cause):
+        page_runner.outputs_of(page_of(block))
 
 
 @pytest.mark.docs
@@ -62,9 +68,8 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat
 
-    monkeypatch.delenv(
-        "MPLBACKEND", raising=False
-    )  # any other backend keeps the pictures out of the notebook
+    # Any other backend keeps the pictures out of the notebook.
+    monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbclient.execute(nbformat.read(path, as_version=4), cwd=tmp_path, timeout=600)
     assert any(
         "image/png" in output.get("data", {})
@@ -73,11 +78,19 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
     )
 
 
-def test_notebooks_are_stored_without_outputs():
-    cells = [
-        cell for path in NOTEBOOKS for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]
-    ]
-    assert cells and not any(cell.get("outputs") for cell in cells)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebook_is_stored_with_small_outputs_and_no_paths(path):
+    text = path.read_text(encoding="utf-8")
+    cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert all(cell["execution_count"] for cell in cells)
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(output["output_type"] == "error" for output in outputs)
+    assert path.stat().st_size < 500_000
+
+    without_pictures = re.sub(r'"image/png": "[^"]*"', "", text)
+    absolute_path = r"(?<![\w/:.<])/[\w.-]+/[\w.-]+|\b[A-Z]:\\\\|site-packages"
+    assert re.findall(absolute_path, without_pictures) == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
