@@ -3,6 +3,8 @@
 Docutils does the conversion. A formula that it cannot read is a warning of the build.
 """
 
+import re
+
 from docutils import nodes
 from docutils.utils.math import MathError
 from docutils.utils.math.latex2mathml import tex2mathml
@@ -11,6 +13,8 @@ from sphinx.util import logging
 from sphinx.writers.html5 import HTML5Translator
 
 logger = logging.getLogger(__name__)
+# Browsers leave no gap after the name of a function, where TeX does unless a bracket follows.
+AFTER_FUNCTION = re.compile(r"<mo>(&ApplyFunction;|\u2061)</mo>(?!\s*<mo[^>]*>\()")
 
 
 def write_formula(writer: HTML5Translator, node: nodes.Element) -> None:
@@ -20,6 +24,7 @@ def write_formula(writer: HTML5Translator, node: nodes.Element) -> None:
     except MathError as error:
         logger.warning("Cannot typeset %s: %s", node.astext(), error, location=node)
     else:
+        formula = AFTER_FUNCTION.sub(r'<mo rspace="0.17em">\1</mo>', formula)
         writer.body.append(f'<div class="formula">{formula}</div>' if displayed else formula)
     raise nodes.SkipNode
 
