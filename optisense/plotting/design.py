@@ -3,29 +3,34 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from .._checks import instance
 from .._naming import proven
+from .._types import Floats, Rows
 from ..design import Design
 from ..errors import InvalidInputError
 from ..problem import Problem
-from .backdrop import SENSOR_COLOR, Backdrop, Cloud, Profile, share_colors
+from .backdrop import SENSOR_COLOR, Backdrop, Cloud, Profile, room_in, share_colors
 from .grid import grid_backdrop
 from .mesh import mesh_backdrop
 from .panels import add_colorbars, inset_panels, new_panels, share_scale
 from .paths import draw_paths
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from mpl_toolkits.mplot3d import Axes3D
+
 _MOST_LABELS = 20
 _SENSITIVITY = "sensitivity function"
 
 
-def plot_design(design: Design, ax: Any = None) -> Any:
+def plot_design(design: Design, ax: Axes | None = None) -> Axes:
     """Draw the sensors on the field, in `ax` or a new figure, and return the Matplotlib axes.
 
-    A scanning design has a panel per stage. They divide `ax`, or else the first of them is returned.
+    A scanning design has a panel per stage. They divide `ax`, or else the first is returned.
     Three-dimensional sites are seen from above if `ax` is flat.
     """
     instance(design, "design", Design, "select(system, 10)")
@@ -53,30 +58,20 @@ def plot_design(design: Design, ax: Any = None) -> Any:
     shaded = candidates.caps is not None and candidates.caps.min() < 1
     for stage, (backdrop, panel) in enumerate(zip(backdrops, panels)):
         own = rows // candidates.width == stage
-        indices, positions, weights = (
-            design.indices[own],
-            design.positions[own],
-            design.weights[own],
-        )
+        indices, positions = design.indices[own], design.positions[own]
+        weights = design.weights[own]
         if panel.name == "3d":
-            panel.computed_zorder = False
+            cast("Axes3D", panel).computed_zorder = False
         if shaded:
             backdrop.shade(panel, indices, positions, weights / candidates.caps[rows[own]])
         else:
             labels = indices if design.names is None else np.array(design.names)[own]
-            draw_sensors(
-                panel,
-                backdrop.locate(indices, positions),
-                weights,
-                labels if len(panels) == 1 else None,
-            )
+            points = backdrop.locate(indices, positions)
+            draw_sensors(panel, points, weights, labels if len(panels) == 1 else None)
         if len(panels) > 1:
             start, end = candidates.edges[stage : stage + 2]
-            panel.set_title(
-                f"t = {start:.6g} to {end:.6g}",
-                fontsize="medium" if ax is None else "x-small",
-                pad=4,
-            )
+            size = "medium" if ax is None else "x-small"
+            panel.set_title(f"t = {start:.6g} to {end:.6g}", fontsize=size, pad=4)
     if shaded:
         from matplotlib.cm import ScalarMappable
         from matplotlib.colors import Normalize
@@ -92,27 +87,22 @@ def plot_design(design: Design, ax: Any = None) -> Any:
     return ax
 
 
-def sensitivity_function(problem: Problem, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """How fast weight at each candidate would lower the criterion of this design, smoothed at its kinks."""
+def sensitivity_function(problem: Problem, rows: Rows, weights: Floats) -> np.ndarray:
+    """How fast weight at each candidate would lower the criterion, smoothed at its kinks."""
     objective = problem.objective
     chol = objective.regular(objective.cholesky(rows, weights))
     return objective.information.sensitivity(objective.engine.smoothed(chol, 0.01).slope(chol))
 
 
-def backdrops_of(problem: Problem, rows: np.ndarray, weights: np.ndarray) -> list[Backdrop]:
+def backdrops_of(problem: Problem, rows: Rows, weights: Floats) -> list[Backdrop]:
     """For each stage of a design, the richest picture that the problem's geometry allows."""
-    grid, mesh, candidates = (
-        problem.system.site_grid,
-        getattr(problem.system, "mesh", None),
-        problem.offer,
-    )
-    indices, positions = (
-        candidates.indices[: candidates.n_sites],
-        candidates.positions[: candidates.n_sites],
-    )
+    grid, mesh = problem.system.site_grid, getattr(problem.system, "mesh", None)
+    candidates = problem.offer
+    indices = candidates.indices[: candidates.n_sites]
+    positions = candidates.positions[: candidates.n_sites]
     dim = positions.shape[1]
 
-    def by_site(values: np.ndarray) -> np.ndarray:  # a row per stage, for the best grade
+    def by_site(values: Floats) -> np.ndarray:  # a row per stage, for the best grade
         return values.reshape(candidates.stages, -1, candidates.n_sites).max(axis=1)
 
     if grid is not None and dim == len(grid.axes):
@@ -129,20 +119,18 @@ def backdrops_of(problem: Problem, rows: np.ndarray, weights: np.ndarray) -> lis
     return [Cloud(positions, part, list(range(min(dim, 3))), "xyz", _SENSITIVITY) for part in parts]
 
 
-def draw_sensors(
-    ax: Any, points: np.ndarray, weights: np.ndarray, labels: np.ndarray | None
-) -> None:
+def draw_sensors(ax: Axes, points: Floats, weights: Floats, labels: np.ndarray | None) -> None:
     """Markers with areas in proportion to `weights`, labelled while they are few."""
     from matplotlib.patheffects import withStroke
 
     solid = ax.name == "3d"
     points = points[:, : 3 if solid else 2]
-    room = min(1.0, ax.bbox.width * ax.bbox.height / ax.figure.dpi**2 / 5)
+    room = room_in(ax, 5)
     size = np.clip(4000 / max(len(points), 1), 10, 60) * room
     sizes = size * weights / weights.max(initial=1e-300)
     style: dict[str, Any] = {"depthshade": False} if solid else {"clip_on": False}
-    style |= {"edgecolors": "white", "linewidths": np.sqrt(size) / 8}
-    ax.scatter(*points.T, s=sizes, color=SENSOR_COLOR, zorder=5, label="sensors", **style)
+    style |= {"s": sizes, "edgecolors": "white", "linewidths": np.sqrt(size) / 8}
+    ax.scatter(*points.T, color=SENSOR_COLOR, zorder=5, label="sensors", **style)
     if solid or labels is None or len(points) > _MOST_LABELS:
         return
     # Sensors often cluster, so a label that would cover an earlier one is left out.
@@ -166,11 +154,9 @@ def draw_sensors(
 
 def _caption(design: Design) -> str:
     candidates, count = design.problem.offer, len(design.indices)
-    each = (
-        np.bincount(design.stages, minlength=candidates.stages)
-        if design.stages is not None
-        else [count]
-    )
+    each = [count]
+    if design.stages is not None:
+        each = np.bincount(design.stages, minlength=candidates.stages).tolist()
     if candidates.caps is not None:
         text = "sensor density"
     elif len(each) > 1 and min(each) == max(each):

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._types import Floats, Rows
 from ..data.grid import Grid
 from .backdrop import (
     COLORMAP,
@@ -18,6 +19,9 @@ from .backdrop import (
     label_axes,
     proportion,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _ACROSS = re.compile(r"(.*_)?[rx]?lon(g|gitude)?s?(_.*)?|x(c|_.*)?|.*_x", re.I)
 _UP = re.compile(r"(.*_)?[rx]?lat(itude)?s?(_.*)?|y(c|_.*)?|.*_y", re.I)
@@ -37,22 +41,30 @@ def grid_backdrop(grid: Grid) -> Backdrop:
 
 
 def plot_columns(names: tuple[str, ...], varying: np.ndarray) -> list[int]:
-    """Longitude or x runs across and latitude or y up; otherwise the last axis runs across, as in an image."""
+    """The coordinates that run across, up and back.
+
+    Longitude or x runs across and latitude or y up. Otherwise the last axis runs across, as in
+    an image.
+    """
     columns = [int(k) for k in np.flatnonzero(varying)[::-1]] or [0]
-    return sorted(
-        columns,
-        key=lambda k: 0 if _ACROSS.fullmatch(names[k]) else 1 if _UP.fullmatch(names[k]) else 2,
-    )[:3]
+
+    def rank(column: int) -> int:
+        if _ACROSS.fullmatch(names[column]):
+            return 0
+        return 1 if _UP.fullmatch(names[column]) else 2
+
+    return sorted(columns, key=rank)[:3]
 
 
-def _is_sheet(centres: np.ndarray) -> bool:
-    """Whether the cells tile the plane without folding over, as they do not across a seam in longitude."""
+def _is_sheet(centres: Floats) -> bool:
+    """Whether the cells tile the plane without folding over, as a seam in longitude would."""
     down, along = np.diff(centres, axis=0)[:, :-1], np.diff(centres, axis=1)[:-1]
+    # A cell's signed area is the cross product of its sides, and a fold flips the sign.
     areas = down[..., 0] * along[..., 1] - down[..., 1] * along[..., 0]
     return bool(np.isfinite(centres).all() and ((areas > 0).all() or (areas < 0).all()))
 
 
-def _corners(centres: np.ndarray) -> np.ndarray:
+def _corners(centres: Floats) -> np.ndarray:
     padded = np.pad(centres, ((1, 1), (1, 1), (0, 0)), mode="reflect", reflect_type="odd")
     return (padded[1:, 1:] + padded[1:, :-1] + padded[:-1, 1:] + padded[:-1, :-1]) / 4
 
@@ -68,12 +80,12 @@ class Curve(Backdrop):
         curve = np.c_[self.grid.positions[..., self.column].ravel(), self.grid.backdrop.ravel()]
         return curve[np.argsort(curve[:, 0])]
 
-    def draw(self, ax: Any) -> None:
+    def draw(self, ax: Axes) -> None:
         curve = self._curve()
         ax.plot(*curve.T, color=LINE_COLOR, marker="." if len(curve) <= 200 else "")
         label_axes(ax, [self.grid.axes[self.column], self.grid.title])
 
-    def locate(self, indices: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def locate(self, indices: Rows, positions: Floats) -> np.ndarray:
         curve, x = self._curve(), positions[:, self.column]
         return np.c_[x, np.interp(x, *curve[np.isfinite(curve).all(axis=1)].T)]
 
@@ -84,16 +96,14 @@ class Map(Backdrop):
 
     grid: Grid
     columns: list[int]
-    centres: np.ndarray
+    centres: Floats
 
     @property
     def figure_size(self) -> tuple[float, float]:
-        return (
-            9.0,
-            float(np.clip(1.2 + 7 * (proportion(self.centres.reshape(-1, 2)) or 0.35), 3.5, 7.5)),
-        )
+        ratio = proportion(self.centres.reshape(-1, 2)) or 0.35
+        return (9.0, float(np.clip(1.2 + 7 * ratio, 3.5, 7.5)))
 
-    def draw(self, ax: Any) -> Any:
+    def draw(self, ax: Axes) -> Any:
         from matplotlib import colormaps
 
         x, y = np.moveaxis(_corners(self.centres), -1, 0)
@@ -104,5 +114,5 @@ class Map(Backdrop):
         keep_proportions(ax, self.centres.reshape(-1, 2))
         return image
 
-    def locate(self, indices: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def locate(self, indices: Rows, positions: Floats) -> np.ndarray:
         return positions[:, self.columns]

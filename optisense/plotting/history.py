@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,12 +11,15 @@ from ..design import Design
 from ..errors import InvalidInputError
 from .backdrop import LINE_COLOR, SENSOR_COLOR
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def plot_history(design: Design, ax: Any = None) -> Any:
-    """Draw the criterion after each step, with the design's own value and bound, and return the Matplotlib axes.
 
-    Steps at which the criterion was infinite are greyed. The history of a relaxation may end below the value,
-    which belongs to the rounded design.
+def plot_history(design: Design, ax: Axes | None = None) -> Axes:
+    """Draw the criterion after each step, with the design's value and bound; return the axes.
+
+    Steps at which the criterion was infinite are greyed. The history of a relaxation may end
+    below the value, which belongs to the rounded design.
     """
     from matplotlib import pyplot
     from matplotlib.ticker import MaxNLocator
@@ -34,34 +37,18 @@ def plot_history(design: Design, ax: Any = None) -> Any:
     )
     drawn = values[finite].tolist()
     if np.isfinite(design.value):
-        ax.plot(
-            steps[-1],
-            design.value,
-            "o",
-            color=SENSOR_COLOR,
-            label=f"returned design, {design.value:.6g}",
-        )
+        label = f"returned design, {design.value:.6g}"
+        ax.plot(steps[-1], design.value, "o", color=SENSOR_COLOR, label=label)
         drawn.append(design.value)
     if design.bound is not None:
-        ax.axhline(
-            design.bound,
-            color="black",
-            linestyle="--",
-            linewidth=1,
-            label=f"proven bound, {design.bound:.6g}",
-        )
+        label = f"proven bound, {design.bound:.6g}"
+        ax.axhline(design.bound, color="black", linestyle="--", linewidth=1, label=label)
         drawn.append(design.bound)
     if not finite.all():
         changes = np.flatnonzero(np.diff(np.r_[True, finite, True])).reshape(-1, 2)
         spans = [(start + 0.5, end - start) for start, end in changes]
-        ax.broken_barh(
-            spans,
-            (0, 1),
-            transform=ax.get_xaxis_transform(),
-            color="0.92",
-            zorder=0,
-            label="infinite",
-        )
+        upright = ax.get_xaxis_transform()
+        ax.broken_barh(spans, (0, 1), transform=upright, color="0.92", zorder=0, label="infinite")
     if drawn and 0 < 30 * min(drawn) < max(drawn):
         ax.set_yscale("log")
     pad = max(0.5, 0.02 * len(values))

@@ -1,12 +1,13 @@
-"""Backdrops for finite-element meshes. Only the mesh's own cells are drawn, so its holes stay empty."""
+"""Backdrops for finite-element meshes. Only the cells are drawn, so holes stay empty."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from .._types import Floats, Rows
 from .backdrop import (
     COLORMAP,
     Backdrop,
@@ -18,8 +19,12 @@ from .backdrop import (
     share_colors,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from mpl_toolkits.mplot3d import Axes3D
 
-def mesh_backdrop(mesh: Any, positions: np.ndarray, values: np.ndarray, title: str) -> Backdrop:
+
+def mesh_backdrop(mesh: Any, positions: Floats, values: Floats, title: str) -> Backdrop:
     """`values` at `positions`, which may be the nodes, the cells' centres or any points."""
     if len(mesh.p) == 1:
         return Rod(np.arange(len(values)), positions[:, 0], values, title, mesh)
@@ -27,7 +32,7 @@ def mesh_backdrop(mesh: Any, positions: np.ndarray, values: np.ndarray, title: s
     return kind(positions, values, list(range(len(mesh.p))), "xyz", title, mesh)
 
 
-def _on_cells(mesh: Any, positions: np.ndarray) -> bool:
+def _on_cells(mesh: Any, positions: Floats) -> bool:
     """Whether there is a position for each cell, in order, near its centre."""
     if len(positions) != mesh.t.shape[1]:
         return False
@@ -35,7 +40,7 @@ def _on_cells(mesh: Any, positions: np.ndarray) -> bool:
     return bool((np.abs(positions - corners.mean(axis=0)) <= np.ptp(corners, axis=0) / 4).all())
 
 
-def _polygons(ax: Any, corners: np.ndarray, **style: Any) -> Any:
+def _polygons(ax: Axes, corners: Floats, **style: Any) -> Any:
     """Add polygons shaped ``(polygons, corners, dim)``, seen from above on flat axes."""
     from matplotlib.collections import PolyCollection
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
@@ -55,17 +60,15 @@ class Rod(Profile):
     def _ends(self) -> np.ndarray:
         return np.sort(self.mesh.p[0, self.mesh.t], axis=0).T
 
-    def draw(self, ax: Any) -> None:
+    def draw(self, ax: Axes) -> None:
         super().draw(ax)
         ends, line = np.sort(self._ends(), axis=0), ax.lines[-1]
-        curve = line.get_xydata()
+        curve = np.asarray(line.get_xydata())
         gaps = np.searchsorted(curve[:, 0], ends[1:, 0][ends[1:, 0] > ends[:-1, 1]])
         line.set_data(np.insert(curve, gaps, np.nan, axis=0).T)
         ax.set_xlim(ends.min(), ends.max())
 
-    def shade(
-        self, ax: Any, indices: np.ndarray, positions: np.ndarray, shares: np.ndarray
-    ) -> None:
+    def shade(self, ax: Axes, indices: Rows, positions: Floats, shares: Floats) -> None:
         if not _on_cells(self.mesh, self._curve()[:, :1]):
             return super().shade(ax, indices, positions, shares)
         x = self._ends()[indices][:, [0, 1, 1, 0]]
@@ -90,18 +93,19 @@ class Sheet(Cloud):
         ratio = proportion(self.mesh.p.T) or 0.45
         return (float(np.clip(2 + 5 / ratio, 4.5, 9)), float(np.clip(1.2 + 7 * ratio, 3.5, 6.2)))
 
-    def draw(self, ax: Any) -> Any:
+    def draw(self, ax: Axes) -> Any:
         nodes, cells = self.mesh.p.T, self.mesh.t.T
         ax.use_sticky_edges = False
         ax.margins(0.02)
-        if len(self.positions) > cells.max() and np.array_equal(
-            self.positions, nodes[: len(self.positions)]
-        ):
-            triangles = (
-                cells if cells.shape[1] == 3 else np.vstack([cells[:, :3], cells[:, [2, 3, 0]]])
-            )
+        count = len(self.positions)
+        if count > cells.max() and np.array_equal(self.positions, nodes[:count]):
+            triangles = cells
+            if cells.shape[1] != 3:  # cut each quadrilateral along a diagonal
+                triangles = np.vstack([cells[:, :3], cells[:, [2, 3, 0]]])
+            x, y = self.positions.T
             image = ax.tripcolor(
-                *self.positions.T,
+                x,
+                y,
                 self.values,
                 triangles=triangles,
                 shading="gouraud",
@@ -121,17 +125,11 @@ class Sheet(Cloud):
         keep_proportions(ax, nodes)
         return image
 
-    def shade(
-        self, ax: Any, indices: np.ndarray, positions: np.ndarray, shares: np.ndarray
-    ) -> None:
+    def shade(self, ax: Axes, indices: Rows, positions: Floats, shares: Floats) -> None:
         if not _on_cells(self.mesh, self.positions):
             return super().shade(ax, indices, positions, shares)
-        _polygons(
-            ax,
-            self.mesh.p.T[self.mesh.t.T[indices]],
-            facecolors=share_colors()(shares),
-            label="sensors",
-        )
+        cells = self.mesh.p.T[self.mesh.t.T[indices]]
+        _polygons(ax, cells, facecolors=share_colors()(shares), label="sensors")
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,33 +142,27 @@ class Solid(Cloud):
     def figure_size(self) -> tuple[float, float]:
         return (8.0, 5.8)
 
-    def _faces(self, facets: np.ndarray) -> np.ndarray:
+    def _faces(self, facets: Rows) -> Floats:
         return self.mesh.p.T[self.mesh.facets.T[facets]]
 
-    def draw(self, ax: Any) -> Any:
+    def draw(self, ax: Axes) -> Any:
         solid = ax.name == "3d"
-        _polygons(
-            ax,
-            self._faces(self.mesh.boundary_facets()),
-            facecolors=(0.5, 0.5, 0.5, 0.1) if solid else "0.88",
-        )
+        surface = self._faces(self.mesh.boundary_facets())
+        _polygons(ax, surface, facecolors=(0.5, 0.5, 0.5, 0.1) if solid else "0.88")
         image = super().draw(ax)
         if solid:
             sides = np.ptp(self.mesh.p, axis=1)
-            ax.auto_scale_xyz(*self.mesh.p)
-            ax.set_box_aspect(np.maximum(sides, sides.max() / 4), zoom=0.9)
+            box = cast("Axes3D", ax)
+            box.auto_scale_xyz(*self.mesh.p)
+            box.set_box_aspect(np.maximum(sides, sides.max() / 4), zoom=0.9)
             ax.locator_params(nbins=4)
         return image
 
-    def shade(
-        self, ax: Any, indices: np.ndarray, positions: np.ndarray, shares: np.ndarray
-    ) -> None:
-        """Draw the surface of the filled region, leaving out the faces between cells that are equally full."""
+    def shade(self, ax: Axes, indices: Rows, positions: Floats, shares: Floats) -> None:
+        """Draw the surface of the filled region, without the faces between equally full cells."""
         if not _on_cells(self.mesh, self.positions):
             return super().shade(ax, indices, positions, shares)
-        filled = np.zeros(
-            len(self.positions) + 1
-        )  # the last entry stands for the outside, which is cell -1
+        filled = np.zeros(len(self.positions) + 1)  # the last entry is the outside, cell -1
         filled[indices] = shares
         sides = filled[self.mesh.f2t]
         facets = np.flatnonzero(np.ptp(sides, axis=0) > 0.01)

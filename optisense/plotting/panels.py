@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .backdrop import Backdrop
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _layout(count: int) -> tuple[int, int]:
@@ -13,7 +16,7 @@ def _layout(count: int) -> tuple[int, int]:
     return rows, math.ceil(count / rows)
 
 
-def new_panels(count: int, backdrop: Backdrop) -> list[Any]:
+def new_panels(count: int, backdrop: Backdrop) -> list[Axes]:
     """A new figure with `count` axes that suit `backdrop`."""
     from matplotlib import pyplot
 
@@ -27,7 +30,7 @@ def new_panels(count: int, backdrop: Backdrop) -> list[Any]:
     ]
 
 
-def inset_panels(ax: Any, count: int) -> list[Any]:
+def inset_panels(ax: Axes, count: int) -> list[Axes]:
     """`count` small axes without ticks, which take the place of `ax`."""
     rows, columns = _layout(count)
     ax.set_axis_off()
@@ -43,8 +46,11 @@ def inset_panels(ax: Any, count: int) -> list[Any]:
     return panels
 
 
-def share_scale(panels: list[Any], images: list[Any]) -> list[tuple[Any, str]]:
-    """Put all `images` on one colour scale and list it with its label; curves share their vertical axis instead."""
+def share_scale(panels: list[Axes], images: list[Any]) -> list[tuple[Any, str]]:
+    """Put all `images` on one colour scale and list it with its label.
+
+    Curves have no image, and share their vertical axis instead.
+    """
     if images[0] is None:
         if len(panels) > 1:
             lows, highs = zip(*(panel.get_ylim() for panel in panels))
@@ -58,10 +64,11 @@ def share_scale(panels: list[Any], images: list[Any]) -> list[tuple[Any, str]]:
     return [(images[0], images[0].get_label())]
 
 
-def add_colorbars(panels: list[Any], scales: list[tuple[Any, str]]) -> None:
+def add_colorbars(panels: list[Axes], scales: list[tuple[Any, str]]) -> None:
     """A bar for each scale and its label, to the right of all `panels`."""
     ax, step = panels[0], 1.08 / max(len(scales), 1)
     for i, (image, label) in enumerate(scales):
+        place: dict[str, Any]
         if len(panels) > 1:
             place = {
                 "ax": panels,
@@ -73,7 +80,7 @@ def add_colorbars(panels: list[Any], scales: list[tuple[Any, str]]) -> None:
             box = (1.15 if ax.name == "3d" else 1.03, 1.08 - (i + 1) * step, 0.025, step - 0.08)
             place = {"cax": ax.inset_axes(box)}
         bar = ax.figure.colorbar(image, **place)
-        if image.cmap(0.0)[3] == 1:  # see-through dots keep a solid bar
+        if bar.solids and image.cmap(0.0)[3] == 1:  # see-through dots keep a solid bar
             bar.solids.set_alpha(1)
         bar.set_label(
             label.replace(" of ", " of\n", 1) if len(label) > 32 else label, parse_math=False

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from .._checks import integer
+from .._types import Floats
 from ..design import Design
 from ..errors import InvalidInputError
 from ..io.atomic import writable, write_text
@@ -15,13 +16,18 @@ from .backdrop import Backdrop, Cloud
 from .mesh import mesh_backdrop
 from .panels import add_colorbars, new_panels
 
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _WRITERS = {".gif": "pillow", ".mp4": "ffmpeg", ".html": None}
 _MOST_FRAMES = 100_000
 _COLORS = ("#e8251f", "#ff9f1c", "#f15bb5", "#00e5ff", "#000000", "#a0522d")
 
 
-def draw_paths(design: Design, ax: Any) -> Any:
-    """The paths with their weights and starting points, over the sensitivity function of a sensor at rest.
+def draw_paths(design: Design, ax: Axes | None) -> Axes:
+    """The paths, weights and starting points, over the sensitivity of a sensor at rest.
 
     On a line they are drawn against time.
     """
@@ -41,17 +47,11 @@ def draw_paths(design: Design, ax: Any) -> Any:
         ax = ax or new_panels(1, backdrop)[0]
         add_colorbars([ax], [(backdrop.draw(ax), "sensitivity function at rest")])
         _draw_obstacles(design, ax)
-    lines = []
-    for number, (path, weight) in enumerate(
-        zip(paths[..., : 3 if ax.name == "3d" else 2], design.weights)
-    ):
-        style = {"color": _COLORS[number % len(_COLORS)], "zorder": 6}
-        lines += ax.plot(
-            *path.T,
-            linewidth=1 + 3 * weight / design.weights.max(),
-            label=f"weight {weight:.3f}",
-            **style,
-        )
+    lines, dim = [], 3 if ax.name == "3d" else 2
+    for number, (path, weight) in enumerate(zip(paths[..., :dim], design.weights)):
+        style: dict[str, Any] = {"color": _COLORS[number % len(_COLORS)], "zorder": 6}
+        width = 1 + 3 * weight / design.weights.max()
+        lines += ax.plot(*path.T, linewidth=width, label=f"weight {weight:.3f}", **style)
         ax.plot(
             *path[:1].T,
             "o",
@@ -61,38 +61,28 @@ def draw_paths(design: Design, ax: Any) -> Any:
             clip_on=False,
             **style,
         )
-    lines += ax.plot(
-        *[[]] * (3 if ax.name == "3d" else 2),
-        "o",
-        color="0.2",
-        markerfacecolor="white",
-        label="start",
-    )
+    lines += ax.plot(*[[]] * dim, "o", color="0.2", markerfacecolor="white", label="start")
     ax.legend(handles=lines, fontsize="small", facecolor="0.85", ncols=1 + len(paths) // 8)
     return ax
 
 
-def animate(design: Design, path: Any, frames: int) -> Any:
+def animate(design: Design, path: Any, frames: int) -> FuncAnimation:
     """The vehicles and their trails over the system's state."""
     from matplotlib import pyplot
     from matplotlib.animation import FuncAnimation, writers
 
-    paths, system, frames = (
-        _paths(design),
-        design.problem.system,
-        integer(frames, "frames", 2, _MOST_FRAMES),
-    )
+    paths, system = _paths(design), design.problem.system
+    frames = integer(frames, "frames", 2, _MOST_FRAMES)
     path = None if path is None else writable(path)
     if path is not None and path.suffix.lower() not in _WRITERS:
         raise InvalidInputError(f"cannot save to {path}; name a .gif, .mp4 or .html file")
     assert design.times is not None
     times, positions = design.times, system.site_positions()
     field, line = system.response_at(positions, system.theta), paths.shape[2] == 1
-    ax: Any = (
-        pyplot.figure(layout="constrained").add_subplot()
-        if line
-        else new_panels(1, _backdrop(design, field[:, 0], ""))[0]
-    )
+    if line:
+        ax = pyplot.figure(layout="constrained").add_subplot()
+    else:
+        (ax,) = new_panels(1, _backdrop(design, field[:, 0], ""))
 
     def draw(frame: int) -> None:
         time = times[0] + (times[-1] - times[0]) * frame / (frames - 1)
@@ -115,9 +105,8 @@ def animate(design: Design, path: Any, frames: int) -> Any:
             add_colorbars([ax], [(image, "state")])
             _draw_obstacles(design, ax)
         for number, (route, weight) in enumerate(zip(paths, design.weights)):
-            trail = np.vstack(
-                [route[times < time], [np.interp(time, times, axis) for axis in route.T]]
-            )
+            here = [np.interp(time, times, axis) for axis in route.T]
+            trail = np.vstack([route[times < time], here])
             if line:
                 trail = np.c_[trail[-1:], np.interp(trail[-1:], positions[order, 0], values[order])]
             color, size = _COLORS[number % len(_COLORS)], 5 + 7 * weight / design.weights.max()
@@ -133,7 +122,8 @@ def animate(design: Design, path: Any, frames: int) -> Any:
         ax.set_title(f"t = {time:.3g}")
 
     draw(0)
-    animation = FuncAnimation(ax.figure, draw, frames, interval=80, cache_frame_data=False)
+    figure = cast("Figure", ax.figure)
+    animation = FuncAnimation(figure, draw, frames, interval=80, cache_frame_data=False)
     if path is not None:
         writer = _WRITERS[path.suffix.lower()]
         if writer is None:
@@ -161,14 +151,14 @@ def _paths(design: Design) -> np.ndarray:
     return design.trajectories
 
 
-def _backdrop(design: Design, values: np.ndarray, title: str) -> Backdrop:
+def _backdrop(design: Design, values: Floats, title: str) -> Backdrop:
     positions, mesh = design.problem.offer.positions, getattr(design.problem.system, "mesh", None)
     if mesh is not None:
         return mesh_backdrop(mesh, positions, values, title)
     return Cloud(positions, values, list(range(positions.shape[1])), "xyz", title)
 
 
-def _draw_obstacles(design: Design, ax: Any) -> None:
+def _draw_obstacles(design: Design, ax: Axes) -> None:
     region = design.problem.offer.motion.region
     if region.dim == 2 and design.problem.sensors.obstacles:
         x, y = np.meshgrid(*np.linspace(region.low, region.high, 400).T)

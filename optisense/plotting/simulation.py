@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import real_array
+from .._types import Floats
 from ..errors import InvalidInputError
 from .backdrop import Backdrop, label_axes
 from .design import draw_sensors
@@ -16,14 +17,17 @@ from .mesh import mesh_backdrop
 from .panels import add_colorbars, share_scale
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
     from ..estimation.simulation import Simulation
 
 _PANELS = 4
 _DASHES = ("--", ":", "-.")
 
 
-def plot_simulations(group: list[Simulation], times: Any = None, labels: Any = None) -> Any:
-    """Fields at a few times, or else the liveliest states over time, and below them the error norms."""
+def plot_simulations(group: list[Simulation], times: Any = None, labels: Any = None) -> Figure:
+    """Fields at a few times, or else the liveliest states over time, above the error norms."""
     from matplotlib import pyplot
 
     first, names = group[0], _names(group, labels)
@@ -63,11 +67,8 @@ def _names(group: list[Simulation], labels: Any) -> list[str]:
             f"{n} sensor{'s' * (n != 1)}" + f" #{i + 1}" * (counts.count(n) > 1)
             for i, n in enumerate(counts)
         ]
-    names = (
-        [str(label) for label in labels]
-        if np.iterable(labels) and not isinstance(labels, str)
-        else [str(labels)]
-    )
+    several = np.iterable(labels) and not isinstance(labels, str)
+    names = [str(label) for label in labels] if several else [str(labels)]
     if len(names) != len(group):
         raise InvalidInputError(
             f"labels must name each of the {len(group)} simulations, but has {len(names)}"
@@ -75,7 +76,7 @@ def _names(group: list[Simulation], labels: Any) -> list[str]:
     return names
 
 
-def _samples(sampled: np.ndarray, times: Any) -> np.ndarray:
+def _samples(sampled: Floats, times: Any) -> np.ndarray:
     if times is None:
         return np.unique(np.linspace(0, len(sampled) - 1, _PANELS).round().astype(int))
     times = np.atleast_1d(real_array(times, "times", (0, 1)))
@@ -88,14 +89,12 @@ def _samples(sampled: np.ndarray, times: Any) -> np.ndarray:
 
 def _style(row: int) -> dict[str, Any]:
     """Row 0 is the true state, and the estimates follow."""
-    return (
-        {"color": f"C{row - 1}", "linestyle": _DASHES[(row - 1) % 3]}
-        if row
-        else {"color": "black", "linewidth": 1}
-    )
+    if not row:
+        return {"color": "black", "linewidth": 1}
+    return {"color": f"C{row - 1}", "linestyle": _DASHES[(row - 1) % 3]}
 
 
-def _backdrop(system: Any, values: np.ndarray) -> Backdrop:
+def _backdrop(system: Any, values: Floats) -> Backdrop:
     if (grid := system.site_grid) is None:
         return mesh_backdrop(system.mesh, system.positions, values, "state")
     return grid_backdrop(
@@ -104,13 +103,12 @@ def _backdrop(system: Any, values: np.ndarray) -> Backdrop:
 
 
 def _fields(
-    figure: Any,
-    group: list[Simulation],
-    names: list[str],
-    rows: list[np.ndarray],
-    times: np.ndarray,
-) -> Any:
-    """A column per time. Curves share a panel, and maps get a row each. Returns the axes that are left below."""
+    figure: Figure, group: list[Simulation], names: list[str], rows: list[np.ndarray], times: Floats
+) -> Axes:
+    """A column per time, in which curves share a panel and maps get a row each.
+
+    Returns the axes that are left below.
+    """
     system = group[0].design.problem.system
     backdrops = [[_backdrop(system, values) for values in row] for row in rows]
     curves = hasattr(backdrops[0][0], "_curve")
@@ -120,9 +118,8 @@ def _fields(
     for column, time in enumerate(times):
         for row, backdrop in enumerate(line[column] for line in backdrops):
             if not (curves and row):
-                panels.append(
-                    ax := figure.add_subplot(layout[row, column], projection=backdrop.projection)
-                )
+                ax = figure.add_subplot(layout[row, column], projection=backdrop.projection)
+                panels.append(ax)
                 who = "" if curves else f"{names[row - 1] if row else 'true state'}, "
                 ax.set_title(f"{who}t = {time:.4g}", fontsize="medium", parse_math=False)
             images.append(backdrop.draw(ax))
@@ -134,8 +131,7 @@ def _fields(
                     ax, backdrop.locate(design.indices, design.positions), design.weights, None
                 )
     for ax in panels:
-        if ax.name != "3d":
-            place = ax.get_subplotspec()
+        if ax.name != "3d" and (place := ax.get_subplotspec()):
             if not place.is_first_col():
                 ax.set_ylabel("")
                 ax.tick_params(labelleft=False)
@@ -146,7 +142,7 @@ def _fields(
     return figure.add_subplot(layout[-1, :])
 
 
-def _histories(figure: Any, times: np.ndarray, rows: list[np.ndarray]) -> Any:
+def _histories(figure: Figure, times: Floats, rows: list[np.ndarray]) -> Axes:
     """A panel for each of the states that move most. Returns the axes that are left below."""
     shown = np.sort(np.argsort(-np.ptp(rows[0], axis=0), kind="stable")[:_PANELS])
     figure.set_size_inches(9, 1.3 * len(shown) + 2.4)
@@ -160,17 +156,13 @@ def _histories(figure: Any, times: np.ndarray, rows: list[np.ndarray]) -> Any:
     return below
 
 
-def _errors(ax: Any, group: list[Simulation], names: list[str]) -> None:
+def _errors(ax: Axes, group: list[Simulation], names: list[str]) -> None:
     from matplotlib.lines import Line2D
 
     entries = {"true state": Line2D([], [], **_style(0))} if ax.figure.axes[0].lines else {}
     for row, (simulation, name) in enumerate(zip(group, names), 1):
-        (line,) = ax.plot(
-            simulation.times,
-            np.sqrt(simulation.squared_errors.mean(axis=0)),
-            linewidth=1,
-            **_style(row),
-        )
+        rms = np.sqrt(simulation.squared_errors.mean(axis=0))
+        (line,) = ax.plot(simulation.times, rms, linewidth=1, **_style(row))
         entries[f"{name}: error norm {simulation.error_norm:.4g}"] = line
         level = ax.axhline(np.sqrt(simulation.design.value), color="0.6", linewidth=1, zorder=1)
     entries["root of the trace"] = level
@@ -178,14 +170,13 @@ def _errors(ax: Any, group: list[Simulation], names: list[str]) -> None:
     label_axes(ax, ["time", "error" if runs == {1} else "error, RMS of the runs"])
     ax.set_xlim(0, group[0].times[-1])
     ax.set_ylim(bottom=0)
-    place = {
+    place: dict[str, Any] = {
         "loc": "outside lower center",
         "ncols": min(len(entries), 4),
         "frameon": False,
         "fontsize": "small",
     }
     legend = ax.figure.legend(entries.values(), [""] * len(entries), **place)
-    for text, name in zip(
-        legend.get_texts(), entries
-    ):  # set afterwards, so that a name may start with "_"
+    # The labels are set afterwards, since Matplotlib drops one that starts with "_".
+    for text, name in zip(legend.get_texts(), entries):
         text.set(text=name, parse_math=False)

@@ -1,25 +1,29 @@
-"""A loaded design's sensors among the candidate sites, which is all that its file holds of the model."""
+"""A loaded design's sensors among the candidate sites, which is all that its file holds."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._types import Floats, Rows
 from ..design import Design
 from ..errors import InvalidInputError
-from .backdrop import SENSOR_COLOR, Backdrop, keep_proportions, label_axes, proportion
+from .backdrop import SENSOR_COLOR, Backdrop, keep_proportions, label_axes, proportion, room_in
 from .design import draw_sensors
 from .grid import plot_columns
 from .panels import inset_panels, new_panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False)
 class Sites(Backdrop):
     """Grey dots, on a line or seen from above."""
 
-    positions: np.ndarray
+    positions: Floats
     columns: list[int]
     names: tuple[str, ...]
 
@@ -28,27 +32,22 @@ class Sites(Backdrop):
         shape = proportion(self.positions[:, self.columns]) if len(self.columns) == 2 else 0.15
         return (7.5, float(np.clip(1 + 6.5 * (shape or 0.4), 2, 6)))
 
-    def draw(self, ax: Any) -> None:
-        points = self.locate(np.empty(0), self.positions)
-        room = min(1.0, ax.bbox.width * ax.bbox.height / ax.figure.dpi**2 / 20)
-        ax.scatter(
-            *points.T,
-            s=np.clip(20_000 / len(points), 3, 30) * room,
-            c="0.78",
-            linewidths=0,
-            rasterized=True,
-        )
+    def draw(self, ax: Axes) -> None:
+        points = self.locate(np.empty(0, int), self.positions)
+        room = room_in(ax, 20)
+        size = np.clip(20_000 / len(points), 3, 30) * room
+        ax.scatter(points[:, 0], points[:, 1], s=size, c="0.78", linewidths=0, rasterized=True)
         label_axes(ax, [self.names[k] for k in self.columns])
         if len(self.columns) == 1:
             ax.set_yticks([])
         else:
             keep_proportions(ax, points)
 
-    def locate(self, indices: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def locate(self, indices: Rows, positions: Floats) -> np.ndarray:
         return np.pad(positions[:, self.columns], ((0, 0), (0, 2 - len(self.columns))))
 
 
-def plot_sketch(design: Design, ax: Any = None) -> Any:
+def plot_sketch(design: Design, ax: Axes | None = None) -> Axes:
     """Draw a design that has no problem, with a panel per stage, and return the Matplotlib axes."""
     setting, dim = design.setting, design.positions.shape[1]
     if setting.sites is None or not dim:
@@ -62,13 +61,10 @@ def plot_sketch(design: Design, ax: Any = None) -> Any:
         setting.sites, plot_columns(names, np.ptp(setting.sites, axis=0) > 0)[:2], names
     )
     count = 1 if setting.edges is None else len(setting.edges) - 1
-    panels = (
-        new_panels(count, backdrop)
-        if ax is None
-        else [ax]
-        if count == 1
-        else inset_panels(ax, count)
-    )
+    if ax is None:
+        panels = new_panels(count, backdrop)
+    else:
+        panels = [ax] if count == 1 else inset_panels(ax, count)
     for stage, panel in enumerate(panels):
         backdrop.draw(panel)
         own = slice(None) if design.stages is None else design.stages == stage

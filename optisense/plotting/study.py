@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..design import Design
 from ..errors import InvalidInputError
 from ..study.runs import Labels, Run
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MARKERS = "osD^vPX<>"
 _MOST_PANELS = 48
@@ -21,7 +25,7 @@ _BOUND: dict[str, Any] = {
 }
 
 
-def plot_comparison(runs: Sequence[Run]) -> Any:
+def plot_comparison(runs: Sequence[Run]) -> Figure:
     """A column per criterion, and for each system a row of values above a row of times."""
     from matplotlib import pyplot
     from matplotlib.lines import Line2D
@@ -45,12 +49,8 @@ def plot_comparison(runs: Sequence[Run]) -> Any:
         for j, criterion in enumerate(criteria):
             values, times = axes[2 * i : 2 * i + 2, j]
             values.set_title(_text(f"{system}, {criterion}"), fontsize="medium")
-            _compare(
-                [run for run in runs if run.labels[:2] == (system, criterion)],
-                styles,
-                values,
-                times,
-            )
+            own = [run for run in runs if run.labels[:2] == (system, criterion)]
+            _compare(own, styles, values, times)
     entries = [(_text(selector), style) for selector, style in styles.items()]
     if any(run.design and run.design.bound is not None for run in runs):
         entries.append(("proven bound", _BOUND))
@@ -68,7 +68,7 @@ def plot_comparison(runs: Sequence[Run]) -> Any:
     return figure
 
 
-def _compare(runs: list[Run], styles: dict[str, dict[str, Any]], values: Any, times: Any) -> None:
+def _compare(runs: list[Run], styles: dict[str, dict[str, Any]], values: Axes, times: Axes) -> None:
     """One system and criterion. With a single sensor count, the selectors stand side by side."""
     from matplotlib.ticker import MaxNLocator
 
@@ -76,23 +76,16 @@ def _compare(runs: list[Run], styles: dict[str, dict[str, Any]], values: Any, ti
     counts = _distinct(design.setting.n_sensors for _, design in solved)
     sweep = len(counts) > 1 and None not in counts
     cells = _distinct((run.labels.selector, run.labels.n_sensors) for run in runs if run.design)
-    places = [
-        (
-            design.setting.n_sensors or 0 if sweep else cells.index(labels[2:]),
-            labels.selector,
-            design,
-        )
-        for labels, design in solved
-    ]
+    places = []
+    for labels, design in solved:
+        x = (design.setting.n_sensors or 0) if sweep else cells.index(labels[2:])
+        places.append((x, labels.selector, design))
     places.sort(key=lambda place: place[0])
     for selector, style in styles.items():
         own = [(x, design) for x, name, design in places if name == selector]
         xs = [x for x, _ in own]
-        values.plot(
-            xs,
-            [design.value if math.isfinite(design.value) else math.nan for _, design in own],
-            **style,
-        )
+        ys = [design.value if math.isfinite(design.value) else math.nan for _, design in own]
+        values.plot(xs, ys, **style)
         times.plot(xs, [design.seconds for _, design in own], **style)
     bounds = {x: design.bound for x, _, design in places if design.bound is not None}
     values.plot(list(bounds), list(bounds.values()), **_BOUND)
@@ -122,8 +115,8 @@ def _compare(runs: list[Run], styles: dict[str, dict[str, Any]], values: Any, ti
         times.set_xlim(-0.5, max(len(cells), 1) - 0.5)
 
 
-def plot_designs(solved: Sequence[tuple[Labels, Design]]) -> Any:
-    """A panel per design. Labels that all have in common head the figure, and the others head the panels."""
+def plot_designs(solved: Sequence[tuple[Labels, Design]]) -> Figure:
+    """A panel per design. Shared labels head the figure, and the others head the panels."""
     from matplotlib import pyplot
 
     if len(solved) > _MOST_PANELS:
@@ -133,12 +126,12 @@ def plot_designs(solved: Sequence[tuple[Labels, Design]]) -> Any:
         )
     sizes = [len(set(axis)) for axis in zip(*(labels for labels, _ in solved))]
     innermost = next((size for size in reversed(sizes) if size > 1), 1)
-    columns = (
-        innermost
-        if innermost < len(solved) and innermost <= 6
-        else math.ceil(math.sqrt(len(solved)))
-    )
-    columns = len(solved) if len(solved) <= 3 else columns
+    if len(solved) <= 3:
+        columns = len(solved)
+    elif innermost < len(solved) and innermost <= 6:
+        columns = innermost
+    else:
+        columns = math.ceil(math.sqrt(len(solved)))
     rows = math.ceil(len(solved) / columns)
     figure = pyplot.figure(figsize=(4.8 * columns, 3.5 * rows + 0.3), layout="compressed")
     for i, (labels, design) in enumerate(solved):

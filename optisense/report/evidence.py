@@ -1,4 +1,4 @@
-"""The curve and the comparison that a report sets a design against, where they have to be computed."""
+"""The curve and the rivals that a report computes to set a design against."""
 
 from __future__ import annotations
 
@@ -12,23 +12,25 @@ from .._setting import Setting
 from ..design import Design
 from ..errors import OptiSenseError
 from ..problem import Problem
+from ..selectors.base import Selector
 from ..selectors.greedy import GradientGreedy, Greedy
 from ..selectors.random import RandomSelector
 from ..study.runs import Failure, solve
-from .wording import size
+from .wording import TERMS, size
 
 _DRAWS = 11
 _COUNTS = 8
-_GREEDY_ENTRIES = 3e8  # the work, as `Engine.effort` counts it, above which `GradientGreedy` stands in for `Greedy`
+# The work, as `Engine.effort` counts it, above which `GradientGreedy` stands in for `Greedy`.
+_GREEDY_ENTRIES = 3e8
 _LOADED = "The model is not stored with saved results, so {} cannot be computed."
 _FREE = "These sensors were moved freely, with no list of candidate sites from which to compute {}."
 
 
 @dataclass
 class Curves:
-    """Values by sensor count for each method, the bounds by count, and where they come from or why there are none."""
+    """Each method's values, and the lower bounds, by sensor count."""
 
-    note: str
+    note: str  # where they come from, or why there are none
     series: dict[str, dict[int, float]] = field(default_factory=dict)
     bounds: dict[int, float] = field(default_factory=dict)
 
@@ -42,12 +44,13 @@ class Comparison:
 
 
 def accuracy(value: float, reference: float, setting: Setting) -> float | None:
-    """How many times as accurate `value` is as `reference`, on the scale of the efficiency; None if it has none."""
+    """How many times as accurate `value` is as `reference`; None if accuracy has no scale."""
     if not math.isfinite(reference):
         return None
     if value == math.inf:
         return 0.0
     if setting.log_order:
+        # A logarithmic criterion compares geometric means. The cap keeps `exp` finite.
         return math.exp(min((reference - value) / setting.log_order, 700))
     return reference / value if value > 0 and reference > 0 else None
 
@@ -55,37 +58,17 @@ def accuracy(value: float, reference: float, setting: Setting) -> float | None:
 def curves(design: Design, setting: Setting) -> Curves:
     """Quick designs of up to twice this one's size."""
     problem, count = design.problem, size(design)
-    if setting.kind == "density":
-        return Curves(
-            "A density gives each cell's share of the sensors, whatever their number, so it has no curve."
-        )
-    if setting.kind == "paths":
-        return Curves(
-            "Each number of vehicles needs its own search for paths. Run a study over n_sensors for a curve."
-        )
+    if reason := TERMS[setting.kind].no_curve:
+        return Curves(reason)
     if problem is None:
-        free = not (setting.constraints or design.grades) and setting.edges is None
-        if (
-            free
-            and design.selector in ("Greedy", "GradientGreedy")
-            and len(design.history) == count
-        ):
-            return Curves(
-                "From the steps of the saved search.",
-                {design.selector: dict(enumerate(design.history, 1))},
-            )
-        return Curves(_LOADED.format("this curve"))
+        return _saved_curve(design, setting)
     if problem.n_sensors is None and not problem.budgeted:
         return Curves(_FREE.format("this curve"))
     most = min(max(2 * count, count + 5), len(problem.candidates))
-    nested = (
-        not problem.restricted and setting.edges is None
-    )  # then each greedy design extends the one before
-    counts = (
-        [most]
-        if nested
-        else sorted({*np.linspace(1, most, _COUNTS).round().astype(int).tolist(), max(count, 1)})
-    )
+    # If nothing restricts the choice, each greedy design extends the one before.
+    nested = not problem.restricted and setting.edges is None
+    spread = np.linspace(1, most, _COUNTS).round().astype(int).tolist()
+    counts = [most] if nested else sorted({*spread, max(count, 1)})
     selector = Greedy() if _affordable(problem, sum(counts)) else GradientGreedy()
     outcomes = {n: solve(_resized(problem, n), selector) for n in counts}
     values = {n: outcome.value for n, outcome in outcomes.items() if isinstance(outcome, Design)}
@@ -94,10 +77,37 @@ def curves(design: Design, setting: Setting) -> Curves:
         return Curves(f"The curve could not be computed: {failures[most]}.")
     if nested and isinstance(grown := outcomes[most], Design):
         values = dict(enumerate(grown.history, 1))
-    note = f"Computed for this report with {selector.name}, a quick method that adds one sensor at a time."
+    note = (
+        f"Computed for this report with {selector.name}, "
+        "a quick method that adds one sensor at a time."
+    )
     if failures:
-        note += f" It found no layout for these counts: {', '.join(map(str, failures))} ({failures[min(failures)]})."
+        missing = ", ".join(map(str, failures))
+        note += f" It found no layout for these counts: {missing} ({failures[min(failures)]})."
     return Curves(note, {selector.name: values})
+
+
+def _saved_curve(design: Design, setting: Setting) -> Curves:
+    """The steps of a greedy search, if they are the smaller designs that it would have given."""
+    nested = not (setting.constraints or design.grades) and setting.edges is None
+    greedy = design.selector in ("Greedy", "GradientGreedy")
+    if not (nested and greedy and len(design.history) == size(design)):
+        return Curves(_LOADED.format("this curve"))
+    values = dict(enumerate(design.history, 1))
+    return Curves("From the steps of the saved search.", {design.selector: values})
+
+
+def _at_rest(problem: Problem, design: Design) -> tuple[str, Design | Failure]:
+    still = np.repeat(design.positions[:, None], 2, axis=1)
+    return "Staying at the starting points", _evaluated(problem, still, design.weights)
+
+
+def _even_spread(problem: Problem, design: Design) -> tuple[str, Design | Failure]:
+    return "An even spread", _evaluated(problem, problem.candidates)
+
+
+# The one plain rival of each kind of design that the quick selectors do not search.
+_BASELINES = {"paths": _at_rest, "density": _even_spread}
 
 
 def comparison(design: Design, setting: Setting) -> Comparison:
@@ -106,16 +116,11 @@ def comparison(design: Design, setting: Setting) -> Comparison:
     if problem is None:
         return Comparison(_LOADED.format("a comparison"))
     note = "The other rows were computed for this report, on the same problem."
-    if setting.kind == "paths":
-        still = np.repeat(design.positions[:, None], 2, axis=1)
-        return Comparison(
-            note, [("Staying at the starting points", _evaluated(problem, still, design.weights))]
-        )
-    if setting.kind == "density":
-        return Comparison(note, [("An even spread", _evaluated(problem, problem.candidates))])
+    if baseline := _BASELINES.get(setting.kind):
+        return Comparison(note, [baseline(problem, design)])
     if problem.n_sensors is None and not problem.budgeted:
         return Comparison(_FREE.format("a comparison"))
-    selectors: list[Any] = [Greedy(), GradientGreedy()]
+    selectors: list[Selector] = [Greedy(), GradientGreedy()]
     if not _affordable(problem, size(design)):
         selectors, note = selectors[1:], f"{note} Greedy is left out, since it would take long."
     rows = [

@@ -8,7 +8,7 @@ from __future__ import annotations
 import base64
 import io
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,18 +23,21 @@ from ..plotting.sketch import Sites
 from .evidence import Curves, accuracy
 from .wording import size
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _COLORS = ("#1f5f99", "#d98a00", "#2a8c62", "#8a56b0", "#3aa6c4", "#8c5a3c", "#d0609c", "#6b7280")
 _MARKERS = (("o", "●"), ("s", "■"), ("^", "▲"), ("D", "◆"), ("v", "▼"))
 
 
-def _image(figure: Any, dpi: int) -> str:
+def _image(figure: Figure, dpi: int) -> str:
     stream = io.BytesIO()
     figure.savefig(stream, format="png", dpi=dpi, bbox_inches="tight", metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()
 
 
 def map_image(design: Design) -> str:
-    """The design's own plot, less its title. It is drawn small, so that its text stays legible on a phone."""
+    """The design's own plot, less its title, drawn small to keep its text legible on a phone."""
     from matplotlib.figure import Figure
 
     backdrop, edges = _backdrop(design), design.setting.edges
@@ -63,7 +66,7 @@ def _backdrop(design: Design) -> Backdrop | None:
     return Sites(sites, plot_columns(names, np.ptp(sites, axis=0) > 0)[:2], names)
 
 
-def _replace_unprintable(figure: Any, design: Design) -> None:
+def _replace_unprintable(figure: Figure, design: Design) -> None:
     """Where the font lacks a letter, show a site's number, or else a question mark.
 
     The page's tables give every name in full.
@@ -81,7 +84,10 @@ def _replace_unprintable(figure: Any, design: Design) -> None:
 
 
 def curve_image(curves: Curves, design: Design, setting: Setting) -> dict[str, Any]:
-    """The picture, and its legend for the page to set as text. Where accuracy has no scale, it shows the score."""
+    """The picture, and its legend for the page to set as text.
+
+    Where accuracy has no scale, it shows the score.
+    """
     from matplotlib.figure import Figure
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -89,40 +95,29 @@ def curve_image(curves: Curves, design: Design, setting: Setting) -> dict[str, A
     relative = all(accuracy(value, design.value, setting) is not None for value in values)
 
     def points(series: dict[int, float]) -> tuple[list[int], list[float]]:
-        heights = [
-            accuracy(series[n], design.value, setting) if relative else series[n]
-            for n in sorted(series)
-        ]
-        return sorted(series), [
-            math.nan if y is None or not math.isfinite(y) else y for y in heights
-        ]
+        counts, heights = sorted(series), []
+        for count in counts:
+            y = accuracy(series[count], design.value, setting) if relative else series[count]
+            heights.append(math.nan if y is None or not math.isfinite(y) else y)
+        return counts, heights
 
-    ax, legend = Figure(figsize=(5.4, 3.0), layout="constrained").add_subplot(facecolor="white"), []
+    figure = Figure(figsize=(5.4, 3.0), layout="constrained")
+    ax = figure.add_subplot(facecolor="white")
+    legend = []
     for i, (name, series) in enumerate(curves.series.items()):
         color, (marker, symbol) = _COLORS[i % len(_COLORS)], _MARKERS[i % len(_MARKERS)]
-        ax.plot(
-            *points(series),
-            color=color,
-            marker=marker,
-            markersize=4,
-            markevery=1 + len(series) // 50,
-        )
+        every = 1 + len(series) // 50
+        ax.plot(*points(series), color=color, marker=marker, markersize=4, markevery=every)
         legend.append((name, color, symbol))
     if curves.bounds:
         ax.plot(*points(curves.bounds), color="black", linestyle="--", linewidth=1, marker="_")
         legend.append(("proven limit", "#000", "- -"))
     if math.isfinite(design.value):
-        ax.plot(
-            *points({size(design): design.value}),
-            "*",
-            color=SENSOR_COLOR,
-            markersize=14,
-            mec="white",
-        )
+        own = points({size(design): design.value})
+        ax.plot(*own, "*", color=SENSOR_COLOR, markersize=14, mec="white")
         legend.append(("this layout", SENSOR_COLOR, "★"))
-    drawn = [
-        y for line in ax.lines for y in np.ravel(line.get_ydata()).tolist() if math.isfinite(y)
-    ]
+    heights = np.concatenate([np.ravel(line.get_ydata()) for line in ax.lines])
+    drawn = heights[np.isfinite(heights)].tolist()
     if relative:
         if max(drawn) > 30:
             ax.set_yscale("log")
@@ -134,4 +129,4 @@ def curve_image(curves: Curves, design: Design, setting: Setting) -> dict[str, A
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="y", color="0.9")
-    return {"image": _image(ax.figure, 200) if drawn else None, "legend": legend}
+    return {"image": _image(figure, 200) if drawn else None, "legend": legend}

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 from .._naming import proven
 from .._setting import Setting
@@ -17,10 +18,13 @@ from . import evidence, wording
 from .evidence import Comparison, Curves
 from .figures import curve_image, map_image
 
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+
 _MOST_SECTIONS = 24
 
 
-def write_report(item: Design | Results, path: Any) -> None:
+def write_report(item: Design | Results, path: str | PathLike[str]) -> None:
     """Write the page atomically."""
     import jinja2
 
@@ -39,12 +43,8 @@ def write_report(item: Design | Results, path: Any) -> None:
         for part, given in provenance["seeds"].items()
         for name, seed in (given.items() if isinstance(given, dict) else [(part, given)])
     ]
-    write_text(
-        path,
-        environment.get_template("page.html").render(
-            page, seeds=seeds, versions=provenance["versions"]
-        ),
-    )
+    template = environment.get_template("page.html")
+    write_text(path, template.render(page, seeds=seeds, versions=provenance["versions"]))
 
 
 def _design_page(design: Design) -> dict[str, Any]:
@@ -63,33 +63,34 @@ def _study_page(results: Results) -> dict[str, Any]:
     ]
     failed = len(results.grid_runs) - len(results)
     lead = wording.counted(len(results.grid_runs), "run")
-    lead += (
-        f", of which {failed:,} failed; the table of all runs gives the causes." if failed else "."
-    )
+    if failed:
+        lead += f", of which {failed:,} failed; the table of all runs gives the causes"
+    lead += "."
     if len(solved) > len(sections):
-        lead += f" The first {len(sections)} of {len(solved)} cases are shown in full; results.where picks others."
+        lead += (
+            f" The first {len(sections)} of {len(solved)} cases are shown in full; "
+            "results.where picks others."
+        )
     rows = [_run_row(run) for run in results.grid_runs]
     return {"title": "Sensor placement study", "lead": lead, "sections": sections, "study": rows}
 
 
 def _study_section(runs: Sequence[Run]) -> dict[str, Any]:
-    """The best design of one system and criterion, set against the study's other runs wherever there are any."""
+    """The best design of one system and criterion, set against the study's other runs, if any."""
     solved = [(run.labels, run.design) for run in runs if run.design]
     labels, best = min(solved, key=lambda pair: (pair[1].value, -wording.size(pair[1])))
     curves = Curves("From the runs of this study.")
     for own, design in solved:
-        if (count := design.setting.n_sensors) is not None and design.setting.kind != "density":
+        count = design.setting.n_sensors
+        if count is not None and wording.TERMS[design.setting.kind].has_count:
             curves.series.setdefault(own.selector, {})[count] = design.value
             if design.bound is not None:
                 curves.bounds[count] = max(design.bound, curves.bounds.get(count, -math.inf))
     rivals = [(run.labels.selector, run.outcome) for run in runs if run.labels[3:] == labels[3:]]
-    comparison = Comparison(
-        "From the runs of this study at this size.", [row for row in rivals if row[1] is not best]
-    )
+    others = [(name, outcome) for name, outcome in rivals if outcome is not best]
+    comparison = Comparison("From the runs of this study at this size.", others) if others else None
     swept = len({count for series in curves.series.values() for count in series}) > 1
-    section = _section(
-        best, labels.selector, curves if swept else None, comparison if comparison.rows else None
-    )
+    section = _section(best, labels.selector, curves if swept else None, comparison)
     if len(solved) > 1:
         section["lead"] += (
             f" It has the best score of the {len(solved)} layouts for this system and criterion."
@@ -101,15 +102,10 @@ def _section(
     design: Design, method: str, curves: Curves | None = None, comparison: Comparison | None = None
 ) -> dict[str, Any]:
     setting = design.setting
-    curves, comparison = (
-        curves or evidence.curves(design, setting),
-        comparison or evidence.comparison(design, setting),
-    )
-    listed = setting.kind == "subset" and (setting.n_candidates or 0) > len(design.indices)
-    among = f", chosen from {setting.n_candidates:,} candidate sites," if listed else ""
-    drawable = design.problem is not None or (
-        setting.sites is not None and design.positions.shape[1] > 0
-    )
+    curves = curves or evidence.curves(design, setting)
+    comparison = comparison or evidence.comparison(design, setting)
+    has_positions = setting.sites is not None and design.positions.shape[1] > 0
+    drawable = design.problem is not None or has_positions
     facts = {
         "Model": setting.system,
         "Method": method,
@@ -119,8 +115,11 @@ def _section(
         "Constraints": ", ".join(setting.constraints),
     }
     rows, frame = _methods(design, method, comparison, setting), design_frame(design)
+    methods_note = comparison.note
+    if any(row["wins"] for row in rows):
+        methods_note += " Another method did better than this layout."
     return {
-        "lead": f"{wording.subject(design, setting)}{among} to estimate {wording.aim(setting)}.",
+        "lead": wording.lead(design, setting),
         "subject": wording.subject(design, setting),
         "verdict": wording.verdict(design, setting),
         "caveats": wording.caveats(design),
@@ -133,16 +132,14 @@ def _section(
         "curve": curve_image(curves, design, setting) if curves.series else None,
         "curve_note": curves.note,
         "methods": rows,
-        "methods_note": comparison.note
-        + " Another method did better than this layout." * any(r["wins"] for r in rows),
+        "methods_note": methods_note,
     }
 
 
 def _map_note(design: Design, setting: Setting, drawable: bool) -> str:
     if not drawable:
         return "There is no map, since this saved design has no positions."
-    marks = {"subset": "Red dots are the sensors.", "density": "Red marks where the sensors go."}
-    note = marks.get(setting.kind, "Lines are the paths, and dots their starting points.")
+    note = wording.TERMS[setting.kind].marks
     if design.problem is None:
         return f"{note} Grey dots are candidate sites; the field is not stored with saved results."
     if not design.positions.shape[1]:
@@ -152,14 +149,14 @@ def _map_note(design: Design, setting: Setting, drawable: bool) -> str:
     return f"{note} The background shows how much the field varies."
 
 
-def _vehicles(design: Design) -> Any:
+def _vehicles(design: Design) -> DataFrame:
     """A row per vehicle, with where it starts and ends."""
     ends = design_frame(design).groupby(["vehicle", "weight"])[axis_names(design)]
     return ends.first().add_prefix("from ").join(ends.last().add_prefix("to ")).reset_index()
 
 
-def _table(frame: Any, setting: Setting) -> dict[str, Any]:
-    if setting.kind == "subset" and (frame["weight"] == 1).all():
+def _table(frame: DataFrame, setting: Setting) -> dict[str, Any]:
+    if not wording.TERMS[setting.kind].shows_unit_weights and (frame["weight"] == 1).all():
         frame = frame.drop(columns="weight")
     return {
         "header": ["site" if name == "index" else name for name in frame.columns],
@@ -168,21 +165,17 @@ def _table(frame: Any, setting: Setting) -> dict[str, Any]:
     }
 
 
-def _cells(column: Any) -> list[str]:
-    """Numbers with the same decimals, enough to show six digits of the largest and to tell their spread."""
+def _cells(column: Series) -> list[str]:
+    """Numbers with equal decimals, enough for six digits of the largest and three of the spread."""
     values = column.tolist()
     if column.dtype.kind != "f" or not (largest := max(map(abs, values), default=0)):
         return [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
-    digits = max(
-        5 - math.floor(math.log10(largest)),
-        2 - math.floor(math.log10(max(values) - min(values) or largest)),
-    )
+    spread = max(values) - min(values) or largest
+    digits = max(5 - math.floor(math.log10(largest)), 2 - math.floor(math.log10(spread)))
     if digits > 10 or largest > 1e12:
         return [f"{value:.10g}" for value in values]
-    decimals = next(
-        (n for n in range(digits) if all(round(v, n) == round(v, digits) for v in values)),
-        max(digits, 0),
-    )
+    enough = (n for n in range(digits) if all(round(v, n) == round(v, digits) for v in values))
+    decimals = next(enough, max(digits, 0))
     return [f"{value:z.{decimals}f}" for value in values]
 
 
@@ -192,13 +185,12 @@ def _methods(
     """The design and its rivals, best first."""
     rows = []
     outcomes = [(method, design), *comparison.rows] if comparison.rows else []
-    for name, outcome in sorted(
-        outcomes, key=lambda row: float(f"{getattr(row[1], 'value', math.inf):.9g}")
-    ):
+    # Values that agree to nine digits are a tie, which the design itself wins.
+    outcomes.sort(key=lambda row: float(f"{getattr(row[1], 'value', math.inf):.9g}"))
+    for name, outcome in outcomes:
         row = {"name": name, "own": outcome is design, "share": None, "score": "", "wins": False}
-        row["remark"] = (
-            outcome.status if isinstance(outcome, Failure) or "infeasible" in outcome.status else ""
-        )
+        faulty = isinstance(outcome, Failure) or "infeasible" in outcome.status
+        row["remark"] = outcome.status if faulty else ""
         if isinstance(outcome, Design):
             share = evidence.accuracy(outcome.value, design.value, setting)
             better = outcome.value < design.value if share is None else share > 1.0005
@@ -214,16 +206,14 @@ def _methods(
 
 
 def _run_row(run: Run) -> dict[str, Any]:
-    design = run.design
+    design, count = run.design, run.labels.n_sensors
+    efficiency = "–"
+    if design and design.efficiency:
+        efficiency = "≥ " * (design.efficiency < 1) + proven(design.efficiency)
     return {
-        "labels": [
-            *run.labels[:3],
-            "–" if run.labels.n_sensors is None else str(run.labels.n_sensors),
-        ],
+        "labels": [*run.labels[:3], "–" if count is None else str(count)],
         "score": _score(design.value) if design else "–",
-        "efficiency": "≥ " * (design.efficiency < 1) + proven(design.efficiency)
-        if design and design.efficiency
-        else "–",
+        "efficiency": efficiency,
         "seconds": f"{run.outcome.seconds:.3f}",
         "status": run.outcome.status.partition(": ")[::2],
     }

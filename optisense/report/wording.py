@@ -25,6 +25,45 @@ _SCORES = {
 }
 
 
+class Terms(NamedTuple):
+    """How a report speaks of one kind of design. `_fill` supplies the fields in braces."""
+
+    subject: str  # what the design consists of
+    rivals: str  # the designs that a bound covers
+    marks: str  # how to read the map
+    among: str = ""  # what the sensors were chosen from, if there is a list
+    no_curve: str = ""  # why quick designs of other sizes cannot be computed, if so
+    has_count: bool = True  # whether the score depends on the number of sensors
+    shows_unit_weights: bool = True  # whether a table keeps a column of weights that are all 1
+
+
+TERMS = {
+    "subset": Terms(
+        subject="{sensors}{stages}",
+        rivals="layout{of_size} on the candidate sites{constrained}",
+        marks="Red dots are the sensors.",
+        among=", chosen from {candidates:,} candidate sites,",
+        shows_unit_weights=False,
+    ),
+    "density": Terms(
+        subject="A sensor density{stages}",
+        rivals="density on the same cells under the same limits",
+        marks="Red marks where the sensors go.",
+        no_curve="A density gives each cell's share of the sensors, whatever their number, "
+        "so it has no curve.",
+        has_count=False,
+    ),
+    "paths": Terms(
+        subject="{vehicles}",
+        rivals="set of admissible paths in the discretised model, "
+        "with the same total measuring effort",
+        marks="Lines are the paths, and dots their starting points.",
+        no_curve="Each number of vehicles needs its own search for paths. "
+        "Run a study over n_sensors for a curve.",
+    ),
+}
+
+
 class Verdict(NamedTuple):
     """A headline, its explanation, and a `tone` of ``"good"``, ``"open"`` or ``"bad"``."""
 
@@ -39,23 +78,21 @@ def counted(count: int, noun: str) -> str:
 
 def size(design: Design) -> int:
     """The number of sensors at work at one time."""
-    return (
-        len(design.indices)
-        if design.stages is None
-        else int(np.bincount(design.stages).max(initial=0))
-    )
+    if design.stages is None:
+        return len(design.indices)
+    return int(np.bincount(design.stages).max(initial=0))
 
 
 def subject(design: Design, setting: Setting) -> str:
     """What the design consists of."""
-    if setting.kind == "paths":
-        return counted(len(design.indices), "mobile sensor")
-    stages = (
-        "" if setting.edges is None else f" in each of {counted(len(setting.edges) - 1, 'stage')}"
-    )
-    return (
-        "A sensor density" if setting.kind == "density" else counted(size(design), "sensor")
-    ) + stages
+    return _fill(TERMS[setting.kind].subject, design, setting)
+
+
+def lead(design: Design, setting: Setting) -> str:
+    """The report's first sentence."""
+    chosen = (setting.n_candidates or 0) > len(design.indices)
+    among = _fill(TERMS[setting.kind].among, design, setting) if chosen else ""
+    return f"{subject(design, setting)}{among} to estimate {aim(setting)}."
 
 
 def aim(setting: Setting) -> str:
@@ -68,8 +105,9 @@ def measure(design: Design) -> str:
         inverse = " Accuracy is its inverse." * (design.value > 0)
         return f"The score is the criterion {design.criterion}, and lower is better.{inverse}"
     return (
-        f"The score measures {meaning} ({design.criterion}), and lower is better. Accuracy is the inverse of a "
-        "variance: four times the accuracy means half the typical error."
+        f"The score measures {meaning} ({design.criterion}), and lower is better. "
+        "Accuracy is the inverse of a variance: "
+        "four times the accuracy means half the typical error."
     )
 
 
@@ -79,25 +117,23 @@ def verdict(design: Design, setting: Setting) -> Verdict:
         text = f"Its readings are not enough to estimate {aim(setting)}, so it has no efficiency."
         return Verdict("bad", "This layout cannot do the job", f"{text} {_sentence(cause)}".strip())
     if state == "infeasible":
-        return Verdict(
-            "bad",
-            "This layout breaks a rule",
-            f"{_sentence(cause)} No efficiency is certified for it.",
-        )
-    rivals, where = _rivals(setting), " on the reduced model" if design.reduction else ""
+        text = f"{_sentence(cause)} No efficiency is certified for it."
+        return Verdict("bad", "This layout breaks a rule", text)
+    rivals = _fill(TERMS[setting.kind].rivals, design, setting)
+    where = " on the reduced model" if design.reduction else ""
     if design.bound is None:
         text = f"The layout can estimate {aim(setting)}, but a better one may exist."
         return Verdict("open", "No efficiency is certified", f"{text} {_unproven(design)}")
     if state == "optimal":
-        return Verdict(
-            "good", f"Proven to be the best possible{where}", f"No {rivals} is more accurate."
-        )
+        headline = f"Proven to be the best possible{where}"
+        return Verdict("good", headline, f"No {rivals} is more accurate.")
     if design.efficiency is None:
-        text = f"No {rivals} scores below {design.bound:.6g}. This criterion has no scale for a percentage."
+        gap = design.value - design.bound
         return Verdict(
             "open",
-            f"Within {design.value - design.bound:.3g} of the best possible score{where}",
-            text,
+            f"Within {gap:.3g} of the best possible score{where}",
+            f"No {rivals} scores below {design.bound:.6g}. "
+            "This criterion has no scale for a percentage.",
         )
     share = proven(min(design.efficiency, 0.999))
     return Verdict(
@@ -117,40 +153,46 @@ def caveats(design: Design) -> list[str]:
     elif cause and state in ("optimal", "feasible"):
         notes.append(_sentence(cause))
     if design.reduction:
+        order, full_order = design.reduction["order"], design.reduction["full_order"]
         notes.append(
-            "All figures refer to a reduced model with {order:,} states in place of {full_order:,}, whose relative "
-            "error is estimated at {error:.2g}. Nothing is proven about the full model.".format(
-                **design.reduction
-            )
+            f"All figures refer to a reduced model with {order:,} states in place of "
+            f"{full_order:,}, whose relative error is estimated at "
+            f"{design.reduction['error']:.2g}. Nothing is proven about the full model."
         )
         if not design.criterion.startswith("KalmanTrace"):
             notes.append(
-                "The unknowns are the sizes of {order:,} patterns. The score leaves out the error in the rest of the "
-                "state, which may be far larger, and the efficiency compares layouts on those patterns alone. "
-                "Another layout may be better for the whole state.".format(**design.reduction)
+                f"The unknowns are the sizes of {order:,} patterns. The score leaves out the error "
+                "in the rest of the state, which may be far larger, and the efficiency compares "
+                "layouts on those patterns alone. "
+                "Another layout may be better for the whole state."
             )
     return [*notes, "The figures hold for the model and the sensor noise that were assumed."]
 
 
-def _rivals(setting: Setting) -> str:
-    """The designs that a bound covers."""
-    if setting.kind == "paths":
-        return (
-            "set of admissible paths in the discretised model, with the same total measuring effort"
-        )
-    if setting.kind == "density":
-        return "density on the same cells under the same limits"
-    count = "" if setting.n_sensors is None else f" of {counted(setting.n_sensors, 'sensor')}"
-    count += " per stage" * (setting.edges is not None)
-    return f"layout{count} on the candidate sites" + " under the same constraints" * bool(
-        setting.constraints
+def _fill(phrase: str, design: Design, setting: Setting) -> str:
+    """One of the `Terms`, with this design's figures."""
+    of_size = "" if setting.n_sensors is None else f" of {counted(setting.n_sensors, 'sensor')}"
+    stages = ""
+    if setting.edges is not None:
+        of_size += " per stage"
+        stages = f" in each of {counted(len(setting.edges) - 1, 'stage')}"
+    return phrase.format(
+        sensors=counted(size(design), "sensor"),
+        vehicles=counted(len(design.indices), "mobile sensor"),
+        candidates=setting.n_candidates,
+        stages=stages,
+        of_size=of_size,
+        constrained=" under the same constraints" if setting.constraints else "",
     )
 
 
 def _unproven(design: Design) -> str:
     kind, _, detail = (design.certificate or "").partition(": ")
     if kind == "lattice paths only":
-        return f"The only proof covers paths along a lattice, not all paths: {detail}. This one's is {design.value:.6g}."
+        return (
+            f"The only proof covers paths along a lattice, not all paths: {detail}. "
+            f"This one's is {design.value:.6g}."
+        )
     return _sentence(detail) or "No bound on the best possible score was proven."
 
 
