@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from .._checks import array_with_gaps
@@ -168,7 +170,7 @@ def _coordinates(field: xr.DataArray) -> dict[str, xr.Variable]:
     return found
 
 
-def _unnamed(dims: Any) -> bool:
+def _unnamed(dims: Sequence[Hashable]) -> bool:
     return list(dims) == [f"dim_{k}" for k in range(len(dims))]
 
 
@@ -247,6 +249,7 @@ def _locate(keys: list[_Key], space: dict[Any, int], cells: np.ndarray, name: st
     known, given = zip(*(_scaled(key.name, key.known, _flat(key.given, space)) for key in keys))
     tree = KDTree(np.column_stack(given), balanced_tree=False)
     wanted = np.column_stack(known)[cells]
+    # Matching labels differ by less than 1 in each key. The second nearest reveals a repeat.
     distances, places = tree.query(wanted, k=2, p=np.inf, distance_upper_bound=1)
     absent = np.isinf(distances[:, 0])
     tied = distances[:, 0] == distances[:, 1]
@@ -261,7 +264,7 @@ def _locate(keys: list[_Key], space: dict[Any, int], cells: np.ndarray, name: st
     return places[:, 0]
 
 
-def _numbers(values: Any, name: str) -> np.ndarray:
+def _numbers(values: ArrayLike, name: str) -> np.ndarray:
     if type(values) is np.ndarray and values.dtype.kind == "O":
         values = np.where(pd.isna(values), np.nan, values)
     return array_with_gaps(values, name)

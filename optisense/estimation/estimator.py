@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._checks import frozen, semidefinite
 from ..design import Design
@@ -26,7 +26,7 @@ class Estimate:
     Attributes:
         value: The unknowns, in the coordinates of ``design.information``.
         covariance: That of the error of `value`, given the readings that were present.
-        std: The roots of its diagonal.
+        std: The square roots of its diagonal.
         field: The state at the nodes of a mesh, on the grid of a `PODROM` with NaN in its masked
             cells, or in the full states of a reduced model. None for parameters, and where `value`
             is the state itself.
@@ -39,7 +39,7 @@ class Estimate:
         frame: Frame,
         departures: np.ndarray,
         covariances: np.ndarray,
-        which: Any,
+        which: np.ndarray | slice | int,
         series: bool,
     ) -> None:
         """Row `i` has the covariance ``covariances[which[i]]``."""
@@ -57,25 +57,20 @@ class Estimate:
 
     @cached_property
     def field(self) -> np.ndarray | None:
-        return (
-            frozen(self._frame.field(self._departures)[self._rows])
-            if self._frame.has_field
-            else None
-        )
+        if not self._frame.has_field:
+            return None
+        return frozen(self._frame.field(self._departures)[self._rows])
 
     @cached_property
     def field_std(self) -> np.ndarray | None:
-        return (
-            frozen(self._frame.spread(self._covariances)[self._which])
-            if self._frame.has_field
-            else None
-        )
+        if not self._frame.has_field:
+            return None
+        return frozen(self._frame.spread(self._covariances)[self._which])
 
     def __repr__(self) -> str:
         if self.value.ndim > 1:
-            return (
-                f"Estimate({self._what}, {len(self.value)} rows of {self.value.shape[1]} unknowns)"
-            )
+            rows, unknowns = self.value.shape[:2]
+            return f"Estimate({self._what}, {rows} rows of {unknowns} unknowns)"
         shown = [f"{value:.6g} +- {std:.2g}" for value, std in zip(self.value[:8], self.std)]
         rest = f", and {len(self.value) - 8} more" * (len(self.value) > 8)
         return f"Estimate({self._what}: {', '.join(shown)}{rest})"
@@ -83,13 +78,13 @@ class Estimate:
 
 def estimate(
     design: Design,
-    readings: Any,
+    readings: ArrayLike,
     *,
-    times: Any = None,
-    prior_mean: Any = None,
-    start: Any = None,
-    initial_estimate: Any = None,
-    initial_covariance: Any = None,
+    times: ArrayLike | None = None,
+    prior_mean: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+    initial_estimate: ArrayLike | None = None,
+    initial_covariance: ArrayLike | None = None,
 ) -> Estimate:
     """Estimate the parameters, the initial state or the state, whichever `design` was made for.
 
@@ -124,27 +119,29 @@ def estimate(
             initial_covariance=initial_covariance,
         )
         one_row = readings.ndim < 2 and layout.count > 1
-        experiment = Experiment(
-            layout, times, 1 if one_row or not readings.ndim else max(1, len(readings))
-        )
+        row_count = 1 if one_row or not readings.ndim else max(1, len(readings))
+        experiment = Experiment(layout, times, row_count)
         if experiment.response is None:
             _unused("a nonlinear fit, and this one is linear", start=start)
-        table, bare = layout.table(
-            readings, experiment.jacobian.shape[1], experiment.rows, experiment.rule
-        )
+        channels = experiment.jacobian.shape[1]
+        table, bare = layout.table(readings, channels, experiment.rows, experiment.rule)
         if experiment.static:
             return _row_by_row(layout, experiment, table, prior_mean, bare)
         return _fitted(layout, experiment, table, prior_mean, start)
 
 
-def _unused(purpose: str, **options: Any) -> None:
+def _unused(purpose: str, **options: object) -> None:
     for name, value in options.items():
         if value is not None:
             raise InvalidInputError(f"leave out {name}, which is for {purpose}")
 
 
 def _fitted(
-    layout: Layout, experiment: Experiment, table: np.ndarray, prior_mean: Any, start: Any
+    layout: Layout,
+    experiment: Experiment,
+    table: np.ndarray,
+    prior_mean: ArrayLike | None,
+    start: ArrayLike | None,
 ) -> Estimate:
     frame, rows, response = experiment.frame, slice(len(table)), experiment.response
     fit = LinearFit(layout, experiment.jacobian[rows], experiment.noise.at(rows, ~np.isnan(table)))
@@ -155,21 +152,25 @@ def _fitted(
     else:
         theta = frame.base[0]
         search = NonlinearFit(fit, response, response.jacobian, table, fit.prior @ (theta + centre))
-        found, covariance = search.solve(
-            theta if start is None else theta + frame.departure(start, "start")
-        )
+        first = theta if start is None else theta + frame.departure(start, "start")
+        found, covariance = search.solve(first)
         found = found - theta
     return Estimate(layout.problem.estimate, frame, found[None], covariance[None], 0, False)
 
 
 def _row_by_row(
-    layout: Layout, experiment: Experiment, table: np.ndarray, prior_mean: Any, bare: bool
+    layout: Layout,
+    experiment: Experiment,
+    table: np.ndarray,
+    prior_mean: ArrayLike | None,
+    bare: bool,
 ) -> Estimate:
     frame, shape = experiment.frame, (len(table), experiment.jacobian.shape[2])
     if prior_mean is None:
         centres = np.broadcast_to(frame.start, shape)
     else:
         centres = frame.departure(prior_mean, "prior_mean", len(table))
+    # Rows with the same gaps share one factorisation and one covariance.
     patterns, which = np.unique(~np.isnan(table), axis=0, return_inverse=True)
     check_room(len(patterns) * shape[1] ** 2, "estimate from fewer rows at a time")
     found, covariances, signals = np.empty(shape), [], table - frame.offset
@@ -185,11 +186,18 @@ def _row_by_row(
 
 
 def _tracked(
-    layout: Layout, readings: np.ndarray, times: Any, prior_mean: Any, first: Any, spread: Any
+    layout: Layout,
+    readings: np.ndarray,
+    times: ArrayLike | None,
+    prior_mean: ArrayLike | None,
+    first: ArrayLike | None,
+    spread: ArrayLike | None,
 ) -> Estimate:
     tracker = Tracker(layout)
-    (channels, size), timed = tracker.C.shape, times is not None and not tracker.model.discrete
-    rows, rule = (np.size(times), "a row for each of times") if timed else (None, "a row per step")
+    channels, size = tracker.C.shape
+    timed = times is not None and not tracker.model.discrete
+    rows = np.asarray(times).size if timed else None
+    rule = "a row for each of times" if timed else "a row per step"
     table = layout.table(readings, channels, rows, rule)[0]
     times = sample_times(layout, times, len(table))
     check_room(len(table) * size**2, "filter fewer rows at a time, or use system.reduced()")

@@ -33,6 +33,7 @@ def discretise(
     """
     from scipy.linalg import expm
 
+    # Halve until step (|F| + |G|) < 1/2, where 15 terms of the series reach round-off.
     doublings = max(0, math.frexp(2 * dt * (np.linalg.norm(F, 1) + np.linalg.norm(G, 1)))[1])
     step = math.ldexp(dt, -doublings)
     total = term = step * Q
@@ -92,12 +93,7 @@ class Sampled:
         if not np.isfinite(pushes).all():
             raise OverflowError
         drive, whiten = factorise(pushes)
+        # The error's noise is regressed on the plant's; what that leaves is its own.
         shared = discretise(state.loop, A, Q, dt)[1] @ whiten.T
-        return cls(
-            plant,
-            drive,
-            loop,
-            shared,
-            factorise(slips - shared @ shared.T, slips.diagonal())[0],
-            state.after,
-        )
+        own = factorise(slips - shared @ shared.T, slips.diagonal())[0]
+        return cls(plant, drive, loop, shared, own, state.after)

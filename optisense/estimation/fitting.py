@@ -70,9 +70,9 @@ class NonlinearFit:
         self.readings, self.known = readings, known
 
     def _misfit(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (self.readings - self.response(x))[..., None], (self.known - self.nominal.prior @ x)[
-            :, None
-        ]
+        of_readings = self.readings - self.response(x)
+        of_prior = self.known - self.nominal.prior @ x
+        return of_readings[..., None], of_prior[:, None]
 
     def solve(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The estimate, by a trust-region search, and its covariance."""
@@ -91,9 +91,8 @@ class NonlinearFit:
         def residuals(z: np.ndarray) -> np.ndarray:
             try:
                 return (nominal.stacked(*self._misfit(point(z)))[:, 0] if z.any() else first) / unit
-            except (
-                InvalidInputError
-            ) as error:  # such as a negative conductivity; the search takes a shorter step
+            except InvalidInputError as error:
+                # Such as a negative conductivity; the search then takes a shorter step.
                 refusals.append(f" (nearby, {str(error).partition('; ')[0]})")
                 return np.full(len(first), np.inf)
 
@@ -117,11 +116,10 @@ class NonlinearFit:
                 f"determine theta; {remedy}"
             ) from error
         misfit = self._misfit(x)
-        slack = (
-            min(_SETTLED, 1e-3 * unit)
-            + 1e-4 * np.linalg.norm(final.stacked(*misfit))
-            + 1e-10 * signal
-        )
+        # At a minimum the next Gauss-Newton step vanishes, up to the errors of the Jacobian, which
+        # scale with the residual, and of the response, which scale with the signal.
+        residual = np.linalg.norm(final.stacked(*misfit))
+        slack = min(_SETTLED, 1e-3 * unit) + 1e-4 * residual + 1e-10 * signal
         if not np.linalg.norm(final.step(*misfit)) <= slack:
             raise InvalidInputError(
                 f"the fit did not converge: it stopped at {_shown(x)}{''.join(refusals[-1:])}; "

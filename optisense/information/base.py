@@ -78,6 +78,7 @@ def weighted_triangle(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
             ((rows[block].T * weights[block]) @ rows[block] for block in blocks),
             np.zeros((size, size)),
         )
+    # Forming the matrix squares the condition number, so an ill-conditioned one goes by QR.
     chol = Cholesky.of_matrix(matrix)
     if not chol.singular and chol.condition(np.sqrt(matrix.diagonal())) < 1e3:
         return chol.R

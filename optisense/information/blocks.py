@@ -29,10 +29,8 @@ class BlockInformation(Information):
         return block_diagonal([part.factors(rows) for part in self.parts])
 
     def sensitivity(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-        return np.sum(
-            [part.sensitivity(G[span, span], rows) for part, span in zip(self.parts, self._spans)],
-            axis=0,
-        )
+        blocks = zip(self.parts, self._spans)
+        return np.sum([part.sensitivity(G[span, span], rows) for part, span in blocks], axis=0)
 
     def total(self, weights: np.ndarray) -> np.ndarray:
         return block_diagonal([part.total(weights) for part in self.parts])
@@ -42,21 +40,15 @@ class BlockInformation(Information):
         return block_diagonal([part.average for part in self.parts])
 
     def stack(self, rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        stacks = [part.stack(rows, weights) for part in self.parts]
-        return block_diagonal(
-            [
-                np.asarray(np.linalg.qr(Z, mode="r")) if len(Z) > 4 * Z.shape[1] else Z
-                for Z in stacks
-            ]
-        )
+        return block_diagonal([_shortened(part.stack(rows, weights)) for part in self.parts])
 
     def joint(self, sets: np.ndarray) -> np.ndarray:
         return block_diagonal([part.joint(sets) for part in self.parts])
 
     def given(self, rows: np.ndarray) -> Information:
-        return (
-            self if self.additive else BlockInformation([part.given(rows) for part in self.parts])
-        )
+        if self.additive:
+            return self
+        return BlockInformation([part.given(rows) for part in self.parts])
 
     def logdet_upper_bounds(self, chol: Cholesky, rows: np.ndarray | None) -> np.ndarray:
         """The log determinants themselves, which cost far less block by block."""
@@ -68,6 +60,12 @@ class BlockInformation(Information):
                 engine.added(own, part.factors(wanted[block]))
                 for own, part in zip(chols, self.parts)
             ]
+            # The engine gives -log det. The margin keeps these upper bounds despite round-off.
             return 1e-5 - np.sum(values, axis=0)
 
         return blockwise(work, len(wanted), max(part.depth * part.size for part in self.parts))
+
+
+def _shortened(Z: np.ndarray) -> np.ndarray:
+    """A factor with the same ``Z'Z``, made square if `Z` is very tall."""
+    return np.asarray(np.linalg.qr(Z, mode="r")) if len(Z) > 4 * Z.shape[1] else Z

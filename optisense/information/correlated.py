@@ -14,9 +14,8 @@ from .base import Information
 from .dense import DenseInformation
 from .product import ProductInformation
 
-Covariance = Callable[
-    [np.ndarray, np.ndarray], np.ndarray
-]  # the entries for two arrays of sites, broadcast
+# The entries for two arrays of sites, broadcast.
+Covariance = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 # A sensor whose noise the others explain up to this share has none of its own: the rest is
 # round-off.
@@ -75,6 +74,7 @@ class CorrelatedInformation(Information):
         kept, inverse = _whitening(correlation)
         white, rest = inverse @ self._signals[rows[kept]], np.setdiff1d(np.arange(len(rows)), kept)
         if len(rest):
+            # The Schur complement of the kept sensors vanishes if the correlation is semidefinite.
             shares = inverse @ correlation[np.ix_(kept, rest)]
             left = np.abs(correlation[np.ix_(rest, rest)] - shares.T @ shares).max(axis=1)
             if left.max() > _INDEFINITE:
@@ -93,10 +93,9 @@ class CorrelatedInformation(Information):
         return self._expanded(white).reshape(-1, self.size)
 
     def joint(self, sets: np.ndarray) -> np.ndarray:
-        correlation, white = (
-            self.correlation(sets[:, :, None], sets[:, None, :]),
-            self._signals[sets],
-        )
+        correlation = self.correlation(sets[:, :, None], sets[:, None, :])
+        white = self._signals[sets]
+        # Cholesky elimination in all subsets at once: sensor j is taken out of those after it.
         for j in range(sets.shape[1]):
             own = correlation[:, j, j, None]
             spread = np.sqrt(np.maximum(own, _EXPLAINED))
@@ -111,9 +110,8 @@ class CorrelatedInformation(Information):
 
     def correlation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         width = len(self._indices)
-        entries = (
-            self._covariance(first % width, second % width) * self.gain[first] * self.gain[second]
-        )
+        covariance = self._covariance(first % width, second % width)
+        entries = covariance * self.gain[first] * self.gain[second]
         return entries if width == self.count else entries * (first // width == second // width)
 
     def _column(self, row: int) -> np.ndarray:
@@ -162,7 +160,7 @@ class _Conditional(Information):
 
     def _innovations(self, rows: np.ndarray | slice) -> np.ndarray:
         shares = self._inverse @ np.array([column[rows] for column in self._columns])
-        own = 1 - np.einsum("ij,ij->j", shares, shares)
+        own = 1 - np.einsum("ij,ij->j", shares, shares)  # the conditional variance of the noise
         residuals = self._whole._signals[rows] - shares.T @ self._white
         if len(explained := np.flatnonzero(own <= _EXPLAINED)):
             residuals[explained[self._whole._repeats(residuals[explained], self._chosen)]] = 0.0

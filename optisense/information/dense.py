@@ -30,6 +30,7 @@ class DenseInformation(Information):
         if self.depth == 1:
             return quadratic_forms(self._Z[:, 0], G, rows)
         if 2 * self.depth >= self.size:
+            # trace(G M_i) is a dot product of upper triangles, with off-diagonal entries twice.
             entries, counts = packing(self.size)
             packed = self._packed if rows is None else self._packed.take(rows, axis=0)
             return packed @ (G.ravel()[entries] * counts)

@@ -30,11 +30,11 @@ class ProductInformation(Information):
         self._modes = modes
 
     def factors(self, rows: np.ndarray) -> np.ndarray:
-        return (self._rows.take(rows, axis=0) @ self._basis).reshape(
-            len(rows), self.depth, self.size
-        )
+        flat = self._rows.take(rows, axis=0) @ self._basis
+        return flat.reshape(len(rows), self.depth, self.size)
 
     def sensitivity(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        # trace(G M_i) = c_i (sum_j T_j G T_j') c_i', so one matrix serves all candidates.
         carried = (self._basis.reshape(-1, self.size) @ G).reshape(self._basis.shape)
         return quadratic_forms(self._rows, padded(carried @ self._basis.T), rows)
 
@@ -48,28 +48,21 @@ class ProductInformation(Information):
         """
         if self._modes is None or self._modes.log_overlap < -_MAX_OVERLAP:
             return None
-        return (
-            self._modal_logdets((np.abs(chol.R @ self._modes.vectors) ** 2).sum(axis=0), rows)
-            + 1e-7
-        )
+        diagonal = (np.abs(chol.R @ self._modes.vectors) ** 2).sum(axis=0)
+        return self._modal_logdets(diagonal, rows) + 1e-7  # a margin for round-off
 
     def own_logdets(self) -> np.ndarray | None:
-        if (
-            self._modes is None
-            or not np.isfinite(self._modes.log_overlap)
-            or self._rows.shape[1] > self.size
-        ):
+        modes = self._modes
+        if modes is None or not np.isfinite(modes.log_overlap) or self._rows.shape[1] > self.size:
             return None
-        return (
-            self._modal_logdets(np.zeros(len(self._modes.counts)), None) + self._modes.log_overlap
-        )
+        return self._modal_logdets(np.zeros(len(modes.counts)), None) + modes.log_overlap
 
     def _modal_logdets(self, present: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
         """``sum_j log(present_j + gain_j |c_i v_j|^2)`` over modes, in the user's coordinates."""
         assert self._modes is not None
         (energies, peaks), counts = self._energies, self._modes.counts
         present = np.clip(present / peaks, 1e-35, None)[:, None]
-        # Logarithms are dear, so each is taken of a product of as many terms as cannot overflow.
+        # Logarithms are slow, so each is taken of a product of as many terms as cannot overflow.
         run = int(280 / max(35.0, np.log10(1 + present.max())))
         edges = sorted({*range(0, len(counts), run), int((counts == 1).sum()), len(counts)})
 
@@ -89,17 +82,15 @@ class ProductInformation(Information):
         """The diagonals of the modal Gramians, a row per mode over its peak, and the peaks."""
         assert self._modes is not None
         vectors = self._modes.vectors * np.sqrt(self._modes.gains)
-        parts, energies = (
-            np.vstack([vectors.real.T, vectors.imag.T]),
-            np.empty((vectors.shape[1], self.count)),
-        )
+        parts = np.vstack([vectors.real.T, vectors.imag.T])
+        energies = np.empty((vectors.shape[1], self.count))
 
         def work(block: slice) -> np.ndarray:
             components = np.split(self._rows[block], self._rows.shape[1] // len(vectors), axis=1)
             squared = reduce(np.add, (np.square(parts @ component.T) for component in components))
-            return np.add(
-                squared[: len(energies)], squared[len(energies) :], out=energies[:, block]
-            )[0]
+            real, imaginary = squared[: len(energies)], squared[len(energies) :]
+            # The result is written in place; `blockwise` only needs some row back.
+            return np.add(real, imaginary, out=energies[:, block])[0]
 
         blockwise(work, self.count, self.size)
         peaks = np.maximum(energies.max(axis=1), 1e-200)

@@ -2,6 +2,9 @@
 
 Modes that do not decay are split off first. What is orthogonal to them evolves on its own and is
 stable, so it has a Gramian ``Z Z'``, and each sparse factorisation adds a block of columns to `Z`.
+
+See Li and White, "Low rank solution of Lyapunov equations", SIAM Journal on Matrix Analysis and
+Applications.
 """
 
 from __future__ import annotations
@@ -39,10 +42,8 @@ class Response:
     @property
     def dropped(self) -> float:
         """The energy outside `basis`."""
-        return float(
-            self.energies[len(self.F) - self.lasting :].sum()
-            + self.unresolved * self.energies.sum()
-        )
+        left_out = self.energies[len(self.F) - self.lasting :].sum()
+        return float(left_out + self.unresolved * self.energies.sum())
 
 
 def response(
@@ -62,6 +63,7 @@ def response(
     V, values = pencil.principal(Z, tolerance / 100, min(most, pencil.size - count))
     basis = np.hstack([lasting, pencil.orthonormal(pencil.deflate(V, lasting))])
     F = pencil.project(basis)
+    # The lasting modes span an invariant subspace, so this block is round-off.
     F[count:, :count] = 0.0
     F[:count, :count] = _snapped(pencil, F[:count, :count])
     size = len(F)
@@ -82,11 +84,10 @@ def lasting_modes(pencil: Pencil, rng: np.random.Generator) -> np.ndarray:
         walk, before = _Walk(pencil, found, rng.standard_normal((pencil.size, 2))), found.shape[1]
         for _ in range(_MAX_STEPS // 2):
             pole, suspect = walk.next_pole()
-            if (
-                suspect is not None
-                and (found := _lock(pencil, found, suspect, rng)).shape[1] > before
-            ):
-                break
+            if suspect is not None:
+                found = _lock(pencil, found, suspect, rng)
+                if found.shape[1] > before:
+                    break
             walk.step(pole)
             if walk.left < 1e-3 / np.sqrt(pencil.size):
                 break
@@ -110,10 +111,8 @@ class _Walk:
     def __init__(self, pencil: Pencil, lasting: np.ndarray, starts: np.ndarray) -> None:
         self.pencil, self.lasting = pencil, lasting
         self.W = pencil.deflate(starts, lasting)
-        self.whole, self.recent = (
-            pencil.norm(starts) or 1.0,
-            pencil.deflate(pencil.apply(self.W), lasting),
-        )
+        self.whole = pencil.norm(starts) or 1.0
+        self.recent = pencil.deflate(pencil.apply(self.W), lasting)
 
     @property
     def left(self) -> float:
@@ -122,6 +121,7 @@ class _Walk:
     def next_pole(self) -> tuple[complex, complex | None]:
         """The Ritz value that removes most of the remainder, and any that does not decay."""
         pencil = self.pencil
+        # Rayleigh-Ritz on the remainder and the latest columns gives the poles to choose from.
         X = np.hstack([self.W, self.recent])
         X /= np.maximum(np.linalg.norm(X, axis=0), 1e-300)
         levels, axes = np.linalg.eigh(X.T @ (pencil.H @ X))
@@ -135,13 +135,15 @@ class _Walk:
         else:
             poles = -np.maximum(np.abs(ritz.real), gap) + 1j * ritz.imag
         # Scored with mirrored Ritz values, so that a spurious growth does not decide.
-        mirror = (
-            1 - poles.conj()[:, None] * poles if pencil.discrete else poles.conj()[:, None] + poles
-        )
+        conjugates = poles.conj()[:, None]
+        mirror = 1 - conjugates * poles if pencil.discrete else conjugates + poles
+        # Entry (i, j) is the factor by which cancelling pole i scales mode j.
         gains = ((poles - poles[:, None]) / mirror)[:, :, None]
         partners = np.abs(poles - poles.conj()[:, None]).argmin(axis=1)
-        left = vectors @ (gains * gains[partners] * np.linalg.lstsq(vectors, w, rcond=1e-12)[0])
+        amplitudes = np.linalg.lstsq(vectors, w, rcond=1e-12)[0]
+        left = vectors @ (gains * gains[partners] * amplitudes)
         pole = complex(poles[np.linalg.norm(left, axis=(1, 2)).argmin()])
+        # A nearly real pole is taken as real, which spares complex arithmetic.
         pole = pole if abs(pole.imag) > 1e-2 * abs(pencil.growth(pole)) else complex(pole.real)
         return pole, complex(ritz[growth.argmax()]) if growth.max() >= -pencil.margin else None
 
@@ -150,22 +152,19 @@ class _Walk:
         pencil, W, parts = self.pencil, self.W, []
         p = pole if pole.imag else pole.real
         try:
-            lu = (
-                pencil.factor(-p.conjugate(), 1.0)
-                if pencil.discrete
-                else pencil.factor(1.0, p.conjugate())
-            )
+            if pencil.discrete:
+                lu = pencil.factor(-p.conjugate(), 1.0)
+            else:
+                lu = pencil.factor(1.0, p.conjugate())
         except RuntimeError:  # it mirrors an unstable eigenvalue exactly
             return self.step(0.99 * pole)
-        for _ in range(
-            2
-        ):  # conjugating the remainder makes the second pass that of the conjugate pole
+        # Conjugating the remainder makes the second pass that of the conjugate pole.
+        for _ in range(2):
             X = pencil.deflate(lu.solve(pencil.E @ W), self.lasting)
-            W = (
-                pencil.deflate(pencil.apply(X), self.lasting) - p * X
-                if pencil.discrete
-                else W - 2 * p.real * X
-            )
+            if pencil.discrete:
+                W = pencil.deflate(pencil.apply(X), self.lasting) - p * X
+            else:
+                W = W - 2 * p.real * X
             W = W.conj()
             parts += [X.real, X.imag] if pole.imag else [X]
         Z = np.hstack(parts) * np.sqrt(1 - abs(p) ** 2 if pencil.discrete else -2 * p.real)
@@ -184,7 +183,9 @@ def _lock(
 
     X = rng.standard_normal((pencil.size, min(8, pencil.size - found.shape[1])))
     for _ in range(4):
-        lu = pencil.factor(1.0, -(guess + 1e-4 * abs(pencil.growth(guess)) + 1e4 * pencil.margin))
+        # The shift stands just off the guess, so that the matrix stays regular.
+        shift = guess + 1e-4 * abs(float(pencil.growth(guess))) + 1e4 * pencil.margin
+        lu = pencil.factor(1.0, -shift)
         for _ in range(8):
             X = np.linalg.qr(pencil.deflate(lu.solve(pencil.E @ X), found))[0]
         V, _ = pencil.principal(pencil.deflate(np.hstack([X.real, X.imag]), found), 1e-13)
@@ -195,16 +196,14 @@ def _lock(
         lasts = pencil.growth(ritz) >= -pencil.margin
         if not lasts.any():
             break
-        residuals = np.linalg.norm(pencil.root @ (moved - V @ F) @ vectors, axis=0)
+        residuals = np.linalg.norm(pencil.inner_factor @ (moved - V @ F) @ vectors, axis=0)
         if (good := lasts & (residuals <= 10 * pencil.margin)).any():
             # Round-off splits a repeated pole, such as a double integrator's, to both sides of the
             # edge. Each part is known only to the margin times its condition number: keep them all.
-            doubts = (
-                10 * pencil.margin / np.maximum(np.abs((left.conj() * vectors).sum(axis=0)), 1e-10)
-            )
-            good = (np.abs(ritz - ritz[:, None]) <= np.minimum(doubts, doubts[:, None]))[good].any(
-                axis=0
-            )
+            alignment = np.abs((left.conj() * vectors).sum(axis=0))  # 1 / condition number
+            doubts = 10 * pencil.margin / np.maximum(alignment, 1e-10)
+            same_pole = np.abs(ritz - ritz[:, None]) <= np.minimum(doubts, doubts[:, None])
+            good = same_pole[good].any(axis=0)
             _, Q, count = schur(
                 F, sort=lambda x, y, ritz=ritz, good=good: good[np.abs(ritz - x - 1j * y).argmin()]
             )
@@ -231,9 +230,8 @@ def _polished(pencil: Pencil, found: np.ndarray, U: np.ndarray, pole: complex) -
         lu, V = pencil.factor(1.0, -(pole + outwards * distance)), U
         for _ in range(8):
             V = np.linalg.qr(pencil.deflate(lu.solve(pencil.E @ V), found))[0]
-        V, _ = pencil.principal(
-            pencil.deflate(np.hstack([V.real, V.imag]), found), 1e-13, U.shape[1]
-        )
+        real_span = pencil.deflate(np.hstack([V.real, V.imag]), found)
+        V, _ = pencil.principal(real_span, 1e-13, U.shape[1])
         if V.shape == U.shape and residual(V) < error and pencil.norm(pencil.deflate(V, U)) < 0.1:
             U = V
     return U
@@ -248,7 +246,6 @@ def _snapped(pencil: Pencil, F: np.ndarray) -> np.ndarray:
     T, Q = schur(F, output="complex")
     poles = T.diagonal()
     marginal = np.flatnonzero(np.abs(pencil.growth(poles)) <= 2 * pencil.margin)
-    T[marginal, marginal] = (
-        poles[marginal] / np.abs(poles[marginal]) if pencil.discrete else 1j * poles[marginal].imag
-    )
+    near = poles[marginal]
+    T[marginal, marginal] = near / np.abs(near) if pencil.discrete else 1j * near.imag
     return (Q @ T @ Q.conj().T).real

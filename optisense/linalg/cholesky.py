@@ -79,11 +79,11 @@ class Cholesky:
         return float(np.vdot(forward, forward)) ** 0.5 * float(np.vdot(backward, backward)) ** 0.5
 
     def with_ridge(self, ridge: np.ndarray) -> Cholesky:
-        """The root of ``M + diag(ridge**2)``."""
+        """The Cholesky factor of ``M + diag(ridge**2)``."""
         return self.plus(np.diag(ridge))
 
     def plus(self, rows: np.ndarray) -> Cholesky:
-        """The root of ``M + rows' rows``, which the caller knows to be regular."""
+        """The Cholesky factor of ``M + rows' rows``, which the caller knows to be regular."""
         return Cholesky(triangle(np.vstack([self.R, rows])))
 
 
@@ -99,6 +99,7 @@ def triangle(rows: np.ndarray) -> np.ndarray:
 
 def rows_of(matrix: np.ndarray) -> np.ndarray:
     """Independent rows `Z` with ``Z'Z = matrix``, for a semidefinite matrix in any units."""
+    # The rank is judged at a unit diagonal, so that it does not depend on the units.
     scale = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
     safe = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(matrix / safe / safe[:, None])
@@ -125,11 +126,12 @@ def grams(Z: np.ndarray) -> np.ndarray:
 
 
 def unit_plus_gram_choleskys(Y: np.ndarray, moderate: float = MODERATE) -> np.ndarray:
-    """Upper triangular roots of ``I + Y[i]' Y[i]`` for a batch, accurate however large `Y` is."""
+    """Upper Cholesky factors of ``I + Y[i]' Y[i]`` for a batch, accurate however large `Y` is."""
     count, depth, size = Y.shape
     matrices = grams(Y)
     diagonals = matrices.reshape(count, -1)[:, :: size + 1]
     large = diagonals.sum(axis=1) > moderate
+    # Adding I to a large Gram matrix would lose it to round-off, so those go by QR of [Y; I].
     matrices[large] = 0.0
     diagonals += 1.0
     chols = np.linalg.cholesky(matrices).transpose(0, 2, 1)

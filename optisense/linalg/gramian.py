@@ -55,7 +55,7 @@ def infinite_horizon(
     numerical rank.
     """
     poles = poles[poles.imag >= 0].astype(complex)
-    left = np.zeros(len(poles))
+    left = np.zeros(len(poles))  # the log of the share of each mode that is still in the remainder
     reach = np.abs(rows).max(axis=0)
     remainder, blocks = rows, []
     for _ in range(4 * len(A) + 20):
@@ -122,6 +122,7 @@ def finite_steps(A: np.ndarray, steps: int, rows: np.ndarray) -> np.ndarray:
     first = rows[None]
     factors, power = first, A
     with np.errstate(over="ignore", invalid="ignore"):
+        # As in binary powering: each digit after the first doubles the steps, and a 1 adds one.
         for bit in bin(steps)[3:]:
             factors, power = np.concatenate([factors, factors @ power]), power @ power
             if bit == "1":
@@ -140,12 +141,8 @@ def finite_time(A: np.ndarray, duration: float, rows: np.ndarray) -> np.ndarray:
     doublings = max(0, int(np.ceil(np.log2(max(np.linalg.norm(A, 1) * duration, 1.0)))))
     span = duration / 2**doublings
     nodes, weights = np.polynomial.legendre.leggauss(16)
-    factors = np.array(
-        [
-            np.sqrt(w * span / 2) * rows @ expm(A * (span * (x + 1) / 2))
-            for x, w in zip(nodes, weights)
-        ]
-    )
+    instants, weights = span * (nodes + 1) / 2, weights * span / 2
+    factors = np.array([np.sqrt(w) * rows @ expm(A * t) for t, w in zip(instants, weights)])
     with np.errstate(over="ignore", invalid="ignore"):
         for level in range(doublings):
             later = factors @ expm(A * (span * 2**level))
@@ -176,14 +173,14 @@ def modes(
     """
     if not np.linalg.cond(vectors) < 1e5:
         return None
-    kernel = np.abs(
-        1 - poles.conj()[:, None] * poles if discrete else poles.conj()[:, None] + poles
-    )
+    # `K` is a Cauchy matrix: up to sign, its entries are 1 over these.
+    conjugates = poles.conj()[:, None]
+    denominators = np.abs(1 - conjugates * poles if discrete else conjugates + poles)
     vectors = units[:, None] * vectors
     pairs = np.triu_indices(len(poles), 1)
     with np.errstate(divide="ignore"):  # Cauchy's determinant, which is zero for a repeated pole
-        overlap = 2 * np.log(np.abs(poles[:, None] - poles)[pairs] / kernel[pairs]).sum()
+        overlap = 2 * np.log(np.abs(poles[:, None] - poles)[pairs] / denominators[pairs]).sum()
     kept = np.concatenate([np.flatnonzero(poles.imag == 0), np.flatnonzero(poles.imag > 0)])
     counts = np.where(poles.imag[kept] > 0, 2.0, 1.0)
-    gains = 1 / kernel.diagonal()[kept]
+    gains = 1 / denominators.diagonal()[kept]
     return Modes(vectors[:, kept], counts, gains, 2 * np.linalg.slogdet(vectors)[1], float(overlap))

@@ -78,9 +78,8 @@ def _attempts(model: FilterModel, R: np.ndarray) -> Iterator[FactoredFilter | No
         _, strengths, turn = np.linalg.svd(R * units)
         strengths = strengths[strengths > 0]
         axes, back = units[:, None] * turn.T, turn / units
-        frame = FilterModel(
-            back @ model.A @ axes, back @ model.B, axes.T @ model.W @ axes, model.discrete
-        )
+        A, B, W = back @ model.A @ axes, back @ model.B, axes.T @ model.W @ axes
+        frame = FilterModel(A, B, W, model.discrete)
         C = np.eye(len(strengths), len(axes)) * strengths[:, None]
         weight = rows_of(model.W) @ axes
         yield from (_newton(frame, axes, weight, C, gain) for gain in _first_gains(frame, C))
@@ -89,6 +88,7 @@ def _attempts(model: FilterModel, R: np.ndarray) -> Iterator[FactoredFilter | No
 def _first_gains(model: FilterModel, C: np.ndarray) -> Iterator[np.ndarray]:
     """Gains that may make the filter stable: the Riccati equation's, then those of easier ones."""
     strengths, size = C.diagonal(), len(model.A)
+    # An easier equation has a little noise on every state, and sensors of capped precision.
     stirred = np.hstack([model.B, 1e-3 * (np.linalg.norm(model.B) or 1.0) * np.eye(size)])
     easier = FilterModel(model.A, stirred, model.W, model.discrete)
     caps = np.sqrt(model.natural_information) * np.array([1e6, 1e3, 1.0])
@@ -109,15 +109,15 @@ def _newton(
     for _ in range(_MAX_STEPS):
         update = unit - gain @ C if model.discrete else unit
         loop = update @ A if model.discrete else A - gain @ C
+        # Joseph's form: process noise and reading noise each add a square, whatever the gain.
         after = _lyapunov_factor(loop, np.hstack([update @ B, gain]), model.discrete)
         if not np.isfinite(after).all():
             break
         before = np.hstack([A @ after, B]) if model.discrete else after
         errors = np.array([np.vdot(after, after), np.square(weight @ after).sum()])
         falls = (previous - errors) / np.maximum(errors, 1e-300)
-        best = FactoredFilter(
-            model, axes, weight, before, after, update, loop, float(np.abs(falls).max())
-        )
+        change = float(np.abs(falls).max())
+        best = FactoredFilter(model, axes, weight, before, after, update, loop, change)
         if falls.max() < _SETTLED:  # in exact arithmetic the error never rises
             break
         gain, previous = _gain(before, C, model.discrete), errors

@@ -7,12 +7,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InvalidInputError
 from .cholesky import EPS
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array, sparray
+    from scipy.sparse.linalg import SuperLU
 
 
 class Pencil:
@@ -22,17 +27,23 @@ class Pencil:
     that is symmetric positive definite; or else the identity.
     """
 
-    def __init__(self, A: Any, E: Any, discrete: bool, inner: Any = None) -> None:
+    def __init__(
+        self,
+        A: sparray | np.ndarray,
+        E: sparray | np.ndarray | None,
+        discrete: bool,
+        inner: sparray | None = None,
+    ) -> None:
         from scipy import sparse
 
         unit = sparse.csr_array(sparse.identity(A.shape[0]))
         self.A, self.E = sparse.csr_array(A), unit if E is None else sparse.csr_array(E)
         self.size, self.discrete = A.shape[0], discrete
         self.solve_mass = _mass_solver(self.E)
-        root = cholesky(self.E) if inner is None and is_symmetric(self.E) else None
-        self.galerkin = inner is not None or root is not None
+        mass_factor = cholesky(self.E) if inner is None and is_symmetric(self.E) else None
+        self.galerkin = inner is not None or mass_factor is not None
         self.H = inner if inner is not None else self.E if self.galerkin else unit
-        self.root = cholesky(self.H) if root is None else root
+        self.inner_factor: csr_array = cholesky(self.H) if mass_factor is None else mass_factor
 
     @cached_property
     def solve_inner(self) -> Callable[..., np.ndarray]:
@@ -41,6 +52,7 @@ class Pencil:
     @cached_property
     def margin(self) -> float:
         """The rate of growth or decay that round-off cannot tell from none."""
+        # A few steps of power iteration estimate the norm of `F`.
         x = np.random.default_rng(0).standard_normal((self.size, 1))
         for _ in range(4):
             x = self.apply(x / (self.norm(x) or 1.0))
@@ -51,49 +63,53 @@ class Pencil:
         """Whether every state loses energy, which settles stability with a factorisation or two."""
         if not self.galerkin:
             return False
+        # Lyapunov's test, with the energy x' H x. A matrix is definite if it has a Cholesky factor.
         if not self.discrete:
             return cholesky(-(self.A + self.A.T) / 2 - self.margin * self.H) is not None
         return is_symmetric(self.A) and all(
             cholesky((1 - self.margin) * self.E + sign * self.A) is not None for sign in (1, -1)
         )
 
-    def growth(self, poles: Any) -> Any:
-        return np.abs(poles) - 1 if self.discrete else np.real(poles)
+    def growth(self, poles: ArrayLike) -> np.ndarray:
+        """How far poles lie beyond the edge of stability."""
+        return np.abs(poles) - 1 if self.discrete else np.real(np.asarray(poles))
 
     def apply(self, X: np.ndarray) -> np.ndarray:
         """``F X``."""
         return self.solve_mass(self.A @ X)
 
     def norm(self, X: np.ndarray) -> float:
-        return float(np.linalg.norm(self.root @ X))
+        return float(np.linalg.norm(self.inner_factor @ X))
 
-    def factor(self, a: complex, e: complex) -> Any:
+    def factor(self, a: complex, e: complex) -> SuperLU:
         """The sparse LU factors of ``a A + e E``, real if possible."""
         a, e = (a, e) if a.imag or e.imag else (a.real, e.real)
         return _lu(a * self.A + e * self.E)
 
     def deflate(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
         """`X` less its part along the orthonormal columns `U`."""
+        # A second pass of Gram-Schmidt removes what round-off left of the first.
         for _ in range(2 if U.shape[1] else 0):
             X = X - U @ (U.T @ (self.H @ X))
         return X
 
     def principal(
-        self, X: np.ndarray, floor: float, most: int | None = None
+        self, X: np.ndarray, cutoff: float, most: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The orthonormal principal directions of `X`, and all of its singular values.
 
         Directions weaker than `cutoff` times the strongest are left out.
         """
-        _, values, right = np.linalg.svd(np.linalg.qr(self.root @ X, mode="r"), full_matrices=False)
-        kept = np.flatnonzero(values > floor * values.max(initial=0.0))[:most]
+        triangular = np.linalg.qr(self.inner_factor @ X, mode="r")
+        _, values, right = np.linalg.svd(triangular, full_matrices=False)
+        kept = np.flatnonzero(values > cutoff * values.max(initial=0.0))[:most]
         return self.orthonormal(X @ (right[kept].T / values[kept])), values
 
     def orthonormal(self, V: np.ndarray) -> np.ndarray:
         """Gram-Schmidt, for columns that are far from dependent."""
         return V @ np.linalg.inv(np.linalg.cholesky(V.T @ (self.H @ V))).T
 
-    def project(self, V: np.ndarray, B: Any = None) -> np.ndarray:
+    def project(self, V: np.ndarray, B: sparray | np.ndarray | None = None) -> np.ndarray:
         """The state matrix on the orthonormal columns `V`; or given `B`, the input matrix."""
         B = self.A @ V if B is None else B
         if self.galerkin:
@@ -101,11 +117,11 @@ class Pencil:
         return (B.T @ self.solve_mass(V, "T")).T
 
 
-def is_symmetric(matrix: Any) -> bool:
+def is_symmetric(matrix: sparray | np.ndarray) -> bool:
     return bool(abs(matrix - matrix.T).max() <= 1e-12 * abs(matrix).max())
 
 
-def cholesky(matrix: Any) -> Any:
+def cholesky(matrix: sparray) -> csr_array | None:
     """A sparse `R` with ``R'R = matrix``; None unless the symmetric `matrix` is definite."""
     from scipy import sparse
 
@@ -115,13 +131,14 @@ def cholesky(matrix: Any) -> Any:
         lu = _lu(matrix, 0.0)
     except RuntimeError:
         return None
+    # With pivots on the diagonal only, LU is L D L' with U = D L', so R = D^(-1/2) U.
     pivots = lu.U.diagonal()
     if not pivots.min() > 0 or (lu.perm_r != lu.perm_c).any():
         return None
     return sparse.csr_array((sparse.diags(pivots**-0.5) @ lu.U).tocsc()[:, lu.perm_c])
 
 
-def _lu(matrix: Any, pivoting: float = 0.1) -> Any:
+def _lu(matrix: sparray, pivoting: float = 0.1) -> SuperLU:
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
@@ -134,7 +151,7 @@ def _lu(matrix: Any, pivoting: float = 0.1) -> Any:
     )
 
 
-def _mass_solver(E: Any) -> Callable[..., np.ndarray]:
+def _mass_solver(E: csr_array) -> Callable[..., np.ndarray]:
     """``X -> E^-1 X``, or with a second argument ``"T"`` the transpose.
 
     Singularity is judged free of units.
@@ -145,6 +162,7 @@ def _mass_solver(E: Any) -> Callable[..., np.ndarray]:
         "E is singular, and descriptor systems are unsupported; eliminate the algebraic equations "
         "first"
     )
+    # Equilibrate: scale each row, and then each column, to a largest entry of 1.
     rows = abs(E).max(axis=1).toarray().reshape(-1, 1)
     scaled = sparse.diags(1 / np.where(rows > 0, rows, 1.0).ravel()) @ E
     columns = abs(scaled).max(axis=0).toarray().reshape(-1, 1)
@@ -154,6 +172,7 @@ def _mass_solver(E: Any) -> Callable[..., np.ndarray]:
         lu = _lu(scaled @ sparse.diags(1 / columns.ravel()))
     except RuntimeError:
         raise singular from None
+    # A step of inverse iteration estimates the norm of the inverse.
     x = lu.solve(np.random.default_rng(0).standard_normal(len(rows)))
     if not np.linalg.norm(lu.solve(x / np.linalg.norm(x), "T")) < 1e14:
         raise singular

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from . import gramian
 from .adi import Response, lasting_modes, response
 from .pencil import Pencil
 from .riccati import FilterModel, symmetric
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 MAX_ORDER = 150  # unless an order is asked for
 
@@ -40,9 +43,9 @@ class Reduction:
 
 def for_filter(
     pencil: Pencil,
-    B: Any,
-    C: Any,
-    W: Any,
+    B: sparray | np.ndarray,
+    C: sparray | np.ndarray,
+    W: sparray | np.ndarray,
     order: int | None,
     most: int,
     tolerance: float,
@@ -72,6 +75,7 @@ def for_filter(
     turn[count:, count:] = axes[:, ::-1]
     V, F, G = V @ turn, turn.T @ F @ turn, turn.T @ G
     weight = symmetric(V.T @ (W @ V))
+    # The variance that is left out is weighed like that of the weaker half of the basis.
     missing *= weight.diagonal()[len(F) // 2 :].mean()
     trials = _trials(np.diag(levels[::-1]), G, C @ V, noise, rng)
 
@@ -80,7 +84,8 @@ def for_filter(
         model = FilterModel(F[:size, :size], G[:size], weight[:size, :size], pencil.discrete)
         M = trials[:, :size, :size]
         P = np.nan_to_num(model.covariances(M), nan=0.0, posinf=0.0, neginf=0.0)
-        P = np.linalg.solve(np.eye(size) + P @ M, P) if pencil.discrete else P
+        if pencil.discrete:  # from the covariance before a reading to that after it
+            P = np.linalg.solve(np.eye(size) + P @ M, P)
         return P.reshape(len(P), -1) @ model.W.ravel()
 
     def error(size: int) -> float:
@@ -92,20 +97,21 @@ def for_filter(
 
     if order is None:
         top = min(max(most, count + 8), len(F))
+        # Where `tolerance` is out of reach, nearly the error of the highest order will do.
         goal = max(tolerance, error(top) + min(error(top) / 5, 1e-4))
         sizes = np.unique(np.geomspace(max(count, 1), top, 40).round().astype(int))
         order = next(int(size) for size in sizes if error(size) <= goal)
     order = min(order, len(F))
     basis = np.ascontiguousarray(V[:, :order])
-    return Reduction(
-        basis, error(order), basis, np.eye(order), F[:order, :order].copy(), G[:order].copy()
-    )
+    reached = error(order)
+    F_kept, G_kept = F[:order, :order].copy(), G[:order].copy()
+    return Reduction(basis, reached, basis, np.eye(order), F_kept, G_kept)
 
 
 def _noise_response(
     pencil: Pencil,
     lasting: np.ndarray,
-    B: Any,
+    B: sparray | np.ndarray,
     tolerance: float,
     room: int,
     rng: np.random.Generator,
@@ -115,17 +121,18 @@ def _noise_response(
     if inputs <= _WIDTH:
         fine = response(pencil, lasting, pencil.solve_mass(B @ np.eye(inputs)), accuracy, room)
         return fine, fine.dropped
-    starts, sizes = pencil.principal(
-        pencil.solve_mass(B @ rng.standard_normal((inputs, _WIDTH))), 1e-12
-    )
+    # Random mixtures of the inputs stand for them all: Halko, Martinsson and Tropp, "Finding
+    # structure with randomness", SIAM Review.
+    mixtures = pencil.solve_mass(B @ rng.standard_normal((inputs, _WIDTH)))
+    starts, sizes = pencil.principal(mixtures, 1e-12)
     starts = starts * sizes[: starts.shape[1]] / np.sqrt(_WIDTH)
     if starts.shape[1] < _WIDTH:  # the sample spans all of the noise
         fine = response(pencil, lasting, starts, accuracy, room)
         return fine, fine.dropped
     fine = response(pencil, lasting, starts, 1e-3, room)
-    fresh = response(
-        pencil, lasting, pencil.solve_mass(B @ rng.standard_normal((inputs, 4))) / 2, 1e-3, 200
-    )
+    # Four more mixtures, each scaled by 1 / sqrt(4), measure what the first ones missed.
+    mixtures = pencil.solve_mass(B @ rng.standard_normal((inputs, 4))) / 2
+    fresh = response(pencil, lasting, mixtures, 1e-3, 200)
     return fine, pencil.norm(pencil.deflate(_factor(fresh), fine.basis)) ** 2 + fresh.dropped
 
 
@@ -140,18 +147,16 @@ def _trials(
     signal = ((rows[:, lasting:] @ P) * rows[:, lasting:]).sum(axis=1).clip(0)
     # At this precision the best sensor's noise, averaged over the state's memory, equals its
     # signal.
-    even = (
-        np.vdot(G[lasting:], G[lasting:]) / (signal.max() * np.trace(P))
-        if signal.any()
-        else 1 / noise
-    )
+    if signal.any():
+        even = np.vdot(G[lasting:], G[lasting:]) / (signal.max() * np.trace(P))
+    else:
+        even = 1 / noise
     trials = []
     for precision in np.geomspace(even / 100, max(1e4 * even, 1 / noise), 5):
         for size in _TRIAL_SIZES:
-            chosen = [
-                *_draw(np.sqrt(signal), size, rng),
-                *(_draw(mode**2, 1, rng)[0] for mode in rows.T[:lasting]),
-            ]
+            chosen = list(_draw(np.sqrt(signal), size, rng))
+            # Each lasting mode gets a sensor that sees it, or no filter would be stable.
+            chosen += [_draw(mode**2, 1, rng)[0] for mode in rows.T[:lasting]]
             trials.append(precision * rows[chosen].T @ rows[chosen])
     return np.array(trials)
 
@@ -161,7 +166,7 @@ def _draw(odds: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def for_gramian(
-    pencil: Pencil, C: Any, horizon: float | None, order: int | None, seed: int
+    pencil: Pencil, C: sparray | np.ndarray, horizon: float | None, order: int | None, seed: int
 ) -> Reduction:
     """The lasting modes and the most visible initial states, in a space holding their response.
 
@@ -178,17 +183,19 @@ def for_gramian(
         states, strengths = _most_observable(pencil, lasting, C, wanted, rng)
     else:
         states, strengths = _most_persistent(pencil, lasting, horizon, wanted, rng)
-    if (
-        order is None and states.shape[1] == _UNKNOWNS.stop
-    ):  # a cut at the widest gap parts no equal modes
-        states = states[:, : min(_UNKNOWNS, key=lambda size: strengths[size] / strengths[size - 1])]
+    if order is None and states.shape[1] == _UNKNOWNS.stop:
+        # A cut at the widest gap parts no equal modes.
+        cut = min(_UNKNOWNS, key=lambda size: strengths[size] / strengths[size - 1])
+        states = states[:, :cut]
     basis = np.hstack([lasting, pencil.orthonormal(pencil.deflate(states, lasting))])
     if not basis.shape[1]:
         raise InvalidInputError(
             "C is zero, so no initial state can be seen; give the candidates' rows"
         )
     kept = response(pencil, lasting, basis, 1e-4, max(300, 4 * basis.shape[1]))
-    white = pencil.solve_inner(pencil.root.T @ rng.standard_normal((pencil.size, 8))) / np.sqrt(8)
+    # Eight random states of covariance H^-1, which is white in the inner product.
+    draws = rng.standard_normal((pencil.size, 8))
+    white = pencil.solve_inner(pencil.inner_factor.T @ draws) / np.sqrt(8)
     white = pencil.deflate(white, basis)
     seen = _signal(pencil, kept, basis, C, horizon)
     rest = _signal(pencil, response(pencil, lasting, white, 2e-2, 150), white, C, horizon)
@@ -208,7 +215,11 @@ def carried(F: np.ndarray, starts: np.ndarray, horizon: float | None, discrete: 
 
 
 def _signal(
-    pencil: Pencil, part: Response, starts: np.ndarray, C: Any, horizon: float | None
+    pencil: Pencil,
+    part: Response,
+    starts: np.ndarray,
+    C: sparray | np.ndarray,
+    horizon: float | None,
 ) -> float:
     """The energy of all readings from `starts`. Over an infinite horizon, only of what decays."""
     first = part.lasting if horizon is None else 0
@@ -216,21 +227,24 @@ def _signal(
     if not len(F):
         return 0.0
     rows = np.linalg.qr(C @ V, mode="r")
-    return float(
-        np.square(rows @ carried(F, V.T @ (pencil.H @ starts), horizon, pencil.discrete)).sum()
-    )
+    factors = carried(F, V.T @ (pencil.H @ starts), horizon, pencil.discrete)
+    return float(np.square(rows @ factors).sum())
 
 
 def _most_observable(
-    pencil: Pencil, lasting: np.ndarray, C: Any, count: int, rng: np.random.Generator
+    pencil: Pencil,
+    lasting: np.ndarray,
+    C: sparray | np.ndarray,
+    count: int,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The leading eigenvectors of the observability Gramian of all rows of `C`."""
+    # It is the controllability Gramian of the transposed system, with C' as its input matrix.
     dual = Pencil(pencil.A.T, pencil.E.T, pencil.discrete, pencil.H if pencil.galerkin else None)
     left = lasting_modes(dual, rng) if lasting.shape[1] else lasting
     seen = response(dual, left, dual.solve_mass(C.T @ np.eye(C.shape[0])), 1e-6, 4 * count + 40)
-    return pencil.principal(
-        pencil.deflate(pencil.solve_inner(pencil.E.T @ _factor(seen)), lasting), 1e-7, count
-    )
+    states = pencil.solve_inner(pencil.E.T @ _factor(seen))
+    return pencil.principal(pencil.deflate(states, lasting), 1e-7, count)
 
 
 def _most_persistent(
@@ -242,12 +256,13 @@ def _most_persistent(
     """
     from scipy.sparse.linalg import LinearOperator, eigsh
 
-    rate = max(
-        0.0 if horizon is None else np.euler_gamma / horizon, 1e3 * pencil.margin
-    )  # no round number, no pole
+    # The discount is about 1 / horizon. It is no round number, so that it does not hit a pole.
+    discount = 0.0 if horizon is None else np.euler_gamma / horizon
+    rate = max(discount, 1e3 * pencil.margin)
     lu, H, shape = pencil.factor(1.0, -rate - pencil.discrete), pencil.H, pencil.A.shape
 
     def normal(x: np.ndarray) -> np.ndarray:
+        """``S' H S x``, for the resolvent `S` that takes a state to its discounted sum."""
         y = pencil.deflate(lu.solve(pencil.E @ pencil.deflate(x, lasting)), lasting)
         z = pencil.E.T @ lu.solve(H @ y, "T")
         return z - H @ (lasting @ (lasting.T @ z))
@@ -259,9 +274,8 @@ def _most_persistent(
     else:
         inverse = LinearOperator(shape, lambda x: pencil.solve_inner(x.reshape(-1, 1)), dtype=float)
         start = rng.standard_normal(pencil.size)
-        values, vectors = eigsh(
-            LinearOperator(shape, normal, dtype=float), count, H, Minv=inverse, v0=start, tol=1e-10
-        )
+        operator = LinearOperator(shape, normal, dtype=float)
+        values, vectors = eigsh(operator, count, H, Minv=inverse, v0=start, tol=1e-10)
     best = np.argsort(-values)[:count]
     return vectors[:, best], values[best]
 
@@ -276,9 +290,9 @@ def _covariance(F: np.ndarray, G: np.ndarray, discrete: bool) -> np.ndarray:
 
     if not len(F):
         return F
-    return symmetric(
-        solve_discrete_lyapunov(F, G @ G.T) if discrete else solve_continuous_lyapunov(F, -G @ G.T)
-    )
+    if discrete:
+        return symmetric(solve_discrete_lyapunov(F, G @ G.T))
+    return symmetric(solve_continuous_lyapunov(F, -G @ G.T))
 
 
 def _check_order(order: int | None, lasting: np.ndarray) -> int:

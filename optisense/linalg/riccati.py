@@ -2,6 +2,9 @@
 
 Continuous time: ``A S + S A' + Q - S M S = 0``. Discrete time: ``S = A S (I + M S)^-1 A' + Q``,
 where `S` is the predicted covariance.
+
+See Chu, Fan and Lin, "A structure-preserving doubling algorithm for continuous-time algebraic
+Riccati equations", Linear Algebra and its Applications.
 """
 
 from __future__ import annotations
@@ -47,10 +50,10 @@ class FilterModel:
         from scipy.linalg import matrix_balance
 
         # Balancing shrinks a state's row to the size of its column, which for an integrator is
-        # round-off, and its coupling would be lost. A floor on the diagonal stops that, and is the
+        # round-off, and its coupling would be lost. A small added diagonal stops that, and is the
         # same in any units.
-        floor = 1e-4 * np.abs(self.poles).max() * np.eye(len(self.A))
-        _, (units, _) = matrix_balance(np.abs(self.A) + floor, permute=False, separate=True)
+        diagonal = 1e-4 * np.abs(self.poles).max() * np.eye(len(self.A))
+        _, (units, _) = matrix_balance(np.abs(self.A) + diagonal, permute=False, separate=True)
         A = self.A * units / units[:, None]
         return A, units, float(np.linalg.norm(A, 1))
 
@@ -90,6 +93,7 @@ class FilterModel:
         from scipy.linalg import eig, schur
 
         poles, left, right = eig(A, left=True)
+        # A pole's condition number is 1 over the product of its left and right eigenvectors.
         doubt = _EDGE / np.maximum(np.abs((left.conj() * right).sum(axis=0)), 100 * _EDGE)
         lasts = self.growth(poles) >= -doubt
         _, vectors, count = schur(
@@ -108,7 +112,8 @@ class FilterModel:
         (A, units, _), modes = self._balanced, self._lasting_modes
         R = R * units
         sizes = np.linalg.norm(np.abs(R) @ np.abs(modes), axis=0) + (1e-4 * np.abs(R).max() or 1.0)
-        found = self._hidden(A, np.linalg.qr(modes / sizes @ _null(R @ modes / sizes, 1e-10))[0])
+        unread = modes / sizes @ _null(R @ modes / sizes, 1e-10)
+        found = self._hidden(A, np.linalg.qr(unread)[0])
         return found and (found[0], units * found[1])
 
     def _hidden(self, A: np.ndarray, hidden: np.ndarray) -> tuple[complex, np.ndarray] | None:
@@ -122,23 +127,21 @@ class FilterModel:
             if staying.shape[1] == hidden.shape[1]:
                 poles, modes = np.linalg.eig(inside)
                 worst = self.growth(poles).argmax()
-                return (
-                    (complex(poles[worst]), hidden @ modes[:, worst])
-                    if self.growth(poles)[worst] >= -_EDGE
-                    else None
-                )
+                if self.growth(poles)[worst] >= -_EDGE:
+                    return complex(poles[worst]), hidden @ modes[:, worst]
+                return None
             hidden = hidden @ staying
         return None
 
     def covariances(self, M: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         """The stabilising solution for each matrix in the batch `M`; NaN where there is none."""
         unit = np.eye(len(self.A))
-        if (
-            start is None and self._unexcited
-        ):  # from zero, a growing mode that no noise reaches would stay "known"
+        if start is None and self._unexcited:
+            # From zero, a growing mode that no noise reaches would stay "known".
             start = unit / np.maximum(M.trace(axis1=1, axis2=2), 1e-300)[:, None, None]
         a, G, H = np.broadcast_to(self.A.T, M.shape), M, np.broadcast_to(self.Q, M.shape)
         with np.errstate(all="ignore"):
+            # The difference from `start` obeys a Riccati equation of the same form.
             if start is not None and self.discrete:
                 J = inverses(unit + M @ start)
                 a, G, H = J @ a, J @ M, H + self.A @ start @ J @ a - start
@@ -151,14 +154,13 @@ class FilterModel:
 
     @cached_property
     def _unexcited(self) -> bool:
+        """Whether some mode that does not decay is out of reach of the process noise."""
         A, units, _ = self._balanced
         if self.stable:
             return False
         reach, modes = self.B.T / units, self._lasting(A.T)
-        return (
-            self._hidden(A.T, modes @ _null(reach @ modes, 1e-6 * np.linalg.norm(reach)))
-            is not None
-        )
+        unreached = modes @ _null(reach @ modes, 1e-6 * np.linalg.norm(reach))
+        return self._hidden(A.T, unreached) is not None
 
     def shift(self, M: np.ndarray) -> np.ndarray:
         """A Cayley shift for each `M`: between the extreme rates, and clear of unstable poles."""
@@ -190,9 +192,8 @@ def _double(a: np.ndarray, G: np.ndarray, H: np.ndarray, offset: np.ndarray) -> 
         change = transposed(a) @ (H @ step)
         a, G, H = a @ step, G + a @ (inverse @ G) @ transposed(a), H + change
         sizes = np.abs(_diagonals(H) + offset)
-        settled = (
-            np.abs(_diagonals(change)) <= 1e-11 * sizes + 1e-24 * sizes.max(axis=1, keepdims=True)
-        ).all(axis=1)
+        tolerance = 1e-11 * sizes + 1e-24 * sizes.max(axis=1, keepdims=True)
+        settled = (np.abs(_diagonals(change)) <= tolerance).all(axis=1)
         result[active[settled]] = H[settled]
         if not (going := ~settled & (sizes.max(axis=1) < 1e150)).all():
             active, a, G, H, offset = active[going], a[going], G[going], H[going], offset[going]

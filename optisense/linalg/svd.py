@@ -21,6 +21,7 @@ def truncated_svd(
     basis = _from_squares(tall, rank, seed)
     if basis is None:
         basis = np.linalg.svd(_triangle(tall))[2][:rank].T
+    # A small SVD within that basis restores the digits that squaring took from the values.
     left, values, rotation = np.linalg.svd(tall @ basis, full_matrices=False)
     right = basis @ rotation.T
     U, V = (right, left) if wide else (left, right)
@@ -32,9 +33,8 @@ def truncated_svd(
 
 def singular_values(matrix: np.ndarray) -> np.ndarray:
     """All singular values, largest first."""
-    return np.linalg.svd(
-        _triangle(matrix.T if matrix.shape[0] < matrix.shape[1] else matrix), compute_uv=False
-    )
+    tall = matrix.T if matrix.shape[0] < matrix.shape[1] else matrix
+    return np.linalg.svd(_triangle(tall), compute_uv=False)
 
 
 def _from_squares(tall: np.ndarray, rank: int, seed: int) -> np.ndarray | None:
@@ -45,17 +45,15 @@ def _from_squares(tall: np.ndarray, rank: int, seed: int) -> np.ndarray | None:
     if size <= _LONGEST_DIRECT or rank > size // 10:
         from scipy.linalg import eigh
 
-        values, vectors = eigh(
-            tall.T @ tall, subset_by_index=(size - rank, size - 1), overwrite_a=True
-        )
+        largest = (size - rank, size - 1)
+        values, vectors = eigh(tall.T @ tall, subset_by_index=largest, overwrite_a=True)
     else:
         from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
         gram = LinearOperator((size, size), matvec=lambda v: tall.T @ (tall @ v), dtype=float)
+        start = np.random.default_rng(seed).standard_normal(size)
         try:
-            values, vectors = eigsh(
-                gram, rank, v0=np.random.default_rng(seed).standard_normal(size), tol=1e-12
-            )
+            values, vectors = eigsh(gram, rank, v0=start, tol=1e-12)
         except ArpackError:
             return None
     return vectors if len(values) == rank and values.min() > _GRAM_RANGE * values.max() else None

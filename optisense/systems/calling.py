@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._checks import real_array, unmasked
 from ..errors import InvalidInputError
@@ -62,14 +63,10 @@ class Tabulator:
         # The extremes join the sample, since a field that is zero almost everywhere agrees with
         # anything.
         peak, when, _ = np.unravel_index(np.abs(table).argmax(), table.shape)
-        rows, steps = (
-            np.unique([0, len(points) // 2, len(points) - 1, peak]),
-            np.unique([len(times) // 2, when]),
-        )
-        together, alone = (
-            table[np.ix_(rows, steps)],
-            self._singly(points[rows], times[steps], theta),
-        )
+        rows = np.unique([0, len(points) // 2, len(points) - 1, peak])
+        steps = np.unique([len(times) // 2, when])
+        together = table[np.ix_(rows, steps)]
+        alone = self._singly(points[rows], times[steps], theta)
         slack = 1e-10 * np.abs(table).max(axis=(0, 1))
         if (wrong := np.argwhere(~(np.abs(together - alone) <= slack))).size:
             i, k, j = wrong[0]
@@ -93,32 +90,29 @@ class Tabulator:
 
     def _times(self, points: np.ndarray, times: np.ndarray, theta: np.ndarray) -> np.ndarray:
         t = self._extended(times)
-        return self._each_point(points, lambda x: self._ask(x, t, theta, {"times": len(t)}))[
-            :, : len(times)
-        ]
+        table = self._each_point(points, lambda x: self._ask(x, t, theta, {"times": len(t)}))
+        return table[:, : len(times)]
 
     def _both(self, points: np.ndarray, times: np.ndarray, theta: np.ndarray) -> np.ndarray:
         t = self._extended(times)
         x = _padded(points, {self.width, points.shape[1], len(t)}).T
-        return self._ask(x, t, theta, {"points": x.shape[1], "times": len(t)})[
-            : len(points), : len(times)
-        ]
+        table = self._ask(x, t, theta, {"points": x.shape[1], "times": len(t)})
+        return table[: len(points), : len(times)]
 
     def _broadcast(self, points: np.ndarray, times: np.ndarray, theta: np.ndarray) -> np.ndarray:
         pairs = np.c_[np.repeat(points, len(times), axis=0), np.tile(times, len(points))]
         padded = _padded(pairs, {self.width, points.shape[1]}).T
-        values = self._ask(
-            padded[:-1], padded[-1], theta, {"pairs of point and time": padded.shape[1]}
-        )
+        axes = {"pairs of point and time": padded.shape[1]}
+        values = self._ask(padded[:-1], padded[-1], theta, axes)
         return values[: len(pairs)].reshape(len(points), len(times), self.width)
 
     def _extended(self, times: np.ndarray) -> np.ndarray:
         """`times`, one step longer if there are as many as parameters."""
-        return (
-            np.append(times, 2 * times[-1] - times[-2]) if len(times) == self.width > 1 else times
-        )
+        if len(times) == self.width > 1:
+            return np.append(times, 2 * times[-1] - times[-2])
+        return times
 
-    def _each_point(self, points: np.ndarray, ask: Callable[[Any], Any]) -> np.ndarray:
+    def _each_point(self, points: np.ndarray, ask: Callable[[np.ndarray], ArrayLike]) -> np.ndarray:
         """`ask` at each point, as a number, a vector or a column: the first form that works."""
         forms = [points[:, 0]] * (points.shape[1] == 1) + [points, points[:, :, None]]
         errors = []
@@ -129,12 +123,15 @@ class Tabulator:
                 errors.append(error)
             else:
                 return np.array([first, *map(ask, form[1:])])
-        raise errors[-2]
+        raise errors[-2]  # that for a vector, the form that the user most likely meant
 
-    def _ask(self, x: Any, t: Any, theta: np.ndarray, axes: dict[str, int]) -> np.ndarray:
+    def _ask(
+        self, x: np.ndarray, t: np.ndarray | float, theta: np.ndarray, axes: dict[str, int]
+    ) -> np.ndarray:
         """One call. The answer has the `axes`, then one of length `width`."""
+        own_t = t.copy() if isinstance(t, np.ndarray) else t
         try:
-            answer = self.function(x.copy(), t.copy() if np.ndim(t) else t, theta.copy())
+            answer = self.function(x.copy(), own_t, theta.copy())
         except Exception as error:
             raise InvalidInputError(
                 f"{self.name} raised {error!r} for {_arguments(x, t)}, theta={theta.tolist()}; "
@@ -149,11 +146,8 @@ class Tabulator:
                 f"{self.name} gave shape {values.shape} for {_arguments(x, t)}, but must give "
                 f"{f'values for {shape}' if shape else 'one number'}; {_ADVICE}"
             )
-        return (
-            values.squeeze()
-            .transpose([found.index(length) for length in wanted if length != 1])
-            .reshape(wanted)
-        )
+        order = [found.index(length) for length in wanted if length != 1]
+        return values.squeeze().transpose(order).reshape(wanted)
 
     def _numbers(self, answer: Any) -> np.ndarray:
         """A real array, with NaN where masked.
@@ -173,11 +167,9 @@ class Tabulator:
             raise InvalidInputError(
                 f"{self.name} must give an array of numbers, not {answer!r:.80}"
             ) from None
-        return np.where(
-            finite,
-            real_array(np.where(finite, values, 0), f"the value of {self.name}"),
-            values.real,
-        )
+        # NaN and infinity pass for now, so that the caller can report their point and time.
+        checked = real_array(np.where(finite, values, 0), f"the value of {self.name}")
+        return np.where(finite, checked, values.real)
 
 
 def _padded(rows: np.ndarray, lengths: set[int]) -> np.ndarray:
@@ -187,6 +179,6 @@ def _padded(rows: np.ndarray, lengths: set[int]) -> np.ndarray:
     return rows
 
 
-def _arguments(x: Any, t: Any) -> str:
+def _arguments(x: np.ndarray, t: np.ndarray | float) -> str:
     place = f"x shaped {x.shape}" if x.ndim > 1 else f"x={x.tolist()}"
-    return f"{place} and {f't shaped {t.shape}' if np.ndim(t) else f't={t:g}'}"
+    return f"{place} and {f't shaped {np.shape(t)}' if np.ndim(t) else f't={t:g}'}"

@@ -23,6 +23,8 @@ def derivative(
 ) -> tuple[np.ndarray, float]:
     """The derivative of `function` by ``theta[j]``, and its relative error.
 
+    `centre` is the function's value at `theta`.
+
     A parameter's size only suggests the scale on which it acts: 1e-9 may be a diffusivity or an
     offset, and 0 says nothing. So the step shrinks, and then grows, until two neighbouring steps
     agree. Where the first two do, that takes four evaluations. All steps are multiplied by
@@ -70,7 +72,7 @@ class _Search:
         """The difference quotient, or None if the function fails or shows only round-off."""
         shift = np.zeros(len(self.theta))
         size = abs(self.theta[self.j])
-        shift[self.j] = step = (size + step) - size
+        shift[self.j] = step = (size + step) - size  # a step that floating point takes exactly
         try:
             above, below = self.function(self.theta + shift), self.function(self.theta - shift)
         except AmbiguousCallError:
@@ -87,10 +89,12 @@ class _Search:
         return slope if np.abs(slope).max() < 1e300 else None
 
     def walk(self, step: float, last: np.ndarray | None, ratio: float, limit: float) -> None:
-        while self.error > _SETTLED and (
-            step * ratio >= limit if ratio < 1 else step * ratio <= limit
-        ):
+        """Multiply `step` by `ratio` until `limit`. `last` is the quotient at `step`."""
+        while self.error > _SETTLED:
             step *= ratio
+            within_limit = step >= limit if ratio < 1 else step <= limit
+            if not within_limit:
+                return
             slope = self.slope(step)
             if slope is None and (self.flat if ratio < 1 else last is not None):
                 return

@@ -12,11 +12,8 @@ import numpy as np
 
 from ..linalg.cholesky import triangle
 
-STRETCHES = (
-    0.31,
-    0.71,
-    0.47,
-)  # of the replicas' steps; no simple fractions, so that errors do not repeat
+# Of the replicas' steps. They are no simple fractions, so that errors do not repeat.
+STRETCHES = (0.31, 0.71, 0.47)
 
 _SAME = 1e-3  # a replica that agrees this well settles the matter
 _STEADY = 0.2  # the most by which a real effect differs between replicas
@@ -43,6 +40,7 @@ def ties(R: np.ndarray, replicas: Iterable[np.ndarray]) -> np.ndarray | None:
     own, others = triangle(R / sizes), []
     for replica in replicas:
         others.append(triangle(replica / sizes))
+        # A pivot of QR is the distance of a column from the span of those before it.
         pivots = np.abs([triangle(factor[:, seen]).diagonal() for factor in (own, others[-1])])
         if len(others) == 1 and (np.abs(pivots[1] - pivots[0]) < _SAME * pivots[0]).all():
             return None
@@ -66,6 +64,5 @@ def ties(R: np.ndarray, replicas: Iterable[np.ndarray]) -> np.ndarray | None:
 def _fit(R: np.ndarray, j: int, columns: list[int]) -> tuple[np.ndarray, float]:
     """The combination of `columns` that is nearest to column `j`, and its distance."""
     joint = triangle(R[:, [*columns, j]])
-    return np.linalg.lstsq(joint[:-1, :-1], joint[:-1, -1], rcond=None)[0], abs(
-        float(joint[-1, -1])
-    )
+    combination = np.linalg.lstsq(joint[:-1, :-1], joint[:-1, -1], rcond=None)[0]
+    return combination, abs(float(joint[-1, -1]))

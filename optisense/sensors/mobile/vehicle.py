@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._checks import check_memory, integer, real_array
 from ..._warning import warn
@@ -31,8 +32,8 @@ class Vehicle:
     """
 
     dynamics: Callable[[np.ndarray, np.ndarray], Any]
-    control_bounds: Any
-    state_bounds: Any = ()
+    control_bounds: ArrayLike
+    state_bounds: ArrayLike = ()
     knots: int = 10
 
     def __post_init__(self) -> None:
@@ -40,11 +41,8 @@ class Vehicle:
             raise InvalidInputError("dynamics must be a function of the state x and the control u")
         for name, least in ("control_bounds", 1), ("state_bounds", 0):
             bounds = real_array(getattr(self, name), name)
-            if (
-                bounds.size % 2
-                or bounds.size < 2 * least
-                or (np.diff(bounds.reshape(-1, 2)) < 0).any()
-            ):
+            paired = bounds.size % 2 == 0 and bounds.size >= 2 * least
+            if not paired or (np.diff(bounds.reshape(-1, 2)) < 0).any():
                 raise InvalidInputError(
                     f"{name} must be pairs (lowest, highest), but is {bounds.tolist()}"
                 )
@@ -77,12 +75,12 @@ class Steering(Motion):
     def __init__(self, vehicle: Vehicle, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.vehicle, dim = vehicle, self.region.dim
-        self._states = dim + len(vehicle.state_bounds)
-        box, controls = (
-            np.c_[self.region.low, self.region.high],
-            np.repeat(vehicle.control_bounds, vehicle.knots, axis=0),
-        )
-        self._bounds = np.vstack([box, vehicle.state_bounds, controls])
+        self._control_bounds = np.asarray(vehicle.control_bounds)
+        state_bounds = np.asarray(vehicle.state_bounds)
+        self._states = dim + len(state_bounds)
+        box = np.c_[self.region.low, self.region.high]
+        controls = np.repeat(self._control_bounds, vehicle.knots, axis=0)
+        self._bounds = np.vstack([box, state_bounds, controls])
         self._splines = {steps: self._spline_basis(steps) for steps in (1, _CHECK_STEPS)}
         self._analytic = self._is_analytic()
 
@@ -94,21 +92,24 @@ class Steering(Motion):
         from scipy.interpolate import BSpline
 
         knots = np.r_[0, 0, np.linspace(0, 1, self.vehicle.knots - 1), 1, 1]
-        return BSpline.design_matrix(
-            np.linspace(0, 1, 2 * substeps * (len(self.times) - 1) + 1), knots, 2
-        ).toarray()
+        instants = np.linspace(0, 1, 2 * substeps * (len(self.times) - 1) + 1)
+        return BSpline.design_matrix(instants, knots, 2).toarray()
 
     def _is_analytic(self) -> bool:
+        """Whether a complex step through the dynamics agrees with a central difference.
+
+        See Squire and Trapp, "Using complex variables to estimate derivatives of real functions",
+        SIAM Review.
+        """
         rng, rates = np.random.default_rng(0), self.vehicle._rates
         first, controls = self._unpack(rng.random((len(self._bounds), 20)), None)
         x, u = first, controls[:, 0]
-        dx, du = (
-            np.ptp(part, axis=1, keepdims=True) * rng.standard_normal(part.shape) for part in (x, u)
-        )
+        dx = np.ptp(x, axis=1, keepdims=True) * rng.standard_normal(x.shape)
+        du = np.ptp(u, axis=1, keepdims=True) * rng.standard_normal(u.shape)
         try:
-            difference = (
-                rates(x + 1e-6 * dx, u + 1e-6 * du) - rates(x - 1e-6 * dx, u - 1e-6 * du)
-            ) / 2e-6
+            above = rates(x + 1e-6 * dx, u + 1e-6 * du)
+            below = rates(x - 1e-6 * dx, u - 1e-6 * du)
+            difference = (above - below) / 2e-6
         except InvalidInputError:
             raise
         except (TypeError, ValueError, IndexError) as error:
@@ -135,17 +136,14 @@ class Steering(Motion):
         values = self._bounds[:, :1] + np.diff(self._bounds) * z
         if start is not None and self.starts is not None:
             values[: self.starts.shape[1]] = self.starts[start][:, None]
-        return values[: self._states], values[self._states :].reshape(
-            -1, self.vehicle.knots, z.shape[1]
-        )
+        coefficients = values[self._states :].reshape(-1, self.vehicle.knots, z.shape[1])
+        return values[: self._states], coefficients
 
     def _drive(self, z: np.ndarray, start: int | None, substeps: int = 1) -> np.ndarray:
         """The states of a batch, shaped ``(steps + 1, states, n)``, by classical Runge-Kutta."""
         x, coefficients = self._unpack(z, start)
-        u, rates = (
-            np.einsum("tk,ckn->tcn", self._splines[substeps], coefficients),
-            self.vehicle._rates,
-        )
+        u = np.einsum("tk,ckn->tcn", self._splines[substeps], coefficients)
+        rates = self.vehicle._rates
         h, states = (self.times[1] - self.times[0]) / substeps, [x]
         with np.errstate(all="ignore"):
             for now, middle, then in zip(u[:-1:2], u[1::2], u[2::2]):
@@ -169,29 +167,26 @@ class Steering(Motion):
         """The path of these parameters, if its curve and its polyline are both admissible."""
         curve = self._drive(z[:, None], start, _CHECK_STEPS)[:, : self.region.dim, 0]
         X = curve[::_CHECK_STEPS]
-        return (
-            [Path(X, start, z)]
-            if np.isfinite(curve).all() and self.region.admits(curve) and self.region.admits(X)
-            else []
-        )
+        if np.isfinite(curve).all() and self.region.admits(curve) and self.region.admits(X):
+            return [Path(X, start, z)]
+        return []
 
     def proposals(self, G: np.ndarray, start: int | None, rng: np.random.Generator) -> list[Path]:
         region, lattice, trials = self.region, self.lattice, []
-        numbers: list[Any] = (
-            [start] if self.starts is None or start is not None else list(range(len(self.starts)))
-        )
+        numbers: list[int | None] = [start]
+        if start is None and self.starts is not None:
+            numbers = list(range(len(self.starts)))
         rewards = lattice.rewards(G)
         for number in numbers:
             # Controls that vary little, and gentle ones, are likelier to stay inside than
             # independent draws.
-            steady = np.repeat(
-                rng.random((len(self.vehicle.control_bounds), _TRIALS)), self.vehicle.knots, axis=0
-            )
+            levels = rng.random((len(self._control_bounds), _TRIALS))
+            steady = np.repeat(levels, self.vehicle.knots, axis=0)
             z, wobble = rng.random((len(self._bounds), _TRIALS)), rng.random(_TRIALS)
             z[self._states :] = steady + wobble * (z[self._states :] - steady)
-            X = np.nan_to_num(
-                self._drive(z, number)[:, : region.dim].transpose(0, 2, 1), nan=np.inf
-            )
+            waypoints = self._drive(z, number)[:, : region.dim].transpose(0, 2, 1)
+            X = np.nan_to_num(waypoints, nan=np.inf)
+            # Each trial within the bounding box earns the rewards of its nearest lattice points.
             boxed = np.flatnonzero(((region.low <= X) & (region.high >= X)).all(axis=(0, 2)))
             nearest = np.rint((X[:, boxed] - region.low) / lattice.spacing).astype(int)
             cells = np.ravel_multi_index(tuple(nearest.transpose(2, 0, 1)), lattice.shape)
@@ -204,9 +199,8 @@ class Steering(Motion):
             if len(paths := paths + self._checked(z, number)) == _PROPOSALS:
                 break
         for _ in range(0 if paths else 10):  # no trial stayed inside: let the solver steer one back
-            lost = Path(
-                np.empty(0), numbers[rng.integers(len(numbers))], rng.random(len(self._bounds))
-            )
+            number = numbers[rng.integers(len(numbers))]
+            lost = Path(np.empty(0), number, rng.random(len(self._bounds)))
             if paths := self._descend(lost, lambda rows: (0.0, 0 * G), 1.0):
                 break
         if not paths:
@@ -228,6 +222,7 @@ class Steering(Motion):
             excused = np.maximum(-room, 0) * np.linspace(1, -4, len(self.times)).clip(0)
 
         def at(z: np.ndarray) -> tuple[Any, ...]:
+            """The cost and its gradient, then the constraints' slacks and their Jacobian."""
             z = z.clip(0, 1)
             if (key := z.tobytes()) not in cache:
                 X, J = (
@@ -235,10 +230,8 @@ class Steering(Motion):
                     for part in self._linearised(z, path.start)
                 )
                 inner = X.clip(region.low, region.high)
-                (value, gradient), (room, away) = (
-                    self.cost(inner, merit),
-                    self.lattice.clearance(inner),
-                )
+                value, gradient = self.cost(inner, merit)
+                room, away = self.lattice.clearance(inner)
                 slack = np.c_[X - region.low - margin, region.high - margin - X, room + excused]
                 turn = np.concatenate([J, -J, np.einsum("td,tdp->tp", away, J)[:, None]], axis=1)
                 slope = np.einsum("td,tdp->p", gradient * (inner == X), J)
@@ -272,6 +265,6 @@ class Steering(Motion):
     def controls(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
         z = path.parameters[:, None]
         controls = self._splines[1][::2] @ self._unpack(z, path.start)[1][..., 0].T
-        return controls.clip(*self.vehicle.control_bounds.T), self._drive(
-            z, path.start, _CHECK_STEPS
-        )[::_CHECK_STEPS, :, 0]
+        controls = controls.clip(*self._control_bounds.T)
+        states = self._drive(z, path.start, _CHECK_STEPS)[::_CHECK_STEPS, :, 0]
+        return controls, states

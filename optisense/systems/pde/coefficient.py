@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._checks import frozen, real_array, unmasked
 from ...errors import InvalidInputError
+
+CoefficientLike: TypeAlias = ArrayLike | Callable[..., Any]
 
 _ARGUMENTS = ("x", "t", "theta")
 _STEP = 6e-6  # balances truncation against round-off in a central difference
@@ -23,22 +26,21 @@ class Coefficient:
         vanishes: Whether it is the constant 0.
     """
 
-    def __init__(self, value: Any, name: str, *, components: int = 0, signed: bool = True) -> None:
+    def __init__(
+        self, value: CoefficientLike, name: str, *, components: int = 0, signed: bool = True
+    ) -> None:
         self.name, self.components, self.signed = name, components, signed
         self.function = value if callable(value) else None
         self.constant = None if callable(value) else real_array(value, name)
         self.by_position, self.by_name = _arguments(value, name) if callable(value) else ([], [])
         self.needs = {*self.by_position, *self.by_name}
         self.vanishes = self.constant is not None and not self.constant.any()
-        if (
-            self.constant is not None
-            and self.constant.size != 1
-            and self.constant.shape != (components,)
-        ):
+        constant = self.constant
+        if constant is not None and constant.size != 1 and constant.shape != (components,):
             kind = f"{components} numbers" if components > 1 else "a number"
             raise InvalidInputError(
                 f"{name} must be {kind} or a function of x, t and theta, but has shape "
-                f"{self.constant.shape}"
+                f"{constant.shape}"
             )
 
     def values(self, x: np.ndarray, t: float, theta: np.ndarray | None) -> np.ndarray:
@@ -64,14 +66,8 @@ class Coefficient:
                 lambda moved: self._evaluate(x, t, moved), theta, j, values, stretch
             )
             if not np.isfinite(slopes[j]).all():
-                self._refuse(
-                    f"needs a finite derivative by theta[{j}]",
-                    ~np.isfinite(slopes[j]),
-                    values,
-                    x,
-                    t,
-                    theta,
-                )
+                rule = f"needs a finite derivative by theta[{j}]"
+                self._refuse(rule, ~np.isfinite(slopes[j]), values, x, t, theta)
         return slopes
 
     def _evaluate(self, x: np.ndarray, t: float, theta: np.ndarray | None) -> np.ndarray:
@@ -82,10 +78,10 @@ class Coefficient:
                     f"{self.name} depends on theta; give its nominal value as theta="
                 )
             given = {"x": x, "t": t, "theta": theta}
+            positional = [given[key] for key in self.by_position]
+            named = {key: given[key] for key in self.by_name}
             with np.errstate(all="ignore"):
-                value = self.function(
-                    *(given[key] for key in self.by_position), **{k: given[k] for k in self.by_name}
-                )
+                value = self.function(*positional, **named)
         count = x.shape[1]
         if not self.components:
             return self._field(value, count)
@@ -123,7 +119,13 @@ class Coefficient:
             self._refuse("must not be negative", negative, values, x, t, theta)
 
     def _refuse(
-        self, rule: str, bad: np.ndarray, values: np.ndarray, x: np.ndarray, t: float, theta: Any
+        self,
+        rule: str,
+        bad: np.ndarray,
+        values: np.ndarray,
+        x: np.ndarray,
+        t: float,
+        theta: np.ndarray | None,
     ) -> None:
         where = tuple(np.argwhere(bad)[0])
         found = "NaN" if np.isnan(values[where]) else f"{values[where]:.6g}"
@@ -177,6 +179,7 @@ def _derivative(
     noise = 1e-15 * peak
 
     def difference(step: float) -> tuple[np.ndarray, float, bool]:
+        """The quotient, the largest change, and whether the function is straight over the step."""
         up, down = theta.copy(), theta.copy()
         up[j] += stretch * step
         down[j] -= stretch * step
@@ -184,9 +187,9 @@ def _derivative(
         with np.errstate(all="ignore"):
             change = np.abs(above - below).max(initial=0.0)
             bend = np.abs(above + below - 2 * at).max(initial=0.0)
-            if (
-                change > 1e-3 * peak
-            ):  # a point of inflection hides the bend from a symmetric difference
+            if change > 1e-3 * peak:
+                # A point of inflection hides the bend from a symmetric difference. So the value
+                # half a step up is compared with the parabola through the three that are known.
                 parabola = (3 * above + 6 * at - below) / 8
                 bend += 100 * np.abs(function(frozen((theta + up) / 2)) - parabola).max(initial=0.0)
             straight = bool(np.isfinite(change) and bend <= 1e-4 * change + 16 * noise)

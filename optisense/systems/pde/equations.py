@@ -9,13 +9,16 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .boundary import Exchange, Prescribed
 from .coefficient import Coefficient
 from .quadrature import Quadrature
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array, csr_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +46,8 @@ class Model:
 
     def operator_terms(self, argument: str) -> list[str]:
         """The names of the coefficients in `E` and `K` that depend on `argument`."""
-        terms = [
-            self.diffusivity,
-            self.velocity,
-            self.reaction,
-            *(part.transfer for part in self.exchanges),
-        ]
+        transfers = [part.transfer for part in self.exchanges]
+        terms = [self.diffusivity, self.velocity, self.reaction, *transfers]
         return [term.name for term in terms if argument in term.needs]
 
 
@@ -58,9 +57,9 @@ class Operators(NamedTuple):
     `load` takes values at the quadrature points to their share of `F`.
     """
 
-    E: list[Any]
-    K: list[Any]
-    load: list[Any]
+    E: list[csr_array]
+    K: list[csr_array]
+    load: list[csc_array]
 
 
 class Equations:
@@ -70,7 +69,7 @@ class Equations:
         self.model, self.theta = model, theta
         self.width = 1 + len(theta) if derive and theta is not None else 1
         self._varying = bool(model.operator_terms("t"))
-        self.kept_entries: dict[Any, tuple[float, Any]] = {}
+        self._kept: dict[Any, tuple[float, Any]] = {}
 
     def operators(self, t: float) -> Operators:
         """The operators at time `t`: the very same object for as long as they do not change."""
@@ -104,9 +103,9 @@ class Equations:
         return values
 
     def _keep(self, key: Any, t: float, varying: bool, compute: Callable[..., Any]) -> Any:
-        if key not in self.kept_entries or (varying and self.kept_entries[key][0] != t):
-            self.kept_entries[key] = t, compute()
-        return self.kept_entries[key][1]
+        if key not in self._kept or (varying and self._kept[key][0] != t):
+            self._kept[key] = t, compute()
+        return self._kept[key][1]
 
     def _jet(self, term: Coefficient, x: np.ndarray, t: float) -> np.ndarray:
         def compute() -> np.ndarray:
@@ -119,28 +118,24 @@ class Equations:
         return self._keep(term, t, "t" in term.needs, compute)
 
     def _source(self, t: float) -> np.ndarray:
-        jet = _product(
-            lambda L, f: L @ f,
-            self.operators(t).load,
-            self._jet(self.model.source, self.model.cells.x, t),
-        )
+        load = self.operators(t).load
+        source = self._jet(self.model.source, self.model.cells.x, t)
+        jet = _product(lambda L, f: L @ f, load, source)
         return np.pad(np.transpose(jet), ((0, 0), (0, self.width - len(jet))))
 
     def _assemble(self, t: float) -> Operators:
         model, cells = self.model, self.model.cells
-        a, c = (
-            cells.spread(self._jet(term, cells.x, t))
-            for term in (model.diffusivity, model.reaction)
-        )
+        a = cells.spread(self._jet(model.diffusivity, cells.x, t))
+        c = cells.spread(self._jet(model.reaction, cells.x, t))
         model.diffusivity.check_sign(model.initial.x, t, self.theta)
-        test, transport = (
-            [cells.shapes],
-            [] if model.reaction.vanishes else [-part * cells.shapes for part in c],
-        )
+        # The jets of the test functions, and of v . grad phi - c phi for each shape function phi.
+        test = [cells.shapes]
+        transport = [] if model.reaction.vanishes else [-part * cells.shapes for part in c]
         if not model.velocity.vanishes:
             v = cells.spread(self._jet(model.velocity, cells.x, t))
             along = [(part * cells.gradients).sum(axis=0) for part in v]
             transport = _sum(transport, along)
+            # Streamline upwinding tests with phi + tau v . grad phi.
             if upwinding := _upwinding(a, v, along):
                 test = _sum(test, _product(np.multiply, upwinding, along))
         local: list[Any] = [
@@ -152,13 +147,8 @@ class Equations:
         for facets, _, transfer, _ in model.exchanges:
             if not transfer.vanishes:
                 h = facets.spread(self._jet(transfer, facets.x, t))
-                K = _sum(
-                    K,
-                    [
-                        facets.matrix(facets.products(part * facets.shapes, facets.shapes))
-                        for part in h
-                    ],
-                )
+                robin = [facets.products(part * facets.shapes, facets.shapes) for part in h]
+                K = _sum(K, [facets.matrix(part) for part in robin])
         E = [cells.matrix(cells.products(part, cells.shapes)) for part in test]
         return Operators(E, K, [cells.load(part) for part in test])
 
@@ -170,6 +160,9 @@ def _upwinding(a: np.ndarray, v: np.ndarray, along: list[np.ndarray]) -> list[np
     ``Pe = |v| h / (2 a)``. This is the least weight that stops wiggles, and it leaves the Galerkin
     method alone where that is stable.
     """
+    # Brooks and Hughes, "Streamline upwind/Petrov-Galerkin formulations for convection dominated
+    # flows with particular emphasis on the incompressible Navier-Stokes equations", Computer
+    # Methods in Applied Mechanics and Engineering. Here tau = 1 / rate - a / |v|^2 where Pe > 1.
     rate, squared = np.abs(along[0]).sum(axis=-1, keepdims=True), (v[0] ** 2).sum(axis=0)
     active = squared > np.maximum(a[0], 0) * rate
     if not active.any():
@@ -186,12 +179,16 @@ def _upwinding(a: np.ndarray, v: np.ndarray, along: list[np.ndarray]) -> list[np
 
 
 def _sum(left: Sequence[Any], right: Sequence[Any]) -> list[Any]:
+    """The sum of two jets, of which the shorter is continued with zeros."""
     return [p + q for p, q in zip(left, right)] + [*left[len(right) :], *right[len(left) :]]
 
 
-def _product(times: Callable[[Any, Any], Any], left: Any, right: Any) -> list[Any]:
+def _product(
+    times: Callable[[Any, Any], Any],
+    left: Sequence[Any] | np.ndarray,
+    right: Sequence[Any] | np.ndarray,
+) -> list[Any]:
     """The product rule, for a bilinear function of two jets."""
-    slopes = _sum(
-        [times(part, right[0]) for part in left[1:]], [times(left[0], part) for part in right[1:]]
-    )
-    return [times(left[0], right[0]), *slopes]
+    by_left = [times(part, right[0]) for part in left[1:]]
+    by_right = [times(left[0], part) for part in right[1:]]
+    return [times(left[0], right[0]), *_sum(by_left, by_right)]

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...errors import InvalidInputError
+
+if TYPE_CHECKING:
+    import skfem
+    from scipy.sparse import csr_array
 
 _BLOCK = 1 << 15
 _SLACK = 1e-7  # of a cell's size, so that points on the boundary count as inside
@@ -21,7 +25,7 @@ class Locator:
     too.
     """
 
-    def __init__(self, mesh: Any) -> None:
+    def __init__(self, mesh: skfem.Mesh) -> None:
         from scipy.spatial import KDTree
 
         self.nodes, self.cells, self.element = mesh.p.T, mesh.t.T, mesh.elem()
@@ -47,7 +51,7 @@ class Locator:
             self._search(points[block], found[block], weights[block])
         return found, weights
 
-    def interpolation(self, points: np.ndarray) -> Any:
+    def interpolation(self, points: np.ndarray) -> csr_array:
         """The sparse ``(points, nodes)`` matrix that reads a nodal field at `points`."""
         from scipy import sparse
 
@@ -61,18 +65,17 @@ class Locator:
                 f"move or remove it: the nearest node is at {nearest.tolist()}"
             )
         starts = np.arange(len(points) + 1) * weights.shape[1]
-        return sparse.csr_array(
-            (weights.ravel(), self.cells[found].ravel(), starts), (len(points), len(self.nodes))
-        )
+        shape = (len(points), len(self.nodes))
+        return sparse.csr_array((weights.ravel(), self.cells[found].ravel(), starts), shape)
 
     def _search(self, points: np.ndarray, found: np.ndarray, weights: np.ndarray) -> None:
         for cells, tree, reach in self.trees:
             active, tried = np.flatnonzero(found < 0), 0
             while active.size:
                 count = 3 * tried + 1
-                near = tree.query(points[active], range(1, count + 1), distance_upper_bound=reach)[
-                    1
-                ]
+                _, near = tree.query(
+                    points[active], range(1, count + 1), distance_upper_bound=reach
+                )
                 # All ranks are tried again, since equally distant cells may change places between
                 # queries.
                 rows, ranks = np.nonzero(near < tree.n)
@@ -80,6 +83,7 @@ class Locator:
                 shapes, inside = self._shapes(points[who], cell)
                 who, first = np.unique(who[inside], return_index=True)
                 found[who], weights[who] = cell[inside][first], shapes[inside][first]
+                # The tree answers `tree.n` once no further cell is within reach.
                 active, tried = active[(found[active] < 0) & (near[:, -1] < tree.n)], count
 
     def _shapes(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from ..._checks import real_array
 from ...errors import InvalidInputError
 from .mesh_files import Archive, read_mesh_file
 from .mesh_names import blocks_of, boundaries_of, subdomains_of
+
+if TYPE_CHECKING:
+    import meshio
+    import skfem
 
 _CLASSES = {
     "line": "MeshLine1",
@@ -27,7 +31,7 @@ _SUPPORTED = "use linear lines, triangles, quadrilaterals, tetrahedra or hexahed
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 
 
-def load_mesh(mesh: Any) -> Any:
+def load_mesh(mesh: skfem.Mesh | str | os.PathLike[str]) -> skfem.Mesh:
     """A scikit-fem mesh of linear cells, from such a mesh or from the path of a file."""
     import skfem
 
@@ -57,7 +61,7 @@ def load_mesh(mesh: Any) -> Any:
     return mesh
 
 
-def _check_cells(mesh: Any) -> None:
+def _check_cells(mesh: skfem.Mesh) -> None:
     """Refuse cells that are flat or folded.
 
     They are judged by the Jacobian half-way from the centre to each corner.
@@ -68,6 +72,7 @@ def _check_cells(mesh: Any) -> None:
     at = (reference + reference.mean(axis=1, keepdims=True)) / 2
     slopes = np.array([element.lbasis(at, i)[1] for i in range(len(mesh.t))]).transpose(2, 0, 1)
     volumes = np.array([np.linalg.det(corners @ slope) for slope in np.unique(slopes, axis=0)])
+    # Either orientation will do, but the determinant must keep its sign within a cell.
     least = 1e-12 * np.ptp(corners, axis=2).prod(axis=1)
     bad = np.flatnonzero(~((volumes > least).all(axis=0) | (volumes < -least).all(axis=0)))
     if bad.size:
@@ -77,7 +82,7 @@ def _check_cells(mesh: Any) -> None:
         )
 
 
-def named_facets(mesh: Any) -> dict[str, np.ndarray]:
+def named_facets(mesh: skfem.Mesh) -> dict[str, np.ndarray]:
     """The facets of each named boundary.
 
     A mesh with no names gets those of its bounding box's sides.
@@ -95,7 +100,7 @@ def named_facets(mesh: Any) -> dict[str, np.ndarray]:
     return {name: facets for name, facets in sides.items() if facets.size}
 
 
-def _restore(saved: Archive) -> Any:
+def _restore(saved: Archive) -> skfem.Mesh:
     """The mesh that scikit-fem saved in one of its own formats, which do not tell its class."""
     import skfem
 
@@ -120,7 +125,7 @@ def _numbers_below(count: int, numbers: np.ndarray, name: str) -> np.ndarray:
     return numbers.astype(np.int32, order="C")
 
 
-def _convert(data: Any) -> Any:
+def _convert(data: meshio.Mesh) -> skfem.Mesh:
     """The scikit-fem form of a meshio mesh, with the file's order of nodes."""
     import skfem
     from skfem.io.meshio import INV_HEX_MAPPING
@@ -147,7 +152,8 @@ def _convert(data: Any) -> Any:
     # Gmsh 2 repeats a cell for each physical group that it belongs to.
     corners = np.sort(cells, axis=1)
     _, first, same = np.unique(corners, axis=0, return_index=True, return_inverse=True)
-    cells, numbers = cells[np.sort(first)], np.argsort(np.argsort(first))[same.ravel()]
+    cells = cells[np.sort(first)]
+    numbers = np.argsort(np.argsort(first))[same.ravel()]  # of each original cell, among these
     # For each block of the file, the cells that its own became, in order.
     ends = np.cumsum([len(part) for part in blocks.values()])
     became = dict(zip(blocks, np.split(numbers, ends)))
@@ -155,6 +161,7 @@ def _convert(data: Any) -> Any:
         cells = cells[:, INV_HEX_MAPPING[:8]]
     points = real_array(data.points, "the array of the mesh's nodes", 2)
     cells = _numbers_below(len(points), cells, "cells")
+    # Files give flat meshes three coordinates; those that do not vary are dropped.
     extent = np.ptp(points, axis=0)
     points = points[:, extent > 1e-12 * extent.max()]
     mesh = getattr(skfem, _CLASSES[kinds[0]])(points.T.copy(), cells.T.copy(), validate=False)
@@ -172,4 +179,6 @@ def _halves(points: np.ndarray, quads: np.ndarray) -> np.ndarray:
     cuts = quads[:, [[[0, 1, 2], [0, 2, 3]], [[0, 1, 3], [1, 2, 3]]]]
     a, b, c = np.moveaxis(points[cuts], 3, 0)
     first, second = np.linalg.norm(np.cross(b - a, c - a), axis=-1).sum(axis=-1).T
-    return cuts[np.arange(len(quads)), (second < first * (1 - 1e-9)).astype(int)].reshape(-1, 3)
+    # Of a concave quadrilateral, the wrong cut covers ground outside it, and so has more area.
+    better = (second < first * (1 - 1e-9)).astype(int)
+    return cuts[np.arange(len(quads)), better].reshape(-1, 3)

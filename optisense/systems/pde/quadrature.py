@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._checks import frozen
+
+if TYPE_CHECKING:
+    import skfem
+    from scipy.sparse import csc_array, csr_array
 
 
 class Quadrature:
@@ -20,7 +24,7 @@ class Quadrature:
         gradients: Their gradients, with a first axis more.
     """
 
-    def __init__(self, mesh: Any, facets: np.ndarray | None = None) -> None:
+    def __init__(self, mesh: skfem.Mesh, facets: np.ndarray | None = None) -> None:
         import skfem
 
         # A bare copy at the origin keeps digits, and keeps scikit-fem's caches off the user's mesh.
@@ -45,30 +49,28 @@ class Quadrature:
         """Each cell's ``int test_i trial_j``, for arrays shaped like `shapes`."""
         return (test * self.dx).transpose(0, 2, 1) @ trial
 
-    def matrix(self, products: np.ndarray) -> Any:
+    def matrix(self, products: np.ndarray) -> csr_array:
         """The sparse sum of the cells' `products`."""
         from scipy import sparse
 
         slots, columns, starts = self._pattern
-        return sparse.csr_array(
-            (np.bincount(slots, products.ravel()), columns, starts), (self.size, self.size)
-        )
+        entries = np.bincount(slots, products.ravel())
+        return sparse.csr_array((entries, columns, starts), (self.size, self.size))
 
-    def load(self, test: np.ndarray) -> Any:
+    def load(self, test: np.ndarray) -> csc_array:
         """The sparse operator that takes a function's values at `x` to ``int test_i f``."""
         from scipy import sparse
 
         rows = np.broadcast_to(self.nodes[:, None], test.shape).ravel()
         starts = np.arange(0, test.size + 1, test.shape[2], dtype=rows.dtype)
-        return sparse.csc_array(
-            ((test * self.dx).ravel(), rows, starts), (self.size, self.x.shape[1])
-        )
+        entries = (test * self.dx).ravel()
+        return sparse.csc_array((entries, rows, starts), (self.size, self.x.shape[1]))
 
     @cached_property
     def _pattern(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Where each local entry goes in the CSR matrix, and its columns and row starts."""
         nodes = self.nodes.astype(np.int64)
-        entries, slots = np.unique(
-            (nodes[:, :, None] * self.size + nodes[:, None]).ravel(), return_inverse=True
-        )
+        flat_positions = (nodes[:, :, None] * self.size + nodes[:, None]).ravel()
+        entries, slots = np.unique(flat_positions, return_inverse=True)
         starts = np.searchsorted(entries, np.arange(self.size + 1) * self.size)
         return slots, (entries % self.size).astype(np.int32), starts.astype(np.int32)

@@ -3,6 +3,8 @@
 The method is TR-BDF2, which is of second order and L-stable. Both of its stages solve with
 ``E + gamma h K``, and so do the backward Euler steps that start it, which damp incompatible initial
 data without overshoot.
+
+See Hosea and Shampine, "Analysis and implementation of TR-BDF2", Applied Numerical Mathematics.
 """
 
 from __future__ import annotations
@@ -10,7 +12,6 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class _Stage:
         right = (operators.E[0] @ base + step * equations.force(t) - self.coupling @ y)[free]
         y[free, 0] = self.solve(right[:, 0])
         if equations.width > 1:
+            # Differentiating the stage gives the same matrix, with dK and dE on the right side.
             state = y[:, 0].copy()
             for j, (dK, norm) in enumerate(zip(operators.K[1:], self.norms), 1):
                 push = (dK @ state)[free]
@@ -59,10 +61,10 @@ class _Stage:
         self.operators = operators
         matrix = operators.E[0] + self.step * operators.K[0]
         options = {"SymmetricMode": True, "DiagPivotThresh": 0.01}
-        self.solve = splu(
-            matrix[self.free][:, self.free].tocsc(), "MMD_AT_PLUS_A", options=options
-        ).solve
+        interior = matrix[self.free][:, self.free].tocsc()
+        self.solve = splu(interior, "MMD_AT_PLUS_A", options=options).solve
         self.norms = [abs(dK).sum(axis=1).max() for dK in operators.K[1:]]
+        # What is left, the columns of the fixed nodes, takes Dirichlet values to the right side.
         matrix.data[np.isin(matrix.indices, self.free)] = 0.0
         matrix.eliminate_zeros()
         self.coupling = matrix
@@ -83,6 +85,7 @@ def _march(equations: Equations, horizon: float, n_steps: int) -> Iterator[np.nd
     y, slope = y + share * (beyond - y), slope + share * (later_slope - slope)
     for end in np.linspace(0.0, horizon, n_steps + 1)[1:]:
         if end > 1.5 * h:
+            # The trapezoidal rule up to 2 gamma h, and then the BDF2 stage to the end of the step.
             _, middle = stage(end - h + 2 * step, y + step * slope)
             y, slope = stage(end, y + (h - step) / 2 * (slope + middle))
         else:
@@ -143,7 +146,7 @@ def _information(g: np.ndarray) -> np.ndarray:
     return (g * weights[:, None]).transpose(0, 2, 1) @ g
 
 
-def _distance(coarse: np.ndarray, fine: np.ndarray) -> Any:
+def _distance(coarse: np.ndarray, fine: np.ndarray) -> float:
     """The largest change in a node's matrix, relative to the larger of it and the average.
 
     It is measured where the average is the identity, so that no choice of parameters hides a weak
@@ -154,7 +157,6 @@ def _distance(coarse: np.ndarray, fine: np.ndarray) -> Any:
     values, vectors = np.linalg.eigh(mean / scale / scale[:, None])
     seen = values > 1e-10
     whiten = vectors[:, seen] / np.sqrt(values[seen]) / scale[:, None]
-    change, size = (
-        np.linalg.norm(whiten.T @ M @ whiten, axis=(1, 2)) for M in (fine - coarse, fine)
-    )
+    change = np.linalg.norm(whiten.T @ (fine - coarse) @ whiten, axis=(1, 2))
+    size = np.linalg.norm(whiten.T @ fine @ whiten, axis=(1, 2))
     return (change / np.maximum(size, math.sqrt(max(1, seen.sum())))).max()

@@ -2,9 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
+from .coefficient import CoefficientLike
 from .system import MeshSystem
+
+if TYPE_CHECKING:
+    import os
+
+    import skfem
 
 
 class AdvectionDiffusion(MeshSystem):
@@ -33,6 +42,22 @@ class AdvectionDiffusion(MeshSystem):
         mesh: The scikit-fem mesh, whose nodes are the sites.
         positions: The nodes, shaped ``(nodes, dim)``.
         theta: The nominal parameters, or None.
+
+    Examples:
+        The strength of a leak at ``x = 0.3`` in a channel is best measured downstream of it.
+
+        >>> import optisense as osn
+        >>> import numpy as np
+        >>> import skfem
+        >>> channel = osn.AdvectionDiffusion(
+        ...     skfem.MeshLine(np.linspace(0, 1, 21)),
+        ...     diffusivity=0.02,
+        ...     velocity=1.0,
+        ...     source=lambda x, theta: theta[0] * np.exp(-200 * (x[0] - 0.3) ** 2),
+        ...     theta=[1.0],
+        ... )
+        >>> osn.select(channel, n_sensors=1).positions.round(2).tolist()
+        [[0.4]]
     """
 
 
@@ -41,20 +66,34 @@ class HeatPlate(MeshSystem):
 
     This is `AdvectionDiffusion` with no flow and no reaction, and it has the same arguments and
     attributes.
+
+    Examples:
+        Two thermometers to estimate a conductivity that varies from left to right:
+
+        >>> import optisense as osn
+        >>> import skfem
+        >>> plate = osn.HeatPlate(
+        ...     skfem.MeshTri().refined(3),
+        ...     conductivity=lambda x, theta: theta[0] + theta[1] * x[0],
+        ...     theta=[0.1, 0.05],
+        ...     source=1.0,
+        ... )
+        >>> sorted(osn.select(plate, n_sensors=2).positions.tolist())
+        [[0.25, 0.5], [0.75, 0.5]]
     """
 
     _diffusivity_name = "conductivity"
 
     def __init__(
         self,
-        mesh: Any,
-        conductivity: Any,
+        mesh: skfem.Mesh | str | os.PathLike[str],
+        conductivity: CoefficientLike,
         *,
-        disturbance: Any = None,
-        theta: Any = None,
-        source: Any = 0,
-        initial: Any = 0,
-        boundary: Any = 0,
+        disturbance: CoefficientLike | Sequence[CoefficientLike] | None = None,
+        theta: ArrayLike | None = None,
+        source: CoefficientLike = 0,
+        initial: CoefficientLike = 0,
+        boundary: CoefficientLike | Mapping[str, Any] = 0,
         horizon: float = 1.0,
         n_steps: int | None = None,
     ) -> None:
