@@ -10,6 +10,7 @@ import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tempfile
 from dataclasses import dataclass
 from functools import cache
@@ -135,7 +136,9 @@ def _entry(script: str) -> Path:
 @cache
 def _software() -> bytes:
     """A digest of all that an output depends on besides the page."""
-    versions = sorted({f"{each.name} {each.version}" for each in metadata.distributions()})
+    # Not all of sys.path, which differs between the tests and the build.
+    installed = metadata.distributions(path=[sysconfig.get_path("purelib")])
+    versions = sorted(f"{each.name} {each.version}" for each in installed)
     digest = hashlib.sha256(repr([sys.version, versions]).encode())
     for path in sorted([*(ROOT / "optisense").rglob("*.py"), *HERE.glob("page_*.py")]):
         digest.update(path.read_bytes())
