@@ -20,21 +20,21 @@ def docstrings(node, name):
 
 
 def examples():
-    parser = doctest.DocTestParser()
     for path in sorted(PACKAGE.rglob("*.py")):
         source = path.read_text(encoding="utf-8")
         if ">>>" not in source:
             continue
         module = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
         for name, text in docstrings(ast.parse(source), module):
-            names = {"__name__": "__main__"}
-            example = parser.get_doctest(text.value, names, name, str(path), text.lineno - 1)
-            if example.examples:
-                yield example
+            if ">>>" in text.value:
+                yield pytest.param(path, text, id=name)
 
 
-@pytest.mark.parametrize("example", list(examples()), ids=lambda example: example.name)
-def test_example_prints_what_it_shows(example, tmp_path, monkeypatch):
+@pytest.mark.parametrize("path, text", list(examples()))
+def test_example_prints_what_it_shows(path, text, tmp_path, monkeypatch):
+    names = {"__name__": "__main__"}
+    parser = doctest.DocTestParser()
+    example = parser.get_doctest(text.value, names, path.stem, str(path), text.lineno - 1)
     monkeypatch.chdir(tmp_path)
     report = []
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
