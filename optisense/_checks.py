@@ -9,6 +9,7 @@ import sys
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .errors import InvalidInputError
 
@@ -53,7 +54,9 @@ def _amount(size: float) -> str:
     return f"{size:.4g} TiB"
 
 
-def real_array(value: Any, name: str, ndim: int | tuple[int, ...] | None = None) -> np.ndarray:
+def real_array(
+    value: ArrayLike, name: str, ndim: int | tuple[int, ...] | None = None
+) -> np.ndarray:
     """A read-only, finite, double-precision copy of a dense or sparse array."""
     # A sparse or broadcast array can stand for far more than it holds.
     if isinstance(shape := getattr(value, "shape", None), tuple) and math.prod(shape) > 2**24:
@@ -85,10 +88,10 @@ def real_array(value: Any, name: str, ndim: int | tuple[int, ...] | None = None)
     return frozen(array)
 
 
-def array_with_gaps(value: Any, name: str) -> np.ndarray:
+def array_with_gaps(value: ArrayLike, name: str) -> np.ndarray:
     """Like `real_array`, but writable, and with NaN for missing or masked entries."""
     try:
-        masked = np.ma.asarray(value)
+        masked: np.ma.MaskedArray = np.ma.asarray(value)
         values = np.ma.filled(masked.astype(complex if masked.dtype.kind == "c" else float), np.nan)
     except (TypeError, ValueError) as error:
         raise _not_numbers(name, error) from None
@@ -116,9 +119,8 @@ def real_matrix(value: Any, name: str) -> Any:
     bad = np.flatnonzero(~np.isfinite(entries.data))
     if bad.size:
         first = bad[0]
-        raise _not_finite(
-            name, entries.data[first], (int(entries.row[first]), int(entries.col[first]))
-        )
+        where = int(entries.row[first]), int(entries.col[first])
+        raise _not_finite(name, entries.data[first], where)
     return entries.tocsr()
 
 
@@ -168,7 +170,7 @@ def number(value: Any, name: str, *, zero: bool = False, infinite: bool = False)
     return float(value)
 
 
-def positive_array(value: Any, name: str, *, zero: bool = False) -> np.ndarray:
+def positive_array(value: ArrayLike, name: str, *, zero: bool = False) -> np.ndarray:
     """Positive numbers. NaN may stand for sites that are no candidates (see `per_site`)."""
     try:
         array = np.asarray(np.ma.filled(np.ma.asarray(value) * 1.0, np.nan))
@@ -206,7 +208,7 @@ def per_site(values: np.ndarray, name: str, indices: np.ndarray, n_sites: int) -
     return picked
 
 
-def index_array(value: Any, name: str) -> np.ndarray:
+def index_array(value: ArrayLike | set[int] | frozenset[int], name: str) -> np.ndarray:
     """A flat array of non-negative whole numbers."""
     if isinstance(value, set | frozenset):
         value = sorted(value)
@@ -223,7 +225,7 @@ def index_array(value: Any, name: str) -> np.ndarray:
     return frozen(array.astype(np.intp))
 
 
-def points_array(value: Any, name: str, count: int | None = None) -> np.ndarray:
+def points_array(value: ArrayLike, name: str, count: int | None = None) -> np.ndarray:
     """Points shaped ``(n, dim)``. A flat list is taken as points on a line."""
     points = real_array(value, name, (1, 2))
     if points.ndim == 1:
@@ -236,7 +238,7 @@ def points_array(value: Any, name: str, count: int | None = None) -> np.ndarray:
     return points
 
 
-def semidefinite(value: Any, name: str, size: int | None = None) -> np.ndarray:
+def semidefinite(value: ArrayLike, name: str, size: int | None = None) -> np.ndarray:
     """A symmetric positive semidefinite matrix, forgiving round-off.
 
     With `size` given, a number stands for that multiple of the identity and a vector for the

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from .sensors.mobile import Vehicle
 from .systems.lti import LTISystem
 from .systems.pde import AdvectionDiffusion, HeatPlate
 from .systems.pde.system import CELL_BYTES
+
+if TYPE_CHECKING:
+    import skfem
 
 __all__ = ["advection_1d", "fourth_order", "holed_plate", "moving_source", "t_plate", "unicycle"]
 
@@ -120,9 +123,8 @@ def moving_source(resolution: int = 60) -> HeatPlate:
     import skfem
 
     cells = _resolution(resolution, 4)
-    check_memory(
-        8 * 3 * cells**2 * 2 * cells, f"resolution={cells}"
-    )  # three sensitivities per node and step
+    # Three sensitivities for each node and time step.
+    check_memory(8 * 3 * cells**2 * 2 * cells, f"resolution={cells}")
     axis = np.linspace(0, 1, cells + 1)
     mesh = skfem.MeshTri.init_tensor(axis, axis)
     return HeatPlate(
@@ -132,10 +134,8 @@ def moving_source(resolution: int = 60) -> HeatPlate:
 
 def unicycle(max_speed: float = 0.7, max_turn_rate: float = 6.0) -> Vehicle:
     """A vehicle that drives forwards along its heading, controlled by speed and rate of turn."""
-    speed, turn = (
-        number(max_speed, "max_speed", zero=True),
-        number(max_turn_rate, "max_turn_rate", zero=True),
-    )
+    speed = number(max_speed, "max_speed", zero=True)
+    turn = number(max_turn_rate, "max_turn_rate", zero=True)
     return Vehicle(
         _unicycle,
         control_bounds=[(0, speed), (-turn, turn)],
@@ -159,7 +159,7 @@ def _line_source(x: np.ndarray, t: float) -> np.ndarray:
     return 20 * np.exp(-50 * (x[0] - t) ** 2)
 
 
-def _t_shape(n: int) -> Any:
+def _t_shape(n: int) -> skfem.MeshTri:
     import skfem
 
     def axis(*marks: float) -> np.ndarray:
@@ -173,10 +173,11 @@ def _t_shape(n: int) -> Any:
     return _triangles(square.p.T, square.t.T[(y > 0.5) | (np.abs(x - 0.5) < 0.2)])
 
 
-def _holed_square(n: int) -> Any:
+def _holed_square(n: int) -> skfem.MeshTri:
     """Near-equilateral triangles, whose nodes share the problem's symmetry about the diagonal."""
     from scipy.spatial import Delaunay
 
+    # Points are complex numbers about the centre, so a product with 1j is a quarter turn.
     side = np.arange(n) / n - 0.5
     edge = np.concatenate([(side - 0.5j) * 1j**turn for turn in range(4)])
     count = 4 * math.ceil(math.pi * _HOLE_RADIUS * n / 2)
@@ -184,12 +185,13 @@ def _holed_square(n: int) -> Any:
     ring = _HOLE_RADIUS * diagonal * np.exp(2j * np.pi * np.arange(count) / count)
     i, j = np.mgrid[-2 * n : 2 * n + 1, -n : n + 1]
     lattice = ((i + j * np.exp(1j * np.pi / 3)) * diagonal / n).ravel()
-    clearance = np.minimum(
-        0.5 - np.maximum(abs(lattice.real), abs(lattice.imag)), abs(lattice) - _HOLE_RADIUS
-    )
-    nodes, fixed = np.concatenate([ring, edge, lattice[clearance > 0.6 / n]]), len(ring) + len(edge)
+    to_edge = 0.5 - np.maximum(abs(lattice.real), abs(lattice.imag))
+    clearance = np.minimum(to_edge, abs(lattice) - _HOLE_RADIUS)
+    nodes = np.concatenate([ring, edge, lattice[clearance > 0.6 / n]])
+    fixed = len(ring) + len(edge)
     points = np.column_stack([nodes.real, nodes.imag]) + 0.5
     cells = Delaunay(points).simplices
+    # A triangle with all its corners on the ring lies in the hole.
     cells = cells[(cells >= len(ring)).any(axis=1)]
     # Moving each inner node to the mean of its neighbours evens out the cells along the edges.
     corners = cells.ravel()
@@ -202,7 +204,7 @@ def _holed_square(n: int) -> Any:
     return _triangles(points, cells)
 
 
-def _triangles(points: np.ndarray, cells: np.ndarray) -> Any:
+def _triangles(points: np.ndarray, cells: np.ndarray) -> skfem.MeshTri:
     """A mesh of the nodes that `cells` use."""
     import skfem
 

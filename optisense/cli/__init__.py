@@ -64,9 +64,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:  # wrong usage that only the command could tell
         return int(stop.code or 0)
     except BrokenPipeError:
-        os.dup2(
-            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
-        )  # or the flush at exit fails again
+        # Send what is left nowhere, or the flush at exit fails again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (OptiSenseError, OSError) as error:
         say("error", reword(str(error)))

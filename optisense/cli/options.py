@@ -27,8 +27,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         type=as_path,
         help="snapshots (NetCDF, .npy, .npz, MATLAB, HDF5, CSV, xlsx), or matrices A, B, C and E "
-        "(MATLAB, .npz, "
-        "HDF5, a Matrix Market file or their folder)",
+        "(MATLAB, .npz, HDF5, a Matrix Market file or their folder)",
     )
     add = parser.add_argument_group("the problem").add_argument
     add(
@@ -45,8 +44,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         default="d",
         metavar="NAME",
         help="what to minimise of the error: D, its volume (default); A, its summed variance; E, "
-        "its worst direction; "
-        "MV, its worst unknown; kalman, its summed variance in a running Kalman filter",
+        "its worst direction; MV, its worst unknown; kalman, its summed variance in a running "
+        "Kalman filter",
     )
     selectors = f"how to search: {', '.join(SELECTORS)} (default: auto)"
     add(
@@ -79,8 +78,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         type=int,
         metavar="R",
         help=f"the number of modes (default for snapshots: one per sensor, at most {MOST_MODES} "
-        "and at most the "
-        "data's rank); matrices are reduced to this many states",
+        "and at most the data's rank); matrices are reduced to this many states",
     )
     add(
         "--horizon",

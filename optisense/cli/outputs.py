@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import InvalidInputError, OptiSenseError
 from ..io.atomic import as_path, atomic_write, writable, write_text
 from ..io.results.export import inert
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..design import Design
+    from ..study.results import Results
 
 _HELP = {
     "save": ("FILE", "save everything, for optisense.load"),
@@ -67,10 +73,10 @@ def check_picture(path: Path, flag: str) -> None:
 
 
 def write_outputs(
-    item: Any,
+    item: Design | Results,
     outputs: dict[str, Path],
-    figure: Callable[[], Any],
-    axes: Any,
+    figure: Callable[[], Figure],
+    axes: Sequence[str] | None,
     progress: Callable[[str], None],
 ) -> None:
     """Write a design's or a study's files. One that fails does not cost the others."""
@@ -92,7 +98,7 @@ def write_outputs(
         raise OptiSenseError("; ".join(faults))
 
 
-def save_picture(figure: Any, path: Path, dpi: int = 150) -> None:
+def save_picture(figure: Figure, path: Path, dpi: int = 150) -> None:
     from matplotlib import pyplot
 
     try:

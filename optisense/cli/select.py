@@ -6,11 +6,11 @@ import argparse
 import dataclasses
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import optisense as osn
 
@@ -26,6 +26,11 @@ from .options import CRITERIA, OUTPUTS, SELECTORS, add_options
 from .outputs import checked_outputs, write_outputs
 from .study_values import stored_array
 from .terminal import Progress, in_flags, printable, show
+
+if TYPE_CHECKING:
+    import pandas
+
+    from ..spaces.constraints import Constraint
 
 _EXAMPLES = """\
 examples:
@@ -61,9 +66,8 @@ def add_parser(subparsers: Any) -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add_options(parser)
-    flags = {key: _flag(key) for key in (*_KEYWORDS, "n_sensors", "estimate")} | {
-        "positions": "--sites"
-    }
+    flags = {key: _flag(key) for key in (*_KEYWORDS, "n_sensors", "estimate")}
+    flags["positions"] = "--sites"
     parser.set_defaults(run=partial(run, parser), reword=in_flags(flags))
 
 
@@ -86,10 +90,8 @@ def run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
             f"{args.sites} gives the noise variances, and so does --noise-variance; keep one"
         )
     sensors = osn.PointSensors(**offer.keywords, **_given(args, ["noise_variance"]))
-    constraints = [
-        *offer.constraints,
-        *_constraints(args, Naming.of(offer.system, sensors, offer.axes)),
-    ]
+    naming = Naming.of(offer.system, sensors, offer.axes)
+    constraints = [*offer.constraints, *_constraints(args, naming)]
     if args.min_distance is not None and unplaced(system):
         raise osn.InvalidInputError(
             "--min-distance needs the stations' coordinates; give them with --stations"
@@ -102,19 +104,17 @@ def run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
     problem = osn.Problem(
         offer.system, sensors, criterion, args.n_sensors, args.estimate, prior, constraints
     )
-    facts["candidates"] = len(problem.candidates) - sum(
-        len(rule.indices) for rule in offer.constraints
-    )
+    unlisted = sum(len(rule.indices) for rule in offer.constraints)
+    facts["candidates"] = len(problem.candidates) - unlisted
     progress(f"searching among {facts['candidates']} candidates")
     design = selector.select(problem)
 
     record = design_record(design) | facts | ({"axes": list(offer.axes)} if offer.axes else {})
     priced = args.budget is not None or "price" in offer.keywords
-    show(
-        [json.dumps(record, allow_nan=False)]
-        if args.json
-        else _summary(record, args.file, priced, not unplaced(system))
-    )
+    if args.json:
+        show([json.dumps(record, allow_nan=False)])
+    else:
+        show(_summary(record, args.file, priced, not unplaced(system)))
     write_outputs(design, outputs, lambda: design.plot().figure, offer.axes, progress)
     if record["value"] is None:
         remedy = " (--prior gives a prior, and --rank a smaller model)" * design.status.startswith(
@@ -128,7 +128,7 @@ def _flag(keyword: str) -> str:
     return "--" + keyword.replace("_", "-")
 
 
-def _given(args: argparse.Namespace, keywords: Any) -> dict[str, Any]:
+def _given(args: argparse.Namespace, keywords: Iterable[str]) -> dict[str, Any]:
     return {key: getattr(args, key) for key in keywords if getattr(args, key) is not None}
 
 
@@ -151,7 +151,7 @@ def _selector(args: argparse.Namespace) -> osn.Selector:
 
 
 def _system(
-    args: argparse.Namespace, table: Any, progress: Progress
+    args: argparse.Namespace, table: pandas.DataFrame | None, progress: Progress
 ) -> tuple[osn.System, dict[str, Any]]:
     """The file's model, and what the output says about it."""
     progress(f"reading {args.file}")
@@ -174,23 +174,19 @@ def _system(
             integer(args.rank, "--rank", 1, system.A.shape[0])
             progress(f"reducing {system.A.shape[0]} states to {args.rank}")
             purpose = "filter" if args.criterion == "kalman" else "gramian"
-            system = system.reduced(
-                args.rank, purpose=purpose, seed=args.seed, **_given(args, ["noise_variance"])
-            )
+            noise = _given(args, ["noise_variance"])
+            system = system.reduced(args.rank, purpose=purpose, seed=args.seed, **noise)
         return system, {"variable": args.variable, "rank": getattr(system, "order", None)}
     field = osn.read_snapshots(args.file, **common, **_given(args, (*_TEXT, *_SNAPSHOTS)))
-    count = args.n_sensors or affordable(
-        args.budget, table["price"] if table is not None and "price" in table else 1
-    )
+    price = table["price"] if table is not None and "price" in table else 1
+    count = args.n_sensors or affordable(args.budget, price)
     progress(f"fitting a model to snapshots shaped {field.shape}")
     system = fitted(field, args.rank, count, horizon=args.horizon, seed=args.seed)
-    return system, {
-        "variable": None if field.name is None else str(field.name),
-        "rank": len(system.A),
-    }
+    variable = None if field.name is None else str(field.name)
+    return system, {"variable": variable, "rank": len(system.A)}
 
 
-def _constraints(args: argparse.Namespace, naming: Naming) -> Iterator[Any]:
+def _constraints(args: argparse.Namespace, naming: Naming) -> Iterator[Constraint]:
     if args.budget is not None:
         yield osn.Budget(args.budget)
     if args.min_distance is not None:
@@ -206,9 +202,8 @@ def _constraints(args: argparse.Namespace, naming: Naming) -> Iterator[Any]:
                     f"the count must be like 1:3, 1:, :3 or 2, but is {limits!r}"
                 )
             least, most = limits.split(":") if ":" in limits else (limits, limits)
-            yield osn.RegionLimit(
-                naming.region(sites), int(least or 0), int(most) if most else None
-            )
+            region = naming.region(sites)
+            yield osn.RegionLimit(region, int(least or 0), int(most) if most else None)
 
 
 def _check_geographic(offer: Offer) -> None:
@@ -227,37 +222,39 @@ def _check_geographic(offer: Offer) -> None:
 
 
 def _summary(record: dict[str, Any], file: Path, priced: bool, placed: bool) -> list[str]:
+    """The lines that the command prints: a headline, the sensors, and how good they are."""
+    subject = record["variable"] or file.name
+    sites = "cells" if record["axes"] and not record["names"] else "sites"
+    share = f"{len(record['indices'])} of {record['candidates']} {sites}"
+    rank = f"rank {record['rank']}, " if record["rank"] else ""
+    headline = f"{subject}: {share}, {rank}chosen by {record['selector']}"
+    return [headline, "", *_sensor_lines(record, placed), "", *_fact_lines(record, priced)]
+
+
+def _sensor_lines(record: dict[str, Any], placed: bool) -> list[str]:
     columns = [["index", *map(str, record["indices"])]]
-    columns += [["name", *map(printable, record["names"])]] if record["names"] else []
+    if record["names"]:
+        columns.append(["name", *map(printable, record["names"])])
     for axis, values in zip(record["axes"] or (), zip(*record["positions"])):
         if placed and axis != "index":
             columns.append([printable(axis), *(f"{value:.7g}" for value in values)])
     widths = [max(map(len, column)) for column in columns]
-    value, bound, efficiency, reduction = (
-        record[key] for key in ("value", "bound", "efficiency", "reduction")
-    )
-    sites = "cells" if record["axes"] and not record["names"] else "sites"
+    return ["  ".join(map(str.rjust, row, widths)) for row in zip(*columns)]
+
+
+def _fact_lines(record: dict[str, Any], priced: bool) -> list[str]:
+    value = "infinite" if record["value"] is None else f"{record['value']:.6g}"
     facts = {
-        "value": f"{'infinite' if value is None else format(value, '.6g')} ({record['criterion']})",
-        "bound": "none proven" if bound is None else format(bound, ".6g"),
-        "efficiency": "unknown"
-        if efficiency is None
-        else f"at least {rounded_down(efficiency):.2%}",
-        "price": priced and f"{record['price']:.10g}",
-        "reduction": reduction
-        and "{order} of {full_order} states, with an error of {error:.2g}".format(**reduction),
-        "status": record["status"],
+        "value": f"{value} ({record['criterion']})",
+        "bound": "none proven" if record["bound"] is None else f"{record['bound']:.6g}",
+        "efficiency": "unknown",
     }
-    return [
-        f"{record['variable'] or file.name}: {len(record['indices'])} of {record['candidates']} "
-        f"{sites}, "
-        + (f"rank {record['rank']}, " if record["rank"] else "")
-        + f"chosen by {record['selector']}",
-        "",
-        *(
-            "  ".join(text.rjust(width) for text, width in zip(row, widths))
-            for row in zip(*columns)
-        ),
-        "",
-        *(f"{name:12}{text}" for name, text in facts.items() if text),
-    ]
+    if record["efficiency"] is not None:
+        facts["efficiency"] = f"at least {rounded_down(record['efficiency']):.2%}"
+    if priced:
+        facts["price"] = f"{record['price']:.10g}"
+    if record["reduction"]:
+        wording = "{order} of {full_order} states, with an error of {error:.2g}"
+        facts["reduction"] = wording.format(**record["reduction"])
+    facts["status"] = record["status"]
+    return [f"{name:12}{text}" for name, text in facts.items() if text]

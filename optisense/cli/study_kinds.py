@@ -10,6 +10,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import optisense as osn
@@ -58,7 +59,7 @@ def _parameters(function: Callable[..., Any]) -> Any:
 
 
 def _snapshots(
-    path: Any, rank: int | None = None, *, _count: float | None, **options: Any
+    path: Path, rank: int | None = None, *, _count: float | None, **options: Any
 ) -> osn.System:
     for_reader = {
         key: options.pop(key) for key in list(options) if key in _parameters(osn.read_snapshots)
@@ -72,7 +73,7 @@ def _reduced(system: Any, **options: Any) -> osn.System:
     return system.reduced(**options)
 
 
-def _mesh_file(path: Any) -> Any:
+def _mesh_file(path: Path) -> Path:
     return path
 
 
@@ -148,11 +149,9 @@ def part(family: str, value: Any, place: Place, extra: tuple[str, ...] = ()) -> 
     known = kinds(family)
     given = {"kind": value} if isinstance(typed(value, place, "str", "table"), str) else value
     if "kind" not in given:
-        table(
-            given,
-            place,
-            {"kind", *extra, *(key for kind in known.values() for key in kind.parameters)},
-        )
+        # A misspelt key is the likelier fault, so it is looked for first.
+        keys = {key for kind in known.values() for key in kind.parameters}
+        table(given, place, {"kind", *extra, *keys})
         raise place.error(f"the key 'kind' is missing; give one of {', '.join(known)}")
     name = typed(given["kind"], place / "kind", "str")
     spellings = {
@@ -169,20 +168,14 @@ def keywords_of(
 ) -> dict[str, Any]:
     """A constructor's keywords from a table, checked."""
     parameters = kind.parameters
-    table(
-        given,
-        place,
-        [*parameters, *extra],
-        [key for key, p in parameters.items() if p.default is p.empty],
-    )
+    required = [key for key, p in parameters.items() if p.default is p.empty]
+    table(given, place, [*parameters, *extra], required)
     return {
-        key: observation_matrix(parameters[key])(given[key], place / key)
-        for key in given
-        if key in parameters
+        key: _reader(parameters[key])(given[key], place / key) for key in given if key in parameters
     }
 
 
-def observation_matrix(parameter: inspect.Parameter) -> Reader:
+def _reader(parameter: inspect.Parameter) -> Reader:
     """The reader of a keyword, which means the same in every kind.
 
     A keyword with no reader of its own and no plain type holds numbers.

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from ..io.binary.arrays import open_arrays, require_numbers
 from ..io.files import check_size
 from ..io.formula import suggestion
 from ..io.models.market import is_market, read_market
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _MOST_LIST_BYTES = 2**29  # it is made while the file is checked, and copied later
 _TYPES: dict[str, tuple[tuple[type, ...], str]] = {
@@ -87,9 +90,8 @@ def built(value: Any, **context: Any) -> Any:
     if not isinstance(value, Call):
         return value
     asked = inspect.signature(value.function).parameters
-    keywords = built(value.keywords, **context) | {
-        f"_{key}": context[key] for key in context if f"_{key}" in asked
-    }
+    keywords = built(value.keywords, **context)
+    keywords |= {f"_{key}": context[key] for key in context if f"_{key}" in asked}
     with value.place.blamed():
         return value.function(**keywords)
 
@@ -200,7 +202,7 @@ def numbers(value: Any, place: Place) -> Any:
     return np.linspace(start, stop, int(count))
 
 
-def stored_array(path: Path, variable: str | None = None) -> Any:
+def stored_array(path: Path, variable: str | None = None) -> np.ndarray | sparse.sparray:
     """The named or only array of a file."""
     if is_market(path):
         return read_market(path)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import InvalidInputError
+
+if TYPE_CHECKING:
+    import xarray
 
 _TIME_NAME = re.compile(
     r"(.*_)?x?times?(_.*|\d+)?|t|date(time)?|timestamp|(time)?step|snapshot|frame", re.I
@@ -36,7 +39,9 @@ def listing(names: Iterable[Any]) -> str:
     return ", ".join(repr(str(name)) for name in names) or "none"
 
 
-def field_of(dataset: Any, variable: str | None, time_dim: str | None, remedy: str) -> Any:
+def field_of(
+    dataset: xarray.Dataset, variable: str | None, time_dim: str | None, remedy: str
+) -> xarray.DataArray:
     """The named variable of a dataset, or else its only field. `remedy` tells how to name one."""
     fields = _fields(dataset, variable, time_dim)
     if len(fields) > 1:
@@ -46,65 +51,55 @@ def field_of(dataset: Any, variable: str | None, time_dim: str | None, remedy: s
     return _placed(dataset, fields)[fields[0]]
 
 
-def vector_field_of(dataset: Any, time_dim: str | None, component_dim: Any) -> tuple[Any, Any]:
+def vector_field_of(
+    dataset: xarray.Dataset, time_dim: str | None, component_dim: Hashable | None
+) -> tuple[xarray.DataArray, Hashable | None]:
     """A dataset's only field, or all its fields as the components of one.
 
     Also returns the dimension of the components.
     """
     fields = _fields(dataset, None, time_dim)
-    if (
-        len(fields) == 1
-        or component_dim is not None
-        or len({frozenset(dataset[name].dims) for name in fields}) > 1
-    ):
+    grids = {frozenset(dataset[name].dims) for name in fields}
+    if len(fields) == 1 or component_dim is not None or len(grids) > 1:
         remedy = (
             "dataset[name], or components on one grid with dataset[[name, ...]] and no "
             "component_dim"
         )
         return field_of(dataset, None, time_dim, remedy), component_dim
-    if (
-        len(
-            units := {
-                str(dataset[name].attrs["units"])
-                for name in fields
-                if "units" in dataset[name].attrs
-            }
-        )
-        > 1
-    ):
+    attributes = [dataset[name].attrs for name in fields]
+    units = {str(attrs["units"]) for attrs in attributes if "units" in attrs}
+    if len(units) > 1:
         raise InvalidInputError(
             f"there are several fields ({listing(fields)}) in different units "
             f"({listing(sorted(units))}); choose one with dataset[name], or scale them and give "
             "them the same units to use them as components"
         )
+    # Longer than any name in the dataset, so that it clashes with none.
     dim = "component" + "_" * max(len(str(name)) for name in (*dataset.dims, *dataset.variables))
-    field = (
-        _placed(dataset, fields)[fields]
-        .to_dataarray(dim, ", ".join(map(str, fields)))
-        .transpose(..., dim)
-    )
+    components = _placed(dataset, fields)[fields]
+    field = components.to_dataarray(dim, ", ".join(map(str, fields))).transpose(..., dim)
     field.attrs = {"units": units.pop()} if units else {}
     return field, dim
 
 
-def _placed(dataset: Any, fields: list[Any]) -> Any:
+def _placed(dataset: xarray.Dataset, fields: list[Any]) -> xarray.Dataset:
     """The dataset with latitude, longitude, grid mapping and stations' names as coordinates.
 
     Files often store these as plain variables.
     """
     others = {name: item for name, item in dataset.data_vars.items() if name not in fields}
     mappings = {word for name in fields for word in _mapping_names(dataset[name])}
-    return dataset.set_coords(
-        [
-            name
-            for name, item in others.items()
-            if geographic(item) or _STATION_NAME.fullmatch(str(name))
-        ]
-        + [name for name in others if name in mappings and not others[name].ndim]
-    )
+    places = [
+        name
+        for name, item in others.items()
+        if geographic(item) or _STATION_NAME.fullmatch(str(name))
+    ]
+    projections = [name for name in others if name in mappings and not others[name].ndim]
+    return dataset.set_coords(places + projections)
 
 
-def _fields(dataset: Any, variable: str | None, time_dim: str | None) -> list[Any]:
+def _fields(dataset: xarray.Dataset, variable: str | None, time_dim: str | None) -> list[Any]:
+    # Variables that another one names as its bounds, quality flags and the like are no fields.
     helpers = {
         word
         for item in dataset.variables.values()
@@ -140,7 +135,7 @@ def _fields(dataset: Any, variable: str | None, time_dim: str | None) -> list[An
     return fields
 
 
-def time_dim_of(field: Any, time_dim: str | None, remedy: str) -> str:
+def time_dim_of(field: xarray.DataArray, time_dim: str | None, remedy: str) -> Hashable:
     """The named dimension, or else the only one that is labelled as time."""
     subject = "the field" if field.name is None else repr(str(field.name))
     if time_dim is not None:
@@ -159,25 +154,20 @@ def time_dim_of(field: Any, time_dim: str | None, remedy: str) -> str:
     return found[0]
 
 
-def time_dims(field: Any) -> list[str]:
+def time_dims(field: xarray.DataArray) -> list[Hashable]:
     """The dimensions with the strongest evidence of being time."""
-    if (
-        str(field.attrs.get("time_dim")) in field.dims
-    ):  # where the user had to tell `read_snapshots`
+    # `read_snapshots` leaves this attribute where the user had to name the dimension.
+    if str(field.attrs.get("time_dim")) in field.dims:
         return [field.attrs["time_dim"]]
     dated = [item.dims[0] for item in field.coords.values() if item.ndim == 1 and _is_time(item)]
     named = [dim for dim in field.dims if _TIME_NAME.fullmatch(str(dim))]
     hinted = [dim for dim in field.dims if _CALENDAR_NAME.fullmatch(str(dim))]
-    found = list(
-        dict.fromkeys(
-            [dim for dim in dated if dim in field.coords and _is_time(field[dim])] + named
-        )
-    )
-    found = found or list(dict.fromkeys(dated)) or hinted
+    dated_axes = [dim for dim in dated if dim in field.coords and _is_time(field[dim])]
+    found = list(dict.fromkeys(dated_axes + named or dated)) or hinted
     return [dim for dim in found if field.sizes[dim] > 1] or found
 
 
-def _is_time(item: Any) -> bool:
+def _is_time(item: xarray.DataArray) -> bool:
     return (
         item.dtype.kind in "Mm"
         or (item.dtype.kind == "O" and item.size > 0 and hasattr(item.values.flat[0], "timetuple"))
@@ -187,7 +177,7 @@ def _is_time(item: Any) -> bool:
     )
 
 
-def times_of(field: Any, dim: str) -> np.ndarray | None:
+def times_of(field: xarray.DataArray, dim: Hashable) -> np.ndarray | None:
     """The snapshots' times as numbers in any one unit, or None if they are not given."""
     if dim not in field.coords or not field.sizes[dim]:
         return None
@@ -215,15 +205,12 @@ def geographic(item: Any) -> str | None:
     return None
 
 
-def _mapping_names(field: Any) -> list[str]:
-    return (
-        str(field.attrs.get("grid_mapping", field.encoding.get("grid_mapping", "")))
-        .replace(":", " ")
-        .split()
-    )
+def _mapping_names(field: xarray.DataArray) -> list[str]:
+    mapping = field.attrs.get("grid_mapping", field.encoding.get("grid_mapping", ""))
+    return str(mapping).replace(":", " ").split()
 
 
-def _of_grid(item: Any, field: Any) -> bool:
+def _of_grid(item: xarray.DataArray, field: xarray.DataArray) -> bool:
     """Whether a coordinate is labelled as rotated or projected (CF conventions, section 5.6)."""
     standard, long = (str(item.attrs.get(key, "")) for key in ("standard_name", "long_name"))
     if standard in ("latitude", "longitude"):
@@ -240,28 +227,26 @@ def _of_grid(item: Any, field: Any) -> bool:
     return not compass and any(name not in ("", "latitude_longitude") for name in mappings)
 
 
-def _axis_name(item: Any, field: Any) -> str:
+def _axis_name(item: xarray.DataArray, field: xarray.DataArray) -> str:
     """A coordinate's name, marked as the grid's own if it would wrongly pass for true degrees."""
     name = str(item.name)
     passes = LONGITUDE.fullmatch(name.strip()) or LATITUDE.fullmatch(name.strip())
     other_units = _NO_DEGREES.fullmatch(str(item.attrs.get("units")).strip())
-    counted = (
-        name not in field.coords or field[name].dtype.kind not in "fiu"
-    )  # the positions are only indices
-    return (
-        GRID_PREFIX + name if passes and (counted or other_units or _of_grid(item, field)) else name
-    )
+    only_indices = name not in field.coords or field[name].dtype.kind not in "fiu"
+    if passes and (only_indices or other_units or _of_grid(item, field)):
+        return GRID_PREFIX + name
+    return name
 
 
-def names_of(field: Any, space: Sequence[Any]) -> tuple[str, ...] | None:
+def names_of(field: xarray.DataArray, space: Sequence[Any]) -> tuple[str, ...] | None:
     """The labels of a list of stations, if it has any that tell them apart."""
     if len(space) != 1:
         return None
     along = [item for item in field.coords.values() if item.dims == tuple(space)]
+    # The dimension's own coordinate comes first, and then one that CF marks as an identifier.
     along.sort(key=lambda item: (item.name != space[0], "cf_role" not in item.attrs))
-    return next(
-        filter(None, (labels_of(item.values) for item in along if item.dtype.kind in "USOT")), None
-    )
+    labels = (labels_of(item.values) for item in along if item.dtype.kind in "USOT")
+    return next(filter(None, labels), None)
 
 
 def labels_of(values: Iterable[Any]) -> tuple[str, ...] | None:
@@ -274,7 +259,7 @@ def labels_of(values: Iterable[Any]) -> tuple[str, ...] | None:
     return None
 
 
-def coordinates_of(field: Any, space: list[str]) -> dict[str, np.ndarray]:
+def coordinates_of(field: xarray.DataArray, space: list[str]) -> dict[str, np.ndarray]:
     """The cells' coordinates by name, each shaped like the grid, in the order of `space`."""
     usable = [
         item
@@ -288,24 +273,22 @@ def coordinates_of(field: Any, space: list[str]) -> dict[str, np.ndarray]:
         items = [item for item in joint if dim in item.dims]
         if not items:
             along = [item for item in usable if item.dims == (dim,)]
-            items = [item for item in along if item.name == dim] or (
-                along if len(along) == 1 else []
-            )
+            items = [item for item in along if item.name == dim]
+            if not items and len(along) == 1:
+                items = along
+        # A dimension with no coordinate is counted.
         for item in items or [field[dim].copy(data=np.arange(sizes[dim]))]:
-            columns[_axis_name(item, field)] = (
-                item.variable.set_dims(sizes).transpose(*space).values
-            )
+            spread = item.variable.set_dims(sizes).transpose(*space)
+            columns[_axis_name(item, field)] = spread.values
     return columns
 
 
-def _joint_coordinates(usable: list[Any]) -> list[Any]:
+def _joint_coordinates(usable: list[xarray.DataArray]) -> list[xarray.DataArray]:
     """Coordinates that only together place a cell, as on a curvilinear grid or at stations."""
-    pair = [
-        next((item for item in usable if geographic(item) == kind), None)
-        for kind in ("latitude", "longitude")
-    ]
-    if all(item is not None for item in pair):
-        return pair
+    latitudes = [item for item in usable if geographic(item) == "latitude"]
+    longitudes = [item for item in usable if geographic(item) == "longitude"]
+    if latitudes and longitudes:
+        return [latitudes[0], longitudes[0]]
     # A dimension that is itself a measured distance needs no others; one that only counts does.
     measured = {
         item.name

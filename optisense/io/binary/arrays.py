@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +20,10 @@ from ...errors import InvalidInputError
 from ..atomic import as_path
 from ..files import check_size, format_of, reading
 from .packing import LIMITS, MARKS, PACKING, unpacked
+
+if TYPE_CHECKING:
+    import h5py
+    from scipy import sparse
 
 _MATLAB_TYPES = {"double": "f8", "single": "f4", "logical": "?", "sparse": "f8"} | {
     name: name for bits in (8, 16, 32, 64) for name in (f"int{bits}", f"uint{bits}")
@@ -102,20 +106,19 @@ def _described(
         "M": "dates",
         "O": "pickled Python objects, which are never loaded",
     }
-    holds = (
-        "numbers"
-        if dtype.kind in "fiubc"
-        else others.get(dtype.kind, f"values of the type {dtype}")
-    )
+    if dtype.kind in "fiubc":
+        holds = "numbers"
+    else:
+        holds = others.get(dtype.kind, f"values of the type {dtype}")
     return Stored(tuple(shape), holds, math.prod(shape) * max(dtype.itemsize, 8), load, **attrs)
 
 
 def _npy(opened: Callable[[], IO[bytes]], length: int) -> Stored:
     with opened() as file:
-        first = np.lib.format.read_magic(file) == (1, 0)
-        shape, _, dtype = (
-            np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-        )(file)
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
         present = length - file.tell()
 
     def load() -> np.ndarray:
@@ -130,7 +133,7 @@ def _npy(opened: Callable[[], IO[bytes]], length: int) -> Stored:
 def _matlab5(file: IO[bytes], max_bytes: float | None) -> Iterator[tuple[str, Stored]]:
     from scipy.io import matlab
 
-    def load(name: str, kind: str) -> Any:
+    def load(name: str, kind: str) -> np.ndarray | sparse.sparray:
         file.seek(0)
         try:
             return _as_class(matlab.loadmat(file, variable_names=[name])[name], kind)
@@ -141,9 +144,10 @@ def _matlab5(file: IO[bytes], max_bytes: float | None) -> Iterator[tuple[str, St
         version, listed = matlab.matfile_version(file)[0], matlab.whosmat(file)
     except matlab.MatReadError as error:
         raise ValueError(error) from None
-    lengths = (
-        _unpacked_lengths(file) if version else [os.fstat(file.fileno()).st_size] * len(listed)
-    )
+    if version:
+        lengths = _unpacked_lengths(file)
+    else:  # version 4 has no compression, so no variable is longer than the file
+        lengths = [os.fstat(file.fileno()).st_size] * len(listed)
     for (name, shape, kind), length in zip(listed, lengths):
         if kind in _MATLAB_TYPES:
             size = length if kind in ("sparse", "logical") else max(length, 8 * math.prod(shape))
@@ -157,13 +161,14 @@ def _matlab5(file: IO[bytes], max_bytes: float | None) -> Iterator[tuple[str, St
 
 def _unpacked_lengths(file: IO[bytes]) -> list[int]:
     """The bytes of each variable in a MATLAB v5 file, from the tag that opens it."""
-    file.seek(126)
+    file.seek(126)  # the header ends in two letters that show the byte order
     layout, lengths = "<II" if file.read(2) == b"IM" else ">II", []
     while len(tag := file.read(8)) == 8:
         kind, length = struct.unpack(layout, tag)
         if (end := file.tell() + length) > os.fstat(file.fileno()).st_size:
             raise ValueError("it ends before its data does")
         if kind == _COMPRESSED:
+            # Inflate only the inner tag, which gives the length when unpacked.
             tag = zlib.decompressobj().decompress(file.read(min(length, 4096)), 8)
             length = int.from_bytes(tag[4:], "little" if layout == "<II" else "big")
         lengths.append(length)
@@ -171,21 +176,19 @@ def _unpacked_lengths(file: IO[bytes]) -> list[int]:
     return lengths
 
 
-def _as_class(value: Any, kind: str) -> Any:
+def _as_class(value: np.ndarray | sparse.sparray, kind: str) -> np.ndarray | sparse.sparray:
     """MATLAB stores whole doubles in the smallest integer type that holds them."""
     from scipy import sparse
 
     if sparse.issparse(value):
         value = sparse.csc_array(value)
         value.check_format()
-    return (
-        value.astype(_MATLAB_TYPES[kind], copy=False)
-        if kind in _MATLAB_TYPES and value.dtype.kind != "c"
-        else value
-    )
+    if kind in _MATLAB_TYPES and value.dtype.kind != "c":
+        return value.astype(_MATLAB_TYPES[kind], copy=False)
+    return value
 
 
-def _struct_fields(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
+def _struct_fields(name: str, value: np.ndarray | sparse.sparray) -> Iterator[tuple[str, Stored]]:
     if value.dtype.names and value.size == 1:
         for key in value.dtype.names:
             yield from _struct_fields(f"{name}.{key}", value[key].item())
@@ -194,12 +197,12 @@ def _struct_fields(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
         yield name, Stored(value.shape, "numbers", 8 * count, partial(_as_class, value, "double"))
 
 
-def _hdf5(file: Any, matlab: bool) -> dict[str, Stored]:
+def _hdf5(file: h5py.File, matlab: bool) -> dict[str, Stored]:
     import h5py
 
     found: dict[str, Stored] = {}
 
-    def visit(name: str, item: Any) -> None:
+    def visit(name: str, item: h5py.Dataset | h5py.Group) -> None:
         dataset = isinstance(item, h5py.Dataset)
         if dataset and (item.shape is None or item.external):
             found[name] = Stored((), "no data inside this file", 0, list)
@@ -222,12 +225,12 @@ def _hdf5(file: Any, matlab: bool) -> dict[str, Stored]:
     return found
 
 
-def _cf_values(dataset: Any, name: str) -> np.ndarray:
+def _cf_values(dataset: h5py.Dataset, name: str) -> np.ndarray:
     rules = {key: dataset.attrs[key] for key in (*MARKS, *LIMITS, *PACKING) if key in dataset.attrs}
     return unpacked(np.asarray(dataset[()]), rules, name)
 
 
-def _cf_labels(dataset: Any) -> dict[str, Any]:
+def _cf_labels(dataset: h5py.Dataset) -> dict[str, Any]:
     return {
         key: value.decode(errors="replace") if isinstance(value, bytes) else value
         for key in ("units", "standard_name", "long_name", "grid_mapping")
@@ -235,37 +238,32 @@ def _cf_labels(dataset: Any) -> dict[str, Any]:
     }
 
 
-def _matlab73(item: Any) -> Stored:
+def _matlab73(item: h5py.Dataset | h5py.Group) -> Stored:
     kind = np.asarray(item.attrs["MATLAB_class"]).astype(str).item()
 
-    def values(dataset: Any) -> np.ndarray:
+    def values(dataset: h5py.Dataset) -> np.ndarray:
         array = dataset[()]
         return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
-    def matrix() -> Any:
+    def matrix() -> np.ndarray | sparse.sparray:
         from scipy import sparse
 
-        entries = (
-            (values(item["data"]), item["ir"][()].astype(np.int64)) if "data" in item else ([], [])
-        )
-        return _as_class(
-            sparse.csc_array((*entries, item["jc"][()].astype(np.int64)), shape=shape), kind
-        )
+        # Compressed columns: `ir` has each entry's row, and `jc` where each column starts.
+        # A matrix of zeros stores no entries.
+        data: np.ndarray | list[float] = values(item["data"]) if "data" in item else []
+        rows = item["ir"][()].astype(np.int64) if "data" in item else []
+        starts = item["jc"][()].astype(np.int64)
+        return _as_class(sparse.csc_array((data, rows, starts), shape=shape), kind)
 
     if "MATLAB_sparse" in item.attrs:
         shape = (int(item.attrs["MATLAB_sparse"]), item["jc"].size - 1)
-        return Stored(
-            shape, "numbers", sum(max(part.nbytes, 8 * part.size) for part in item.values()), matrix
-        )
+        size = sum(max(part.nbytes, 8 * part.size) for part in item.values())
+        return Stored(shape, "numbers", size, matrix)
     if kind not in _MATLAB_TYPES:
         return Stored(item.shape[::-1], f"a MATLAB {kind}", 0, list)
     if item.attrs.get("MATLAB_empty"):  # the dataset holds the shape
         empty = np.zeros([int(size) for size in item[:32]] if 0 in item[:32] else (0, 0))
         return Stored(empty.shape, "numbers", 0, empty.copy)
     # HDF5 is in row order and MATLAB in column order, so the axes are stored reversed.
-    return Stored(
-        item.shape[::-1],
-        "numbers",
-        max(item.nbytes, 8 * item.size),
-        lambda: _as_class(values(item).T, kind),
-    )
+    size = max(item.nbytes, 8 * item.size)
+    return Stored(item.shape[::-1], "numbers", size, lambda: _as_class(values(item).T, kind))

@@ -7,18 +7,22 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from ...data.labelled import field_of, listing, time_dim_of
-from ...data.snapshots import dim_name
+from ...data.unpacking import dim_name
 from ...errors import InvalidInputError
 from ..atomic import as_path
 from ..files import check_size, format_of, reading
 from .packing import LIMITS, MARKS, PACKING, unpacked
 
+if TYPE_CHECKING:
+    import xarray
+
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+_SHORT_YEAR = re.compile(r"(?<=since )\s*(\d{1,3})(?=-)")
 
 
 def read_netcdf(
@@ -26,7 +30,7 @@ def read_netcdf(
     variable: str | None = None,
     time_dim: str | int | None = None,
     max_bytes: float | None = None,
-) -> Any:
+) -> xarray.DataArray:
     """One field in memory, with time first, unpacked, and with NaN for missing values."""
     import xarray
 
@@ -48,17 +52,12 @@ def read_netcdf(
         with xarray.open_dataset(path.resolve(), **options) as dataset:
             if not dataset.variables:
                 raise ValueError("it has no variables")
-            field = field_of(dataset, variable, None if numbered else time_dim, "variable=")  # type: ignore[arg-type]
-            check_size(
-                8 * (field.size + sum(item.size for item in field.coords.values())),
-                repr(field.name),
-                max_bytes,
-            )
-            time = time_dim_of(
-                field,
-                dim_name(field, int(str(time_dim)) if numbered else time_dim, "time_dim"),
-                "time_dim=",
-            )
+            named = None if numbered else cast("str | None", time_dim)
+            field = field_of(dataset, variable, named, "variable=")
+            entries = field.size + sum(item.size for item in field.coords.values())
+            check_size(8 * entries, repr(field.name), max_bytes)
+            given = dim_name(field, int(str(time_dim)) if numbered else time_dim, "time_dim")
+            time = time_dim_of(field, given, "time_dim=")
             field = field.load().transpose(time, ...)
         coords = {name: _decoded(item) for name, item in field.coords.items()}
         if time in coords:
@@ -69,7 +68,7 @@ def read_netcdf(
     return field
 
 
-def _decoded(item: Any) -> Any:
+def _decoded(item: xarray.DataArray) -> xarray.Variable:
     """A DataArray's variable, unpacked. The attributes that this uses up move to its encoding."""
     import netCDF4
     import xarray
@@ -92,7 +91,7 @@ def _decoded(item: Any) -> Any:
     return xarray.Variable(item.dims, values, attrs, encoding)
 
 
-def _dated(times: Any) -> Any:
+def _dated(times: xarray.Variable) -> xarray.Variable:
     """Times as dates.
 
     Only their order and spacing matter, so those of an unusual calendar stay numbers.
@@ -102,18 +101,17 @@ def _dated(times: Any) -> Any:
     if str(times.attrs.get("calendar", "standard")).lower() not in _REAL_CALENDARS:
         return times
     padded, units = times.to_base_variable().copy(), str(times.attrs.get("units"))
-    padded.attrs["units"] = re.sub(
-        r"(?<=since )\s*(\d{1,3})(?=-)", lambda year: year[1].zfill(4), units
-    )
+    # A short year, as in "days since 1-1-1", is ambiguous until it has four digits.
+    padded.attrs["units"] = _SHORT_YEAR.sub(lambda year: year[1].zfill(4), units)
     with suppress(ValueError, TypeError, OverflowError):
         dates = CFDatetimeCoder(use_cftime=False).decode(padded).load()
         return dates if dates.dtype.kind == "M" else times
     # NumPy cannot count from an origin such as the year 1, though it may hold the dates themselves.
     with suppress(ValueError, TypeError, OverflowError):
         dates = CFDatetimeCoder(use_cftime=True).decode(padded).load()
-        if np.isfinite(times.values).all() and all(
-            1677 < date.year < 2262 for date in dates.values
-        ):
+        years = (date.year for date in dates.values)
+        # These are the years that a count of nanoseconds in 64 bits can reach.
+        if np.isfinite(times.values).all() and all(1677 < year < 2262 for year in years):
             return dates.copy(data=np.array([date.isoformat() for date in dates.values], "M8[ns]"))
     return times
 
@@ -123,9 +121,10 @@ def has_dimensions(path: str | os.PathLike[str]) -> bool:
     import h5py
 
     with h5py.File(path, "r") as file:
-        return "_NCProperties" in file.attrs or bool(
-            file.visititems(lambda _, item: "DIMENSION_LIST" in item.attrs or None)
-        )
+        if "_NCProperties" in file.attrs:
+            return True
+        # The visit stops at the first answer that is not None.
+        return bool(file.visititems(lambda _, item: "DIMENSION_LIST" in item.attrs or None))
 
 
 def _group(
@@ -135,9 +134,8 @@ def _group(
     import netCDF4
 
     def walk(group: Any) -> Iterator[tuple[str, Any]]:
-        yield from (
-            (f"{group.path}/{name}".lstrip("/"), item) for name, item in group.variables.items()
-        )
+        for name, item in group.variables.items():
+            yield f"{group.path}/{name}".lstrip("/"), item
         for child in group.groups.values():
             yield from walk(child)
 
@@ -150,21 +148,16 @@ def _group(
         fields = [name for name, shape in shapes.items() if len(shape) > 1]
     else:
         variable = variable.lstrip("/")
-        fields = (
-            [variable]
-            if variable in shapes
-            else [name for name in shapes if name.endswith(f"/{variable}")]
-        )
+        nested = [name for name in shapes if name.endswith(f"/{variable}")]
+        fields = [variable] if variable in shapes else nested
     groups = {name.rpartition("/")[0] for name in fields}
     if len(groups) > 1:
         raise InvalidInputError(
             f"there are fields in several groups ({listing(fields)}); choose one with variable="
         )
-    return (
-        (groups.pop() or None, variable and variable.rpartition("/")[2])
-        if groups
-        else (None, variable)
-    )
+    if not groups:
+        return None, variable
+    return groups.pop() or None, variable and variable.rpartition("/")[2]
 
 
 def _check_complete(path: Path) -> None:
@@ -184,6 +177,6 @@ def _check_complete(path: Path) -> None:
         try:
             for item in dataset.variables.values():
                 if item.size:
-                    item[(-1,) * item.ndim or ...]
+                    item[(-1,) * item.ndim or ...]  # read the last entry
         except (OSError, RuntimeError):
             raise ValueError("it ends before its data does") from None

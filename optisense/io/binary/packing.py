@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._warning import warn
 from ...errors import InvalidInputError
@@ -56,7 +57,7 @@ def unpacked(
     return np.where(missing, np.nan, result) if missing.any() else result
 
 
-def _numbers(value: Any, key: str, name: str) -> np.ndarray:
+def _numbers(value: ArrayLike, key: str, name: str) -> np.ndarray:
     """An attribute as a vector. Some programs write its numbers as text."""
     numbers = np.ravel(value)
     if numbers.dtype.kind not in "fiu":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,12 +22,19 @@ from ..tables.cells import folded, kind_of
 from ..tables.dates import column_times, row_times, time_columns
 from ..tables.table import Table
 
+if TYPE_CHECKING:
+    import xarray
+
 _SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
 
 
 def table_field(
-    table: Table, variable: str | None, time_dim: Any, dayfirst: bool | None, max_bytes: Any
-) -> Any:
+    table: Table,
+    variable: str | None,
+    time_dim: str | int | None,
+    dayfirst: bool | None,
+    max_bytes: float | None,
+) -> xarray.DataArray:
     """The readings over `time` and `station`, or over `time` and `index` if nothing is named."""
     import xarray
 
@@ -37,18 +44,15 @@ def table_field(
     if along == "columns" or (time_dim is None and len(dated) > 1):
         values, coords = _by_row(table, dated, dayfirst)
     else:
-        timing = (
-            [] if along else sorted({*time_columns(table), *([] if chosen is None else [chosen])})
-        )
+        named = [] if chosen is None else [chosen]
+        timing = [] if along else sorted({*time_columns(table), *named})
         coords = {"time": row_times(table, timing, chosen, dayfirst)} if timing else {}
         rest = [k for k in range(len(table.header)) if k not in timing]
         if timing and (labels := _stations_of_rows(table, rest, coords["time"])):
             values, coords, variable = _by_reading(
                 table, rest, labels, coords["time"], variable, max_bytes
             )
-        elif (
-            time_dim is None and not timing and name_columns(table) and len(_coordinates(table)) > 1
-        ):
+        elif time_dim is None and not timing and _lists_sites(table):
             raise InvalidInputError(
                 "this is a table of sites; give it as stations= beside the readings, or give "
                 "time_dim='columns' if its other columns are the snapshots"
@@ -56,6 +60,20 @@ def table_field(
         else:
             values, names = _by_column(table, rest, variable, doubt=not timing and along is None)
             coords |= names
+    _blank_sentinels(values)
+    space = "station" if "station" in coords else "index"
+    coords = {
+        name: ("time" if name == "time" else space, column) for name, column in coords.items()
+    }
+    return xarray.DataArray(values, dims=("time", space), coords=coords, name=variable)
+
+
+def _lists_sites(table: Table) -> bool:
+    return bool(name_columns(table)) and len(_coordinates(table)) > 1
+
+
+def _blank_sentinels(values: np.ndarray) -> None:
+    """Turn codes such as -999 into NaN, in place, unless real readings come near them."""
     for code in _SENTINELS[::-1]:
         marked = values == code
         if marked.any() and not (values[~np.isin(values, _SENTINELS)] < code / 2).any():
@@ -64,14 +82,9 @@ def table_field(
                 "missing"
             )
             values[marked] = np.nan
-    space = "station" if "station" in coords else "index"
-    coords = {
-        name: ("time" if name == "time" else space, column) for name, column in coords.items()
-    }
-    return xarray.DataArray(values, dims=("time", space), coords=coords, name=variable)
 
 
-def _direction(table: Table, time_dim: Any) -> str:
+def _direction(table: Table, time_dim: str | int | None) -> str:
     directions = {
         "0": "rows",
         "rows": "rows",
@@ -104,7 +117,7 @@ def _readings(table: Table, columns: list[int]) -> list[int]:
 
 
 def _by_column(
-    table: Table, columns: list[int], variable: Any, doubt: bool
+    table: Table, columns: list[int], variable: str | None, doubt: bool
 ) -> tuple[np.ndarray, dict[str, Any]]:
     if variable is not None:
         raise InvalidInputError(
@@ -113,12 +126,8 @@ def _by_column(
     columns = _readings(table, columns)
     values, names = table.numbers(columns), [table.header[k] for k in columns]
     steps = np.diff(values[:, 0])
-    if (
-        doubt
-        and len(steps) > 2
-        and steps[0] > 0
-        and np.allclose(steps, steps[0], rtol=0.01, atol=0)
-    ):
+    rising = len(steps) > 2 and steps[0] > 0
+    if doubt and rising and np.allclose(steps, steps[0], rtol=0.01, atol=0):
         raise InvalidInputError(
             f"the column {names[0]!r} rises in even steps, so it may be the time; give "
             f"time_dim={names[0]!r} if it is, or time_dim='rows' if it is a station"
@@ -146,20 +155,20 @@ def _by_row(
         coords["station"] = table.texts(named[0])
         require_distinct(coords["station"])
     described = {*named, *site_columns(table).values()}
-    columns = dated or _readings(
-        table, [k for k, key in enumerate(table.header) if key and k not in described]
-    )
+    others = [k for k, key in enumerate(table.header) if key and k not in described]
+    columns = dated or _readings(table, others)
     headings = [table.header[k] for k in columns]
     if dated or all(kind_of(heading) == "number" for heading in headings):
-        header = Table(
-            ["time"], [headings], [table.lines[0] - 1] * len(headings), decimal=table.decimal
-        )
+        # The headings are the times, so they are read as a table of one column.
+        lines = [table.lines[0] - 1] * len(headings)
+        header = Table(["time"], [headings], lines, decimal=table.decimal)
         coords["time"] = column_times(header, 0, dayfirst)
     return table.numbers(columns).T, coords
 
 
 def _stations_of_rows(table: Table, columns: list[int], times: np.ndarray) -> list[str] | None:
     """Each row's station, if times repeat because every reading has a row of its own."""
+    # A few repeated times, up to a quarter of the rows, are only a flaw of an ordinary series.
     if 4 * len(np.unique(times)) > 3 * len(times):
         return None
     worded = [k for k in columns if table.kind(k) == "text"]
@@ -179,7 +188,7 @@ def _by_reading(
     labels: list[str],
     times: np.ndarray,
     variable: str | None,
-    max_bytes: Any,
+    max_bytes: float | None,
 ) -> tuple[np.ndarray, dict[str, Any], str]:
     import pandas
 
@@ -188,18 +197,17 @@ def _by_reading(
     options = [k for k in columns if k not in described and table.kind(k) == "number"]
     found = options if variable is None else [k for k in columns if k == table.find(variable)]
     if len(found) != 1:
-        cause = (
-            "there are several variables"
-            if found
-            else f"there is no column {variable or 'of readings'!r}"
-        )
+        absent = f"there is no column {variable or 'of readings'!r}"
+        cause = "there are several variables" if found else absent
         raise InvalidInputError(
             f"{cause}; give variable= one of {listing(table.header[k] for k in options)}"
         )
+    # Row k belongs to the time when[k] and the station where[k], whose first row is in `first`.
     moments, when = np.unique(times, return_inverse=True)
     where = pandas.factorize(np.array([folded(label) for label in labels]))[0]
     first = np.unique(where, return_index=True)[1]
-    if (repeats := pandas.Series(when * len(first) + where).duplicated().to_numpy()).any():
+    repeats = pandas.Series(when * len(first) + where).duplicated().to_numpy()
+    if repeats.any():
         row = int(repeats.argmax())
         raise InvalidInputError(
             f"line {table.lines[row]} repeats a time of the station {labels[row]!r}; keep one"

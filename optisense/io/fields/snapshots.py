@@ -5,24 +5,30 @@ from __future__ import annotations
 import math
 import os
 import re
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._checks import integer, one_of
 from ..._warning import warn
 from ...data import labelled
-from ...data.snapshots import plain_axes
+from ...data.unpacking import plain_axes
 from ...errors import InvalidInputError
 from ..atomic import as_path
 from ..binary.arrays import Stored, open_arrays, require_numbers
 from ..binary.netcdf import has_dimensions, read_netcdf
 from ..files import check_size, format_of, reading
-from ..siting.sites import COORDINATES, some, station_coordinates, station_table
+from ..siting.sites import COORDINATES, some
+from ..siting.stations import station_coordinates, station_table
 from ..tables.cells import folded
-from ..tables.table import read_table
+from ..tables.table import Table, read_table
 from .series import table_field
 from .steps import evenly_stepped
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
 
 _BESIDE = {
     "time": "t|times?|dates?|tspan|timestamps?",
@@ -40,14 +46,14 @@ def read_snapshots(
     *,
     variable: str | None = None,
     time_dim: str | int | None = None,
-    stations: Any = None,
+    stations: str | os.PathLike[str] | pandas.DataFrame | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
     uneven: str | None = None,
     max_bytes: float | None = None,
-) -> Any:
+) -> xarray.DataArray:
     """Snapshots as an xarray DataArray with time first, for `PODROM` or `SparseReconstructor`.
 
     Where the file leaves something open, the error names the option that settles it.
@@ -67,6 +73,19 @@ def read_snapshots(
         uneven: ``"interpolate"`` resamples uneven time steps linearly at the median step, and
             ``"ignore"`` takes the snapshots as evenly spaced.
         max_bytes: The most memory that the data may take, 8 GiB by default.
+
+    Examples:
+        >>> import optisense as osn
+        >>> with open("wind.csv", "w") as file:
+        ...     print("date,Valentia,Dublin", file=file)
+        ...     print("2024-01-01,14.9,13.7", file=file)
+        ...     print("2024-01-02,16.8,11.5", file=file)
+        ...     print("2024-01-03,12.3,11.2", file=file)
+        >>> wind = osn.read_snapshots("wind.csv")
+        >>> dict(wind.sizes)
+        {'time': 3, 'station': 2}
+        >>> wind.sel(station="Dublin").values
+        array([13.7, 11.5, 11.2])
     """
     one_of(uneven, "uneven", (None, "interpolate", "ignore"))
     one_of(dayfirst, "dayfirst", (None, True, False))
@@ -82,9 +101,8 @@ def read_snapshots(
             field = read_netcdf(path, variable, time_dim, max_bytes)
         else:
             with open_arrays(path, max_bytes) as stored:
-                field = _array_field(
-                    stored, variable, time_dim, form.startswith("MATLAB"), max_bytes
-                )
+                matlab = form.startswith("MATLAB")
+                field = _array_field(stored, variable, time_dim, matlab, max_bytes)
         if field.ndim < 2 or len(field) < 2 or not field.size:
             raise InvalidInputError(
                 f"snapshots need at least 2 times and 1 cell, but are shaped {field.shape}"
@@ -97,16 +115,16 @@ def read_snapshots(
             field = field.real
         field = evenly_stepped(field, uneven, max_bytes)
     if places is not None:
-        with reading(
-            stations if isinstance(stations, str | os.PathLike) else "stations", "a table"
-        ):
+        source = stations if isinstance(stations, str | os.PathLike) else "stations"
+        with reading(source, "a table"):
             field = _at_stations(field, places)
     if labelled.time_dims(field) != [field.dims[0]]:
+        # The labels alone would not tell a model which axis is time.
         field = field.assign_attrs(time_dim=field.dims[0])
     return field.rename(path.stem) if field.name is None else field
 
 
-def _at_stations(field: Any, table: Any) -> Any:
+def _at_stations(field: xarray.DataArray, table: Table) -> xarray.DataArray:
     if field.ndim != 2:
         raise InvalidInputError(
             f"the snapshots are on a grid of shape {field.shape[1:]}; leave out stations="
@@ -118,14 +136,13 @@ def _at_stations(field: Any, table: Any) -> Any:
         for name, item in field.coords.items()
         if item.dims == (dim,) and item.dtype.kind in "fiu"
     ]
-    field = field.drop_vars(replaced).rename(
-        {dim: "station"} if dim in (*COORDINATES, "index") else {}
-    )
+    field = field.drop_vars(replaced)
+    field = field.rename({dim: "station"} if dim in (*COORDINATES, "index") else {})
     dim = field.dims[1]
-    return field.assign_coords(
-        {name: (dim, column) for name, column in columns.items()}
-        | ({dim: list(names)} if names else {})
-    )
+    coords: dict[Hashable, Any] = {name: (dim, column) for name, column in columns.items()}
+    if names:
+        coords[dim] = list(names)
+    return field.assign_coords(coords)
 
 
 def _role(name: str) -> str | None:
@@ -146,6 +163,7 @@ def _field_name(stored: dict[str, Stored], variable: str | None) -> str:
         for name, item in stored.items()
         if item.holds == "numbers" and sum(size > 1 for size in item.shape) > 1
     ]
+    # A smaller array that is named like coordinates or a mask describes the field.
     largest = max((math.prod(stored[name].shape) for name in fields), default=0)
     fields = [
         name
@@ -169,8 +187,12 @@ def _field_name(stored: dict[str, Stored], variable: str | None) -> str:
 
 
 def _array_field(
-    stored: dict[str, Stored], variable: str | None, time_dim: Any, matlab: bool, max_bytes: Any
-) -> Any:
+    stored: dict[str, Stored],
+    variable: str | None,
+    time_dim: str | int | None,
+    matlab: bool,
+    max_bytes: float | None,
+) -> xarray.DataArray:
     """The field, with the times, names and coordinates that are stored beside it."""
     import xarray
 
@@ -181,12 +203,13 @@ def _array_field(
         raise InvalidInputError(
             f"{name!r} is shaped {item.shape}, and snapshots need an axis of time and one of space"
         )
-    beside = {
-        role: (np.squeeze(np.asarray(other.load())), other.attrs)
-        for key, other in stored.items()
-        if (role := _role(key)) and key != name and 0 < other.size <= max(item.size, 2**20)
-        if other.holds in (("text",) if role == "station" else ("numbers", "dates"))
-    }
+    beside = {}
+    for key, other in stored.items():
+        role = _role(key)
+        small = 0 < other.size <= max(item.size, 2**20)
+        suitable = other.holds in (("text",) if role == "station" else ("numbers", "dates"))
+        if role and key != name and small and suitable:
+            beside[role] = np.squeeze(np.asarray(other.load())), other.attrs
     times, _ = beside.pop("time", (np.empty(0), {}))
     axis = _time_axis(name, item.shape, len(times) if times.ndim == 1 else 0, time_dim, matlab)
     values = item.load()
@@ -200,13 +223,14 @@ def _array_field(
     return xarray.DataArray(values, coords, ("time", *space), name, item.attrs)
 
 
-def _time_axis(name: str, shape: tuple[int, ...], n_times: int, time_dim: Any, matlab: bool) -> int:
+def _time_axis(
+    name: str, shape: tuple[int, ...], n_times: int, time_dim: str | int | None, matlab: bool
+) -> int:
     """The given axis, or the one as long as the stored times, or the first."""
     if time_dim is not None:
         number = int(time_dim) if re.fullmatch(r"-?\d+", str(time_dim)) else time_dim
-        return integer(
-            number, f"the axes of {name!r} have no names, so time_dim=", -len(shape), len(shape) - 1
-        )
+        subject = f"the axes of {name!r} have no names, so time_dim="
+        return integer(number, subject, -len(shape), len(shape) - 1)
     fitting = [axis for axis, size in enumerate(shape) if size == n_times > 1]
     if len(fitting) == 1:
         return fitting[0]

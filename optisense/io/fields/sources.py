@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...data.snapshots import clean_snapshots
 from ...errors import InvalidInputError
 from ...linalg.svd import singular_values
 from ...systems.pod import PODROM
 
+if TYPE_CHECKING:
+    import xarray
+
 MOST_MODES, USUAL_MODES = 30, 10
 
 
-def fitted(field: Any, rank: int | None, n_sensors: float | None, **options: Any) -> PODROM:
+def fitted(
+    field: xarray.DataArray, rank: int | None, n_sensors: float | None, **options: Any
+) -> PODROM:
     """`PODROM`, by default with a mode for each sensor, as far as the data has them."""
     if rank is not None:
         return PODROM(field, rank, **options)
@@ -22,6 +28,7 @@ def fitted(field: Any, rank: int | None, n_sensors: float | None, **options: Any
     try:
         return PODROM(field, rank, **options)
     except InvalidInputError:
+        # The data may have fewer modes than that. Any other fault is raised again.
         data = clean_snapshots(field, *map(options.get, ("time_dim", "positions", "component_dim")))
         found = data.significant(singular_values(data.anomalies.T))
         if not 0 < found < rank:
@@ -29,7 +36,7 @@ def fitted(field: Any, rank: int | None, n_sensors: float | None, **options: Any
     return PODROM(field, min(found, len(data.anomalies) - 1), **options)
 
 
-def affordable(budget: float, price: Any = 1.0) -> float | None:
+def affordable(budget: float, price: ArrayLike = 1.0) -> float | None:
     """About how many sensors a budget buys."""
-    usual = float(np.nanmedian(price))
+    usual = float(np.nanmedian(np.asarray(price)))
     return budget / usual if usual > 0 and np.isfinite(budget) else None

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._warning import warn
 from ...data.labelled import times_of
-from ...data.snapshots import UNEVEN
+from ...data.unpacking import UNEVEN
 from ...errors import InvalidInputError
 from ..files import check_size
 
+if TYPE_CHECKING:
+    import xarray
 
-def evenly_stepped(field: Any, uneven: str | None, max_bytes: float | None) -> Any:
+
+def evenly_stepped(
+    field: xarray.DataArray, uneven: str | None, max_bytes: float | None
+) -> xarray.DataArray:
     """A field with time first, sorted, with a row of NaN for each step that the series lacks."""
     dim = field.dims[0]
     times = times_of(field, dim)
@@ -29,12 +34,12 @@ def evenly_stepped(field: Any, uneven: str | None, max_bytes: float | None) -> A
     if single.all():
         return field
     if uneven == "ignore":
-        return field.drop_vars(dim).assign_coords({f"recorded_{dim}": (dim, field[dim].values)})
-    unit = (
-        steps[single].mean() if single.any() else usual
-    )  # months are 30.4 days, though most have 31
+        return field.drop_vars([dim]).assign_coords({f"recorded_{dim}": (dim, field[dim].values)})
+    # The mean, not the median: months are 30.4 days, though most have 31.
+    unit = steps[single].mean() if single.any() else usual
     counts = np.round(steps / unit)
     odd = ~single & ((np.abs(steps / unit - counts) > UNEVEN / 2) | (counts == 0))
+    # Whole multiples of the unit are gaps in a regular series, if most of it is there.
     if not odd.any() and counts.sum() < 2 * len(times):
         slots = np.r_[0, np.cumsum(counts)].astype(int)
         even = _blank(field, times, np.interp(np.arange(slots[-1] + 1), slots, times), max_bytes)
@@ -60,24 +65,28 @@ def evenly_stepped(field: Any, uneven: str | None, max_bytes: float | None) -> A
     check_size(8 * count * field[0].size, "the evenly spaced series", max_bytes)
     targets = times[0] + usual * np.arange(count)
     even = _blank(field, times, targets, max_bytes)
-    moments, owners = np.unique(times, return_inverse=True)
-    for series, result in zip(
-        field.values.reshape(len(field), -1).T, even.values.reshape(count, -1).T
-    ):
-        known = ~np.isnan(series)
-        if known.any():  # readings at one time are averaged
-            sums, repeats = (
-                np.bincount(owners[known], weights, len(moments))
-                for weights in (series[known], None)
-            )
-            seen = repeats > 0
-            result[:] = np.interp(
-                targets, moments[seen], sums[seen] / repeats[seen], left=np.nan, right=np.nan
-            )
+    _interpolate(field.values, times, even.values, targets)
     return even
 
 
-def _blank(field: Any, times: np.ndarray, targets: np.ndarray, max_bytes: float | None) -> Any:
+def _interpolate(
+    values: np.ndarray, times: np.ndarray, out: np.ndarray, targets: np.ndarray
+) -> None:
+    """Fill `out` with each cell's series at the `targets`. Readings at one time are averaged."""
+    moments, owners = np.unique(times, return_inverse=True)
+    for series, result in zip(values.reshape(len(values), -1).T, out.reshape(len(out), -1).T):
+        known = ~np.isnan(series)
+        if known.any():
+            sums = np.bincount(owners[known], series[known], len(moments))
+            repeats = np.bincount(owners[known], minlength=len(moments))
+            seen = repeats > 0
+            means = sums[seen] / repeats[seen]
+            result[:] = np.interp(targets, moments[seen], means, left=np.nan, right=np.nan)
+
+
+def _blank(
+    field: xarray.DataArray, times: np.ndarray, targets: np.ndarray, max_bytes: float | None
+) -> xarray.DataArray:
     """A field of NaN at the `targets`, which are in the unit of `times`."""
     import xarray
 
@@ -86,13 +95,12 @@ def _blank(field: Any, times: np.ndarray, targets: np.ndarray, max_bytes: float 
     if labels.dtype.kind in "Mm":
         targets = labels.values[0] + np.round(1e6 * (targets - times[0])).astype("m8[us]")
     coords = {name: item.variable for name, item in field.coords.items() if dim not in item.dims}
-    values = np.full(
-        (len(targets), *field.shape[1:]), np.nan, np.result_type(field.dtype, np.float32)
-    )
+    dtype = np.result_type(field.dtype, np.float32)
+    values = np.full((len(targets), *field.shape[1:]), np.nan, dtype)
     coords[dim] = (dim, targets, labels.attrs)
     return xarray.DataArray(values, coords, field.dims, field.name, field.attrs)
 
 
-def _shown(field: Any, row: int) -> str:
+def _shown(field: xarray.DataArray, row: int) -> str:
     time = field[field.dims[0]].values[row]
     return np.datetime_as_string(time, unit="auto") if time.dtype.kind == "M" else str(time)

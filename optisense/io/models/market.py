@@ -7,11 +7,16 @@ import gzip
 import io
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from ...data.labelled import listing
 from ...errors import InvalidInputError
 from ..files import check_size, reading
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _LETTER = re.compile(r"(?<![A-Za-z])[ABCEabce](?![A-Za-z])|(?<=[a-z])[ABCE](?![A-Za-z])")
 _BANNER = re.compile(r"\s*%+\s*matrixmarket\b(.*)", re.I)
@@ -73,7 +78,7 @@ def market_files(path: Path) -> dict[str, Path]:
     return files
 
 
-def read_market(path: Path, max_bytes: float | None = None) -> Any:
+def read_market(path: Path, max_bytes: float | None = None) -> np.ndarray | sparse.sparray:
     """One matrix from a Matrix Market file.
 
     SciPy's reader gets tidy and checked text, since it reads ``1,5`` as 1 and ignores extra

@@ -8,6 +8,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from ..._checks import STATE_BYTES, one_of
 from ..._warning import warn
 from ...data.labelled import listing
@@ -28,7 +30,7 @@ def read_system(
     horizon: float | None = None,
     variable: str | None = None,
     candidates: str = "outputs",
-    positions: Any = None,
+    positions: ArrayLike | None = None,
     max_bytes: float | None = None,
 ) -> LTISystem:
     """The `LTISystem` of a file's `A`, and any `B`, `C` and `E`, named in any letter case.
@@ -46,11 +48,20 @@ def read_system(
             state.
         positions: The candidates' coordinates.
         max_bytes: The most memory that the matrices may take; 8 GiB by default.
+
+    Examples:
+        >>> import optisense as osn
+        >>> import numpy as np
+        >>> np.savez("model.npz", A=[[-2.0, 1.0], [0.0, -3.0]], C=[[1.0, 0.0]])
+        >>> osn.read_system("model.npz").C.shape
+        (1, 2)
+        >>> osn.read_system("model.npz", candidates="states").C.shape
+        (2, 2)
     """
     path = as_path(path)
-    letters = (
-        "ABCE" if one_of(candidates, "candidates", ("outputs", "states")) == "outputs" else "ABE"
-    )
+    one_of(candidates, "candidates", ("outputs", "states"))
+    letters = "ABCE" if candidates == "outputs" else "ABE"
+    found: dict[str, Any]
     if path.is_dir() or is_market(path):
         if variable is not None:
             raise InvalidInputError(
@@ -75,9 +86,8 @@ def read_system(
             for letter, matrix in found.items():
                 shape = getattr(matrix, "shape", ())
                 check_size(STATE_BYTES * max(shape, default=0), f"{letter}, shaped {shape},")
-        return LTISystem(
-            **found, dt=stated if dt is None else dt, horizon=horizon, positions=positions
-        )
+        interval = stated if dt is None else dt
+        return LTISystem(**found, dt=interval, horizon=horizon, positions=positions)
 
 
 def holds_system(path: Path, variable: str | None = None, max_bytes: float | None = None) -> bool:
@@ -88,9 +98,8 @@ def holds_system(path: Path, variable: str | None = None, max_bytes: float | Non
         return False
     with open_arrays(path, max_bytes) as stored:
         shapes = [stored[name].shape for name in stored if _split(name)[1] == "A"]
-        return variable not in stored and any(
-            len(shape) == 2 and shape[0] == shape[1] for shape in shapes
-        )
+        square = any(len(shape) == 2 and shape[0] == shape[1] for shape in shapes)
+        return square and variable not in stored
 
 
 def _split(name: str) -> tuple[str, str]:
@@ -111,20 +120,16 @@ def _from_archive(
 
         names = {letter: name for letter in letters if (name := named(letter))}
         items = {letter: require_numbers(stored, name) for letter, name in names.items()}
-        check_size(
-            sum(item.size + 8 * max(item.shape, default=0) for item in items.values()),
-            "the system",
-            max_bytes,
-        )
+        size = sum(item.size + 8 * max(item.shape, default=0) for item in items.values())
+        check_size(size, "the system", max_bytes)
         found = {letter: item.load() for letter, item in items.items() if 0 not in item.shape}
         if "E" not in found and (mass := named("M")) and stored[mass].shape == items["A"].shape:
             warn(f"{path}: {mass!r} is not used; if it is the mass matrix, name it E")
         for name in filter(None, map(named, ("TS", "DT"))):
             if stored[name].holds == "numbers" and math.prod(stored[name].shape) == 1:
                 interval = stored[name].load().item()
-                found["dt"] = (
-                    1.0 if interval == -1 else interval
-                )  # MATLAB's mark for an unstated interval
+                # MATLAB marks a discrete system of unstated interval with -1.
+                found["dt"] = 1.0 if interval == -1 else interval
         return found
 
 

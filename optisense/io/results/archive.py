@@ -10,6 +10,7 @@ import io
 import json
 import math
 import numbers
+import os
 import zipfile
 from typing import Any
 
@@ -35,7 +36,7 @@ class Text(str):
     __hash__ = str.__hash__
 
 
-def write_archive(path: Any, header: dict[str, Any], content: Any) -> None:
+def write_archive(path: str | os.PathLike[str], header: dict[str, Any], content: Any) -> None:
     """Write `header` as plain JSON and `content` in tagged form. Equal arrays are stored once."""
     members: dict[str, bytes] = {}
     manifest = json.dumps(header | {"content": _encode(content, members)}, allow_nan=False).encode()

@@ -7,9 +7,10 @@ import io
 import json
 import math
 import numbers
+import os
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from ...errors import InvalidInputError
 from ...study.results import Results
 from ..atomic import writable, write_text
 
+if TYPE_CHECKING:
+    import pandas
+
 _RESERVED = re.compile(
     r"index|name|grade|stage|start|end|weight|vehicle|time|(state|control)_\d+"
     r"|system|criterion|selector|n_sensors"
@@ -26,13 +30,12 @@ _RESERVED = re.compile(
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
 
 
-def axis_names(design: Design, axes: Any = None) -> list[str]:
+def axis_names(design: Design, axes: Sequence[str] | None = None) -> list[str]:
     """A name for each column of the positions, which no other column of the table has."""
     dim = design.positions.shape[1]
     if axes is None:
-        axes = design.setting.axes or (
-            list("xyz"[:dim]) if dim <= 3 else [f"x{k}" for k in range(dim)]
-        )
+        plain = list("xyz"[:dim]) if dim <= 3 else [f"x{k}" for k in range(dim)]
+        axes = design.setting.axes or plain
     elif not isinstance(axes, list | tuple) or not len(axes) == len(set(map(str, axes))) == dim:
         raise InvalidInputError(
             f"axes must be {dim} different names, one per column of the positions, not {axes!r}"
@@ -40,7 +43,7 @@ def axis_names(design: Design, axes: Any = None) -> list[str]:
     return [f"{name}_coordinate" if _RESERVED.fullmatch(name) else name for name in map(str, axes)]
 
 
-def design_frame(design: Design, axes: Any = None) -> Any:
+def design_frame(design: Design, axes: Sequence[str] | None = None) -> pandas.DataFrame:
     """A row per sensor, or for a mobile design per vehicle and time."""
     import pandas
 
@@ -55,7 +58,9 @@ def design_frame(design: Design, axes: Any = None) -> Any:
     return pandas.DataFrame({name: column for name, column in table.items() if column is not None})
 
 
-def export(item: Design | Results, path: Any, axes: Any = None) -> None:
+def export(
+    item: Design | Results, path: str | os.PathLike[str], axes: Sequence[str] | None = None
+) -> None:
     """Write a layout, or a study's layouts and labels, in the format that the suffix names."""
     path = writable(path)
     writer = {".csv": _csv, ".geojson": _geojson}.get(path.suffix.lower())
@@ -75,7 +80,7 @@ def _plain(value: Any) -> Any:
     return None if value is None else str(value)
 
 
-def _rows(frame: Any, labels: dict[str, Any]) -> list[dict[str, Any]]:
+def _rows(frame: pandas.DataFrame, labels: dict[str, Any]) -> list[dict[str, Any]]:
     return [
         {name: _plain(value) for name, value in (labels | row).items()}
         for row in frame.to_dict("records")
@@ -87,38 +92,32 @@ def inert(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def _csv(layouts: Sequence[tuple[dict[str, Any], Design]], axes: Any) -> str:
+def _csv(layouts: Sequence[tuple[dict[str, Any], Design]], axes: Sequence[str] | None) -> str:
     tables = [(labels, design_frame(design, axes)) for labels, design in layouts]
-    header = list(
-        dict.fromkeys(name for labels, frame in tables for name in (*labels, *frame.columns))
-    )
+    names = [name for labels, frame in tables for name in (*labels, *frame.columns)]
+    header = list(dict.fromkeys(names))
     stream = io.StringIO()
     writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(map(inert, header))
     for labels, frame in tables:
         writer.writerows([inert(row.get(name)) for name in header] for row in _rows(frame, labels))
     text = stream.getvalue()
-    return (
-        text if text.isascii() else "\ufeff" + text
-    )  # without the mark, Excel assumes a local code page
+    # Without the byte-order mark, Excel assumes a local code page.
+    return text if text.isascii() else "\ufeff" + text
 
 
-def _geojson(layouts: Sequence[tuple[dict[str, Any], Design]], axes: Any) -> str:
+def _geojson(layouts: Sequence[tuple[dict[str, Any], Design]], axes: Sequence[str] | None) -> str:
     features = [
         {"type": "Feature", "geometry": geometry, "properties": properties}
         for labels, design in layouts
         for geometry, properties in _features(design, labels, axes)
     ]
-    return (
-        json.dumps(
-            {"type": "FeatureCollection", "features": features}, allow_nan=False, ensure_ascii=False
-        )
-        + "\n"
-    )
+    collection = {"type": "FeatureCollection", "features": features}
+    return json.dumps(collection, allow_nan=False, ensure_ascii=False) + "\n"
 
 
 def _features(
-    design: Design, labels: dict[str, Any], axes: Any
+    design: Design, labels: dict[str, Any], axes: Sequence[str] | None
 ) -> list[tuple[dict[str, Any], dict[str, Any]]]:
     frame = design_frame(design, axes)
     lon, lat = geographic_columns(axis_names(design, axes), frame)
@@ -136,29 +135,23 @@ def _features(
             "type": "LineString" if whole else "MultiLineString",
             "coordinates": lines[0] if whole else lines,
         }
-        properties = _rows(path[["vehicle", "weight"]][:1], labels)[0] | {
-            "times": times[0] if whole else times
-        }
+        properties = _rows(path[["vehicle", "weight"]][:1], labels)[0]
+        properties["times"] = times[0] if whole else times
         others = [name for name in axis_names(design, axes) if name not in (lon, lat)]
         features.append((geometry, properties | {name: path[name].tolist() for name in others}))
     return features
 
 
-def geographic_columns(names: list[str], frame: Any) -> tuple[str, str]:
+def geographic_columns(names: list[str], frame: pandas.DataFrame) -> tuple[str, str]:
     """The columns that hold longitude and latitude."""
-    lons, lats = (
-        [name for name in names if pattern.fullmatch(name.strip())]
-        for pattern in (LONGITUDE, LATITUDE)
-    )
+    lons = [name for name in names if LONGITUDE.fullmatch(name.strip())]
+    lats = [name for name in names if LATITUDE.fullmatch(name.strip())]
     if len(lons) != 1 or len(lats) != 1:
-        found = (
-            f"the axes are {', '.join(map(repr, names))}"
-            if names
-            else "this design has no positions"
-        )
-        hint = ", or, if they are such degrees, name them in order, as in axes=('lon', 'lat')" * (
-            len(names) > 1
-        )
+        found, hint = "this design has no positions", ""
+        if names:
+            found = f"the axes are {', '.join(map(repr, names))}"
+        if len(names) > 1:
+            hint = ", or, if they are such degrees, name them in order, as in axes=('lon', 'lat')"
         raise InvalidInputError(
             "GeoJSON needs true longitude and latitude, not rotated or projected ones, but "
             f"{found}; export .csv{hint}"
@@ -183,14 +176,15 @@ def _lines(points: np.ndarray) -> tuple[list[Any], list[Any]]:
     pieces: list[tuple[int, list[np.ndarray]]] = []
     for start, end in zip(points, points[1:]):
         low, high = sorted([start[0], end[0]])
-        seams = sorted(
-            (x for x in (-540, -180, 180, 540) if low < x < high), reverse=bool(end[0] < start[0])
-        )
+        westward = bool(end[0] < start[0])
+        seams = sorted((x for x in (-540, -180, 180, 540) if low < x < high), reverse=westward)
+        # Latitude and time are interpolated to each seam that the step crosses.
         cuts = [
             np.r_[x, (start + (end - start) * (x - start[0]) / (end[0] - start[0]))[1:]]
             for x in seams
         ]
         for a, b in zip([start, *cuts], [*cuts, end]):
+            # How many whole turns bring this stretch into the range -180 to 180.
             turns = math.floor(((a[0] + b[0]) / 2 + 180) / 360)
             if not pieces or pieces[-1][0] != turns:
                 pieces.append((turns, [a]))

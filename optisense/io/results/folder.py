@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any
 
 from ..._warning import warn
 from ...design import Design
@@ -18,7 +17,7 @@ from .store import load
 class Folder:
     """A saved design per run, named by the run's fingerprint. Each is written atomically."""
 
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
         try:
             self.path = as_path(path).absolute()
             self.path.mkdir(parents=True, exist_ok=True)
@@ -41,10 +40,8 @@ class Folder:
     def keep(self, fingerprint: str, design: Design) -> None:
         try:
             design.save(self._file(fingerprint))
-        except (
-            OSError,
-            OptiSenseError,
-        ) as error:  # the result is still in memory, so the study goes on
+        except (OSError, OptiSenseError) as error:
+            # The result is still in memory, so the study goes on.
             warn(f"a finished run could not be written to {self.path}: {error}")
 
     def _file(self, fingerprint: str) -> Path:

@@ -8,6 +8,7 @@ docs/sharing.md.
 
 from __future__ import annotations
 
+import os
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -25,9 +26,8 @@ from ..atomic import as_path, writable
 from .archive import MANIFEST, Reader, write_archive
 
 VERSION = 1
-_MIGRATIONS: dict[
-    int, Callable[[dict[str, Any]], dict[str, Any]]
-] = {}  # by the version that each starts from
+# By the version that each starts from.
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 
 _NUMBER, _ARRAY = (float, int), np.ndarray
 _DESIGN: dict[str, Any] = {
@@ -54,7 +54,7 @@ _FAILURE: dict[str, Any] = {"cause": str, "seconds": _NUMBER}
 _OTHER_WRITERS = {".csv": "export", ".geojson": "export", ".html": "report"}
 
 
-def save(item: Design | Results, path: Any) -> None:
+def save(item: Design | Results, path: str | os.PathLike[str]) -> None:
     """Write a design or a study's results to one file, atomically."""
     path = writable(path)
     if method := _OTHER_WRITERS.get(path.suffix.lower()):
@@ -64,20 +64,28 @@ def save(item: Design | Results, path: Any) -> None:
     if isinstance(item, Design):
         content = {"design": _design_record(item)}
     else:
-        content = {
-            "results": {
-                "versions": item.package_versions(),
-                "runs": [_run_record(run, item) for run in item.grid_runs],
-            }
-        }
+        versions = item.package_versions()
+        runs = [_run_record(run, item) for run in item.grid_runs]
+        content = {"results": {"versions": versions, "runs": runs}}
     write_archive(path, {"format": "optisense", "version": VERSION}, content)
 
 
-def load(path: Any) -> Any:
+def load(path: str | os.PathLike[str]) -> Any:
     """The design or study's results that `save` wrote to `path`, in this or an earlier release.
 
     The file holds data only, so loading runs no code from it. What is loaded has no `problem`
     attached.
+
+    Examples:
+        >>> import optisense as osn
+        >>> problem = osn.Problem(osn.examples.fourth_order(), n_sensors=2)
+        >>> design = osn.Exhaustive().select(problem)
+        >>> design.save("design.osn")
+        >>> loaded = osn.load("design.osn")
+        >>> loaded.indices
+        array([0, 3])
+        >>> loaded.value == design.value
+        True
     """
     path = as_path(path)
     if not path.is_file():
@@ -91,9 +99,8 @@ def load(path: Any) -> Any:
         raise InvalidInputError(f"cannot load {path}: {error.strerror}") from None
     except MemoryError:
         raise InvalidInputError(f"cannot load {path}: it does not fit in the free memory") from None
-    except (
-        Exception
-    ) as error:  # zipfile, zlib, json and NumPy each have several ways to report bad bytes
+    except Exception as error:
+        # zipfile, zlib, json and NumPy each have several ways to report bad bytes.
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
         raise InvalidInputError(
             f"{path} is truncated or damaged ({cause or type(error).__name__}); copy or save it "
@@ -107,6 +114,7 @@ def _content(path: Path) -> dict[str, Any]:
         f"{path} is not an OptiSense file; load reads what design.save and results.save write"
     )
     with open(path, "rb") as stream:
+        # A file cut off within the ZIP signature is damaged, not foreign.
         if not b"PK\x03\x04".startswith(stream.read(4)):
             raise foreign
         if not zipfile.is_zipfile(stream):

@@ -5,9 +5,10 @@ from __future__ import annotations
 import copy
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._warning import warn
 from ...errors import InvalidInputError
@@ -15,7 +16,11 @@ from ...spaces.constraints import Exclude
 from ...systems.base import System
 from ..formula import suggestion
 from .regions import Naming
-from .sites import COORDINATES, station_key
+from .sites import COORDINATES
+from .stations import station_key
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,7 @@ class Offer:
         return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
 
 
-def offer_of(table: Any, system: System) -> Offer:
+def offer_of(table: pandas.DataFrame, system: System) -> Offer:
     """The candidates of a table from `read_sites`.
 
     On a system that can be read anywhere, coordinates make new candidates, counted by row.
@@ -79,14 +84,14 @@ def offer_of(table: Any, system: System) -> Offer:
         )
     _check_rows(indices, sites, size, names)
 
+    # The sites that the table leaves out are excluded, so any valid value will do for them.
     keywords: dict[str, Any] = {
         name: _spread(values, indices, np.full(size, values.max()))
         for name, values in columns.items()
     }
     if names and not naming.names:
-        keywords["names"] = _spread(
-            names, indices, np.array([f"#{i}" for i in range(size)], object)
-        ).tolist()
+        numbered = np.array([f"#{i}" for i in range(size)], object)
+        keywords["names"] = _spread(names, indices, numbered).tolist()
     left_out = np.setdiff1d(sites, indices)
     if axes and not own.size:
         if left_out.size:
@@ -100,7 +105,7 @@ def offer_of(table: Any, system: System) -> Offer:
     return Offer(system, keywords, (Exclude(left_out),) if left_out.size else ())
 
 
-def _spread(values: Any, indices: np.ndarray, filler: np.ndarray) -> np.ndarray:
+def _spread(values: ArrayLike, indices: np.ndarray, filler: np.ndarray) -> np.ndarray:
     filler[indices] = values
     return filler
 
@@ -165,6 +170,7 @@ def _by_position(
         )
     points = points[:, np.argsort(order)]
     if "longitude" in axes:
+        # Shift by whole turns to the data's own range, which may be 0 to 360 or -180 to 180.
         column = naming.axes["longitude"]
         middle = (own[:, column].min() + own[:, column].max()) / 2
         points[:, column] -= 360 * np.round((points[:, column] - middle) / 360)
@@ -175,8 +181,10 @@ def _by_position(
             np.linalg.norm(np.diff(grid.positions, axis=k), axis=-1)
             for k in range(grid.backdrop.ndim)
         ]
+        # Just over half the diagonal of the largest cell.
         reach = 0.501 * np.linalg.norm([np.nanmax(step, initial=0) for step in steps])
     else:
+        # A tenth of the way from the site to its nearest neighbour.
         reach = 0.1 * tree.query(own[rows], 2)[0][:, 1]
     if (far := np.flatnonzero(distances > reach)).size:
         raise InvalidInputError(

@@ -36,30 +36,24 @@ class Naming:
     def of(cls, system: System, sensors: Any = None, axes: Iterable[str] | None = None) -> Naming:
         sensors = getattr(sensors, "sensors", sensors)
         names = getattr(sensors, "names", None)
-        if (
-            names is None
-            and getattr(sensors, "points", None) is None
-            and system.site_grid is not None
-        ):
-            names = system.site_grid.names
-        axes = axes or (system.site_grid.axes if system.site_grid is not None else CARTESIAN)
+        grid = system.site_grid
+        if names is None and getattr(sensors, "points", None) is None and grid is not None:
+            names = grid.names
+        axes = axes or (grid.axes if grid is not None else CARTESIAN)
         return cls(() if names is None else tuple(map(str, names)), axis_columns(axes))
 
-    def region(self, given: Any) -> Any:
+    def region(self, given: Any) -> np.ndarray | Formula:
         """Indices or a test of position, as constraints take them.
 
         `given` is a text, a number, or a list of those.
         """
-        if (
-            isinstance(given, str)
-            and re.search("[<>=]", given)
-            and not self.matches(given.removeprefix("name:"))
-        ):
+        compares = isinstance(given, str) and re.search("[<>=]", given)
+        if compares and not self.matches(given.removeprefix("name:")):
             return Formula(given, ("x",), self.axes, test=True)
         if not isinstance(given, list):
-            given = (
-                given.split(",") if isinstance(given, str) and not self.matches(given) else [given]
-            )
+            # A name may itself hold commas.
+            several = isinstance(given, str) and not self.matches(given)
+            given = given.split(",") if several else [given]
         parts = [[item] if isinstance(item, int) else self._indices(item.strip()) for item in given]
         return np.unique(np.concatenate([np.empty(0, dtype=int), *parts]))
 
@@ -68,7 +62,7 @@ class Naming:
         exact = [i for i, own in enumerate(self.names) if own == name]
         return exact or [i for i, own in enumerate(self.names) if folded(own) == folded(name)]
 
-    def _indices(self, text: str) -> Any:
+    def _indices(self, text: str) -> list[int] | np.ndarray:
         span, name = _RANGE.fullmatch(text), text.removeprefix("name:")
         named = self.matches(text) or self.matches(name)
         if len(named) > 1:
@@ -81,11 +75,9 @@ class Naming:
         if named:
             return named
         if not span:
-            advice = (
-                suggestion(name, self.names, "names", 12)
-                if self.names
-                else "the sites have no names"
-            )
+            advice = "the sites have no names"
+            if self.names:
+                advice = suggestion(name, self.names, "names", 12)
             raise InvalidInputError(
                 f"{text!r} is no index, range such as 3-7, name of a site, or test such as x[0] < "
                 f"0.5; {advice}"

@@ -1,23 +1,26 @@
-"""Tables of candidate sites and of stations."""
+"""Tables of sites: which column holds what, and whether its values are valid."""
 
 from __future__ import annotations
 
-import dataclasses
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..._warning import warn
+from ..._types import Mask
 from ...data.labelled import listing
 from ...errors import InvalidInputError
 from ..atomic import as_path
 from ..files import reading
 from ..tables.cells import folded
-from ..tables.table import Table, read_table, table_of
+from ..tables.table import Table, read_table
+
+if TYPE_CHECKING:
+    import pandas
 
 COORDINATES = ("x", "y", "z", "longitude", "latitude")
 
@@ -51,7 +54,7 @@ def read_sites(
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> Any:
+) -> pandas.DataFrame:
     """Candidate sites from a CSV or xlsx file, as a pandas DataFrame with a row per site.
 
     It has those of the columns `name`, `index`, `x`, `y`, `z`, `longitude`, `latitude`, `price` and
@@ -63,6 +66,17 @@ def read_sites(
         sheet: The name or zero-based number of a workbook's sheet, if several hold tables.
         encoding: The code page of a text file that is not Unicode.
         decimal: ``"."`` or ``","``, if the numbers leave it open.
+
+    Examples:
+        >>> import optisense as osn
+        >>> with open("sites.csv", "w") as file:
+        ...     print("Station,Lon,Lat,Cost", file=file)
+        ...     print("Valentia,-10.25,51.93,900", file=file)
+        ...     print("Dublin,-6.25,53.43,400", file=file)
+        >>> osn.read_sites("sites.csv")
+               name  longitude  latitude  price
+        0  Valentia     -10.25     51.93  900.0
+        1    Dublin      -6.25     53.43  400.0
     """
     import pandas
 
@@ -80,10 +94,11 @@ def read_sites(
                 f"the column {vague[0]!r} may be a variance or a standard deviation; "
                 "rename it to noise_variance or noise_std"
             )
-        sites: dict[str, Any] = (
-            {"name": _unique_names(table, named[0])} if (named := name_columns(table)) else {}
-        )
-        if not (sites := sites | site_values(table, columns)):
+        sites: dict[str, ArrayLike] = {}
+        if named := name_columns(table):
+            sites["name"] = unique_names(table, named[0])
+        sites |= site_values(table, columns)
+        if not sites:
             raise InvalidInputError(
                 f"no column is known among {listing(table.header)}; head them name, index, x, y, "
                 "z, longitude, latitude, price, noise_variance or noise_std"
@@ -94,6 +109,7 @@ def read_sites(
 def name_columns(table: Table) -> list[int]:
     """The columns that may name the sites, the likeliest first."""
     found = [k for names in _NAMES for k, key in enumerate(table.keys) if re.fullmatch(names, key)]
+    # Failing those, a first column of distinct texts will do, whatever its heading.
     unknown = table.headed and 0 not in site_columns(table).values() and table.kind(0) == "text"
     return found or ([0] if unknown and len(set(table.columns[0])) == len(table.lines) else [])
 
@@ -102,9 +118,7 @@ def site_columns(table: Table) -> dict[str, int]:
     """The columns of numbers about sites, by their normal names."""
     columns = {}
     for name, spellings in _SPELLINGS.items():
-        found = [
-            k for k, key in enumerate(table.keys) if re.fullmatch(f"({spellings}){_UNIT}", key)
-        ]
+        found = _headed(table, spellings)
         if len(found) > 1:
             several = listing(table.header[k] for k in found)
             raise InvalidInputError(
@@ -112,14 +126,15 @@ def site_columns(table: Table) -> dict[str, int]:
             )
         if found:
             columns[name] = found[0]
-    if (
-        not columns.keys() & COORDINATES
-    ):  # on a mast or in a borehole; on a map, altitude is no position
-        vertical = [
-            k for k, key in enumerate(table.keys) if re.fullmatch(f"({_VERTICAL}){_UNIT}", key)
-        ]
-        columns |= {"z": vertical[0]} if vertical else {}
+    # Height is the position on a mast or in a borehole. On a map, altitude is no position.
+    if not columns.keys() & COORDINATES and (vertical := _headed(table, _VERTICAL)):
+        columns["z"] = vertical[0]
     return columns
+
+
+def _headed(table: Table, spellings: str) -> list[int]:
+    """The columns with one of these headings, with or without a unit."""
+    return [k for k, key in enumerate(table.keys) if re.fullmatch(f"({spellings}){_UNIT}", key)]
 
 
 def site_values(table: Table, columns: dict[str, int]) -> dict[str, np.ndarray]:
@@ -135,22 +150,10 @@ def site_values(table: Table, columns: dict[str, int]) -> dict[str, np.ndarray]:
         )
     found = dict(zip(columns, table.numbers(list(columns.values())).T))
     for name, values in found.items():
-        rules = {
-            "is missing; fill it in, or remove the line": np.isnan(values),
-            "must be a whole number from 0 up": name == "index"
-            and (values < 0) | (values % 1 != 0),
-            "must not be negative": name == "price" and values < 0,
-            "must be positive": name in ("noise_variance", "deviation") and values <= 0,
-            "is no latitude in degrees; head other coordinates x and y": name == "latitude"
-            and abs(values) > 90,
-            "is no longitude in degrees; head other coordinates x and y": name == "longitude"
-            and abs(values) > 360,
-        }
-        for rule, broken in rules.items():
-            if np.any(broken):
-                raise InvalidInputError(
-                    f"{table.place(int(np.argmax(broken)), columns[name])} {rule}"
-                )
+        for broken, rule in _rules(name, values):
+            if broken.any():
+                place = table.place(int(np.argmax(broken)), columns[name])
+                raise InvalidInputError(f"{place} {rule}")
     if "index" in found:
         _require_unique(table, columns["index"], found["index"].tolist())
         found["index"] = found["index"].astype(np.int64)
@@ -159,7 +162,21 @@ def site_values(table: Table, columns: dict[str, int]) -> dict[str, np.ndarray]:
     return found
 
 
-def _unique_names(table: Table, column: int) -> list[str]:
+def _rules(name: str, values: np.ndarray) -> Iterator[tuple[Mask, str]]:
+    """For each rule about this column, the rows that break it and what to tell the user."""
+    yield np.isnan(values), "is missing; fill it in, or remove the line"
+    if name == "index":
+        yield (values < 0) | (values % 1 != 0), "must be a whole number from 0 up"
+    elif name == "price":
+        yield values < 0, "must not be negative"
+    elif name in ("noise_variance", "deviation"):
+        yield values <= 0, "must be positive"
+    elif name in ("latitude", "longitude"):
+        limit = 90 if name == "latitude" else 360
+        yield abs(values) > limit, f"is no {name} in degrees; head other coordinates x and y"
+
+
+def unique_names(table: Table, column: int) -> list[str]:
     names = table.texts(column)
     if "" in names:
         raise InvalidInputError(
@@ -189,74 +206,3 @@ def require_distinct(names: Sequence[str]) -> None:
 def some(names: Sequence[Any]) -> str:
     """The first few of many names."""
     return listing(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
-
-
-def station_table(stations: Any, encoding: str | None, decimal: str | None) -> Table:
-    """The table in a file or a DataFrame.
-
-    It may have another decimal mark than the snapshots, so `decimal` only settles doubt.
-    """
-    if hasattr(stations, "columns"):
-        with reading("stations", "a table"):
-            return table_of(stations)
-    if not isinstance(stations, str | os.PathLike):
-        raise InvalidInputError(
-            f"stations must be a path or a pandas DataFrame, not {type(stations).__name__}"
-        )
-    table = read_table(stations, None, encoding)
-    return dataclasses.replace(table, decimal=decimal and (table.own_decimal() or decimal))
-
-
-def station_coordinates(
-    table: Table, names: Sequence[str] | None, count: int
-) -> tuple[Any, dict[str, np.ndarray]]:
-    """The names and coordinates of `count` stations.
-
-    They are matched by name, or else by the column `index`, or else in the table's order.
-    """
-    columns, named = site_columns(table), name_columns(table)
-    if not columns.keys() & COORDINATES:
-        raise InvalidInputError(
-            f"there are no coordinates among {listing(table.header)}; head them longitude and "
-            "latitude, or x and y"
-        )
-    values = site_values(
-        table, {name: k for name, k in columns.items() if name in (*COORDINATES, "index")}
-    )
-    if names is None:
-        rows = np.argsort(index := values.get("index", np.arange(len(table.lines))))
-        if len(rows) != count or index.max() - index.min() != count - 1:
-            raise InvalidInputError(
-                f"it lists {len(rows)} stations, and the snapshots have {count} cells without "
-                "names; give a row for each cell, in their order or numbered in a column index"
-            )
-        names = np.array(_unique_names(table, named[0]))[rows].tolist() if named else None
-    else:
-        if not named:
-            raise InvalidInputError(
-                f"no column among {listing(table.header)} names the stations; head one 'station'"
-            )
-        wanted = [station_key(name) for name in names]
-        column = max(named, key=lambda k: len(set(wanted) & set(map(station_key, table.texts(k)))))
-        listed = _unique_names(table, column)
-        known = {station_key(name): row for row, name in enumerate(listed)}
-        extra = [
-            listed[known[key]] for key in sorted(known.keys() - set(wanted), key=known.__getitem__)
-        ]
-        if missing := [name for name, key in zip(names, wanted) if key not in known]:
-            unused = f", while {some(extra)} have no readings" if extra else ""
-            raise InvalidInputError(
-                f"there are no coordinates for {some(missing)}{unused}; add or rename them"
-            )
-        if extra:
-            warn(
-                f"the table of stations also lists {some(extra)}, without readings; they are no "
-                "candidates"
-            )
-        rows = np.array([known[key] for key in wanted])
-    return names, {name: values[name][rows] for name in COORDINATES if name in values}
-
-
-def station_key(name: str) -> str:
-    """Spreadsheets drop the leading zeros of a code."""
-    return name.lstrip("0") if name.isdigit() else folded(name)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import numpy as np
 
+from ..._types import Mask
 from ...data.labelled import listing
 from ...errors import InvalidInputError
 from .cells import DATE
@@ -55,11 +55,16 @@ def _parts(table: Table) -> dict[str, int]:
     parts = {}
     for part, (names, most) in _PARTS.items():
         for k in (k for k, key in enumerate(table.keys) if re.fullmatch(names, key)):
-            if table.keys[k] == part or (
-                table.kind(k) == "number" and np.isin(table.numbers([k]), range(most + 1)).all()
-            ):
+            # An abbreviation counts only over whole numbers in the part's range.
+            if table.keys[k] == part or _counts_to(table, k, most):
                 parts[part] = k
     return parts
+
+
+def _counts_to(table: Table, column: int, most: int) -> bool:
+    if table.kind(column) != "number":
+        return False
+    return bool(np.isin(table.numbers([column]), range(most + 1)).all())
 
 
 def row_times(
@@ -76,13 +81,8 @@ def row_times(
         rest = []
     else:
         counters = ("", "index", "unnamed_0", "sample", "step")
-        rest = (
-            dates
-            or [k for k in rest if table.keys[k] not in counters]
-            or rest
-            or clocks
-            or list(parts.values())
-        )
+        measured = [k for k in rest if table.keys[k] not in counters]
+        rest = dates or measured or rest or clocks or list(parts.values())
     if len(rest) > 1:
         raise InvalidInputError(
             f"several columns look like time ({listing(table.header[k] for k in rest)}); name one "
@@ -92,6 +92,7 @@ def row_times(
     if rest and rest[0] in clocks:  # with no date, the clock starts again at midnight
         times = times + 86400 * np.cumsum(np.diff(times, prepend=times[0]) < -43200)
     if times.dtype.kind == "M" and (times == times.astype("M8[D]")).all():
+        # The dates are whole days, so the time of day may stand in other columns.
         within = [column_times(table, k, dayfirst) for k in clocks[:1]]
         within = within or [
             _filled(table, parts[part]) * unit
@@ -108,7 +109,7 @@ def _filled(table: Table, column: int) -> np.ndarray:
     return values
 
 
-def _require(table: Table, column: int, valid: Any) -> None:
+def _require(table: Table, column: int, valid: Mask | list[bool]) -> None:
     if not np.all(valid):
         raise InvalidInputError(
             f"{table.place(int(np.argmin(valid)), column)} is no date or time; write it like "
@@ -126,11 +127,11 @@ def _from_parts(table: Table, parts: dict[str, int]) -> np.ndarray:
     else:
         month = _filled(table, parts["month"])
     _require(table, parts["month"], np.isin(month, range(1, 13)))
+    # Years of two digits run from 1950 to 2049, and NumPy counts months from 1970.
     year = np.where(year < 100, year + np.where(year < 50, 2000, 1900), year)
     months = (12 * (year - 1970) + month - 1).astype(int).astype("M8[M]")
-    days = months.astype("M8[D]") + (
-        _filled(table, parts["day"]).astype(int) - 1 if "day" in parts else 0
-    )
+    day = _filled(table, parts["day"]).astype(int) if "day" in parts else 1
+    days = months.astype("M8[D]") + (day - 1)
     _require(table, parts.get("day", 0), days.astype("M8[M]") == months)
     return days.astype("M8[us]")
 
@@ -148,6 +149,7 @@ def column_times(table: Table, column: int, dayfirst: bool | None) -> np.ndarray
         return np.array([_seconds(*clock.groups()) for clock in clocks if clock])
     _require(table, column, [DATE.fullmatch(text) is not None for text in texts])
     series = pandas.Series(_year_first(table, column, texts, dayfirst))
+    # pandas refuses 24:00, which is 00:00 of the next day.
     midnight = series.str.contains(r"[T ]24:00")
     series = series.str.replace(r"([T ])24:00", r"\g<1>00:00", regex=True)
     times = np.full(len(texts), "NaT", dtype="M8[us]")
@@ -168,13 +170,14 @@ def _numbered(values: np.ndarray, texts: list[str], key: str) -> np.ndarray:
     """Numbers stay numbers, unless they are dates like 20240131 or a spreadsheet's day counts."""
     import pandas
 
-    form = _COMPACT.get(len(texts[0]))
-    if form and all(
-        len(text) == len(texts[0]) and text.isdigit() and "18" <= text[:2] <= "21" for text in texts
-    ):
+    width = len(texts[0])
+    form = _COMPACT.get(width)
+    compact = (len(text) == width and text.isdigit() and "18" <= text[:2] <= "21" for text in texts)
+    if form and all(compact):
         dates = pandas.to_datetime(texts, format=form, errors="coerce")
         if not dates.hasnans:
             return dates.to_numpy("M8[us]")
+    # Spreadsheets count days from 30 December 1899, so these are the years 1927 to 2119.
     if re.search("date|datum|fecha", key) and values.min() > 10_000 and values.max() < 80_000:
         return np.datetime64("1899-12-30", "us") + np.round(86400 * values).astype("m8[s]")
     return values
@@ -184,6 +187,7 @@ def _year_first(table: Table, column: int, texts: list[str], dayfirst: bool | No
     """Dates like 31/01/2024 rewritten as 2024-01-31, all in the one order that fits them."""
     local = {row: match for row, text in enumerate(texts) if (match := _LOCAL.fullmatch(text))}
     if dayfirst is None:
+        # A number over 12 can only be the day, and dates with dots have the day first.
         telling = [int(m[1]) > 12 for m in local.values() if max(int(m[1]), int(m[3])) > 12]
         doubtful = [row for row, m in local.items() if int(m[1]) != int(m[3]) and m[2] != "."]
         if doubtful and not telling:
@@ -200,6 +204,8 @@ def _year_first(table: Table, column: int, texts: list[str], dayfirst: bool | No
                 f"{table.place(row, column)} is no date with the {'day' if dayfirst else 'month'} "
                 "first; write all dates in one order, and give it with dayfirst="
             )
-        year = int(match[4]) + (0 if len(match[4]) == 4 else 2000 if int(match[4]) < 50 else 1900)
+        year = int(match[4])
+        if len(match[4]) == 2:
+            year += 2000 if year < 50 else 1900
         texts[row] = f"{year:04}-{month:02}-{day:02}{match[5]}"
     return texts

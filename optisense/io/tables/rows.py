@@ -38,19 +38,15 @@ def text_rows(
     """The rows that are not empty, and the separator, with a space for any run of blanks."""
     check_size(8 * path.stat().st_size, "the table", max_bytes)
     text = _decode(path, encoding)
-    check_size(
-        CELL_BYTES * (max(map(text.count, _SEPARATORS[:-1])) + text.count("\n")),
-        "the table",
-        max_bytes,
-    )
+    n_cells = max(map(text.count, _SEPARATORS[:-1])) + text.count("\n")
+    check_size(CELL_BYTES * n_cells, "the table", max_bytes)
+    # Old DOS programs end a file with Ctrl-Z.
     lines = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").split("\n")
     separator, comment = "", None
     for number, line in enumerate(lines):
         if declared := re.fullmatch(r'"?sep=(.)"?\W*', line, re.I):
             separator, lines[number] = declared[1], ""
-        elif re.match(r"```|[#%]+( |$)", line) or (
-            number < _SAMPLE and re.match(r"[#%][a-z]", line)
-        ):
+        elif _is_comment(line, number):
             if line[0] != "`" and not any(lines[:number]):
                 comment = number, line.lstrip("#% ")
             lines[number] = ""
@@ -69,10 +65,18 @@ def text_rows(
     return rows, separator
 
 
+def _is_comment(line: str, number: int) -> bool:
+    """Whether a line is a comment or a Markdown fence. Near the top, ``#text`` is one too."""
+    if re.match(r"```|[#%]+( |$)", line):
+        return True
+    return number < _SAMPLE and re.match(r"[#%][a-z]", line) is not None
+
+
 def _decode(path: Path, encoding: str | None) -> str:
     """A byte-order mark or valid UTF-8 speaks for itself, and `encoding` settles the rest."""
     data = path.read_bytes()
     chosen = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    # UTF-16 without a mark shows itself by a zero in every other byte.
     even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
     if chosen is None and max(even, odd) > len(data[:4096]) / 4 > 10 * min(even, odd):
         chosen = "utf-16-be" if even > odd else "utf-16-le"
@@ -96,6 +100,7 @@ def _decode(path: Path, encoding: str | None) -> str:
         raise InvalidInputError(
             f"line {line} is not valid {name}; give the right code page with encoding="
         )
+    # These pairs of bytes are accented Latin letters in UTF-8.
     if re.search(rb"[\xc2-\xc5][\x80-\xbf]", data) and not re.search(rb"[\x80-\xff]{5}", data):
         raise InvalidInputError(
             f"line {line} is not UTF-8, though other lines seem to be; retype it, or give encoding="
@@ -121,19 +126,15 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     Commas are tried late, as numbers may hold them.
     """
     body = lines[len(lines) // 2 :]
-    for separator in (
-        "\t;| ," if decimal == "," and not any('"' in line for line in body) else _SEPARATORS
-    ):
-        if 2 * sum(separator in re.sub(r'"[^"]*"', "", line).strip(" ") for line in body) > len(
-            body
-        ):
-            if (
-                separator == " "
-                and len({len(cells) for _, cells in _split(lines, " ")}) > 1
-                and " " not in lines[0]
-            ):
-                continue  # one column of names
-            return separator
+    decimal_commas = decimal == "," and not any('"' in line for line in body)
+    unquoted = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in body]
+    for separator in "\t;| ," if decimal_commas else _SEPARATORS:
+        if 2 * sum(separator in line for line in unquoted) <= len(body):
+            continue
+        ragged = separator == " " and len({len(cells) for _, cells in _split(lines, " ")}) > 1
+        if ragged and " " not in lines[0]:
+            continue  # one column of names
+        return separator
     return ","
 
 
@@ -158,21 +159,15 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
 def sheet_rows(path: Path, sheet: str | int | None, max_bytes: float | None) -> list[Row]:
     """The rows of the chosen sheet, or else of the only one that holds a table of numbers."""
     with zipfile.ZipFile(path) as archive:
-        check_size(
-            4 * sum(member.file_size for member in archive.infolist()), "the workbook", max_bytes
-        )
+        unpacked = sum(member.file_size for member in archive.infolist())
+        check_size(4 * unpacked, "the workbook", max_bytes)
     with path.open("rb") as file:
         pages = sheets_of(file)
         titles = [page.title for page in pages]
         if sheet is not None:
-            found = [
-                page
-                for page in pages
-                if page.title.strip().casefold() == str(sheet).strip().casefold()
-            ]
-            found = found or [
-                page for number, page in enumerate(pages) if str(number) == str(sheet)
-            ]
+            wanted = str(sheet).strip().casefold()
+            found = [page for page in pages if page.title.strip().casefold() == wanted]
+            found = found or [page for k, page in enumerate(pages) if str(k) == str(sheet)]
             if not found:
                 raise InvalidInputError(
                     f"there is no sheet {sheet!r}; give sheet= one of {listing(titles)}"

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, zip_longest
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,16 +18,13 @@ from ...errors import InvalidInputError
 from ..atomic import as_path
 from ..files import check_size, format_of, reading
 from .cells import Cell, decimal_of, folded, key_of, kind_of, number_of, text_of
+from .header import find_header, sums_up, usual_kind
 from .rows import Row, sheet_rows, text_rows
 
+if TYPE_CHECKING:
+    import pandas
+
 _SAMPLE = 200
-_SUMMARY = re.compile(r"((grand )?totals?|sum(me)?|gesamt|mean|average):?", re.I)
-_STATISTIC = re.compile(r"(avg|median|min|max|std|count):?", re.I)
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[°%/²³$€£].*|units?|-"
-    r"|[kcmµ]?[mgsv]|[kcfh]|deg.*|[hk]?pa|m?bar|pp[mb]|utc|eur|usd|y+-m+-d+.*",
-    re.I,
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,16 +51,15 @@ class Table:
     def keys(self) -> list[str]:
         return [key_of(heading) for heading in self.header]
 
-    def find(self, name: Any) -> int | None:
+    def find(self, name: str) -> int | None:
         """The column with this heading, in any letter case, with or without its unit."""
         exact = [k for k, heading in enumerate(self.header) if folded(heading) == folded(name)]
-        return next(
-            iter(exact or [k for k, key in enumerate(self.keys) if key == key_of(str(name))]), None
-        )
+        found = exact or [k for k, key in enumerate(self.keys) if key == key_of(str(name))]
+        return found[0] if found else None
 
     def kind(self, column: int) -> str:
         """What most of a column's filled cells hold; see `kind_of`."""
-        return _usual_kind(self.columns[column])
+        return usual_kind(self.columns[column])
 
     def texts(self, column: int) -> list[str]:
         return [text_of(cell) for cell in self.columns[column]]
@@ -84,15 +79,11 @@ class Table:
         if (bad := np.argwhere(np.isinf(values))).size:
             row, column = bad[0, 0], columns[bad[0, 1]]
             other = number_of(self.columns[column][row], "," if decimal == "." else ".")
-            cause, remedy = (
-                "is no finite number",
-                "correct it, or leave the cell empty if the value is missing",
-            )
+            cause = "is no finite number"
+            remedy = "correct it, or leave the cell empty if the value is missing"
             if other is not None and np.isfinite(other):
-                cause, remedy = (
-                    f"is no number with the decimal mark {decimal!r}",
-                    "correct it, or give decimal=",
-                )
+                cause = f"is no number with the decimal mark {decimal!r}"
+                remedy = "correct it, or give decimal="
             raise InvalidInputError(f"{self.place(row, column)} {cause}; {remedy}")
         return values
 
@@ -138,47 +129,44 @@ def read_table(
         if not rows:
             raise InvalidInputError(f"{path} is empty; give a file that holds data")
         check_size(16 * len(rows) * max(len(cells) for _, cells in rows), "the table", max_bytes)
-        header, start = _header([cells for _, cells in rows[:_SAMPLE]])
+        header, start = find_header([cells for _, cells in rows[:_SAMPLE]])
         body = [row for row in rows[start:] if row[1] != header]
-        while body and _sums_up(body[-1][1], body[0][1]):
+        while body and sums_up(body[-1][1], body[0][1]):
             warn(f"{path}: line {body.pop()[0]} sums up the table, and is left out")
         if not body:
             raise InvalidInputError("the table has a header but no rows of data; export it again")
         if separator:
             _check_lengths(body, header, separator)
-        headings = [text_of(cell) for cell in header or ()]
-        columns = list(zip_longest(*(cells for _, cells in body), fillvalue=""))
-        pairs = [
-            (heading or ("" if header else f"column {k + 1}"), cells or ("",) * len(body))
-            for k, (heading, cells) in enumerate(zip_longest(headings, columns))
-            # Without a header a column's place is its number, so only the margins may go.
-            if heading
-            or any(cell != "" for cell in cells or ())
-            or (not header and 0 < k < len(columns) - 1)
-        ]
+        headings, columns = _columns(header, body)
         lines = [line for line, _ in body]
-        return Table(
-            [pair[0] for pair in pairs],
-            [pair[1] for pair in pairs],
-            lines,
-            bool(header),
-            separator,
-            decimal,
-        )
+        return Table(headings, columns, lines, bool(header), separator, decimal)
 
 
-def table_of(frame: Any) -> Table:
+def _columns(header: list[Cell] | None, body: list[Row]) -> tuple[list[str], list[Sequence[Cell]]]:
+    """The headings and cells of the columns that are in use."""
+    given = [text_of(cell) for cell in header or ()]
+    filled = list(zip_longest(*(cells for _, cells in body), fillvalue=""))
+    headings: list[str] = []
+    columns: list[Sequence[Cell]] = []
+    for k, (heading, cells) in enumerate(zip_longest(given, filled)):
+        # Without a header a column's place is its number, so only the margins may go.
+        inner = not header and 0 < k < len(filled) - 1
+        if heading or inner or any(cell != "" for cell in cells or ()):
+            headings.append(heading or ("" if header else f"column {k + 1}"))
+            columns.append(cells or ("",) * len(body))
+    return headings, columns
+
+
+def table_of(frame: pandas.DataFrame) -> Table:
     """A pandas table as one of ours. An index of names counts as a column."""
     if frame.index.name is not None or frame.index.dtype.kind == "O":
         frame = frame.reset_index(names=frame.index.name or "")
-    columns: list[Sequence[Cell]] = [
-        tuple(
-            column.astype(float).tolist()
-            if column.dtype.kind in "fiu"
-            else map(str, column.fillna(""))
-        )
-        for _, column in frame.items()
-    ]
+    columns: list[Sequence[Cell]] = []
+    for _, column in frame.items():
+        if column.dtype.kind in "fiu":
+            columns.append(tuple(column.astype(float).tolist()))
+        else:
+            columns.append(tuple(map(str, column.fillna(""))))
     return Table([str(heading) for heading in frame.columns], columns, range(1, len(frame) + 1))
 
 
@@ -190,106 +178,15 @@ def _floats(cells: Sequence[Cell], decimal: str) -> list[float]:
     return [np.inf if (value := number_of(cell, decimal)) is None else value for cell in cells]
 
 
-def _sums_up(row: list[Cell], first: list[Cell]) -> bool:
-    """Whether a row is one of totals. Among names, Max is only one more."""
-    filled = [k for k, cell in enumerate(row) if cell != ""]
-    return any(
-        _SUMMARY.fullmatch(str(row[k]))
-        or (_STATISTIC.fullmatch(str(row[k])) and k < len(first) and kind_of(first[k]) != "text")
-        for k in (filled[0], filled[-1])
-    )
-
-
-def _usual_kind(cells: Sequence[Cell]) -> str:
-    for sample in (cells[:: 1 + len(cells) // 30], cells):
-        kinds = Counter(map(kind_of, sample))
-        del kinds["missing"]
-        if kinds:
-            return max(("number", "date", "text"), key=kinds.__getitem__)
-    return "missing"
-
-
-def _header(rows: list[list[Cell]]) -> tuple[list[Cell] | None, int]:
-    """The header, if there is one, and the number of the first row of data.
-
-    The lower rows show what each column holds. Titles are too short to be the header, and of the
-    full rows that do not fit the columns, the one with the most different headings is taken, unless
-    it gives units.
-    """
-    lower = list(zip_longest(*rows[max(len(rows) // 2, len(rows) - 20) :], fillvalue=""))
-    used = [k for k, cells in enumerate(lower) if any(cell != "" for cell in cells)]
-    valued = {k: kind for k in used if (kind := _usual_kind(lower[k])) in ("number", "date")}
-
-    def cell(row: list[Cell], k: int) -> Cell:
-        return row[k] if k < len(row) else ""
-
-    def wide(row: list[Cell]) -> bool:
-        count = sum(item != "" for item in row) + (cell(row, used[0]) == "")
-        return count >= min(len(used), max(3, len(used) / 2))
-
-    def misfits(row: list[Cell]) -> tuple[list[int], int]:
-        kinds = {k: kind_of(cell(row, k)) for k in valued}
-        wrong = [k for k in valued if kinds[k] not in (valued[k], "missing")]
-        return wrong, sum(kinds[k] == valued[k] for k in valued)
-
-    first = next((k for k, row in enumerate(rows) if wide(row)), 0)
-    top, (wrong, fitting) = rows[first], misfits(rows[first])
-    counted = len(top) > 2 and [text_of(item) for item in top] == [str(k) for k in range(len(top))]
-    # Stations may have numbers for names, and then only the heading of the time tells a header.
-    labelled = any(
-        k in wrong and not re.search(r"\d", text_of(cell(top, k))) for k in (used[0], used[-1])
-    )
-    labelled |= cell(top, used[0]) == "" and "" not in lower[used[0]] and _is_label(lower[used[0]])
-    named = key_of(text_of(cell(top, used[0]))) in ("station", "site", "name", "id", "sensor")
-    if valued and not (counted or labelled or named or (wrong and len(wrong) >= fitting)):
-        while first and not misfits(rows[first - 1])[0] and misfits(rows[first - 1])[1]:
-            first -= 1
-        return None, first
-    end = first + 1
-    while (
-        end < len(rows)
-        and not (found := misfits(rows[end]))[1]
-        and (found[0] or _is_blank(rows[end]))
-    ):
-        end += 1
-
-    def merit(k: int) -> tuple[bool, int, int]:
-        return k == first or not _gives_units(rows[k]), len(set(rows[k]) - {""}), k
-
-    return rows[max(range(first, end), key=merit)], end
-
-
-def _is_blank(row: list[Cell]) -> bool:
-    """Whether a row has only dashes and the like, as for quantities without a unit."""
-    return "" in row and all(kind_of(cell) == "missing" for cell in row)
-
-
-def _gives_units(row: list[Cell]) -> bool:
-    filled = [text_of(cell) for cell in row if cell != ""]
-    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
-
-
-def _is_label(cells: Sequence[Cell]) -> bool:
-    """Whether a column is an index, which pandas and R save without a heading."""
-    if _usual_kind(cells) != "number":
-        return True
-    values = np.array([number_of(cell, ".") for cell in cells], dtype=float)
-    return bool((np.diff(values) > 0).all())
-
-
 def _check_lengths(body: list[Row], header: list[Cell] | None, separator: str) -> None:
     """A row with more or fewer cells than the others may have them under the wrong headings."""
     width = len(header) if header else Counter(len(cells) for _, cells in body).most_common(1)[0][0]
     named = max(k + 1 for k, cell in enumerate(header) if cell != "") if header else width
     for line, cells in body:
-        if any(cells[width:]) or (
-            len(cells) < named and (separator == " " or kind_of(cells[-1]) != "text")
-        ):
-            if (
-                len(cells) < named
-                and header
-                and all(_is_remark(body, k) for k in range(len(cells), named))
-            ):
+        short = len(cells) < named
+        if any(cells[width:]) or (short and (separator == " " or kind_of(cells[-1]) != "text")):
+            # A row may leave out the remarks at its end.
+            if short and header and all(_is_remark(body, k) for k in range(len(cells), named)):
                 continue
             raise InvalidInputError(
                 f"line {line} has {len(cells)} cells, and "
@@ -299,7 +196,5 @@ def _check_lengths(body: list[Row], header: list[Cell] | None, separator: str) -
 
 
 def _is_remark(body: list[Row], column: int) -> bool:
-    return _usual_kind([cells[column] for _, cells in body[:_SAMPLE] if column < len(cells)]) in (
-        "text",
-        "missing",
-    )
+    sample = [cells[column] for _, cells in body[:_SAMPLE] if column < len(cells)]
+    return usual_kind(sample) in ("text", "missing")
