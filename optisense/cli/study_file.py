@@ -64,11 +64,9 @@ class StudyFile:
 
     def _build(self) -> tuple[osn.Study, tuple[str, ...] | None]:
         plan = dict(self.plan)
-        systems, constraints, sensors = (
-            plan.pop("system"),
-            plan.pop("constraints"),
-            plan.pop("sensors"),
-        )
+        systems = plan.pop("system")
+        constraints = plan.pop("constraints")
+        sensors = plan.pop("sensors")
         options: dict[str, Any] = {
             key: _axis(value) if key in _AXES else built(value) for key, value in plan.items()
         }
@@ -84,19 +82,16 @@ class StudyFile:
                         "the table matches other sites in each system; study them one by one"
                     )
             systems = {label: own.system for label, own in offers.items()}
-            sensors, constraints, axes = (
-                _with(sensors, offer.keywords),
-                [*constraints, *offer.constraints],
-                offer.axes,
-            )
+            sensors = _with(sensors, offer.keywords)
+            constraints = [*constraints, *offer.constraints]
+            axes = offer.axes
         sensors = built(sensors)
         naming = Naming.of(first, sensors, axes)
         if any(Naming.of(system, sensors, axes) != naming for system in systems.values()):
             naming = Naming(axes={})  # a name would mean something else in each system
         constraints = built(constraints, naming=naming)
-        if any(isinstance(rule, osn.MinDistance) for rule in constraints) and any(
-            map(unplaced, systems.values())
-        ):
+        spaced = any(isinstance(rule, osn.MinDistance) for rule in constraints)
+        if spaced and any(map(unplaced, systems.values())):
             raise InvalidInputError(
                 "min-distance needs the stations' coordinates; give their table as stations"
             )
@@ -109,11 +104,9 @@ class StudyFile:
         budgets = [
             call.keywords["total"] for call in self.plan["constraints"] if "total" in call.keywords
         ]
-        price = (
-            sites["price"]
-            if sites is not None and "price" in sites
-            else self.plan["sensors"].keywords.get("price")
-        )
+        price = self.plan["sensors"].keywords.get("price")
+        if sites is not None and "price" in sites:
+            price = sites["price"]
         return affordable(min(budgets), 1.0 if price is None else built(price)) if budgets else None
 
 
@@ -150,11 +143,9 @@ def _document(path: Path) -> dict[str, Any]:
             f"{path}: line {line} is not UTF-8 text; save the study file as UTF-8"
         ) from None
     except ValueError as error:
-        hint = (
-            "; write paths with / or in single quotes"
-            if "\\" in str(error) or "hex" in str(error)
-            else ""
-        )
+        # In double quotes, TOML takes the backslashes of a Windows path for escapes.
+        escaped = "\\" in str(error) or "hex" in str(error)
+        hint = "; write paths with / or in single quotes" if escaped else ""
         raise InvalidInputError(f"{path} is not valid TOML: {error}{hint}") from None
     except RecursionError:
         raise InvalidInputError(f"{path} is nested too deeply; simplify it") from None
@@ -169,27 +160,21 @@ def _checked(path: Path, document: dict[str, Any]) -> StudyFile:
     }
     plan["sensors"] = part("sensors", document.get("sensors", "point"), top / "sensors")
     rules = document.get("constraints", [])
-    plan["constraints"] = _as_list(
-        each(lambda value, place: part("constraint", value, place))(rules, top / "constraints")
-    )
+    read_rules = each(lambda value, place: part("constraint", value, place))
+    plan["constraints"] = _as_list(read_rules(rules, top / "constraints"))
     if "n_sensors" in document:
         plan["n_sensors"] = _as_list(each(_count)(document["n_sensors"], top / "n_sensors"))
     if "estimate" in document:
-        plan["estimate"] = one_of(
-            typed(document["estimate"], top / "estimate", "str"), "estimate", ESTIMATES
-        )
+        estimate = typed(document["estimate"], top / "estimate", "str")
+        plan["estimate"] = one_of(estimate, "estimate", ESTIMATES)
     if "prior" in document:
         plan["prior"] = numbers(document["prior"], top / "prior")
     sites = None
     if (given := document.get("sites")) is not None:
-        given = (
-            given
-            if isinstance(given, dict)
-            else {"path": str(input_path(given, top / "sites").absolute())}
-        )
-        sites = Call(
-            top / "sites", osn.read_sites, keywords_of(Kind(osn.read_sites), given, top / "sites")
-        )
+        place = top / "sites"
+        if not isinstance(given, dict):
+            given = {"path": str(input_path(given, place).absolute())}
+        sites = Call(place, osn.read_sites, keywords_of(Kind(osn.read_sites), given, place))
     outputs = table(document.get("output", {}), top / "output", OUTPUTS)
     outputs = {key: path_of(value, top / "output" / key) for key, value in outputs.items()}
     return StudyFile(path, plan, sites, outputs, top.inputs)
@@ -229,11 +214,9 @@ def _parts(value: Any, place: Place, family: str) -> list[list[Any]]:
 
     def labelled(item: Any, at: Place) -> list[Any]:
         call = part(family, item, at, ("label",))
-        label = (
-            typed(item["label"], at / "label", "str")
-            if isinstance(item, dict) and "label" in item
-            else None
-        )
+        label = None
+        if isinstance(item, dict) and "label" in item:
+            label = typed(item["label"], at / "label", "str")
         if label is not None and any(unicodedata.category(char) == "Cc" for char in label):
             raise (at / "label").error("must have no control characters")
         return [label, call]

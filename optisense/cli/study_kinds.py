@@ -214,9 +214,8 @@ def _boundary(value: Any, place: Place) -> Any:
             return _coefficient(item, at)
         return by_name(_coefficient)(table(item, at, ("flux", "transfer", "ambient")), at)
 
-    return (
-        by_name(condition)(value, place) if isinstance(value, dict) else _coefficient(value, place)
-    )
+    reader = by_name(condition) if isinstance(value, dict) else _coefficient
+    return reader(value, place)
 
 
 def _mesh(value: Any, place: Place) -> Any:
@@ -245,9 +244,8 @@ def _region(value: Any, place: Place) -> Call:
     if isinstance(value, str) and re.search("[<>]", value) and not value.startswith("name:"):
         with place.blamed():
             parse(value)  # its names wait for the data
-    return Call(
-        place, region, {"given": each(lambda item, at: typed(item, at, "int", "str"))(value, place)}
-    )
+    sites = each(lambda item, at: typed(item, at, "int", "str"))(value, place)
+    return Call(place, region, {"given": sites})
 
 
 def _text_or(reader: Reader, text: Reader) -> Reader:

@@ -49,13 +49,10 @@ class Place:
     keys: str = ""
 
     def __truediv__(self, key: str | int) -> Place:
-        step = (
-            f"[{key}]"
-            if isinstance(key, int)
-            else f".{key}"
-            if re.fullmatch(r"[\w-]+", key)
-            else f".{key!r}"
-        )
+        if isinstance(key, int):
+            step = f"[{key}]"
+        else:
+            step = f".{key}" if re.fullmatch(r"[\w-]+", key) else f".{key!r}"
         return Place(self.folder, self.inputs, (self.keys + step).removeprefix("."))
 
     def error(self, fault: object) -> InvalidInputError:
@@ -172,10 +169,8 @@ def numbers(value: Any, place: Place) -> Any:
     """
     if isinstance(value, list):
         items = [numbers(item, place / i) for i, item in enumerate(value)]
-        if (
-            not any(isinstance(item, Call) for item in items)
-            and len({np.shape(item) for item in items}) > 1
-        ):
+        pending = any(isinstance(item, Call) for item in items)
+        if not pending and len({np.shape(item) for item in items}) > 1:
             raise place.error("the rows must be equally long")
         return items
     if not isinstance(typed(value, place, "float", "list", "table"), dict):
@@ -183,22 +178,18 @@ def numbers(value: Any, place: Place) -> Any:
     table(value, place, ("start", "stop", "count", "path", "variable"))
     if {"path", "variable"} & set(value):
         table(value, place, ("path", "variable"), ["path"])
-        variable = (
-            typed(value["variable"], place / "variable", "str") if "variable" in value else None
-        )
-        return Call(
-            place,
-            stored_array,
-            {"path": input_path(value["path"], place / "path"), "variable": variable},
-        )
+        variable = None
+        if "variable" in value:
+            variable = typed(value["variable"], place / "variable", "str")
+        path = input_path(value["path"], place / "path")
+        return Call(place, stored_array, {"path": path, "variable": variable})
     table(value, place, value, ("start", "stop", "count"))
     start, stop, count = (
         typed(value[key], place / key, "float") for key in ("start", "stop", "count")
     )
     with place.blamed():
-        check_memory(
-            8 * integer(count, "count"), f"the list of count={count}", limit=_MOST_LIST_BYTES
-        )
+        size = 8 * integer(count, "count")
+        check_memory(size, f"the list of count={count}", limit=_MOST_LIST_BYTES)
     return np.linspace(start, stop, int(count))
 
 

@@ -109,13 +109,9 @@ def format_of(path: str | os.PathLike[str]) -> str:
     if head.startswith(b"\x93NUMPY"):
         return "npy"
     if any(head.startswith(_HDF5, start) for start in (0, 512, 1024, 2048, 4096)):
-        return (
-            "MATLAB v7.3"
-            if head.startswith(b"MATLAB")
-            else "NetCDF"
-            if ending in (".nc", ".nc4")
-            else "HDF5"
-        )
+        if head.startswith(b"MATLAB"):
+            return "MATLAB v7.3"
+        return "NetCDF" if ending in (".nc", ".nc4") else "HDF5"
     if ending == ".mat" or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return "MATLAB"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):

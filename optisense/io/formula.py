@@ -63,11 +63,10 @@ def suggestion(word: str, known: Iterable[str], noun: str, most: int = 40) -> st
     if near := difflib.get_close_matches(word.casefold(), folded, 1):
         return f"did you mean {folded[near[0]]!r}?"
     names = list(folded.values())
-    return (
-        f"the {noun} are {', '.join(names[:most])}{', ...' * (len(names) > most)}"
-        if names
-        else f"it has no {noun}"
-    )
+    if not names:
+        return f"it has no {noun}"
+    more = ", ..." if len(names) > most else ""
+    return f"the {noun} are {', '.join(names[:most])}{more}"
 
 
 class Formula:
@@ -131,9 +130,9 @@ class Formula:
             case ast.Name(name) if name in self._variables and name not in _VECTORS:
                 self._uses.append(name)
                 return lambda given: np.multiply(given[name], 1.0)
-            case ast.Subscript(ast.Name(name), ast.Constant(int(index))) if name in set(
-                _VECTORS
-            ) & {*self._variables}:
+            case ast.Subscript(ast.Name(name), ast.Constant(int(index))) if (
+                name in _VECTORS and name in self._variables
+            ):
                 return self._entry(name, index, f"{name}[{index}]")
         before = len(self._uses)
         function, operands = self._operation(node)

@@ -19,9 +19,8 @@ MARKS = ("_FillValue", "missing_value")
 LIMITS = ("valid_range", "valid_min", "valid_max")
 PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
-_NEVER_WRITTEN = (
-    9.969209968386869e36  # NetCDF's default fill value for floats, and no one's reading
-)
+# NetCDF's default fill value for floats, and no one's reading.
+_NEVER_WRITTEN = 9.969209968386869e36
 _MOST_INVALID = 0.25  # a range that rejects a larger share of the values may be in other units
 
 

@@ -77,11 +77,9 @@ def _encode(value: Any, members: dict[str, bytes]) -> Any:
         return {"$dict": [_encode(list(pair), members) for pair in value.items()]}
     if isinstance(value, list | tuple | frozenset):
         items = [_encode(item, members) for item in value]
-        return (
-            items
-            if isinstance(value, list)
-            else {"$tuple" if isinstance(value, tuple) else "$set": items}
-        )
+        if isinstance(value, list):
+            return items
+        return {"$tuple" if isinstance(value, tuple) else "$set": items}
     return {"$text": str(value)}
 
 

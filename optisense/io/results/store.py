@@ -82,10 +82,10 @@ def load(path: str | os.PathLike[str]) -> Any:
         >>> design = osn.Exhaustive().select(problem)
         >>> design.save("design.osn")
         >>> loaded = osn.load("design.osn")
-        >>> loaded.indices
-        array([0, 3])
-        >>> loaded.value == design.value
+        >>> list(loaded.indices) == list(design.indices)
         True
+        >>> print(f"{loaded.value:.2f}")
+        16.27
     """
     path = as_path(path)
     if not path.is_file():

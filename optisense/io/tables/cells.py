@@ -109,11 +109,9 @@ def decimal_of(cells: Iterable[Cell]) -> tuple[str | None, str | None]:
 
 def text_of(cell: Cell) -> str:
     """The cell as a label."""
-    return (
-        f"{cell:.15g}"
-        if isinstance(cell, float)
-        else " ".join(unicodedata.normalize("NFC", cell).split())
-    )
+    if isinstance(cell, float):
+        return f"{cell:.15g}"
+    return " ".join(unicodedata.normalize("NFC", cell).split())
 
 
 def folded(name: object) -> str:
