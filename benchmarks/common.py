@@ -41,7 +41,7 @@ def field(name: str) -> np.ndarray:
 
 
 def field_matrices(name: str, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """A and C of the POD model, with A scaled to a radius of 0.99 as in the code of Yamada et al."""
+    """A and C of the POD model, with A scaled to radius 0.99 as in the code of Yamada et al."""
     model = osn.PODROM(field(name), rank)
     return model.A * 0.99 / np.abs(np.linalg.eigvals(model.A)).max(), model.C
 
@@ -49,8 +49,8 @@ def field_matrices(name: str, rank: int) -> tuple[np.ndarray, np.ndarray]:
 def isolated(script: str, *arguments: object) -> dict[str, float]:
     """Run `script` with these arguments in a fresh process, and return what it passed to `reply`.
 
-    The process may check its answer after `reply`, so that the check adds nothing to the peak memory. If the
-    check fails, this raises.
+    The process may check its answer after `reply`, so that the check adds nothing to the peak
+    memory. If the check fails, this raises.
     """
     return json.loads(subprocess.check_output([sys.executable, script, *map(str, arguments)]))
 

@@ -32,7 +32,7 @@ def apart(places: np.ndarray, distance: float) -> np.ndarray:
 
 
 def rivals(chosen: np.ndarray, count: int) -> np.ndarray:
-    """All subsets of this size where they are few enough, or else all within two swaps of `chosen`."""
+    """All subsets of this size if they are few, or else all within two swaps of `chosen`."""
     if math.comb(count, len(chosen)) <= ENUMERABLE:
         return np.array(list(itertools.combinations(range(count), len(chosen))))
     # A pair may bring back what was taken out, so single swaps and `chosen` itself are among these.
@@ -43,7 +43,7 @@ def rivals(chosen: np.ndarray, count: int) -> np.ndarray:
 
 
 def checked(design: osn.Design, allowed: Rule = unconstrained, proof: bool = True) -> osn.Design:
-    """`design`, once it is feasible and rightly scored, and if it is a `proof`, no rival is below its bound."""
+    """`design`, checked to be feasible and rightly scored. No rival may undercut a `proof`."""
     F = design.problem.system.F
 
     def values(sets: np.ndarray) -> np.ndarray:
@@ -82,7 +82,8 @@ def proofs() -> None:
         )
         checked(design)
         print(
-            f"{criterion.name}, {sensors} of {count} x {size}: {design.seconds:.1f} s, gap {1 - design.efficiency:.2%}"
+            f"{criterion.name}, {sensors} of {count} x {size}: {design.seconds:.1f} s, "
+            f"gap {1 - design.efficiency:.2%}"
         )
 
 
@@ -95,7 +96,7 @@ def rules_of_hits(prices: np.ndarray, places: np.ndarray) -> Rule:
 
 
 def hits() -> None:
-    """Problems too large for Auto to enumerate, under all four criteria; every second one has constraints."""
+    """Problems too large to enumerate, under all four criteria; half of them have constraints."""
     found = []
     for seed in range(100):
         rng = np.random.default_rng(seed)

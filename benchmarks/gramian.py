@@ -1,4 +1,4 @@
-"""Gramian selection against plain SciPy and CVXPY. Every time of ours starts from the matrices A and C."""
+"""Gramian selection against plain SciPy and CVXPY. Our times start from the matrices A and C."""
 
 import sys
 import warnings
@@ -12,7 +12,8 @@ from threadpoolctl import threadpool_limits
 import optisense as osn
 
 SENSORS = 10
-RIVALS = 1000  # with 60 states, each greedy step is checked against so many candidates; otherwise against all
+# With 60 states, each greedy step is checked against so many candidates; otherwise against all.
+RIVALS = 1000
 
 
 def ours(
@@ -29,7 +30,7 @@ def ours(
 
 
 def plain_greedy_seconds(A: np.ndarray, C: np.ndarray) -> float:
-    """A Lyapunov solve and a determinant per candidate and step, timed on 200 candidates and scaled.
+    """A Lyapunov solve and a determinant per candidate and step, scaled up from 200 candidates.
 
     BLAS is held to one thread, which is the faster setting at these sizes.
     """
@@ -46,24 +47,22 @@ def plain_greedy_seconds(A: np.ndarray, C: np.ndarray) -> float:
 
 
 def plain_relaxation(factors: np.ndarray) -> float:
-    """The relaxed optimum by CVXPY and Clarabel on all candidates, whitened so that it converges."""
+    """The relaxed optimum by CVXPY and Clarabel on all candidates, whitened to converge."""
     import cvxpy
 
     matrices = factors.transpose(0, 2, 1) @ factors
-    root = np.linalg.cholesky(SENSORS * matrices.mean(axis=0))
-    white = np.linalg.inv(root)
+    chol = np.linalg.cholesky(SENSORS * matrices.mean(axis=0))
+    white = np.linalg.inv(chol)
     flat = (white @ matrices @ white.T).reshape(len(factors), -1)
     w = cvxpy.Variable(len(factors))
-    M = cvxpy.reshape(flat.T @ w, root.shape, order="C")
+    M = cvxpy.reshape(flat.T @ w, chol.shape, order="C")
     model = cvxpy.Problem(
         cvxpy.Minimize(-cvxpy.log_det(M)), [w >= 0, w <= 1, cvxpy.sum(w) == SENSORS]
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return (
-            model.solve(solver="CLARABEL", max_step_fraction=0.9)
-            - 2 * np.log(root.diagonal()).sum()
-        )
+        whitened = model.solve(solver="CLARABEL", max_step_fraction=0.9)
+    return whitened - 2 * np.log(chol.diagonal()).sum()
 
 
 def main() -> None:
@@ -75,18 +74,17 @@ def main() -> None:
     for rank in 10, 60:
         system = osn.RandomLTI(rank, 44_219)
         models[f"random 44,219 x {rank}"] = system.A, system.C
-    for (name, (A, C)), floor in zip(models.items(), (150, 100, 100, 500, 100)):
-        plain, greedy, auto = (
-            plain_greedy_seconds(A, C),
-            ours(A, C, osn.Greedy())[0],
-            ours(A, C, osn.Auto())[0],
-        )
+    for (name, (A, C)), required in zip(models.items(), (150, 100, 100, 500, 100)):
+        plain = plain_greedy_seconds(A, C)
+        greedy, _ = ours(A, C, osn.Greedy())
+        auto, _ = ours(A, C, osn.Auto())
         print(
             f"{name}: plain loop {plain:.1f} s; Greedy {greedy:.4f} s, {plain / greedy:.0f}x "
-            f"(floor {floor}x {verdict(plain / greedy >= floor)}, goal 1000x {verdict(plain / greedy >= 1000)}); "
+            f"(floor {required}x {verdict(plain / greedy >= required)}, "
+            f"goal 1000x {verdict(plain / greedy >= 1000)}); "
             f"Auto {auto:.3f} s, {auto / greedy:.1f}x Greedy ({verdict(auto <= 10 * greedy)})"
         )
-    for name, floor in ("OSTIA, 10 states", 30), ("OSTIA, 20 states", 100):
+    for name, required in ("OSTIA, 10 states", 30), ("OSTIA, 20 states", 100):
         A, C = models[name]
         newton, design = ours(A, C, osn.Newton())
         factors = gramian_roots(A, C[:, None])
@@ -96,16 +94,17 @@ def main() -> None:
             f"Newton's bound {design.bound} is the relaxed optimum {optimum}",
         )
         print(
-            f"{name}: Clarabel {plain:.2f} s, optimum {optimum:.4f}; Newton {newton:.4f} s, bound {design.bound:.4f}; "
-            f"{plain / newton:.0f}x (floor {floor}x {verdict(plain / newton >= floor)})"
+            f"{name}: Clarabel {plain:.2f} s, optimum {optimum:.4f}; Newton {newton:.4f} s, "
+            f"bound {design.bound:.4f}; "
+            f"{plain / newton:.0f}x (floor {required}x {verdict(plain / newton >= required)})"
         )
     singular = field_matrices("A1B_north_america", 60)
-    (greedy, first), (auto, best) = (
-        ours(*singular, selector) for selector in (osn.Greedy(), osn.Auto())
-    )
+    greedy, first = ours(*singular, osn.Greedy())
+    auto, best = ours(*singular, osn.Auto())
     print(
-        f"A1B, 60 states, where single sensors are numerically singular: Greedy {greedy:.2f} s, log det "
-        f"{-first.value:.2f}; Auto {auto:.2f} s, log det {-best.value:.2f}, bound {-best.bound:.2f}"
+        f"A1B, 60 states, where single sensors are numerically singular: Greedy {greedy:.2f} s, "
+        f"log det {-first.value:.2f}; "
+        f"Auto {auto:.2f} s, log det {-best.value:.2f}, bound {-best.bound:.2f}"
     )
     small, large = (isolated(__file__, count) for count in (100_000, 1_000_000))
     ratio = large["seconds"] / small["seconds"]

@@ -1,4 +1,4 @@
-"""Exact Kalman greedy on OSTIA with accurate sensors, against a SciPy Riccati solve per candidate and step."""
+"""Exact Kalman greedy on OSTIA with accurate sensors, against a loop of SciPy Riccati solves."""
 
 import time
 
@@ -24,8 +24,8 @@ def scipy_trace(A: np.ndarray, Q: np.ndarray, C: np.ndarray) -> float:
 def doubled_traces(A: np.ndarray, Q: np.ndarray, M: np.ndarray) -> np.ndarray:
     """The same for a batch of information matrices, which is fast enough to try every candidate.
 
-    After Anderson, "Second-order convergent algorithms for the steady-state Riccati equation", International
-    Journal of Control.
+    After Anderson, "Second-order convergent algorithms for the steady-state Riccati equation",
+    International Journal of Control.
     """
     F, G, P, unit = A.T[None], M, Q[None], np.eye(len(A))
     while np.abs(F).max() > 1e-6:  # what is left of P is of the order of F squared
@@ -36,7 +36,7 @@ def doubled_traces(A: np.ndarray, Q: np.ndarray, M: np.ndarray) -> np.ndarray:
 
 
 def plain_greedy(design: osn.Design, A: np.ndarray, Q: np.ndarray, C: np.ndarray) -> float:
-    """Check each step against every candidate, and return SciPy's seconds, scaled up from a sample."""
+    """Check each step against every candidate; return SciPy's seconds, scaled up from a sample."""
     seconds = []
 
     def values(chosen: list[int], rows: np.ndarray) -> np.ndarray:
@@ -74,7 +74,8 @@ def compare(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> None:
     (greedy, design), (auto, best) = run(osn.Greedy()), run(osn.Auto())
     plain = plain_greedy(design, A, B @ B.T, C)
     print(
-        f"{len(A)} states: SciPy loop {plain:.1f} s; Greedy {greedy:.3f} s, trace {design.value:.2f}, "
+        f"{len(A)} states: SciPy loop {plain:.1f} s; Greedy {greedy:.3f} s, "
+        f"trace {design.value:.2f}, "
         f"{plain / greedy:.0f}x (floor 30x {verdict(plain >= 30 * greedy)}, "
         f"goal 300x {verdict(plain >= 300 * greedy)}); "
         f"Auto {auto:.3f} s, trace {best.value:.2f}, efficiency {best.efficiency:.4f}"
@@ -83,7 +84,8 @@ def compare(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> None:
 
 def main() -> None:
     print(
-        f"OSTIA, {SENSORS} sensors, noise variance {NOISE}; SciPy is timed on {SAMPLE} candidates a step and scaled"
+        f"OSTIA, {SENSORS} sensors, noise variance {NOISE}; "
+        f"SciPy is timed on {SAMPLE} candidates a step and scaled"
     )
     for states in STATES:
         model = osn.PODROM(field("ostia_monthly"), states)

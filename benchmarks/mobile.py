@@ -1,4 +1,4 @@
-"""The example of Tricaud et al. from mesh to paths, beside a multi-start local search as in their paper."""
+"""The example of Tricaud et al. from mesh to paths, beside their multi-start local search."""
 
 import time
 
@@ -18,7 +18,7 @@ def ours(count: int | None) -> osn.Design:
 
 
 def check_paths(design: osn.Design) -> None:
-    """The paths keep to the plate and the speed limit, and have the value that the design reports."""
+    """The paths keep to the plate and the speed limit, and have the reported value."""
     plate, paths = design.problem.system, design.trajectories
     speeds = (
         np.abs(np.diff(paths, axis=1)) / np.diff(design.times)[:, None]
@@ -45,9 +45,10 @@ def check_paths(design: osn.Design) -> None:
 
 
 def local_search() -> float:
-    """The paper's scheme: Fedorov steps, each from the best of 200 local searches that begin at rest.
+    """The paper's scheme: Fedorov steps, each the best of 200 local searches that begin at rest.
 
-    It borrows our fast local optimiser, so it shows what the global search adds, not the paper's run time.
+    It borrows our fast local optimiser, so it shows what the global search adds, not the paper's
+    run time.
     """
     problem, rng = (
         osn.Problem(osn.examples.moving_source(), osn.MobileSensors(SPEED)),
@@ -84,8 +85,10 @@ def main() -> None:
         seconds, design = timed(lambda count=count: ours(count), 1)
         check_paths(design)
         print(
-            f"{count or 'free'} vehicles: {seconds:.1f} s ({verdict(seconds <= 10)}), {len(design.weights)} paths, "
-            f"log det {-design.value:.4f}, on a finer grid {-fine.evaluate(design).value:.4f} (paper {published}), "
+            f"{count or 'free'} vehicles: {seconds:.1f} s ({verdict(seconds <= 10)}), "
+            f"{len(design.weights)} paths, "
+            f"log det {-design.value:.4f}, "
+            f"on a finer grid {-fine.evaluate(design).value:.4f} (paper {published}), "
             f"efficiency {design.efficiency:.3f}; {design.certificate}"
         )
     start, logdet = time.perf_counter(), local_search()

@@ -55,8 +55,10 @@ def compare(name: str, run: Callable[[int], tuple[float, Results]], serial: Resu
     one, two = np.array(seconds[::2]), np.array(seconds[1::2])
     ratios = one / two
     print(
-        f"{name}, {len(serial)} runs: one worker {np.median(one):.1f} s, two {np.median(two):.1f} s, "
-        f"{np.median(ratios):.2f}x ({verdict(np.median(ratios) >= 1.7)}; {ratios.min():.2f} to {ratios.max():.2f})"
+        f"{name}, {len(serial)} runs: one worker {np.median(one):.1f} s, "
+        f"two {np.median(two):.1f} s, "
+        f"{np.median(ratios):.2f}x ({verdict(np.median(ratios) >= 1.7)}; "
+        f"{ratios.min():.2f} to {ratios.max():.2f})"
     )
 
 

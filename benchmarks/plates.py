@@ -1,4 +1,4 @@
-"""The two plate examples from mesh to design, scanning beside CVXPY, and scanning on large meshes."""
+"""The two plate examples from mesh to design, and scanning beside CVXPY and on large meshes."""
 
 import sys
 import time
@@ -35,7 +35,7 @@ def cell_matrices(plate: osn.HeatPlate, stages: int) -> np.ndarray:
 
 
 def check_density(design: osn.Design, plate: osn.HeatPlate, stages: int) -> None:
-    """The design is feasible, has the value that it reports, and is optimal by the equivalence theorem."""
+    """The design is feasible, rightly scored, and optimal by the equivalence theorem."""
     matrices, caps = cell_matrices(plate, stages), cell_caps(plate)
     weights = np.zeros(matrices.shape[:2])
     weights[design.stages, design.indices] = design.weights
@@ -47,22 +47,22 @@ def check_density(design: osn.Design, plate: osn.HeatPlate, stages: int) -> None
     require(feasible, "the weights keep to their caps and sum to 1")
     M = np.einsum("kn,knij->ij", weights, matrices)
     check_value(design, score("DOptimality", M), TOLERANCE)
-    ceiling = 0.0  # the largest trace(M^-1 X) of a feasible X, which fills the dearest cells first
-    for prices in np.einsum("ij,knij->kn", np.linalg.inv(M), matrices):
-        order = np.argsort(-prices)
-        ceiling += np.diff(np.cumsum(caps[order]).clip(max=1), prepend=0) @ prices[order]
-    require(
-        len(M) / ceiling >= 0.999, f"the design is optimal; only {len(M) / ceiling:.4f} is proven"
-    )
+    # The largest trace(M^-1 X) of a feasible X, which fills the most sensitive cells first.
+    upper_bound = 0.0
+    for sensitivity in np.einsum("ij,knij->kn", np.linalg.inv(M), matrices):
+        order = np.argsort(-sensitivity)
+        upper_bound += np.diff(np.cumsum(caps[order]).clip(max=1), prepend=0) @ sensitivity[order]
+    efficiency = len(M) / upper_bound
+    require(efficiency >= 0.999, f"the design is optimal; only {efficiency:.4f} is proven")
 
 
 def plain_scanning(caps: np.ndarray, matrices: np.ndarray, **options: object) -> float:
-    """The optimum by CVXPY on all cells, whitened by the even design and with the weights scaled by their caps."""
+    """The optimum by CVXPY on all cells, whitened by the even design, in shares of the caps."""
     import cvxpy
 
     fill = cvxpy.Variable((5, len(caps)))
-    root = np.linalg.cholesky(5 * matrices.mean(axis=0))
-    white = np.linalg.inv(root)
+    chol = np.linalg.cholesky(5 * matrices.mean(axis=0))
+    white = np.linalg.inv(chol)
     scaled = (white @ matrices @ white.T).reshape(-1, 9) * np.tile(caps, 5)[:, None]
     M = cvxpy.reshape(scaled.T @ cvxpy.vec(fill, order="C"), (3, 3), order="C")
     model = cvxpy.Problem(
@@ -70,7 +70,7 @@ def plain_scanning(caps: np.ndarray, matrices: np.ndarray, **options: object) ->
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return model.solve(**options) - 2 * np.log(root.diagonal()).sum()
+        return model.solve(**options) - 2 * np.log(chol.diagonal()).sum()
 
 
 def main() -> None:
@@ -87,7 +87,8 @@ def main() -> None:
             )
             check_value(design, score(criterion.name, nodes[design.indices].sum(axis=0)), TOLERANCE)
             print(
-                f"holed plate, {selector.name}, {criterion.name}: {seconds:.2f} s ({verdict(seconds <= 2)}), "
+                f"holed plate, {selector.name}, {criterion.name}: "
+                f"{seconds:.2f} s ({verdict(seconds <= 2)}), "
                 f"efficiency {design.efficiency:.4f}"
             )
     for stages in 1, 5:
@@ -96,7 +97,8 @@ def main() -> None:
         )
         check_density(design, osn.examples.t_plate(), stages)
         print(
-            f"T plate, {stages} stages: {seconds:.2f} s ({verdict(seconds <= 2)}), det {np.exp(-design.value):.2f}"
+            f"T plate, {stages} stages: {seconds:.2f} s ({verdict(seconds <= 2)}), "
+            f"det {np.exp(-design.value):.2f}"
         )
 
     problem = osn.Problem(osn.examples.t_plate(), scanning(5))
@@ -108,7 +110,8 @@ def main() -> None:
     for each in design, slower:
         check_density(each, problem.system, 5)
     print(
-        f"5-stage optimisation: {ours:.3f} s, value {design.value:.5f}; with the paper's steps {paper:.3f} s"
+        f"5-stage optimisation: {ours:.3f} s, value {design.value:.5f}; "
+        f"with the paper's steps {paper:.3f} s"
     )
     for options in (
         {"solver": "CLARABEL"},
@@ -127,14 +130,17 @@ def main() -> None:
                 f"{options} finds {design.value}; it gives {optimum}",
             )
             print(
-                f"  {options} {plain:.2f} s, optimum {optimum:.5f}: {plain / ours:.0f}x ({verdict(plain >= 20 * ours)})"
+                f"  {options} {plain:.2f} s, optimum {optimum:.5f}: "
+                f"{plain / ours:.0f}x ({verdict(plain >= 20 * ours)})"
             )
 
     for resolution in RESOLUTIONS:
         run = isolated(__file__, resolution)
         print(
-            f"10 stages, {run['nodes']:,} nodes: {run['seconds']:.1f} s, {1e3 * run['seconds'] / run['nodes']:.2f} ms "
-            f"per node, {run['gigabytes']:.2f} GB ({verdict(run['gigabytes'] < 2)}), efficiency {run['efficiency']:.6f}"
+            f"10 stages, {run['nodes']:,} nodes: {run['seconds']:.1f} s, "
+            f"{1e3 * run['seconds'] / run['nodes']:.2f} ms per node, "
+            f"{run['gigabytes']:.2f} GB ({verdict(run['gigabytes'] < 2)}), "
+            f"efficiency {run['efficiency']:.6f}"
         )
 
 

@@ -1,5 +1,6 @@
-"""SparseReconstructor beside PySensors (pip install python-sensors), trained on the first three quarters of a field.
+"""SparseReconstructor beside PySensors (pip install python-sensors).
 
+Both are trained on the first three quarters of a field.
 PySensors gets each of its settings below, and the one that does best on the held-out data counts.
 Our fields are checked against a dense Gaussian conditional mean before anything is reported.
 """
@@ -90,8 +91,10 @@ def main() -> None:
     results = [row for name in FIELDS for row in compare(name, field(name), (5, 10, 20))]
     ratios, coverages = zip(*results)
     print(
-        f"error below PySensors' best: mean {1 - np.mean(ratios):.1%} ({verdict(np.mean(ratios) <= 0.9)}), "
-        f"least {1 - max(ratios):.1%} ({verdict(max(ratios) <= 1.02)}); mean coverage {np.mean(coverages):.1%}"
+        "error below PySensors' best: "
+        f"mean {1 - np.mean(ratios):.1%} ({verdict(np.mean(ratios) <= 0.9)}), "
+        f"least {1 - max(ratios):.1%} ({verdict(max(ratios) <= 1.02)}); "
+        f"mean coverage {np.mean(coverages):.1%}"
     )
 
 

@@ -17,7 +17,7 @@ CRITERIA = {"Kalman": osn.KalmanTrace(), "D": osn.DOptimality()}
 
 
 def modes(plate: osn.HeatPlate, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The poles and L2-orthonormal modes of the plate on a generous rational Krylov space of `starts`."""
+    """The plate's poles and L2-orthonormal modes on a large rational Krylov space of `starts`."""
     space = np.empty((len(starts), 0))
     for shift in np.logspace(0, 5, 8):
         solve, block = splu((shift * plate.E - plate.A).tocsc()).solve, starts
@@ -36,7 +36,7 @@ def full_trace(plate: osn.HeatPlate, indices: np.ndarray) -> float:
 
 
 def full_logdet(plate: osn.HeatPlate, indices: np.ndarray) -> float:
-    """Minus the log determinant of the full model's Gramian, on the initial states that the reduction keeps."""
+    """Minus the log determinant of the full Gramian, on the reduction's initial states."""
     poles, V = modes(plate, plate.C[indices].toarray().T)
     C, starts = (plate.C @ V)[indices], V.T @ (plate.E @ plate.reduced(purpose="gramian").basis)
     rates = poles + poles[:, None]
@@ -69,7 +69,8 @@ def main() -> None:
     for criterion in CRITERIA:
         figures = isolated(__file__, criterion, "Auto")
         print(
-            "{:6}  order {order} of {full_order}, error {error:.1e}; assembly and reduction {setup:.1f} s, "
+            "{:6}  order {order} of {full_order}, error {error:.1e}; "
+            "assembly and reduction {setup:.1f} s, "
             "search {search:.1f} s, peak {gigabytes:.2f} GB, efficiency {efficiency:.4f}".format(
                 criterion, **figures
             )

@@ -1,4 +1,4 @@
-"""Answers by plain NumPy and SciPy, and the checks that a benchmark passes before it reports a speed."""
+"""Answers by plain NumPy and SciPy, and the checks that come before any report of speed."""
 
 from collections.abc import Callable, Sequence
 
@@ -14,7 +14,7 @@ def require(holds: object, claim: str) -> None:
 
 
 def check_value(design: osn.Design, expected: float, tolerance: float = 1e-7) -> None:
-    """The design has the independent value, and its bound is not above that. `tolerance` is relative."""
+    """The design has the independent value, to a relative `tolerance`, and no higher bound."""
     slack = tolerance * (
         max(abs(expected), 1.0) if design.criterion == "DOptimality" else abs(expected)
     )
@@ -33,7 +33,7 @@ def check_greedy(
     values: Callable[[list[int], np.ndarray], np.ndarray],
     slack: float,
 ) -> None:
-    """No rival beats a step's pick by `slack`, where ``values(chosen, rows)`` scores the addition of each row.
+    """No rival beats a step's pick by `slack`. ``values(chosen, rows)`` scores each addition.
 
     A step that leaves the information numerically singular has no value to compare.
     """
@@ -66,7 +66,7 @@ def score(criterion: str, M: np.ndarray) -> np.ndarray:
 
 
 def gramian_roots(A: np.ndarray, C: np.ndarray) -> np.ndarray:
-    """Triangular roots of the observability Gramians of a batch of output matrices, in discrete time.
+    """Triangular factors of the discrete-time observability Gramians of many output matrices.
 
     This is Smith's doubling on factors, which keeps the digits that a formed Gramian loses.
     """
@@ -81,7 +81,7 @@ def minus_logdet(rows: np.ndarray) -> np.ndarray:
 
 
 def check_gramian(design: osn.Design, A: np.ndarray, C: np.ndarray, rivals: int = 0) -> None:
-    """The value of a D-optimal design for the initial state, and each greedy step against so many `rivals`."""
+    """Check a D-optimal design for the initial state, and each greedy step against `rivals`."""
     check_value(design, float(minus_logdet(gramian_roots(A, C[design.indices]))), 1e-6)
     if not rivals:
         return
@@ -104,6 +104,6 @@ def sensitivities(plate: osn.HeatPlate) -> np.ndarray:
 
 
 def fisher(g: np.ndarray, times: Sequence[float] | np.ndarray) -> np.ndarray:
-    """Each site's ``int g g' dt`` by the trapezoid rule, for `g` shaped ``(times, sites, parameters)``."""
+    """Each site's ``int g g' dt`` by the trapezoid rule; `g` is ``(times, sites, parameters)``."""
     weights = np.convolve(np.diff(times), [0.5, 0.5])
     return np.einsum("t,tni,tnj->nij", weights, g, g)

@@ -1,4 +1,4 @@
-"""Time and quality over the number of states, candidates and sensors, as in Figure 3 of Yamada et al."""
+"""Time and quality by states, candidates and sensors, as in Figure 3 of Yamada et al."""
 
 import matplotlib.pyplot as plt
 from common import OUT, timed

@@ -1,6 +1,7 @@
 import os
 
-# The tests work on small matrices, and often in several processes, where threaded BLAS only gets in the way.
+# The tests work on small matrices, and often in several processes, where threaded BLAS
+# only gets in the way.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

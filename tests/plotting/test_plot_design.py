@@ -76,7 +76,10 @@ def test_without_geometry_sensitivity_is_drawn_against_index():
 
 
 def test_heavy_libraries_wait_until_they_are_needed():
-    code = "import sys, optisense.plotting, optisense.cli; print({'matplotlib', 'xarray'} & set(sys.modules))"
+    code = (
+        "import sys, optisense.plotting, optisense.cli; "
+        "print({'matplotlib', 'xarray'} & set(sys.modules))"
+    )
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
         == "set()\n"

@@ -288,7 +288,8 @@ def test_a_killed_script_loses_only_the_run_in_flight(tmp_path):
                 print(problem.n_sensors, flush=True)
                 return range(problem.n_sensors)
 
-        assert len(osn.Study(osn.RandomLTI(2, 9), selectors=Slow(), n_sensors=[1, 2, 3, 4]).run(folder="runs")) == 4
+        study = osn.Study(osn.RandomLTI(2, 9), selectors=Slow(), n_sensors=[1, 2, 3, 4])
+        assert len(study.run(folder="runs")) == 4
         """)
     )
     command = {

@@ -117,7 +117,8 @@ def test_labels_are_made_unique():
         {1: regression(), "1": regression(), "1 #1": regression()}, n_sensors={"few": 3}
     )
     assert repr(study) == (
-        "Study(system=['1 #2', '1 #3', '1 #1'], criteria=['DOptimality'], selectors=['Auto'], n_sensors=['few'])"
+        "Study(system=['1 #2', '1 #3', '1 #1'], criteria=['DOptimality'], selectors=['Auto'], "
+        "n_sensors=['few'])"
     )
     assert len(study.run().best(system="1 #3", n_sensors="few").indices) == 3
 
