@@ -1,4 +1,7 @@
-"""One small instance of every part, and the tables of docs/compatibility.md. Run this file to rewrite that page."""
+"""One small instance of every part, and the tables of docs/compatibility.md.
+
+Run this file to rewrite that page.
+"""
 
 from functools import cache
 from pathlib import Path
@@ -14,6 +17,26 @@ PAGE = Path(__file__).parents[1] / "docs" / "compatibility.md"
 class ValueOnly(osn.Criterion):
     def value(self, M):
         return np.trace(np.linalg.inv(M @ M))
+
+
+class OwnSystem(osn.System):
+    """A standing wave of two modes, with every optional method."""
+
+    estimates = ("parameters", "state")
+    positions = np.linspace(0, 1, 6)[:, None]
+
+    def linear_dynamics(self):
+        return osn.LTISystem(np.diag([-1.0, -4.0]))
+
+    def sensitivity_times(self, estimate):
+        return np.linspace(0, 1, 6) if estimate == "parameters" else None
+
+    def sensitivities_at(self, estimate, points, times):
+        modes = np.cos(points * [1, 2])
+        return modes if times is None else modes[:, None] * np.exp(-np.outer(times, [1, 4]))
+
+    def contains_points(self, points):
+        return np.abs(points[:, 0] - 0.5) <= 0.5
 
 
 def rod(kind, **options):
@@ -43,6 +66,7 @@ def systems():
         "HeatPlate": rod(osn.HeatPlate),
         "ParametricModel": decay,
         "Scenarios": osn.Scenarios([rod(osn.HeatPlate), rod(osn.HeatPlate, theta=[0.3, 0.1])]),
+        "System": OwnSystem(),
     }
 
 
@@ -123,24 +147,28 @@ def page():
     methods = {
         type(s).__name__: [not s.refusal(problem) for problem in kinds.values()] for s in SELECTORS
     }
+    columns = [name.removesuffix("Sensors") for name in SENSORS] + ["`KalmanTrace`"]
     return f"""# Compatibility
 
-A combination marked "no" is refused before any search, with the reason. `python tests/compatibility.py` writes these
-tables from what the parts declare, and a test runs every combination.
+A combination marked "no" is refused before any search, with the reason.
+`python tests/compatibility.py` writes these tables from what the parts declare, and a test runs
+every combination.
 
 ## Systems and sensors
 
-{table("System", [name.removesuffix("Sensors") for name in SENSORS] + ["`KalmanTrace`"], models)}
+{table("System", columns, models)}
 
-The D, A, E and MV criteria work wherever the sensors do. Patches need `positions`. Scanning and mobile sensors estimate
-parameters, so they need `theta` and do not go with `KalmanTrace`. `Scenarios` needs members that support the rest.
+The D, A, E and MV criteria work wherever the sensors do. Patches need `positions`. Scanning and
+mobile sensors estimate parameters, so they need `theta` and do not go with `KalmanTrace`.
+`Scenarios` needs members that support the rest. `System` is a subclass of your own with the
+[optional methods](extending-models.md).
 
 ## Selectors
 
 {table("Selector", list(kinds), methods)}
 
-Points, patches and vectors give subsets, and cells give densities; scanning keeps the kind of the sensors that it
-scans. `SDP` takes a criterion of your own that has an `expression`.
+Points, patches and vectors give subsets, and cells give densities; scanning keeps the kind of the
+sensors that it scans. `SDP` takes a criterion of your own that has an `expression`.
 """
 
 

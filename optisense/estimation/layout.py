@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._checks import array_with_gaps, real_array
+from .._types import Floats, Mask
 from ..design import Design
 from ..errors import InvalidInputError
 from ..information import CorrelatedInformation
-from ..linalg.gramian import ProductFactors
-from ..sensors.vector import components_of
-from ..systems.base import ObservationOperator, factor_array
+from ..systems.observation import ObservationOperator, expanded, factor_array
 from .filter import factorise
 
 _MAX_ENTRIES = 1 << 27
@@ -40,7 +39,7 @@ def check_room(entries: int, remedy: str) -> None:
         )
 
 
-def checked_times(given: Any) -> np.ndarray:
+def checked_times(given: Any) -> Floats:
     times = np.atleast_1d(real_array(given, "times", (0, 1)))
     if not len(times) or (np.diff(times) <= 0).any():
         raise InvalidInputError(
@@ -50,10 +49,13 @@ def checked_times(given: Any) -> np.ndarray:
 
 
 class Layout:
-    """The chosen sensors, in the order of ``design.indices``. A channel is one component of one sensor.
+    """The chosen sensors, in the order of ``design.indices``.
+
+    A channel is one component of one sensor.
 
     Attributes:
-        probe: Reads these sensors alone. None for vehicles, and for a sensor model that only has factors.
+        observation: Reads these sensors alone. None for vehicles, and for a sensor model that only
+            has factors.
         sites: Each sensor's place among the candidates' sites.
     """
 
@@ -75,7 +77,7 @@ class Layout:
     def _narrowed(self, candidates: Any) -> ObservationOperator:
         from scipy import sparse
 
-        group = self._variance.shape[1] if components_of(self.problem.model) == 1 else 1
+        group = self._variance.shape[1] if self.problem.model.site_components == 1 else 1
         points, mixing = candidates.observation.points, candidates.observation.mixing
         mixing = sparse.identity(candidates.n_sites * group) if mixing is None else mixing
         mixing = sparse.csr_array(mixing)[(self.sites[:, None] * group + np.arange(group)).ravel()]
@@ -84,20 +86,19 @@ class Layout:
         used = np.unique(mixing.indices)
         return ObservationOperator(points[used], mixing[:, used])
 
-    def factors(self) -> np.ndarray:
+    def factors(self) -> Floats:
         """The noise-free factors, shaped ``(sensors, components, readings, unknowns)``."""
         problem = self.problem
-        if self.observation is None:
-            factors = factor_array(
-                problem.sensors.factors(problem.model, problem.estimate), "factors"
-            )[self.sites]
+        if self.observation is not None:
+            factors = expanded(problem.model.observed_factors(problem.estimate, self.observation))
+        elif problem.offer.edges is not None:
+            factors = problem.offer.information.factors(self._rows)
         else:
-            factors = problem.model.observed_factors(problem.estimate, self.observation)
-        if isinstance(factors, ProductFactors):
-            factors = (factors.rows @ factors.basis).transpose(1, 0, 2)
+            own = problem.sensors.factors(problem.model, problem.estimate)
+            factors = factor_array(own, "factors")[self.sites]
         return factors.reshape(self.count, self._variance.shape[1], -1, factors.shape[-1])
 
-    def noise(self, spans: np.ndarray, channels: int) -> Noise:
+    def noise(self, spans: Floats, channels: int) -> Noise:
         """The noise of samples with the quadrature weights `spans`, shaped ``(stages, times)``."""
         design, each = self.design, channels // self.count
         stages = np.zeros(self.count, dtype=int) if design.stages is None else design.stages
@@ -116,8 +117,8 @@ class Layout:
 
     def table(
         self, readings: Any, channels: int, rows: int | None, rule: str
-    ) -> tuple[np.ndarray, bool]:
-        """`readings` shaped ``(rows, channels)`` with NaN for gaps, and whether they came as one bare row."""
+    ) -> tuple[Floats, bool]:
+        """`readings` as ``(rows, channels)`` with NaN for gaps, and whether it was one bare row."""
         values = numbers(readings)
         row = (self.count,) if channels == self.count else (self.count, channels // self.count)
         bare, given = values.shape == row, values.shape
@@ -127,12 +128,13 @@ class Layout:
             wanted = ", ".join(map(str, ("rows" if rows is None else rows, *row)))
             parts = "" if len(row) == 1 else ", and its components last"
             raise InvalidInputError(
-                f"readings must be shaped ({wanted}), not {given}: {rule}, a column for each of design.indices{parts}"
+                f"readings must be shaped ({wanted}), not {given}: {rule}, a column for each of "
+                f"design.indices{parts}"
             )
         return values.reshape(len(values), math.prod(row)), bare
 
 
-def numbers(readings: Any) -> np.ndarray:
+def numbers(readings: Any) -> Floats:
     """A copy in which NaN stands for every kind of missing reading."""
     if hasattr(readings, "iloc"):
         readings = readings.astype(object).where(readings.notna(), np.nan)
@@ -140,11 +142,14 @@ def numbers(readings: Any) -> np.ndarray:
 
 
 class Noise:
-    """White in time. `gain`, shaped ``(times, channels)``, is one over a sample's deviation, or 0 if not taken."""
+    """Noise that is white in time.
 
-    def __init__(self, gain: np.ndarray, correlation: np.ndarray | None) -> None:
+    `gain`, shaped ``(times, channels)``, is one over a sample's deviation, or 0 if it is not taken.
+    """
+
+    def __init__(self, gain: Floats, correlation: Floats | None) -> None:
         self.gain, self.correlation = gain, correlation
-        self._whiteners: dict[bytes, np.ndarray] = {}
+        self._whiteners: dict[bytes, Floats] = {}
 
     def at(self, rows: Any, present: Any = True) -> Noise:
         """The noise of some rows, without the readings that are not `present`."""
@@ -152,8 +157,8 @@ class Noise:
         other._whiteners = self._whiteners
         return other
 
-    def whiten(self, values: np.ndarray) -> np.ndarray:
-        """From ``(times, channels, n)`` to rows with independent unit noise. A reading not taken gives a zero row."""
+    def whiten(self, values: Floats) -> Floats:
+        """From ``(times, channels, n)`` to rows with independent unit noise, or 0 if not taken."""
         taken = self.gain > 0
         white = np.where(taken[..., None], values, 0.0) * self.gain[..., None]
         if self.correlation is not None:
@@ -163,7 +168,7 @@ class Noise:
                 white[rows] = self._whitener(pattern, self.correlation) @ white[rows]
         return white.reshape(-1, values.shape[-1])
 
-    def _whitener(self, taken: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    def _whitener(self, taken: Mask, correlation: Floats) -> Floats:
         if (matrix := self._whiteners.get(taken.tobytes())) is None:
             matrix = self._whiteners[taken.tobytes()] = np.zeros_like(correlation)
             if taken.any():
@@ -171,7 +176,7 @@ class Noise:
                 matrix[: len(inverse), taken] = inverse
         return matrix
 
-    def draw(self, rng: np.random.Generator, runs: int) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, runs: int) -> Floats:
         """Samples shaped ``(times, channels, runs)``."""
         if self.correlation is None:
             unit = rng.standard_normal((runs, *self.gain.shape))

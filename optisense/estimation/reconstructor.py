@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from .._checks import frozen, integer
+from .._types import Floats, Rows
 from ..criteria.variance import AOptimality
 from ..data.snapshots import Snapshots, clean_snapshots
 from ..design import Design
@@ -19,25 +20,25 @@ from ..selectors.auto import select
 from ..selectors.greedy import Greedy
 from ..selectors.swap import Swap
 from ..sensors.points import PointSensors
-from ..systems.base import CompactSystem
+from ..systems.compact import CompactSystem
+from ..systems.observation import ObservationOperator
 from ..systems.pod import pod
 from .cell_labels import CellLabels
 
 _FOLDS, _MOST_MODES, _NEGLIGIBLE = 4, 100, 1e-4
 _FLOORS = 10 ** np.arange(-12, 0.6, 0.5)  # as shares of a cell's mean variance
 _TRIAL_FLOOR = 0.01
-_LEAST_PLACING_FLOOR = (
-    1e-4  # below this the best places no longer change, and the search only slows down
-)
+# Below this the best places no longer change, and the search only slows down.
+_LEAST_PLACING_FLOOR = 1e-4
 _COVERAGE = 0.9545  # of two standard deviations, for a normal distribution
 
 
 class SparseReconstructor(BaseEstimator):
     """Chooses sensors from snapshots, and reconstructs whole fields from their readings.
 
-    The snapshots' mean and covariance are a Gaussian prior, a noise floor stands for what they miss, and the
-    sensors minimise the posterior variance of the whole field. The floor and the standard deviations are
-    calibrated by cross-validation over blocks of time.
+    The snapshots' mean and covariance are a Gaussian prior, a noise floor stands for what they
+    miss, and the sensors minimise the posterior variance of the whole field. The floor and the
+    standard deviations are calibrated by cross-validation over blocks of time.
 
     Args:
         n_sensors: How many sensors; None lets a `Budget` decide.
@@ -90,9 +91,8 @@ class SparseReconstructor(BaseEstimator):
             raise InvalidInputError(
                 f"X has {len(data.anomalies)} snapshots, and calibration needs {_FOLDS} or more"
             )
-        pod(
-            data, 1 if self.rank is None else self.rank, 0
-        )  # names a rank that the data does not have
+        # This names a rank that the data does not have.
+        pod(data, 1 if self.rank is None else self.rank, 0)
         blocks = np.array_split(np.arange(len(data.anomalies)), _FOLDS)
         trials = [self._trial(data, block) for block in blocks]
         floor = float(
@@ -122,21 +122,21 @@ class SparseReconstructor(BaseEstimator):
         }
         return select(prior, self.n_sensors, sensors=sensors, selector=selector, **options)
 
-    def _trial(self, data: Snapshots, block: np.ndarray) -> _Trial:
-        """Sensors chosen without one block of snapshots, since those that chose them flatter them."""
+    def _trial(self, data: Snapshots, block: Rows) -> _Trial:
+        """Sensors chosen without one block of snapshots, which can then judge them fairly."""
         rest = np.delete(np.arange(len(data.anomalies)), block)
         prior, mean = _Prior.of(data, rest, self.rank), data.anomalies[rest].mean(axis=0)
         rows = np.searchsorted(data.cells, self._place(prior, _TRIAL_FLOOR, Greedy()).indices)
         return _Trial(prior, rows, data.anomalies[block] - mean)
 
     def predict(self, readings: Any, return_std: bool = False) -> Any:
-        """The fields, shaped ``(time, *space)`` with NaN in masked cells, and with `return_std` their deviations.
+        """The fields, shaped ``(time, *space)``, with NaN in masked cells.
 
         Args:
-            readings: Shaped ``(time, sensors)`` or ``(sensors,)``, in the order of `selected_sensors_`. NaN marks
-                a missing reading. Whole fields are accepted too, and only their sensors' cells are read.
-                Labelled data is matched to the snapshots by its labels, in any order; the result
-                is always laid out as the snapshots were.
+            readings: Shaped ``(time, sensors)`` or ``(sensors,)``, in the order of
+                `selected_sensors_`. NaN marks a missing reading. Whole fields are accepted too, and
+                only their sensors' cells are read. Labelled data is matched to the snapshots by its
+                labels, in any order; the result is always laid out as the snapshots were.
             return_std: Also return the standard deviation of each cell's error.
         """
         values, single = self._readings(readings)
@@ -160,7 +160,7 @@ class SparseReconstructor(BaseEstimator):
         return tuple(fields) if return_std else fields[0]
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The share of the fields' squared departure from the training mean that is reconstructed; at most 1."""
+        """The reconstructed share of the squared departure from the training mean; at most 1."""
         self._check_fitted()
         data = self._prior.data
         truth, located = self._labels.read(X, data.cells, "X")
@@ -176,7 +176,7 @@ class SparseReconstructor(BaseEstimator):
         if not hasattr(self, "_inflation"):
             raise _NotFitted("this SparseReconstructor is not fitted yet; call fit first")
 
-    def _readings(self, given: Any) -> tuple[np.ndarray, bool]:
+    def _readings(self, given: Any) -> tuple[Floats, bool]:
         """The readings shaped ``(time, sensors)``, and whether only one snapshot was given."""
         self._check_fitted()
         values, located = self._labels.read(given, self.selected_sensors_, "readings")
@@ -186,7 +186,7 @@ class SparseReconstructor(BaseEstimator):
             values = self._cells_of(values, self.selected_sensors_, rule)
         return np.atleast_2d(values), values.ndim == 1
 
-    def _cells_of(self, fields: np.ndarray, cells: np.ndarray, rule: str) -> np.ndarray:
+    def _cells_of(self, fields: Floats, cells: Rows, rule: str) -> Floats:
         """Some cells of one or more whole, unlabelled fields. `rule` is the complaint otherwise."""
         shape, size = self._prior.data.grid.backdrop.shape, self.n_features_in_
         if fields.shape == shape:
@@ -226,19 +226,19 @@ def _in_scikit_learn_terms(error: InvalidInputError, X: Any) -> InvalidInputErro
 
 
 class _Prior(CompactSystem):
-    """``field = mean + modes @ x``, with independent Gaussian amplitudes `x`. `unit` is a cell's mean variance."""
+    """``field = mean + modes @ x``, with independent Gaussian amplitudes `x`.
 
-    def __init__(self, data: Snapshots, modes: np.ndarray, deviations: np.ndarray) -> None:
-        self.data, self.modes, self.deviations = (
-            data,
-            frozen(np.ascontiguousarray(modes)),
-            deviations,
-        )
+    `unit` is a cell's mean variance.
+    """
+
+    def __init__(self, data: Snapshots, modes: Floats, deviations: Floats) -> None:
+        self.data, self.deviations = data, deviations
+        self.modes = frozen(np.ascontiguousarray(modes))
         self.unit = float(np.mean(data.grid.backdrop.flat[data.cells] ** 2))
         self.positions, self.site_grid = data.positions, data.grid
 
     @classmethod
-    def of(cls, data: Snapshots, times: np.ndarray, rank: Any) -> _Prior:
+    def of(cls, data: Snapshots, times: Rows, rank: Any) -> _Prior:
         """The prior from the snapshots with these numbers."""
         anomalies = data.anomalies[times]
         anomalies -= anomalies.mean(axis=0)
@@ -249,9 +249,8 @@ class _Prior(CompactSystem):
         )
         modes, values, _ = truncated_svd(anomalies.T, most, 0)
         kept = values > max(data.round_off, 1e-7 * values[0])
-        if (
-            rank is None
-        ):  # a weak tail is dropped, unless the modes end there and so hold the data exactly
+        if rank is None:
+            # A weak tail is dropped, unless the modes end there and so hold the data exactly.
             tail = np.cumsum(values[::-1] ** 2)[::-1]
             kept &= (tail > _NEGLIGIBLE * tail[0]) | (not kept.all())
         kept[0] = True
@@ -265,14 +264,14 @@ class _Prior(CompactSystem):
     def name(self) -> str:
         return "snapshots"
 
-    def _compact_factors(self, estimate: str) -> np.ndarray:
-        return self.modes[:, None]
+    def compact_factors(self, estimate: str, observation: ObservationOperator) -> Floats:
+        return self.pick_sites(observation, self.modes[:, None])
 
-    def site_numbering(self, count: int) -> tuple[np.ndarray, int]:
+    def site_numbering(self, count: int) -> tuple[Rows, int]:
         return self.data.cells, self.data.grid.backdrop.size
 
-    def posterior(self, rows: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix that takes readings to amplitudes, and a factor of the amplitudes' remaining covariance."""
+    def posterior(self, rows: Rows, noise: float) -> tuple[Floats, Floats]:
+        """The gain from readings to amplitudes, and a factor of their remaining covariance."""
         left, values, right = np.linalg.svd(self.modes[rows] * self.deviations)
         gain = (
             left[:, : len(values)]
@@ -283,7 +282,7 @@ class _Prior(CompactSystem):
         kept = noise / (noise + np.pad(values, (0, len(right) - len(values))) ** 2)
         return gain, (np.sqrt(kept)[:, None] * right * self.deviations).T
 
-    def variances(self, spread: np.ndarray) -> np.ndarray:
+    def variances(self, spread: Floats) -> Floats:
         return ((self.modes @ spread) ** 2).sum(axis=1)
 
 
@@ -292,8 +291,8 @@ class _Trial:
     """Held-out anomalies, and the prior and sensors that were made without them."""
 
     prior: _Prior
-    rows: np.ndarray
-    truth: np.ndarray
+    rows: Rows
+    truth: Floats
 
     def __post_init__(self) -> None:
         self.amplitudes = self.truth @ self.prior.modes
@@ -304,8 +303,8 @@ class _Trial:
         return float(((self.truth[:, self.rows] @ gain - self.amplitudes) ** 2).sum())
 
 
-def _calibrate(trials: list[_Trial], floor: float) -> tuple[np.ndarray, float]:
-    """Each cell's variance outside the modes, and the factor that gives two deviations their proper coverage."""
+def _calibrate(trials: list[_Trial], floor: float) -> tuple[Floats, float]:
+    """Each cell's variance outside the modes, and the factor that gives the proper coverage."""
     missed = np.mean(
         [((t.truth - t.amplitudes @ t.prior.modes.T) ** 2).mean(axis=0) for t in trials], axis=0
     )

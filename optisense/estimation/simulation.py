@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import frozen, instance, integer, number
+from .._types import Floats
 from ..criteria.kalman import KalmanTrace
 from ..design import Design
 from ..engines.kalman import KalmanEngine
@@ -26,24 +27,30 @@ _QUICK_STATES = 600  # one filter for the full model takes seconds up to this si
 
 
 class Simulation:
-    """What `simulate` gives. With ``runs=``, `states`, `estimates` and `errors` have a first axis for the runs.
+    """What `simulate` gives.
+
+    With ``runs=``, `states`, `estimates` and `errors` have a first axis for the runs.
 
     Attributes:
         design: The layout that was simulated, scored by the Kalman trace.
         times: The times of the samples, from 0.
-        errors: The norm of the estimation error at each time, as the criterion weighs it: on a mesh the L2 norm.
-        mean_squared_error: The mean of ``errors ** 2`` over time and runs. It tends to ``design.value``.
-        standard_error: That of `mean_squared_error`, from the scatter of the runs; None for a single one.
-        error_norm: The root of the integral of ``errors ** 2`` over time, as a root mean square over the runs.
+        errors: The norm of the estimation error at each time, as the criterion weighs it: on a mesh
+            the L2 norm.
+        mean_squared_error: The mean of ``errors ** 2`` over time and runs. It tends to
+            ``design.value``.
+        standard_error: That of `mean_squared_error`, from the scatter of the runs; None for a
+            single one.
+        error_norm: The root of the integral of ``errors ** 2`` over time, as a root mean square
+            over the runs.
     """
 
     def __init__(
         self,
         design: Design,
-        times: np.ndarray,
+        times: Floats,
         view: View,
-        true: np.ndarray,
-        error: np.ndarray,
+        true: Floats,
+        error: Floats,
         batch: bool,
     ) -> None:
         self.design, self.times = design, frozen(times)
@@ -63,24 +70,27 @@ class Simulation:
         self.error_norm = math.sqrt(self.mean_squared_error * spans.sum())
 
     @cached_property
-    def states(self) -> np.ndarray:
-        """The true state, shaped ``(times, n)``: at the nodes of a mesh, or on the flattened grid of a `PODROM`.
+    def states(self) -> Floats:
+        """The true state, shaped ``(times, n)``: at a mesh's nodes, or on a flattened grid.
 
-        The components of a vector field come last, so that a row can be reshaped to ``(*space, components)``.
+        The components of a vector field come last, so that a row can be reshaped to
+        ``(*space, components)``.
         """
         return frozen(self._view.known + self._view.lift(self._true[self._runs]))
 
     @cached_property
-    def estimates(self) -> np.ndarray:
+    def estimates(self) -> Floats:
         """The filter's estimates of `states`."""
         return frozen(self._view.known + self._view.lift(self._estimated[self._runs]))
 
     def plot(self, *others: Simulation, times: Any = None, labels: Any = None) -> Any:
-        """Draw the first run's state and estimate above the error norm, and return the Matplotlib figure.
+        """Draw the first run's state and estimate above the error norm, and return the figure.
 
         Args:
-            others: Simulations of other designs with the same plant, seed and times, to be drawn alongside.
-            times: When a field is shown; the nearest samples are taken. By default four times, evenly spaced.
+            others: Simulations of other designs with the same plant, seed and times, to be drawn
+                alongside.
+            times: When a field is shown; the nearest samples are taken. By default four times,
+                evenly spaced.
             labels: A name for each simulation. By default its number of sensors.
         """
         from ..plotting.simulation import plot_simulations
@@ -91,12 +101,12 @@ class Simulation:
         ]
         return plot_simulations(group, times, labels)
 
-    def first_run(self, samples: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The state and its estimate at some samples, without forming the rest. A vector field gives its length."""
+    def first_run(self, samples: Any) -> tuple[Floats, Floats]:
+        """The state and its estimate at some samples only. A vector field gives its length."""
         known = self._view.known[samples if len(self._view.known) > 1 else slice(1)]
-        components = getattr(self._view.system, "site_components", 1)
+        components = self._view.system.site_components
 
-        def shown(coordinates: np.ndarray) -> np.ndarray:
+        def shown(coordinates: Floats) -> Floats:
             field = known + self._view.lift(coordinates[0, samples])
             return (
                 field
@@ -109,8 +119,10 @@ class Simulation:
     def __repr__(self) -> str:
         scatter = "" if self.standard_error is None else f" +- {self.standard_error:.2g}"
         return (
-            f"Simulation(duration={self.times[-1]:.6g}, runs={len(self._true)}, error_norm={self.error_norm:.4g}, "
-            f"mean_squared_error={self.mean_squared_error:.4g}{scatter}, trace={self.design.value:.4g})"
+            f"Simulation(duration={self.times[-1]:.6g}, runs={len(self._true)}, "
+            f"error_norm={self.error_norm:.4g}, "
+            f"mean_squared_error={self.mean_squared_error:.4g}{scatter}, "
+            f"trace={self.design.value:.4g})"
         )
 
 
@@ -124,20 +136,23 @@ def simulate(
     runs: int | None = None,
     seed: int = 0,
 ) -> Simulation:
-    """Run the plant with random noise, and track it with the steady-state Kalman filter of `design`.
+    """Run the plant with random noise, and track it with the design's steady-state Kalman filter.
 
-    The samples have the exact distribution whatever the step. Designs on the same plant meet the same
-    disturbance if they are given the same `seed`, times and `runs`.
+    The samples have the exact distribution whatever the step. Designs on the same plant meet the
+    same disturbance if they are given the same `seed`, times and `runs`.
 
     Args:
         design: A layout on a system with dynamics, chosen by any criterion.
-        duration: The time to simulate. In discrete time, the number of steps is ``duration / dt``, rounded down.
-        initial: The true state at time 0: a number, an array like a row of `states`, or on a mesh a function
-            of `x`. By default the system's own initial state, the mean of a `PODROM`, or zero.
-        initial_estimate: The estimate at time 0, in the same forms. By default its error is drawn from the
-            steady state, so that no transient biases the mean squared error.
+        duration: The time to simulate. In discrete time, the number of steps is ``duration / dt``,
+            rounded down.
+        initial: The true state at time 0: a number, an array like a row of `states`, or on a mesh a
+            function of `x`. By default the system's own initial state, the mean of a `PODROM`, or
+            zero.
+        initial_estimate: The estimate at time 0, in the same forms. By default its error is drawn
+            from the steady state, so that no transient biases the mean squared error.
         n_steps: In continuous time, the number of intervals between the samples; by default 600.
-        runs: The number of independent runs. None makes one, with no axis for the runs in the result.
+        runs: The number of independent runs. None makes one, with no axis for the runs in the
+            result.
         seed: For the noise.
     """
     design = _filtered(
@@ -148,11 +163,11 @@ def simulate(
     )
     problem, count = design.problem, 1 if runs is None else integer(runs, "runs")
     engine = problem.objective.engine
-    steps, dt = _sampling(number(duration, "duration"), n_steps, problem.system.dt)
+    steps, dt = _sampling(number(duration, "duration"), n_steps, problem.model.linear_dynamics().dt)
     if (entries := count * (steps + 1) * len(engine.model.A)) > _MAX_ENTRIES:
         raise InvalidInputError(
-            f"{count:,} run(s) of {steps:,} steps would hold {entries:,} numbers, and the limit is {_MAX_ENTRIES:,}; "
-            "use fewer runs or steps at a time, with different seeds"
+            f"{count:,} run(s) of {steps:,} steps would hold {entries:,} numbers, and the limit "
+            f"is {_MAX_ENTRIES:,}; use fewer runs or steps at a time, with different seeds"
         )
     plant_noise, sensor_noise = np.random.default_rng(integer(seed, "seed", 0)).spawn(2)
     times = np.linspace(0.0, steps * dt if engine.model.discrete else duration, steps + 1)
@@ -176,7 +191,8 @@ def simulate(
                 raise OverflowError
         except OverflowError:
             raise InvalidInputError(
-                f"the plant is unstable, and its state overflows within a duration of {duration:g}; shorten it"
+                "the plant is unstable, and its state overflows within a duration of "
+                f"{duration:g}; shorten it"
             ) from None
         if initial_estimate is None:
             spread = factorise(sampled.covariance)[0]
@@ -215,7 +231,8 @@ def _filtered(design: Design) -> Design:
 def _in_full(design: Design, most: int) -> Design:
     """`design` with any automatic reduction undone, if the system has at most this many states.
 
-    A reduced model depends on the sensors' noise and holds only some initial states, so designs could not share it.
+    A reduced model depends on the sensors' noise and holds only some initial states, so designs
+    could not share it.
     """
     problem = design.problem
     if problem.model is problem.system or problem.system.A.shape[0] > most:

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._checks import real_array
+from .._types import Floats
 from ..errors import InvalidInputError
-from ..systems.base import CompactSystem
-from ..systems.statespace import StateSpaceSystem
+from ..systems.observation import resampled
 from .layout import Layout, check_room
-from .parameters import resampled
 from .view import FieldView, MeshView, view_of
 
 _KNOWN_TIMES = 1001
@@ -23,8 +22,7 @@ def has_dynamics(layout: Layout) -> bool:
     model = layout.problem.model
     return (
         layout.problem.estimate == "initial_state"
-        and isinstance(model, StateSpaceSystem)
-        and type(model).factors is CompactSystem.factors
+        and model.reads_free_response
         and layout.observation is not None
     )
 
@@ -32,18 +30,21 @@ def has_dynamics(layout: Layout) -> bool:
 class Frame:
     """Estimators work with a departure from what is known, such as a mean or the effect of sources.
 
-    At each of `times`, or at all if there is one row, the value is ``base + departure``, and the noise-free
-    readings are `offset` plus those of the departure. `start` is the departure expected at time 0.
+    At each of `times`, or at all if there is one row, the value is ``base + departure``, and the
+    noise-free readings are `offset` plus those of the departure. `start` is the departure expected
+    at time 0.
     """
 
     def __init__(
-        self, layout: Layout, size: int, times: np.ndarray | None = None, origin: Any = None
+        self, layout: Layout, size: int, times: Floats | None = None, origin: Any = None
     ) -> None:
         problem, observation = layout.problem, layout.observation
         self._first = np.zeros(size) if origin is None else np.asarray(origin, dtype=float)
-        self.base, self.offset, self.start = self._first[None], np.zeros((1, 1)), np.zeros(size)
+        self.base: Floats = self._first[None]
+        self.offset: Floats = np.zeros((1, 1))
+        self.start: Floats = np.zeros(size)
         self._view: Any = None
-        if problem.estimate == "parameters" or not isinstance(problem.model, StateSpaceSystem):
+        if problem.estimate == "parameters" or problem.model.linear_dynamics() is None:
             return
         grid = _even(times)
         view = view_of(problem, grid)
@@ -64,10 +65,8 @@ class Frame:
                     "the boundary values depend on t; give times=, one for each row of readings"
                 )
             if view.basis is None:
-                self.base, self._first = (
-                    self._known[:, system.equation.free],
-                    view.known[0, system.equation.free],
-                )
+                free = system.equation.free
+                self.base, self._first = self._known[:, free], view.known[0, free]
             if observation is not None:
                 self.offset = (system.observation_matrix(observation) @ self._known.T).T
         elif isinstance(view, FieldView) and observation is not None:
@@ -79,8 +78,8 @@ class Frame:
     def has_field(self) -> bool:
         return self._view is not None
 
-    def departure(self, given: Any, name: str, rows: int | None = None) -> np.ndarray:
-        """From a number, a value or a field at time 0; or with `rows`, at each of them or at all alike."""
+    def departure(self, given: Any, name: str, rows: int | None = None) -> Floats:
+        """From a number, a value or a field: at time 0, or at each of `rows` if that is given."""
         size, view = len(self.start), self._view
         shape = np.shape(real_array(given, name) if view is None else given)
         if not callable(given) and shape in ((), (size,), (rows, size)):
@@ -103,11 +102,11 @@ class Frame:
             [view.coordinates(state - known, name) for known in self._known], (rows, size)
         )
 
-    def field(self, departures: np.ndarray) -> np.ndarray:
+    def field(self, departures: Floats) -> Floats:
         """The field for each row of `departures`."""
         return self._shaped(self._known[: len(departures)] + self._view.lift(departures))
 
-    def spread(self, covariances: np.ndarray) -> np.ndarray:
+    def spread(self, covariances: Floats) -> Floats:
         """The field's standard deviation for each covariance."""
         modes = self._view.lift(np.eye(len(self.start)))
         variances = np.array(
@@ -115,7 +114,7 @@ class Frame:
         )
         return self._shaped(np.where(np.isnan(self._known[0]), np.nan, np.sqrt(variances.clip(0))))
 
-    def _shaped(self, fields: np.ndarray) -> np.ndarray:
+    def _shaped(self, fields: Floats) -> Floats:
         if not isinstance(self._view, FieldView):
             return fields
         system = self._view.system
@@ -124,8 +123,8 @@ class Frame:
         )
 
 
-def _even(times: np.ndarray | None) -> np.ndarray:
-    """Evenly spaced times from 0 that cover `times`, and include them if they are evenly spaced themselves."""
+def _even(times: Floats | None) -> Floats:
+    """Evenly spaced times from 0 that cover `times`, and include them if they are even too."""
     if times is None or times[-1] <= 0:
         return np.array([0.0, 1e-6])
     steps = times[-1] / np.diff(times).min(initial=times[-1])
@@ -139,8 +138,8 @@ def _even(times: np.ndarray | None) -> np.ndarray:
     return grid if aligned else np.linspace(0.0, times[-1], _KNOWN_TIMES)
 
 
-def transitions(times: np.ndarray, over: Callable[[float], Any]) -> Iterator[Any]:
-    """``over(step)`` for the step to each time, from 0. Steps that differ by round-off share the result."""
+def transitions(times: Floats, over: Callable[[float], Any]) -> Iterator[Any]:
+    """``over(step)`` for the step to each time, from 0. Steps equal up to round-off share it."""
     known: dict[str, Any] = {}
     for step in np.diff(times, prepend=0.0):
         if (key := f"{step:.10e}") not in known:
@@ -150,29 +149,14 @@ def transitions(times: np.ndarray, over: Callable[[float], Any]) -> Iterator[Any
         yield known[key]
 
 
-def dynamics(layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """`C` and `F` of the free response, and the matrix that takes the unknowns to its state, if there is one."""
-    model, observation = layout.problem.model, layout.observation
-    if hasattr(model, "full_system"):
-        return (
-            model.full_system.read_states(observation, model.response_space).reshape(
-                -1, len(model.response_matrix)
-            ),
-            model.response_matrix,
-            model.response_starts,
-        )
-    F = model.solve_mass(model.A)
-    return model.read_states(observation, np.eye(len(F))).reshape(-1, len(F)), F, None
-
-
-def free_response(layout: Layout, times: np.ndarray) -> np.ndarray:
+def free_response(layout: Layout, times: Floats) -> Floats:
     """The derivative of the readings by the initial state, shaped ``(times, channels, states)``.
 
     In discrete time, `times` numbers the steps.
     """
     from scipy.linalg import expm
 
-    rows, F, starts = dynamics(layout)
+    rows, F, starts = layout.problem.model.free_dynamics(layout.observation)
     check_room(len(times) * rows.size, "use fewer rows of readings, or system.reduced()")
     discrete, response = layout.problem.model.dt is not None, []
     with np.errstate(over="ignore", invalid="ignore"):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Floats
 from ..engines.kalman import KalmanEngine
 from ..errors import InvalidInputError
 from ..linalg.riccati import symmetric
@@ -37,8 +38,8 @@ class Tracker:
         )
         self.C = layout.factors().reshape(-1, len(self.model.A))
 
-    def uninformed(self) -> np.ndarray:
-        """The covariance before any reading: the plant's stationary one, or a vague one if it has none."""
+    def uninformed(self) -> Floats:
+        """The covariance before any reading: the plant's stationary one, or else a vague one."""
         from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 
         model = self.model
@@ -49,8 +50,8 @@ class Tracker:
             return symmetric(solve_discrete_lyapunov(model.A, model.Q))
         return symmetric(solve_continuous_lyapunov(model.A, -model.Q))
 
-    def spans(self, times: np.ndarray) -> np.ndarray:
-        """The time that each sample stands for: the interval before it, and for the first the one after."""
+    def spans(self, times: Floats) -> Floats:
+        """The interval that each sample stands for: the one before it, or after the first."""
         if self.model.discrete:
             return np.ones(len(times))
         if len(times) < 2:
@@ -59,7 +60,7 @@ class Tracker:
             )
         return np.diff(times, prepend=2 * times[0] - times[1])
 
-    def steps(self, times: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def steps(self, times: Floats) -> Iterator[tuple[Floats, Floats]]:
         """The transition and the process noise's covariance that lead to each time, from 0."""
         A, Q = self.model.A, self.model.Q
         if self.model.discrete:
@@ -67,8 +68,8 @@ class Tracker:
         return transitions(times, lambda step: discretise(A, A, Q, step))
 
     def run(
-        self, times: np.ndarray, x: np.ndarray, P: np.ndarray, samples: Iterable[tuple[Any, Any]]
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        self, times: Floats, x: Floats, P: Floats, samples: Iterable[tuple[Any, Any]]
+    ) -> Iterator[tuple[Floats, Floats]]:
         """The estimate and its covariance at each time. A last axis of `x` counts separate runs.
 
         Each of `samples` holds the readings, with NaN for gaps, and what the prior's factor reads.
@@ -79,7 +80,8 @@ class Tracker:
             x, P = F @ x, symmetric(F @ P @ F.T + Q)
             if not np.abs(P).max() < 1e150:
                 raise InvalidInputError(
-                    f"the plant is unstable, and its covariance overflows by row {k}; start after the long gap"
+                    f"the plant is unstable, and its covariance overflows by row {k}; start after "
+                    "the long gap"
                 )
             if self.predicted:
                 yield x, P

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import frozen, integer, one_of
+from .._types import Floats
 from ..design import Design
 from ..errors import InvalidInputError
 from ..linalg.cholesky import Cholesky
@@ -17,11 +18,13 @@ from .experiment import Experiment, sample_times
 from .filter import factorise
 from .fitting import LinearFit, NonlinearFit
 from .layout import Layout, check_room
-from .states import dynamics, has_dynamics
+from .parameters import has_response
+from .states import has_dynamics
 from .tracking import Tracker, filters
 
 _BATCH_ENTRIES = 1 << 21
-_CLOSE = 0.005  # how nearly the default samples match what a design assumes of continuous or endless readings
+# How nearly the default samples match what a design assumes of continuous or endless readings.
+_CLOSE = 0.005
 _MOST_SAMPLES = 1 << 14
 _FILTER_STEPS = 50, 2000
 
@@ -36,18 +39,15 @@ class Validation:
         errors: The estimate less the truth, shaped ``(runs, unknowns)``.
     """
 
-    def __init__(self, what: str, predicted: np.ndarray, errors: np.ndarray) -> None:
+    def __init__(self, what: str, predicted: Floats, errors: Floats) -> None:
         self._what, self.predicted, self.errors = what, frozen(predicted.copy()), frozen(errors)
         self.bias = frozen(errors.mean(axis=0))
         centred = errors - self.bias
         self.observed = frozen(centred.T @ centred / (len(errors) - 1))
 
-    def table_columns(self) -> dict[str, np.ndarray]:
-        runs, predicted, observed = (
-            len(self.errors),
-            self.predicted.diagonal(),
-            self.observed.diagonal(),
-        )
+    def table_columns(self) -> dict[str, Floats]:
+        runs = len(self.errors)
+        predicted, observed = self.predicted.diagonal(), self.observed.diagonal()
         fourth = ((self.errors - self.bias) ** 4).mean(axis=0)
         # A state that no noise reaches has no variance, and none is observed.
         certain = predicted <= 0
@@ -68,7 +68,7 @@ class Validation:
         ]
 
     def to_frame(self) -> Any:
-        """A pandas table with a row per unknown. The ``_error`` columns are Monte Carlo standard errors."""
+        """A table with a row per unknown. ``_error`` columns are Monte Carlo standard errors."""
         import pandas
 
         return pandas.DataFrame(
@@ -76,7 +76,7 @@ class Validation:
         )
 
     def plot(self) -> Any:
-        """Draw the errors in their predicted ellipse and each unknown's variance ratio, and return the figure."""
+        """A figure of the errors in their predicted ellipse, and of each variance ratio."""
         from ..plotting.validation import plot_validation
 
         return plot_validation(self)
@@ -97,22 +97,22 @@ class Validation:
 def validate(
     design: Design, runs: int = 500, *, seed: int = 0, linear: bool = False, times: Any = None
 ) -> Validation:
-    """Estimate from simulated readings many times, and compare the errors with what `design` predicts.
+    """Estimate from simulated readings many times, and compare the errors with the prediction.
 
-    The truth is the nominal model. A prior counts as earlier readings, which are drawn anew in each run.
+    The truth is the nominal model. A prior counts as earlier readings, which are drawn anew in each
+    run.
 
     Args:
         design: The layout to try.
         runs: The number of experiments. A variance is found to about ``sqrt(2 / runs)`` of itself.
         seed: For the noise.
-        linear: Simulate and fit the model linearised at the nominal parameters, which needs no further solves.
+        linear: Simulate and fit the model linearised at the nominal parameters, which needs no
+            further solves.
         times: When to sample, as in `estimate`. The prediction is then the one for these samples.
     """
     layout, runs = Layout(design, "validate"), integer(runs, "runs", 2)
-    rng, linear = (
-        np.random.default_rng(integer(seed, "seed", 0)),
-        one_of(linear, "linear", (False, True)),
-    )
+    rng = np.random.default_rng(integer(seed, "seed", 0))
+    linear = one_of(linear, "linear", (False, True))
     check_room(runs * len(design.information), "use fewer runs")
     with serial_blas():
         predicted, errors = (
@@ -123,20 +123,18 @@ def validate(
     return Validation(layout.problem.estimate, predicted, errors)
 
 
-def _fitted(
-    layout: Layout, runs: int, rng: Any, times: Any, linear: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _fitted(layout: Layout, runs: int, rng: Any, times: Any, linear: bool) -> tuple[Floats, Floats]:
     chol = _cholesky(layout)
     if times is None and chol.singular:
         raise InvalidInputError(
-            "this design is singular, so it does not determine all unknowns; use more sensors, or give a prior"
+            "this design is singular, so it does not determine all unknowns; use more sensors, "
+            "or give a prior"
         )
     if times is None and has_dynamics(layout):
         experiment = _watched(layout, chol)
     else:
-        experiment = Experiment(
-            layout, 0.0 if times is None and layout.problem.estimate == "state" else times, 1
-        )
+        at_once = layout.problem.estimate == "state" and not has_response(layout)
+        experiment = Experiment(layout, 0.0 if times is None and at_once else times, 1)
     fit, noise = LinearFit(layout, experiment.jacobian, experiment.noise), experiment.noise
     known = rng.standard_normal((runs, len(fit.prior)))
     errors, batch = np.empty((runs, chol.size)), max(1, _BATCH_ENTRIES // noise.gain.size)
@@ -154,8 +152,9 @@ def _fitted(
                 errors[run] = search.refine(theta + errors[run], theta) - theta
             except InvalidInputError as error:
                 raise InvalidInputError(
-                    f"the noise is too large for this design: in run {run}, {str(error).rpartition('; ')[0]}; "
-                    "lower the sensors' noise_variance, use more sensors or a prior, or pass linear=True"
+                    f"the noise is too large for this design: in run {run}, "
+                    f"{str(error).rpartition('; ')[0]}; lower the sensors' noise_variance, use "
+                    "more sensors or a prior, or pass linear=True"
                 ) from None
     return chol.inverse @ chol.inverse.T if times is None else fit.covariance, errors
 
@@ -175,14 +174,15 @@ def _cholesky(layout: Layout) -> Cholesky:
 def _watched(layout: Layout, chol: Cholesky) -> Experiment:
     """Samples of the free response, as many as it takes to gather the design's information.
 
-    Where that is too many, its coordinates in orthonormal functions of time give errors with the same distribution.
+    Where that is too many, its coordinates in orthonormal functions of time give errors with the
+    same distribution.
     """
     model, count = layout.problem.model, 16
     if model.dt is not None and model.horizon is not None and model.horizon <= _MOST_SAMPLES:
         return Experiment(layout, None, int(model.horizon))
     edges = None
     if model.dt is None:
-        poles = np.linalg.eigvals(dynamics(layout)[1])
+        poles = np.linalg.eigvals(model.free_dynamics(layout.observation)[1])
         end = (
             model.horizon
             or (10 + math.log(chol.condition(layout.problem.objective.scale))) / -poles.real.max()
@@ -210,18 +210,16 @@ def _watched(layout: Layout, chol: Cholesky) -> Experiment:
     return Experiment(layout, None, None)
 
 
-def _tracked(layout: Layout, runs: int, rng: Any, times: Any) -> tuple[np.ndarray, np.ndarray]:
+def _tracked(layout: Layout, runs: int, rng: Any, times: Any) -> tuple[Floats, Floats]:
     """The filter's error at the end of each run, which starts in the steady state."""
     tracker, own = Tracker(layout), times is not None
     steady, discrete = tracker.steady, tracker.model.discrete
     times = sample_times(layout, times, 0) if own else _settling_times(tracker)
     spans, spread = tracker.spans(times), factorise(steady.before)[0]
-    noise, truth = (
-        layout.noise(spans[None], len(tracker.C)),
-        spread @ rng.standard_normal((spread.shape[1], runs)),
-    )
+    noise = layout.noise(spans[None], len(tracker.C))
+    truth = spread @ rng.standard_normal((spread.shape[1], runs))
 
-    def samples() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def samples() -> Iterator[tuple[Floats, Floats]]:
         nonlocal truth
         last, drive = None, spread
         for k, (F, Q) in enumerate(tracker.steps(times)):
@@ -246,15 +244,13 @@ def _tracked(layout: Layout, runs: int, rng: Any, times: Any) -> tuple[np.ndarra
     )
 
 
-def _settling_times(tracker: Tracker) -> np.ndarray:
-    """Long enough for the filter to forget its start, and in continuous time fine enough to act as continuous."""
+def _settling_times(tracker: Tracker) -> Floats:
+    """Times long enough for the filter to forget its start, and fine enough to seem continuous."""
     steady, model = tracker.steady, tracker.model
     loop, plant, step = np.linalg.eigvals(steady.loop), model.poles, 1.0
     if model.discrete:
-        decay, growth = (
-            -math.log(max(np.abs(loop).max(), 1e-9)),
-            math.log(max(np.abs(plant).max(), 1.0)),
-        )
+        decay = -math.log(max(np.abs(loop).max(), 1e-9))
+        growth = math.log(max(np.abs(plant).max(), 1.0))
     else:
         rate = (
             max(float(np.vdot(steady.after, steady.M)), 1e-3 * float(np.abs(loop.real).min()))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import frozen, real_array
+from .._types import Floats, Rows
 from ..errors import InvalidInputError
 
 _SAMPLE = (
@@ -16,7 +17,7 @@ _SAMPLE = (
 
 
 class Implied(float):
-    """A `noise_variance` that was not given. Its value is the least variance that the other arguments imply."""
+    """A `noise_variance` that was not given: the least one that the other arguments imply."""
 
 
 UNIT = Implied(1.0)
@@ -24,16 +25,16 @@ UNIT = Implied(1.0)
 
 @dataclass(frozen=True, eq=False)
 class NoiseCovariance:
-    """The covariance of two arrays of sites: the shared part, plus `own` where they are the same site.
+    """The covariance of two arrays of sites: the shared part, plus `own` at the same site.
 
     `places` holds the sites' rows of the matrix `shared`, or their positions if it is a function.
     """
 
     shared: Any
-    places: np.ndarray
-    own: np.ndarray
+    places: Floats | Rows
+    own: Floats
 
-    def __call__(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def __call__(self, first: Rows, second: Rows) -> Floats:
         if callable(self.shared):
             entries = _at(
                 self.shared,
@@ -45,7 +46,7 @@ class NoiseCovariance:
 
 
 def checked_covariance(given: Any) -> tuple[Any, float]:
-    """The function or a symmetric copy of the matrix, and its least positive variance, or 1 if it has none."""
+    """The function or the symmetrised matrix, and its least positive variance, or else 1."""
     if callable(given):
         variances = _at(given, np.zeros(2))
         _semidefinite(np.diag(variances))
@@ -53,8 +54,8 @@ def checked_covariance(given: Any) -> tuple[Any, float]:
         matrix = real_array(given, "noise_covariance")
         if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not matrix.size:
             raise InvalidInputError(
-                f"noise_covariance must be a square matrix or a function of distance, but has shape {matrix.shape}; "
-                "give independent noise as noise_variance="
+                "noise_covariance must be a square matrix or a function of distance, but has "
+                f"shape {matrix.shape}; give independent noise as noise_variance="
             )
         given = _semidefinite(matrix)
         variances = given.diagonal()
@@ -62,15 +63,15 @@ def checked_covariance(given: Any) -> tuple[Any, float]:
 
 
 def covariance_of(
-    shared: Any, own: np.ndarray, positions: np.ndarray, indices: np.ndarray, n_numbers: int
+    shared: Any, own: Floats, positions: Floats, indices: Rows, n_numbers: int
 ) -> NoiseCovariance:
-    """A checked `noise_covariance` on the candidates `indices`, with the independent variances `own` added."""
+    """A checked `noise_covariance` on the candidates `indices`, plus the variances `own`."""
     sites = np.arange(len(indices))
     if callable(shared):
         if not positions.shape[1]:
             raise InvalidInputError(
-                "noise_covariance is a function of distance, and the system has no positions; give positions=, "
-                "or a matrix"
+                "noise_covariance is a function of distance, and the system has no positions; "
+                "give positions=, or a matrix"
             )
         covariance = NoiseCovariance(shared, np.asfortranarray(positions), own)
         near = np.argsort(np.linalg.norm(positions - positions[len(sites) // 2], axis=1))[:_SAMPLE]
@@ -85,18 +86,22 @@ def covariance_of(
             else ""
         )
         raise InvalidInputError(
-            f"noise_covariance must be {len(indices)} x {len(indices)} (a row per candidate){grid}, "
-            f"but has shape {shared.shape}"
+            f"noise_covariance must be {len(indices)} x {len(indices)} (a row per "
+            f"candidate){grid}, but has shape {shared.shape}"
         )
     if (silent := indices[covariance(sites, sites) <= 0]).size:
         raise InvalidInputError(
-            f"noise_covariance gives candidate {silent[0]} no noise; make its variance positive, or add noise_variance="
+            f"noise_covariance gives candidate {silent[0]} no noise; make its variance positive, "
+            "or add noise_variance="
         )
     return covariance
 
 
-def _at(engine: Any, distances: np.ndarray) -> np.ndarray:
-    rule = "noise_covariance gets an array of distances, and must return a covariance for each, as numpy.exp(-d) does"
+def _at(engine: Any, distances: Floats) -> Floats:
+    rule = (
+        "noise_covariance gets an array of distances, and must return a covariance for each, "
+        "as numpy.exp(-d) does"
+    )
     try:
         values = engine(distances.ravel())
     except (TypeError, ValueError) as error:
@@ -109,7 +114,7 @@ def _at(engine: Any, distances: np.ndarray) -> np.ndarray:
     return np.broadcast_to(values, distances.size).reshape(distances.shape)
 
 
-def _semidefinite(matrix: np.ndarray) -> np.ndarray:
+def _semidefinite(matrix: Floats) -> Floats:
     """Judged as a correlation, so that a fault among quiet sensors shows beside loud ones."""
     spread = np.sqrt(np.abs(matrix.diagonal()))
     spread[spread == 0] = spread.max() or 1.0
@@ -126,7 +131,8 @@ def _semidefinite(matrix: np.ndarray) -> np.ndarray:
         np.linalg.cholesky(scaled + 1e-8 * np.eye(len(scaled)))
     except np.linalg.LinAlgError:
         raise InvalidInputError(
-            "noise_covariance must be positive semidefinite, but its correlation matrix has the eigenvalue "
-            f"{np.linalg.eigvalsh(scaled)[0]:.3g}; correct the matrix, or use a kernel such as exp(-distance / length)"
+            "noise_covariance must be positive semidefinite, but its correlation matrix has the "
+            f"eigenvalue {np.linalg.eigvalsh(scaled)[0]:.3g}; correct the matrix, or use a kernel "
+            "such as exp(-distance / length)"
         ) from None
     return frozen((matrix + matrix.T) / 2)

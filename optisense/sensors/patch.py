@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import number
+from .._types import Floats
 from ..errors import InvalidInputError
 from ..systems.base import ObservationOperator, System
 from .noise import UNIT
@@ -18,17 +19,19 @@ from .placed import PlacedSensors, Placement, require_geometry
 class PatchSensors(PlacedSensors):
     """Each candidate reads the mean of the field within `radius` of its centre.
 
-    The part of a footprint that lies outside the domain is left out of the mean. On a system that has only
-    sites, the mean is over the sites in reach.
+    The part of a footprint that lies outside the domain is left out of the mean. On a system that
+    has only sites, the mean is over the sites in reach.
 
     Args:
         radius: The size of the footprint, in the units of the positions.
         points: The centres, shaped ``(n, dim)``. None takes the system's own sites.
         noise_variance: Of the averaged reading: one number, or one per candidate.
         price: The cost of a sensor, in the same forms.
-        grades: Instead of those two, a dict from names to ``(noise_variance, price)``. A site takes at most one.
-        noise_covariance: Noise that sensors share: a matrix over the candidates, or a function from an array of
-            distances to covariances. It is the whole noise, unless a `noise_variance` is given to add to it.
+        grades: Instead of those two, a dict from names to ``(noise_variance, price)``. A site takes
+            at most one.
+        noise_covariance: Noise that sensors share: a matrix over the candidates, or a function from
+            an array of distances to covariances. It is the whole noise, unless a `noise_variance`
+            is given to add to it.
     """
 
     radius: float
@@ -48,18 +51,17 @@ class PatchSensors(PlacedSensors):
 
         sites = require_geometry(system, "PatchSensors", self.points)
         centres = sites if self.points is None else self.points
-        if (inside := system.contains_points(centres)) is None:
+        weights: Floats
+        if (inside := system.readable_points(centres)) is None:
             reach = KDTree(sites).query_ball_point(centres, self.radius)
             owners = np.repeat(np.arange(len(centres)), [len(found) for found in reach])
-            points, columns = (
-                None,
-                np.concatenate([np.array(found, dtype=np.intp) for found in reach]),
-            )
+            points = None
+            columns = np.concatenate([np.array(found, dtype=np.intp) for found in reach])
             weights, fault = np.ones(len(owners)), np.bincount(owners, minlength=len(centres)) == 0
         else:
             offsets, shares = _ball(sites.shape[1])
             points = (centres[:, None] + self.radius * offsets).reshape(-1, sites.shape[1])
-            kept = np.flatnonzero(system.contains_points(points))  # type: ignore[arg-type]
+            kept = np.flatnonzero(system.readable_points(points))  # type: ignore[arg-type]
             points, columns = points[kept], np.arange(len(kept))
             owners, weights, fault = kept // len(shares), shares[kept % len(shares)], ~inside
         if fault.any():
@@ -80,13 +82,12 @@ class PatchSensors(PlacedSensors):
         )
 
 
-def _ball(dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss points and weights in the unit ball. The centre comes first, so that no footprint is empty."""
+def _ball(dim: int) -> tuple[Floats, Floats]:
+    """Gauss points and weights in the unit ball, after the centre, so that none is left empty."""
     from scipy.special import roots_sh_jacobi
 
-    radii, shares = roots_sh_jacobi(
-        {1: 12, 2: 5, 3: 4}[dim], dim, dim
-    )  # weight r^(dim - 1) on (0, 1)
+    # Gauss-Jacobi in the radius, for the weight r^(dim - 1) on (0, 1).
+    radii, shares = roots_sh_jacobi({1: 12, 2: 5, 3: 4}[dim], dim, dim)
     angles = (np.arange(16 if dim == 2 else 8) + 0.5) * np.pi / (8 if dim == 2 else 4)
     directions, spread = np.c_[np.cos(angles), np.sin(angles)], np.ones(len(angles))
     if dim == 1:

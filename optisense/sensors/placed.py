@@ -1,4 +1,4 @@
-"""What the stationary sensor models share: a probe of the system, with noise and a price per candidate."""
+"""What the stationary sensor models share: an observation operator, noise and prices."""
 
 from __future__ import annotations
 
@@ -11,46 +11,49 @@ from typing import Any
 import numpy as np
 
 from .._checks import per_site, points_array, positive_array
+from .._types import Floats, Rows
 from ..errors import InvalidInputError
 from ..information import CorrelatedInformation, information_of
 from ..linalg.gramian import ProductFactors
-from ..systems.base import ObservationOperator, System
+from ..systems.base import System
+from ..systems.observation import ObservationOperator
 from .base import Candidates, CompactSensors, SensorModel
 from .noise import UNIT, Implied, checked_covariance, covariance_of
 
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Where a model's sensors are. `positions` is None for the system's own sites, in its own numbering."""
+    """Where a model's sensors are. `positions` is None for the system's sites and numbering."""
 
     observation: ObservationOperator
-    positions: np.ndarray | None = None
+    positions: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
     """The noise-free factors of all stages, and the sites of one."""
 
-    factors: np.ndarray | ProductFactors
+    factors: Floats | ProductFactors
     observation: ObservationOperator
-    positions: np.ndarray
-    indices: np.ndarray
+    positions: Floats
+    indices: Rows
     n_numbers: int
     components: int = 1
 
 
 class PlacedSensors(CompactSensors):
-    """Sensors that stay in one place for a whole stage. Subclasses are dataclasses that say where."""
+    """Sensors that stay in place for a whole stage. Subclasses are dataclasses that say where."""
 
     noise_variance: Any
+    points: Any = None
     price: Any = np.ones(())
     grades: Any = None
     noise_covariance: Any = None
     names: Any = None
 
     def __post_init__(self) -> None:
-        if (points := getattr(self, "points", None)) is not None:
-            object.__setattr__(self, "points", points_array(points, "points"))
+        if self.points is not None:
+            object.__setattr__(self, "points", points_array(self.points, "points"))
         if self.names is not None:
             if isinstance(self.names, str | Mapping | Set) or not np.iterable(self.names):
                 raise InvalidInputError(
@@ -85,19 +88,21 @@ class PlacedSensors(CompactSensors):
     @abstractmethod
     def _place(self, system: System) -> Placement: ...
 
-    def moved_to(self, points: np.ndarray, variance: np.ndarray, price: np.ndarray) -> SensorModel:
-        if not hasattr(self, "points"):
-            return super().moved_to(points, variance, price)
+    def moved_to(self, points: Floats, variance: Floats, price: Floats) -> SensorModel:
         if isinstance(self.noise_covariance, np.ndarray):
             raise InvalidInputError(
-                "a noise_covariance matrix holds only at the candidates; give a function of distance"
+                "a noise_covariance matrix holds only at the candidates; give a function of "
+                "distance"
             )
         unnamed = {} if self.names is None else {"names": None}
         return dataclasses.replace(
             self, points=points, noise_variance=variance, price=price, grades=None, **unnamed
         )  # type: ignore[type-var]
 
-    def _read(self, system: System, estimate: str, edges: np.ndarray | None) -> Readings:
+    def staged_offer(self, system: System, estimate: str, edges: Floats) -> Candidates:
+        return self._candidates(system, estimate, edges)
+
+    def _read(self, system: System, estimate: str, edges: Floats | None) -> Readings:
         placement, stages = self._place(system), 1 if edges is None else len(edges) - 1
         observation = dataclasses.replace(
             placement.observation, edges=edges, aligned=self.noise_covariance is not None
@@ -110,7 +115,7 @@ class PlacedSensors(CompactSensors):
             )
         return Readings(factors, observation, placement.positions, np.arange(count), count)
 
-    def _variances(self, values: np.ndarray, readings: Readings) -> np.ndarray:
+    def _variances(self, values: Floats, readings: Readings) -> Floats:
         """The variance of each site's independent noise."""
         return per_site(values, "noise_variance", readings.indices, readings.n_numbers)
 
@@ -127,12 +132,9 @@ class PlacedSensors(CompactSensors):
             names = system.site_grid.names
             if observation.points is not None:
                 sites = system.site_positions()
-                names = [
-                    names[k]
-                    for k in system.site_numbering(len(sites))[0][
-                        system.matching_sites(sites, observation.points)
-                    ]
-                ]
+                numbers = system.site_numbering(len(sites))[0]
+                matches = system.matching_sites(sites, observation.points)
+                names = [names[number] for number in numbers[matches]]
         if len(names) == len(indices):
             return dict(zip(indices, names))
         if len(names) != readings.n_numbers:
@@ -141,19 +143,11 @@ class PlacedSensors(CompactSensors):
             )
         return {index: names[index] for index in indices}
 
-    def _candidates(
-        self, system: System, estimate: str, edges: np.ndarray | None = None
-    ) -> Candidates:
-        readings, stages = (
-            self._read(system, estimate, edges),
-            1 if edges is None else len(edges) - 1,
-        )
-        factors, indices, positions, n_numbers = (
-            readings.factors,
-            readings.indices,
-            readings.positions,
-            readings.n_numbers,
-        )
+    def _candidates(self, system: System, estimate: str, edges: Floats | None = None) -> Candidates:
+        readings = self._read(system, estimate, edges)
+        stages = 1 if edges is None else len(edges) - 1
+        factors, positions = readings.factors, readings.positions
+        indices, n_numbers = readings.indices, readings.n_numbers
         count, own = len(indices), self.noise_variance
         if isinstance(own, Implied):
             own = np.array(float(self.noise_covariance is None))
@@ -195,7 +189,7 @@ class PlacedSensors(CompactSensors):
         )
 
 
-def _grades(given: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def _grades(given: Any) -> dict[str, tuple[Floats, Floats]]:
     pairs = isinstance(given, Mapping) and all(
         isinstance(pair, tuple | list) and len(pair) == 2 for pair in given.values()
     )
@@ -212,13 +206,14 @@ def _grades(given: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     }
 
 
-def require_geometry(system: System, user: str, points: np.ndarray | None = None) -> np.ndarray:
+def require_geometry(system: System, user: str, points: Floats | None = None) -> Floats:
     """The system's positions, which `user` cannot do without, and which `points` must resemble."""
     positions = system.site_positions()
     if not positions.shape[1]:
         raise InvalidInputError(f"{user} needs a geometry, and this {system.name} has no positions")
     if points is not None and points.shape[1] != positions.shape[1]:
         raise InvalidInputError(
-            f"points must be shaped (n, {positions.shape[1]}) for this {system.name}, not {points.shape}"
+            f"points must be shaped (n, {positions.shape[1]}) for this {system.name}, not "
+            f"{points.shape}"
         )
     return positions

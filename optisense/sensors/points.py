@@ -15,14 +15,26 @@ class PointSensors(PlacedSensors):
     """One candidate per site, which reads all that the system has there.
 
     Args:
-        points: Where the candidates are, shaped ``(n, dim)``; indices then count these points. None takes
-            the system's own sites, such as the nodes of a mesh.
-        noise_variance: One number, or one per candidate. On a masked grid, one per cell is accepted too.
+        points: Where the candidates are, shaped ``(n, dim)``; indices then count these points. None
+            takes the system's own sites, such as the nodes of a mesh.
+        noise_variance: One number, or one per candidate. On a masked grid, one per cell is accepted
+            too.
         price: The cost of a sensor, in the same forms.
-        grades: Instead of those two, a dict from names to ``(noise_variance, price)``. A site takes at most one.
-        noise_covariance: Noise that sensors share: a matrix over the candidates, or a function from an array of
-            distances to covariances. It is the whole noise, unless a `noise_variance` is given to add to it.
-        names: A name for each candidate, for `Design.names`. By default those of the system's stations, if any.
+        grades: Instead of those two, a dict from names to ``(noise_variance, price)``. A site takes
+            at most one.
+        noise_covariance: Noise that sensors share: a matrix over the candidates, or a function from
+            an array of distances to covariances. It is the whole noise, unless a `noise_variance`
+            is given to add to it.
+        names: A name for each candidate, for `Design.names`. By default those of the system's
+            stations, if any.
+
+    Examples:
+        Of two sites that read the same thing, the quieter one is chosen.
+
+        >>> import optisense as osn
+        >>> sensors = osn.PointSensors(noise_variance=[4.0, 1.0])
+        >>> osn.select(osn.Regression([[1.0], [1.0]]), 1, sensors=sensors).indices.tolist()
+        [1]
     """
 
     points: Any = None

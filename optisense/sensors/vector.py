@@ -9,25 +9,27 @@ from typing import Any
 import numpy as np
 
 from .._checks import integer, per_site
+from .._types import Floats
 from ..errors import InvalidInputError
 from ..systems.base import ObservationOperator, System
 from ..systems.components import grouped
-from ..systems.regression import Regression
 from .noise import UNIT
 from .placed import PlacedSensors, Placement, Readings
 
 
 @dataclass(frozen=True, eq=False)
 class VectorSensors(PlacedSensors):
-    """A site gives several readings, such as the components of a velocity, and is chosen as a whole.
+    """A site gives several readings, such as a velocity's components, and is chosen as a whole.
 
     Args:
-        points: The sites on offer, shaped ``(n, dim)``; indices then count these points. None takes all.
-        noise_variance: One number, one per component, one per site, or an array shaped ``(sites, components)``.
-            The components' noises are independent.
+        points: The sites on offer, shaped ``(n, dim)``; indices then count these points. None takes
+            all.
+        noise_variance: One number, one per component, one per site, or an array shaped
+            ``(sites, components)``. The components' noises are independent.
         price: The cost of a sensor with all its components: one number, or one per site.
-        components: Makes a site of every so many consecutive rows of the system, at the mean of their positions.
-            It is not needed for a `PODROM` of a vector field, or a `Regression` with several readings a site.
+        components: Makes a site of every so many consecutive rows of the system, at the mean of
+            their positions. It is not needed for a `PODROM` of a vector field, or a `Regression`
+            with several readings a site.
         grades: Instead of `noise_variance` and `price`, a dict from names to pairs of them.
     """
 
@@ -45,17 +47,19 @@ class VectorSensors(PlacedSensors):
     def _place(self, system: System) -> Placement:
         return Placement(ObservationOperator(self.points), self.points)
 
-    def _read(self, system: System, estimate: str, edges: np.ndarray | None) -> Readings:
-        if (own := components_of(system)) > 1:
+    def _read(self, system: System, estimate: str, edges: Floats | None) -> Readings:
+        if (own := system.site_components) > 1:
             if self.components not in (None, own):
                 raise InvalidInputError(
-                    f"components is {self.components}, but each site of this {system.name} has {own}; leave it out"
+                    f"components is {self.components}, but each site of this {system.name} has "
+                    f"{own}; leave it out"
                 )
             return dataclasses.replace(super()._read(system, estimate, edges), components=own)
         if (k := self.components) is None:
             raise InvalidInputError(
-                f"the sites of this {system.name} have one component; group its rows with VectorSensors(components=), "
-                "or name the components' axis of snapshots with PODROM(component_dim=)"
+                f"the sites of this {system.name} have one component; group its rows with "
+                "VectorSensors(components=), or name the components' axis of snapshots with "
+                "PODROM(component_dim=)"
             )
         if self.points is not None and k > 1:
             raise InvalidInputError(
@@ -76,12 +80,12 @@ class VectorSensors(PlacedSensors):
             grouped(rows.factors, k), rows.observation, positions, sites, rows.n_numbers // k, k
         )
 
-    def _variances(self, values: np.ndarray, readings: Readings) -> np.ndarray:
+    def _variances(self, values: Floats, readings: Readings) -> Floats:
         k, indices, n_numbers = readings.components, readings.indices, readings.n_numbers
         if k > 1 and values.shape == (k,) and k in (len(indices), n_numbers):
             raise InvalidInputError(
-                f"noise_variance has {k} entries, which could be for the sites or for the components; "
-                f"shape it ({k}, 1) for sites or (1, {k}) for components"
+                f"noise_variance has {k} entries, which could be for the sites or for the "
+                f"components; shape it ({k}, 1) for sites or (1, {k}) for components"
             )
         if values.shape[-1:] == (k,) and values.size // k in (1, len(indices), n_numbers):
             columns = list(values.reshape(-1, k).T)
@@ -89,16 +93,10 @@ class VectorSensors(PlacedSensors):
             columns = [values] * k
         else:
             raise InvalidInputError(
-                f"noise_variance has shape {values.shape}; give one number, {k} (one per component), "
-                f"{len(indices)} (one per site), or an array shaped ({len(indices)}, {k})"
+                f"noise_variance has shape {values.shape}; give one number, {k} (one per "
+                f"component), {len(indices)} (one per site), or an array shaped ({len(indices)}, "
+                f"{k})"
             )
         return np.transpose(
             [per_site(column, "noise_variance", indices, n_numbers) for column in columns]
         )
-
-
-def components_of(system: System) -> int:
-    """How many components the system's own sites have."""
-    if isinstance(system, Regression):
-        return system.F.shape[1] if system.F.ndim == 3 else 1
-    return getattr(getattr(system, "full_system", system), "site_components", 1)

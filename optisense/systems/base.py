@@ -5,161 +5,340 @@ from __future__ import annotations
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._checks import one_of, points_array, real_array, semidefinite
+from .._checks import instance, one_of, points_array, positive_array, real_array, semidefinite
+from .._inheritance import fits, withdraw
+from .._types import Floats, Mask, Rows
 from ..data.grid import Grid
 from ..errors import InvalidInputError
 from ..linalg.gramian import ProductFactors
 from ..linalg.riccati import FilterModel
+from .observation import NonlinearResponse, ObservationOperator, factor_array, sensitivity_array
+
+if TYPE_CHECKING:
+    from .statespace import StateSpaceSystem
 
 ESTIMATES = ("initial_state", "parameters", "state")
-
-
-@dataclass(frozen=True, eq=False)
-class ObservationOperator:
-    """What a set of sensors reads.
-
-    Attributes:
-        points: Where the field is read, shaped ``(q, dim)``. None stands for the system's own sites.
-        mixing: A sparse ``(sensors, q)`` matrix whose rows average those readings. None leaves them apart.
-        edges: The times that divide the horizon into stages. Each sensor is then listed once per stage,
-            all of the first stage first.
-        aligned: Whether each row of the factors must stand for the same reading at all sensors.
-    """
-
-    points: np.ndarray | None = None
-    mixing: Any = None
-    edges: np.ndarray | None = None
-    aligned: bool = False
 
 
 class System(ABC):
     """A model whose readings depend on some unknowns.
 
-    A subclass implements `factors`, and may set `estimates` and `positions`.
+    A subclass implements `factors` or `sensitivities_at`, and may set `estimates` and `positions`.
+    The other methods are optional: `linear_dynamics` for a Kalman filter, `sensitivity_times` for
+    scanning, and `contains_points` and `domain_cells` for sensors between the sites.
 
     Attributes:
         estimates: What the model can estimate, among ``"initial_state"``, ``"parameters"`` and
             ``"state"``. The first is the default.
-        positions: The sites' coordinates, shaped ``(n, dim)``, or None if the model has no geometry.
+        positions: The sites' coordinates, shaped ``(n, dim)``, or None if there is no geometry.
+
+    Examples:
+        A parabola is best measured at the ends and in the middle.
+
+        >>> import numpy as np
+        >>> import optisense as osn
+        >>> class Parabola(osn.System):
+        ...     positions = np.linspace(-1, 1, 21)[:, None]
+        ...     def factors(self, estimate):
+        ...         return np.vander(self.positions[:, 0], 3)
+        >>> sorted(osn.select(Parabola(), 3).indices.tolist())
+        [0, 10, 20]
     """
 
     estimates: tuple[str, ...] = ("state",)
-    positions: np.ndarray | None = None
+    positions: Floats | None = None
 
+    # For the other packages. No name here is one that a subclass is likely to use for itself.
     site_grid: Grid | None = None
+    site_mesh: Any = None  # the scikit-fem mesh whose nodes are the sites
+    site_components: int = 1  # how many components a site of a vector field has
+    discrete_readings: bool = False  # whether information is summed over time, not integrated
+    simultaneous_readings: bool = False  # whether the rows of a site's factor are read at once
+    reads_free_response: bool = False  # whether the initial state's factors are Gramians of A
     reduction_record: dict[str, Any] | None = None  # what `Design.reduction` reports
     status_remark: str | None = None  # what the status of each design on this model must add
+    difference_error: float | None = None  # relative, of sensitivities taken by differences
+
+    _sensitivities_fit = True  # False in a class that replaced `factors` and not these too
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.factors is System.factors and cls.sensitivities_at is not System.sensitivities_at:
+            # The two are defined together, so that neither counts as replacing the other.
+            cls.factors = System._factors_from_sensitivities  # type: ignore[method-assign]
+            cls.sensitivities_at = cls.sensitivities_at  # type: ignore[method-assign]
+        # `sensitivities_at` itself stays, since the parent's `factors` may be made from it.
+        cls._sensitivities_fit = fits(cls, "sensitivities_at", "factors")
+        withdraw(cls, "factors", System, "observed_factors", "reads_free_response")
+        withdraw(cls, "sensitivities_at", System, "observed_factors", "nonlinear_response")
 
     @abstractmethod
-    def factors(self, estimate: str) -> Any:
+    def factors(self, estimate: str) -> ArrayLike:
         """The derivatives `Z_i` of each site's readings with respect to the unknowns.
 
-        Return an array shaped ``(sites, readings, unknowns)``, or ``(sites, unknowns)`` for one reading
-        each. A sensor with noise variance `s` at site `i` then has the information ``Z_i' Z_i / s``.
+        Return an array shaped ``(sites, readings, unknowns)``, or ``(sites, unknowns)`` for one
+        reading each. A sensor with noise variance `s` at site `i` has the information
+        ``Z_i' Z_i / s``. A class that has `sensitivities_at` and `positions` may leave this out.
         """
+
+    def linear_dynamics(self) -> StateSpaceSystem | None:
+        """How the state moves, for `KalmanTrace`; None if it does not.
+
+        Return ``LTISystem(A, B=B, E=E, dt=dt)``. Its `C` is not used: the sensors read
+        ``factors("state")``.
+        """
+        return None
+
+    def sensitivity_times(self, estimate: str) -> ArrayLike | None:
+        """The rising times over which a sensor gathers ``int g g' dt``, by the trapezoid rule.
+
+        Scanning and mobile sensors need them. None means that `estimate` has no such times.
+        """
+        return None
+
+    def sensitivities_at(
+        self, estimate: str, points: Floats, times: Floats | None
+    ) -> ArrayLike | None:
+        """The derivatives `g` of a reading with respect to the unknowns, at any place and time.
+
+        Args:
+            estimate: What the unknowns are.
+            points: Shaped ``(n, dim)``. They are sites, unless `contains_points` admits others.
+            times: Within the span of `sensitivity_times`, or None if there are none.
+
+        Returns:
+            An array shaped ``(n, times, unknowns)``. Without times, what `factors` would give if
+            `points` were the sites. None if the model has only its `factors` for `estimate`.
+        """
+        return None
+
+    def contains_points(self, points: Floats) -> Mask | None:
+        """Which of the `points`, shaped ``(n, dim)``, lie in the domain.
+
+        `sensitivities_at` must work at those. None means that only the sites can be read.
+        """
+        return None
+
+    def domain_cells(self) -> tuple[Floats, Floats] | None:
+        """The centres, shaped ``(n, dim)``, and volumes of cells that tile the domain.
+
+        They are the candidates of `CellSensors`. None makes each site a cell of equal size.
+        """
+        return None
 
     @property
     def name(self) -> str:
         """The label in tables and plots."""
         return type(self).__name__
 
-    @property
-    def scenario_systems(self) -> tuple[System, ...]:
-        """The models that one layout must serve, each with its own block of the information."""
-        return (self,)
+    # The rest serves the other packages. First, the methods above with their results checked.
 
-    @property
-    def scenario_shares(self) -> np.ndarray | None:
-        """The weight of each scenario in the mean score; None scores the worst."""
-        return np.ones(1)
+    def filter_model(self, weight: Any = None) -> FilterModel:
+        """The dynamics and process noise that a Kalman filter works with.
 
-    def scenario_offers(self, offer: Callable[[System], Any]) -> list[Any]:
-        """The candidates that `offer` makes for each scenario, checked to be the same ones."""
-        return [offer(self)]
+        :meta private:
+        """
+        from .statespace import StateSpaceSystem
 
-    def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors:
-        """`factors`, checked. Built-in systems override this to keep large ones in product form."""
+        if (dynamics := self.linear_dynamics()) is None:
+            raise InvalidInputError(
+                f"a Kalman filter needs dynamics, and this {self.name} has none; "
+                "use an LTISystem, or implement linear_dynamics"
+            )
+        name = f"what {self.name}.linear_dynamics returns"
+        model = instance(dynamics, name, StateSpaceSystem, "LTISystem(A, B=B)").dense_filter(weight)
+        if dynamics is not self and (size := self._own_factors("state").shape[2]) != len(model.A):
+            raise InvalidInputError(
+                f"{self.name}.linear_dynamics has {len(model.A)} states, but factors('state') has "
+                f"{size} unknowns; give both the same state"
+            )
+        return model
+
+    def sampled_times(self, estimate: str) -> Floats | None:
+        """`sensitivity_times`, checked; None if the readings cannot be told apart in time.
+
+        :meta private:
+        """
+        return self._own_times(estimate) if self._sensitivities_fit else None
+
+    def _own_times(self, estimate: str) -> Floats | None:
+        if (given := self.sensitivity_times(estimate)) is None:
+            return None
+        times = real_array(given, f"{self.name}.sensitivity_times", 1)
+        if not len(times) or (np.diff(times) <= 0).any():
+            raise InvalidInputError(
+                f"{self.name}.sensitivity_times must give rising times, but gave {times}"
+            )
+        return times
+
+    def sampled_sensitivities(
+        self,
+        points: Floats | None = None,
+        estimate: str = "parameters",
+        times: Floats | None = None,
+    ) -> Floats:
+        """`sensitivities_at`, checked. By default at the sites and the system's own times.
+
+        :meta private:
+        """
+        points = self._located_sites() if points is None else np.asarray(points, dtype=float)
+        if times is None and (times := self._own_times(estimate)) is None:
+            raise InvalidInputError(
+                f"this {self.name} has no sensitivities in time for estimate={estimate!r}; "
+                "build it with theta=, or implement sensitivity_times"
+            )
+        g = self.sensitivities_at(estimate, points, times)
+        return sensitivity_array(g, f"{self.name}.sensitivities_at", len(points), len(times))
+
+    def readable_points(self, points: Floats) -> Mask | None:
+        """`contains_points`, checked; None if the model can be read only at its sites.
+
+        :meta private:
+        """
+        if not self._sensitivities_fit or (given := self.contains_points(points)) is None:
+            return None
+        inside = np.asarray(given)
+        if inside.dtype != bool or inside.shape != (len(points),):
+            raise InvalidInputError(
+                f"{self.name}.contains_points must return True or False for each of the "
+                f"{len(points)} points, but gave {inside.dtype} shaped {inside.shape}"
+            )
+        return inside
+
+    def readable_cells(self) -> tuple[Floats, Floats] | None:
+        """`domain_cells`, checked.
+
+        :meta private:
+        """
+        if not self._sensitivities_fit or (cells := self.domain_cells()) is None:
+            return None
+        name = f"{self.name}.domain_cells"
+        if not isinstance(cells, tuple | list) or len(cells) != 2:
+            raise InvalidInputError(f"{name} must return the pair (centres, volumes)")
+        volumes = real_array(cells[1], f"the volumes of {name}", 1)
+        centres = points_array(cells[0], f"the centres of {name}", len(volumes))
+        return centres, positive_array(volumes, f"the volumes of {name}")
+
+    def observed_factors(
+        self, estimate: str, observation: ObservationOperator
+    ) -> Floats | ProductFactors:
+        """The noise-free factors of the sensors in `observation`.
+
+        :meta private:
+        """
+        points = observation.points
+        if points is not None and self._sensitivities_fit:
+            self._check_readable(points)
+        if (times := self.sampled_times(estimate)) is not None:
+            g = self.sampled_sensitivities(points, estimate, times)
+            return observation.fisher_factors(g, times, self.discrete_readings)
+        if points is not None and self._sensitivities_fit:
+            factors = self._factors_at(estimate, points)
+            if factors is not None:
+                return observation.mixed(factors)
+            if self.contains_points(points) is not None:
+                raise InvalidInputError(
+                    f"this {self.name} has a domain, but cannot be read in it for "
+                    f"estimate={estimate!r}; implement sensitivities_at, or remove contains_points"
+                )
+        return self.pick_sites(observation, self._own_factors(estimate))
+
+    def _own_factors(self, estimate: str) -> Floats:
         return factor_array(self.factors(estimate), f"{self.name}.factors")
 
-    def site_numbering(self, count: int) -> tuple[np.ndarray, int]:
-        """The user's number for each of the `count` sites, and the length of that numbering."""
+    def _factors_at(self, estimate: str, points: Floats) -> Floats | None:
+        if (given := self.sensitivities_at(estimate, points, None)) is None:
+            return None
+        factors = factor_array(given, f"{self.name}.sensitivities_at")
+        if len(factors) != len(points):
+            raise InvalidInputError(
+                f"{self.name}.sensitivities_at must give an entry for each of the {len(points)} "
+                f"points, but gave {len(factors)}"
+            )
+        return factors
+
+    def _factors_from_sensitivities(self, estimate: str) -> Floats:
+        """The factors `Z_i`, shaped ``(sites, readings, unknowns)``."""
+        estimate = one_of(estimate, "estimate", self.estimates)
+        if (times := self._own_times(estimate)) is not None:
+            g = self.sampled_sensitivities(None, estimate, times)
+            observation = ObservationOperator(aligned=True)
+            return observation.fisher_factors(g, times, self.discrete_readings)
+        if (factors := self._factors_at(estimate, self._located_sites())) is None:
+            raise InvalidInputError(
+                f"{self.name}.sensitivities_at gave None for estimate={estimate!r}; "
+                "return the sensitivities, or implement factors"
+            )
+        return factors
+
+    def _located_sites(self) -> Floats:
+        if self.positions is None:
+            raise InvalidInputError(
+                f"{self.name}.sensitivities_at needs sites to be read at; set positions"
+            )
+        return self.site_positions()
+
+    def _check_readable(self, points: Floats) -> None:
+        sites = self.site_positions()
+        self._check_dimension(sites, points)
+        if (inside := self.readable_points(points)) is None:
+            self.matching_sites(sites, points)
+        elif not inside.all():
+            i = inside.argmin()
+            raise InvalidInputError(
+                f"point {i} at {points[i].tolist()} is outside the domain; move or remove it"
+            )
+
+    def _check_dimension(self, positions: Floats, points: Floats) -> None:
+        if not (dim := positions.shape[1]):
+            raise InvalidInputError(
+                f"points= needs a geometry, and this {self.name} has no positions"
+            )
+        if points.shape[1] != dim:
+            raise InvalidInputError(
+                f"points must be shaped (n, {dim}) for this {self.name}, not {points.shape}"
+            )
+
+    def site_numbering(self, count: int) -> tuple[Rows, int]:
+        """The user's number for each of the `count` sites, and the length of that numbering.
+
+        :meta private:
+        """
         return np.arange(count), count
 
-    def site_positions(self, count: int | None = None) -> np.ndarray:
-        """`positions`, checked, with no columns if there is no geometry."""
+    def site_positions(self, count: int | None = None) -> Floats:
+        """`positions`, checked, with no columns if there is no geometry.
+
+        :meta private:
+        """
         if self.positions is None:
             return np.empty((count or 0, 0))
         return points_array(self.positions, "positions", count)
 
-    def domain_cells(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The centres and volumes of the cells that tile the domain; None makes each site a cell."""
-        return None
+    def pick_sites(self, observation: ObservationOperator, values: Any) -> Any:
+        """What `observation` reads of an array, or of product factors, with an entry per site.
 
-    def contains_points(self, points: np.ndarray) -> np.ndarray | None:
-        """Which points lie in the domain; None if the model can be read only at its sites."""
-        return None
-
-    def time_span(self, estimate: str) -> tuple[float, float] | None:
-        """When measuring starts and ends; None if the readings cannot be divided into stages."""
-        return None
-
-    def working_model(self, estimate: str, noise: float | None) -> System:
-        """The system that a problem computes with: this one, or a reduced one with the same sites.
-
-        `noise` is the sensors' least noise variance if they feed a Kalman filter, and otherwise None.
+        :meta private:
         """
-        return self
+        if isinstance(values, ProductFactors):
+            return dataclasses.replace(values, rows=self.pick_sites(observation, values.rows))
+        if (points := observation.points) is not None:
+            values = values[self.matching_sites(self.site_positions(len(values)), points)]
+        return observation.mixed(values)
 
-    def prior_information(self, prior: Any, size: int) -> np.ndarray:
-        """The user's prior, checked, as information about the `size` unknowns."""
-        return semidefinite(prior, "prior", size)
+    def matching_sites(self, positions: Floats, points: Floats) -> Rows:
+        """The sites at `points`, for a model that cannot be read between them.
 
-    def filter_model(self, weight: Any = None) -> FilterModel:
-        """The dynamics and process noise that a Kalman filter works with."""
-        raise InvalidInputError(
-            f"a Kalman filter needs dynamics, and this {self.name} has none; use an LTISystem"
-        )
-
-    def observed_factors(
-        self, estimate: str, observation: ObservationOperator
-    ) -> np.ndarray | ProductFactors:
-        """The noise-free factors of the sensors in `observation`."""
-        # A user's subclass of a built-in system may have replaced `factors`, and then that is what counts.
-        compact = type(self).factors is CompactSystem.factors
-        factors = (
-            self._compact_factors(estimate) if compact else System._compact_factors(self, estimate)
-        )
-        rows = factors.rows if isinstance(factors, ProductFactors) else factors
-        rows = self.pick_sites(observation, rows)
-        return (
-            dataclasses.replace(factors, rows=rows) if isinstance(factors, ProductFactors) else rows
-        )
-
-    def pick_sites(self, observation: ObservationOperator, rows: np.ndarray) -> np.ndarray:
-        """What the sensors in `observation` read of an array with one entry per site."""
-        if observation.points is not None:
-            rows = rows[self.matching_sites(self.site_positions(len(rows)), observation.points)]
-        if observation.mixing is not None:
-            rows = (observation.mixing @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:])
-        return rows
-
-    def matching_sites(self, positions: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The sites at `points`. A model with no mesh cannot interpolate, so each point must be a site."""
+        :meta private:
+        """
         from scipy.spatial import KDTree
 
-        if not positions.shape[1]:
-            raise InvalidInputError(
-                f"points= needs a geometry, and this {self.name} has no positions"
-            )
-        if points.shape[1] != positions.shape[1]:
-            raise InvalidInputError(
-                f"points must be shaped (n, {positions.shape[1]}) for this {self.name}, not {points.shape}"
-            )
+        self._check_dimension(positions, points)
         distance, rows = KDTree(positions).query(points)
         astray = np.flatnonzero(distance > 1e-6 * np.ptp(positions, axis=0).max())
         if astray.size:
@@ -170,26 +349,84 @@ class System(ABC):
             )
         return rows
 
+    # What only some of the built-in systems have: scenarios, reductions, meshes and responses.
 
-class CompactSystem(System):
-    """A built-in system that computes its factors in compact form and multiplies them out on request."""
+    @property
+    def scenario_systems(self) -> tuple[System, ...]:
+        """The models that one layout must serve, each with its own block of the information.
 
-    @abstractmethod
-    def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors: ...
+        :meta private:
+        """
+        return (self,)
 
-    def factors(self, estimate: str) -> np.ndarray:
-        """The factors `Z_i`, shaped ``(sites, readings, unknowns)``."""
-        factors = self._compact_factors(one_of(estimate, "estimate", self.estimates))
-        if isinstance(factors, ProductFactors):
-            return (factors.rows @ factors.basis).transpose(1, 0, 2)
-        return factors
+    @property
+    def scenario_shares(self) -> Floats | None:
+        """The weight of each scenario in the mean score; None scores the worst.
 
+        :meta private:
+        """
+        return np.ones(1)
 
-def factor_array(value: Any, name: str) -> np.ndarray:
-    """Factors from outside, checked and shaped ``(sites, readings, unknowns)``."""
-    factors = real_array(value, name, (2, 3))
-    if not factors.size:
-        raise InvalidInputError(
-            f"{name} is empty, with shape {factors.shape}; it needs a site and an unknown"
-        )
-    return factors[:, None] if factors.ndim == 2 else factors
+    def scenario_offers(self, offer: Callable[[System], Any]) -> list[Any]:
+        """The candidates that `offer` makes for each scenario, checked to be the same ones.
+
+        :meta private:
+        """
+        return [offer(self)]
+
+    def working_model(self, estimate: str, noise: float | None) -> System:
+        """The system that a problem computes with: this one, or a reduced one with its sites.
+
+        `noise` is the sensors' least noise variance if they feed a Kalman filter, or else None.
+
+        :meta private:
+        """
+        return self
+
+    def before_reduction(self) -> tuple[System, Floats | None]:
+        """The system that this one stands for, and the basis that lifts states to it, if any.
+
+        :meta private:
+        """
+        return self, None
+
+    def prior_information(self, prior: ArrayLike, size: int) -> Floats:
+        """The user's prior, checked, as information about the `size` unknowns.
+
+        :meta private:
+        """
+        return semidefinite(prior, "prior", size)
+
+    def replica(self, stretch: float) -> System:
+        """The same model, with the steps of its differences multiplied by `stretch`.
+
+        :meta private:
+        """
+        return self
+
+    def exact_mesh(self) -> Any:
+        """A mesh that is the domain, and whose elements interpolate the sensitivities; or None.
+
+        :meta private:
+        """
+        return None
+
+    def nonlinear_response(self, points: Floats, times: Floats) -> NonlinearResponse | None:
+        """The readings as a function of the parameters; None if there are only sensitivities.
+
+        :meta private:
+        """
+        return None
+
+    def field_in_time(self, estimate: str) -> tuple[Floats, Floats, str]:
+        """What an animation shows: the times, values shaped ``(sites, times)``, and a label.
+
+        :meta private:
+        """
+        sites, times = self.site_positions(), self._own_times(estimate)
+        assert times is not None
+        response = self.nonlinear_response(sites, times) if estimate == "parameters" else None
+        if response is not None:
+            return times, response.readings(self.theta), "state"  # type: ignore[attr-defined]
+        g = self.sampled_sensitivities(sites, estimate, times)
+        return times, np.linalg.norm(g, axis=2), "sensitivity"

@@ -6,11 +6,12 @@ import dataclasses
 
 import numpy as np
 
+from .._types import Floats
 from ..linalg.gramian import ProductFactors
 
 
-def grouped(factors: np.ndarray | ProductFactors, components: int) -> np.ndarray | ProductFactors:
-    """The factors of sites that each take `components` consecutive ones. The product form is kept."""
+def grouped(factors: Floats | ProductFactors, components: int) -> Floats | ProductFactors:
+    """The factors of sites that each take `components` consecutive ones, in the same form."""
     if components == 1:
         return factors
     if not isinstance(factors, ProductFactors):

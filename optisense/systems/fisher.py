@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from .._types import Floats
 from ..errors import InvalidInputError
 
 _BLOCK_ENTRIES = 1 << 21
@@ -14,10 +15,11 @@ _NEGLIGIBLE = (
 )
 
 
-def time_weights(times: np.ndarray, start: float, end: float) -> np.ndarray:
-    """Weights that integrate the piecewise linear interpolant of samples at `times` from `start` to `end`.
+def time_weights(times: Floats, start: float, end: float) -> Floats:
+    """Weights that integrate the linear interpolant of samples at `times` from `start` to `end`.
 
-    Over the whole span this is the trapezoid rule, and the weights of adjoining spans add up exactly.
+    Over the whole span this is the trapezoid rule, and the weights of adjoining spans add up
+    exactly.
     """
     left, right = times[:-1], times[1:]
     low, high = np.clip(start, left, right), np.clip(end, left, right)
@@ -25,16 +27,16 @@ def time_weights(times: np.ndarray, start: float, end: float) -> np.ndarray:
     return np.append((high - low) * (1 - share), 0.0) + np.append(0.0, (high - low) * share)
 
 
-def stage_weights(times: np.ndarray, edges: np.ndarray | None) -> np.ndarray:
-    """`time_weights` for each stage, shaped ``(stages, times)``. A single time is one plain reading."""
+def stage_weights(times: Floats, edges: Floats | None) -> Floats:
+    """`time_weights` for each stage, shaped ``(stages, times)``. One time is a plain reading."""
     if len(times) == 1:
         return np.ones((1, 1))
     edges = times[[0, -1]] if edges is None else edges
     return np.array([time_weights(times, start, end) for start, end in zip(edges[:-1], edges[1:])])
 
 
-def sample_weights(times: np.ndarray, edges: np.ndarray | None) -> np.ndarray:
-    """Which stage each reading counts in. One on an edge between two stages belongs to the later."""
+def sample_weights(times: Floats, edges: Floats | None) -> Floats:
+    """Which stage each reading counts in. One on the edge between two belongs to the later."""
     if edges is None:
         return np.ones((1, len(times)))
     slack = 1e-9 * np.diff(times).min(initial=edges[-1] - edges[0])
@@ -49,17 +51,18 @@ def sample_weights(times: np.ndarray, edges: np.ndarray | None) -> np.ndarray:
 
 
 def fisher_factors(
-    samples: Callable[[slice], np.ndarray],
+    samples: Callable[[slice], Floats],
     count: int,
     size: int,
-    weights: np.ndarray,
+    weights: Floats,
     aligned: bool = False,
-) -> np.ndarray:
-    """Triangular factors of ``sum_t weights[k, t] g(t) g(t)'``, shaped ``(stages * count, depth, size)``.
+) -> Floats:
+    """Factors of ``sum_t weights[k, t] g(t) g(t)'``, shaped ``(stages * count, depth, size)``.
 
     ``samples(block)`` gives the sensitivities `g` of a block of the `count` sensors, shaped
-    ``(sensors, times, size)``, so that those of all sensors are never held at once. `aligned` factors are instead
-    the coordinates in one basis of functions of time, which keeps the products between sensors too.
+    ``(sensors, times, size)``, so that those of all sensors are never held at once. `aligned`
+    factors are instead the coordinates in one basis of functions of time, which keeps the products
+    between sensors too.
     """
     step = max(1, _BLOCK_ENTRIES // (weights.shape[1] * size))
     blocks = [slice(start, min(start + step, count)) for start in range(0, count, step)]
@@ -79,8 +82,8 @@ def fisher_factors(
     return factors.reshape(-1, depth, size)
 
 
-def _time_bases(blocks: Iterable[np.ndarray], weights: np.ndarray) -> np.ndarray:
-    """For each stage, the matrix that takes samples to their coordinates in few orthonormal functions of time."""
+def _time_bases(blocks: Iterable[Floats], weights: Floats) -> Floats:
+    """For each stage, the map from samples to coordinates in few orthonormal functions of time."""
     bases = [np.empty((np.count_nonzero(row), 0)) for row in weights]
     for g in blocks:
         for stage, row in enumerate(weights):

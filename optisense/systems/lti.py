@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._checks import integer, number, points_array, real_matrix
 from .._warning import warn
@@ -13,19 +14,27 @@ from .statespace import StateSpaceSystem
 
 
 class LTISystem(StateSpaceSystem):
-    """``E dx/dt = A x + B w`` or ``E x[k+1] = A x[k] + B w[k]``, with candidate readings ``y = C x + v``.
+    """``E dx/dt = A x + B w`` or ``E x[k+1] = A x[k] + B w[k]``, with readings ``y = C x + v``.
 
     Args:
-        A: The state matrix, dense or sparse; or a state-space object of python-control or SciPy, which
-            then supplies whichever of `C`, `B` and `dt` are not given. Its `D` is not used, and
-            gives a warning unless it is zero or `C` is given.
+        A: The state matrix, dense or sparse; or a state-space object of python-control or SciPy,
+            which then supplies whichever of `C`, `B` and `dt` are not given. Its `D` is not used,
+            and gives a warning unless it is zero or `C` is given.
         C: One row per candidate. None makes each state a candidate.
         B: Process noise has the covariance ``B B'``; the identity if None.
         E: An invertible mass matrix.
         dt: The sampling interval. None or 0 means continuous time.
-        horizon: How long the sensors watch: a number of samples in discrete time, a duration in continuous
-            time. None means for ever, which needs a stable system.
+        horizon: How long the sensors watch: a number of samples in discrete time, a duration in
+            continuous time. None means for ever, which needs a stable system.
         positions: The candidates' coordinates, shaped ``(candidates, dim)``.
+
+    Examples:
+        One sensor sees both of two tanks in series, if it is in the second.
+
+        >>> import optisense as osn
+        >>> tanks = osn.LTISystem([[-1, 0], [1, -2]])
+        >>> osn.select(tanks, 1).indices.tolist()
+        [1]
     """
 
     def __init__(
@@ -36,14 +45,15 @@ class LTISystem(StateSpaceSystem):
         E: Any = None,
         dt: float | None = None,
         horizon: float | None = None,
-        positions: Any = None,
+        positions: ArrayLike | None = None,
     ) -> None:
         if all(hasattr(A, name) for name in ("A", "B", "C", "dt")):
             if C is None and np.any(getattr(A, "D", 0)):
                 warn(
-                    "the state-space object's D is not zero, and is ignored: readings are taken to be C x plus the "
-                    "sensors' own noise. That is right for known inputs, but not for a disturbance that reaches "
-                    "the readings through D. Pass A, C and B as matrices to go without D"
+                    "the state-space object's D is not zero, and is ignored: readings are taken "
+                    "to be C x plus the sensors' own noise. That is right for known inputs, but "
+                    "not for a disturbance that reaches the readings through D. Pass A, C and B "
+                    "as matrices to go without D"
                 )
             C = A.C if C is None else C
             B = A.B if B is None and np.size(A.B) else B
@@ -86,6 +96,7 @@ def _fitting(value: Any, name: str, rows: int | None, columns: int | None) -> An
         want not in (None, got) for want, got in zip((rows, columns), matrix.shape)
     ):
         raise InvalidInputError(
-            f"{name} must be shaped ({rows or 'n'}, {columns or 'n'}) to fit A, but has shape {matrix.shape}"
+            f"{name} must be shaped ({rows or 'n'}, {columns or 'n'}) to fit A, but has shape "
+            f"{matrix.shape}"
         )
     return matrix

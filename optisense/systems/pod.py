@@ -7,41 +7,51 @@ from typing import Any
 import numpy as np
 
 from .._checks import frozen, integer, number
+from .._types import Floats, Rows
 from ..data.snapshots import Snapshots, clean_snapshots
 from ..errors import InvalidInputError
-from ..linalg.gramian import ProductFactors
 from ..linalg.svd import singular_values, truncated_svd
-from .base import ObservationOperator
-from .components import grouped
+from .observation import ObservationOperator
 from .statespace import StateSpaceSystem
 
 
 class PODROM(StateSpaceSystem):
     """``x[k+1] = A x[k] + B w[k]`` and ``y = mean + C x + v``, fitted to snapshots `y`.
 
-    With the mean subtracted and a column per snapshot, ``Y ~ U S V'``. Then ``C = U``, the states are
-    ``X = S V'``, and ``A = X[:, 1:] pinv(X[:, :-1])``, as in Yamada et al., "Efficient Sensor Node Selection
-    for Observability Gramian Optimization", Sensors, 2023. ``B B'`` is the mean outer product of the
-    one-step residuals of `A`.
+    With the mean subtracted and a column per snapshot, ``Y ~ U S V'``. Then ``C = U``, the states
+    are ``X = S V'``, and ``A = X[:, 1:] pinv(X[:, :-1])``, as in Yamada et al., "Efficient Sensor
+    Node Selection for Observability Gramian Optimization", Sensors, 2023. ``B B'`` is the mean
+    outer product of the one-step residuals of `A`.
 
     Args:
-        snapshots: An array or masked array shaped ``(time, *space)``, a DataArray, or a Dataset, whose
-            fields are the components if it has several. Cells that never have a value are no candidates, but
-            count in the indices. Other gaps are filled by linear interpolation in time, with a warning.
+        snapshots: An array or masked array shaped ``(time, *space)``, a DataArray, or a Dataset,
+            whose fields are the components if it has several. Cells that never have a value are no
+            candidates, but count in the indices. Other gaps are filled by linear interpolation in
+            time, with a warning.
         rank: The number of modes.
         max_radius: `A` is scaled down to this spectral radius if it exceeds it.
-        time_dim: The name or number of the time axis. By default it is found from xarray's labels, and is
-            the first axis of a plain array.
-        component_dim: The name or number of the axis that holds the components of a vector field. `C` then
-            has a row for each component of the first cell, then of the second, and so on.
-        positions: The cells' coordinates, shaped ``(cells, dim)`` or ``(*space, dim)``. By default xarray's
-            coordinates, or the grid indices of a plain array.
+        time_dim: The name or number of the time axis. By default it is found from xarray's labels,
+            and is the first axis of a plain array.
+        component_dim: The name or number of the axis that holds the components of a vector field.
+            `C` then has a row for each component of the first cell, then of the second, and so on.
+        positions: The cells' coordinates, shaped ``(cells, dim)`` or ``(*space, dim)``. By default
+            xarray's coordinates, or the grid indices of a plain array.
         horizon: The number of samples that the sensors watch; None means for ever.
         seed: Starts the iterative SVD that very large data gets.
 
     Attributes:
         mean: The mean over time, one entry per row of `C`.
         singular_values: The diagonal of `S`.
+
+    Examples:
+        A travelling wave has two modes.
+
+        >>> import numpy as np
+        >>> import optisense as osn
+        >>> t, x = np.ogrid[:200, :50]
+        >>> model = osn.PODROM(np.sin(0.2 * x - 0.3 * t), rank=2)
+        >>> model.A.shape, model.C.shape
+        ((2, 2), (50, 2))
     """
 
     def __init__(
@@ -85,19 +95,16 @@ class PODROM(StateSpaceSystem):
         ).ravel()
         self.n_entries = data.grid.backdrop.size * data.components
 
-    def site_numbering(self, count: int) -> tuple[np.ndarray, int]:
+    def site_numbering(self, count: int) -> tuple[Rows, int]:
         return self.open_cells, self.n_entries // self.site_components
 
-    def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors:
-        return grouped(super()._compact_factors(estimate), self.site_components)
-
-    def read_states(self, observation: ObservationOperator, states: np.ndarray) -> np.ndarray:
+    def read_states(self, observation: ObservationOperator, states: Floats) -> Floats:
         return self.pick_sites(
             observation, (self.C @ states).reshape(len(self.open_cells), self.site_components, -1)
         )
 
 
-def pod(data: Snapshots, rank: Any, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def pod(data: Snapshots, rank: Any, seed: int) -> tuple[Floats, Floats, Floats]:
     """The leading modes, shaped ``(cells, rank)``, their singular values and their time series."""
     Y = data.anomalies.T
     varies = Y.any(axis=1)

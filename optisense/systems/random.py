@@ -9,11 +9,11 @@ from .statespace import StateSpaceSystem
 
 
 class RandomLTI(StateSpaceSystem):
-    """Lightly damped oscillators, sampled every 0.01 time units, seen through a random orthonormal `C`.
+    """Lightly damped oscillators, sampled every 0.01 time units, with a random orthonormal `C`.
 
-    Each pair of states has a frequency drawn from (0, 10) and a decay rate drawn from (0, 0.01). With an
-    odd `n_states` the last state only decays. From Yamada et al., "Efficient Sensor Node Selection for
-    Observability Gramian Optimization", Sensors, 2023.
+    Each pair of states has a frequency drawn from (0, 10) and a decay rate drawn from (0, 0.01).
+    With an odd `n_states` the last state only decays. From Yamada et al., "Efficient Sensor Node
+    Selection for Observability Gramian Optimization", Sensors, 2023.
     """
 
     def __init__(self, n_states: int, n_candidates: int, seed: int = 0) -> None:

@@ -7,77 +7,78 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import frozen, semidefinite
+from .._checks import frozen, points_array, semidefinite
+from .._types import Floats, Mask, Rows
 from .._warning import warn
 from ..errors import InvalidInputError
 from ..linalg import reduction
 from ..linalg.gramian import ProductFactors
 from ..linalg.riccati import FilterModel, symmetric
 from ..linalg.threads import serial_blas
-from .base import ObservationOperator
+from .base import System
+from .compact import CompactSystem
 from .components import grouped
+from .observation import ObservationOperator, expanded
 from .statespace import MAX_DENSE_STATES, TOLERANCE, StateSpaceSystem, quadratic_form
 
 _FAIR = 1e-4  # an error that is accepted where the exact model is out of reach
 _MUCH = 0.1  # the share of the signal that a model for Gramians may leave out with no warning
 _SLOW_STATES = 300  # from here, an exact Riccati solve for every candidate takes minutes
 _PASS_EFFORT = 5e8  # sites * order^3, the work of scoring every site once
-_CHOOSE = 'to accept that or to keep more, pass system.reduced(order=..., purpose="gramian") as the system'
+_CHOOSE = (
+    "to accept that or to keep more, "
+    'pass system.reduced(order=..., purpose="gramian") as the system'
+)
 
 
 class ReducedSystem(StateSpaceSystem):
-    """A system whose states `z` stand for the full states ``basis @ z``. It has the full system's sites.
+    """A system whose states `z` stand for the full states ``basis @ z``, with the same sites.
 
     Attributes:
         order: The number of states.
         error: A relative error estimate, whose meaning `reduced` gives.
-        basis: Shaped ``(full states, order)``. The columns are orthonormal: in L2 on a mesh, in the inner
-            product of `E` if that is symmetric positive definite, and otherwise in the plain one.
+        basis: Shaped ``(full states, order)``. The columns are orthonormal: in L2 on a mesh, in the
+            inner product of `E` if that is symmetric positive definite, and otherwise in the plain
+            one.
     """
 
     def __init__(self, full: StateSpaceSystem, parts: reduction.Reduction) -> None:
-        self.full_system, self.response_space, self.response_matrix = (
-            full,
-            parts.space,
-            frozen(parts.F),
-        )
-        self.basis, self.order, self.error = (
-            frozen(parts.basis),
-            parts.basis.shape[1],
-            float(parts.error),
-        )
-        self.response_starts, self.A = parts.starts, frozen(parts.starts.T @ parts.F @ parts.starts)
+        self._full = full
+        self.basis = frozen(parts.basis)
+        self.order = parts.basis.shape[1]
+        self.error = float(parts.error)
+        # The free response is followed in a larger space, which `_starts` takes the states to.
+        self._space, self._F, self._starts = parts.space, frozen(parts.F), parts.starts
+        self.A = frozen(parts.starts.T @ parts.F @ parts.starts)
         self.B = None if parts.G is None else frozen(parts.G)
-        self.dt, self.horizon, self.positions, self.site_grid = (
-            full.dt,
-            full.horizon,
-            full.positions,
-            full.site_grid,
-        )
+        self.dt, self.horizon = full.dt, full.horizon
+        self.positions, self.site_grid = full.positions, full.site_grid
+        self.site_mesh, self.site_components = full.site_mesh, full.site_components
         self.reduction_record = {
             "order": self.order,
             "full_order": len(self.basis),
             "error": self.error,
         }
-        if hasattr(full, "mesh"):
-            self.mesh = full.mesh
+        if full.site_mesh is not None:
+            self.mesh = full.site_mesh
 
     @cached_property
-    def C(self) -> np.ndarray:
+    def C(self) -> Floats:
         """The full system's `C`, times `basis`."""
-        return frozen(self.full_system.C @ self.basis)
+        return frozen(self._full.C @ self.basis)
 
     @property
     def name(self) -> str:
         """The label in tables and plots."""
-        return f"reduced {self.full_system.name}"
+        return f"reduced {self._full.name}"
 
     def __repr__(self) -> str:
-        return f"ReducedSystem({self.full_system.name}, order={self.order} of {len(self.basis)}, error={self.error:.2g})"
+        order = f"order={self.order} of {len(self.basis)}"
+        return f"ReducedSystem({self._full.name}, {order}, error={self.error:.2g})"
 
     def reduced(self, *args: Any, **options: Any) -> ReducedSystem:
         """Another reduction of the full system."""
-        return self.full_system.reduced(*args, **options)
+        return self._full.reduced(*args, **options)
 
     def _alarm(self, estimate: str) -> str | None:
         if self.status_remark is None:
@@ -90,59 +91,73 @@ class ReducedSystem(StateSpaceSystem):
         return self._warning(_CHOOSE) if self.error > _MUCH or estimate == "state" else None
 
     def _warning(self, remedy: str) -> str:
-        cut = f"the {len(self.basis)} states of this {self.full_system.name} were reduced to {self.order}"
+        cut = f"the {len(self.basis)} states of this {self._full.name} were reduced to {self.order}"
         return f"{cut}: {self.status_remark}; {remedy}"
 
-    def site_numbering(self, count: int) -> tuple[np.ndarray, int]:
-        return self.full_system.site_numbering(count)
+    def site_numbering(self, count: int) -> tuple[Rows, int]:
+        return self._full.site_numbering(count)
 
-    def domain_cells(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return self.full_system.domain_cells()
+    def domain_cells(self) -> tuple[Floats, Floats] | None:
+        return self._full.domain_cells()
 
-    def contains_points(self, points: np.ndarray) -> np.ndarray | None:
-        return self.full_system.contains_points(points)
+    def contains_points(self, points: Floats) -> Mask | None:
+        return self._full.contains_points(points)
 
-    def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors:
-        return self.observed_factors(estimate, ObservationOperator())
+    def before_reduction(self) -> tuple[System, Floats]:
+        return self._full, self.basis
 
-    def observed_factors(
+    def sensitivities_at(
+        self, estimate: str, points: Floats, times: Floats | None
+    ) -> Floats | None:
+        """The factors at `points`. There are none for single times."""
+        if times is not None:
+            return None
+        observation = ObservationOperator(points_array(points, "points"))
+        return expanded(self.compact_factors(estimate, observation))
+
+    # The shortcut holds for this class's own `sensitivities_at`.
+    observed_factors = CompactSystem.observed_factors
+
+    def free_dynamics(self, observation: ObservationOperator) -> tuple[Floats, Floats, Floats]:
+        rows = self._full.read_states(observation, self._space)
+        return rows.reshape(-1, len(self._F)), self._F, self._starts
+
+    def compact_factors(
         self, estimate: str, observation: ObservationOperator
-    ) -> np.ndarray | ProductFactors:
-        read = self.full_system.read_states(
-            observation, self.basis if estimate == "state" else self.response_space
+    ) -> Floats | ProductFactors:
+        read = self._full.read_states(
+            observation, self.basis if estimate == "state" else self._space
         )
         rows = read.reshape(-1, read.shape[-1])  # a site of a vector field has several
         factors = rows[:, None] if estimate == "state" else ProductFactors(rows, self._carried)
         return grouped(factors, len(rows) // len(read))
 
     @cached_property
-    def _carried(self) -> np.ndarray:
+    def _carried(self) -> Floats:
         if self.horizon is None:
             self._check_stable(
-                np.linalg.eigvals(self.response_matrix),
-                float(np.linalg.norm(self.response_matrix, 1)),
+                np.linalg.eigvals(self._F),
+                float(np.linalg.norm(self._F, 1)),
             )
-        return reduction.carried(
-            self.response_matrix, self.response_starts, self.horizon, self.dt is not None
-        )
+        return reduction.carried(self._F, self._starts, self.horizon, self.dt is not None)
 
-    def filter_model(self, weight: Any = None) -> FilterModel:
+    def dense_filter(self, weight: Any) -> FilterModel:
         if self.B is None:
-            self.full_system._check_noise()
+            self._full._check_noise()
             raise InvalidInputError(
                 'this system was reduced for Gramians; a Kalman filter needs purpose="filter"'
             )
-        return super().filter_model(weight)
+        return super().dense_filter(weight)
 
-    def _error_weight(self, weight: Any) -> np.ndarray:
-        return symmetric(self.basis.T @ (self.full_system._error_weight(weight) @ self.basis))
+    def _error_weight(self, weight: Any) -> Floats:
+        return symmetric(self.basis.T @ (self._full._error_weight(weight) @ self.basis))
 
-    def prior_information(self, prior: Any, size: int) -> np.ndarray:
+    def prior_information(self, prior: Any, size: int) -> Floats:
         if size != self.order or (
             self.order < len(self.basis) and np.shape(prior) in ((size,), (size, size))
         ):
             return semidefinite(prior, "prior", size)
-        # However little of the signal is left out, so is all of the prior's variance outside the basis.
+        # Even where little of the signal is left out, the prior's variance outside the basis is.
         if self.status_remark and not self._alarm("initial_state"):
             warn(self._warning(f"the prior's variance in the rest is not counted; {_CHOOSE}"))
         return frozen(
@@ -158,7 +173,7 @@ def reduce(
     seed: int = 0,
     most: int = reduction.MAX_ORDER,
 ) -> ReducedSystem:
-    """A model for a Kalman filter whose sensors have the variance `noise`, or if that is None for Gramians."""
+    """A model for a filter whose sensors have the variance `noise`; if it is None, for Gramians."""
     from scipy import sparse
 
     with serial_blas():
@@ -193,8 +208,8 @@ def automatic(system: StateSpaceSystem, noise: float | None) -> StateSpaceSystem
     small = reduce(system, noise, most=affordable)
     if small.error > _FAIR:
         small.status_remark = (
-            f"the value and the efficiency are those of a reduced model of order {small.order}, whose Kalman "
-            f"trace has an estimated relative error of {small.error:.2g}"
+            f"the value and the efficiency are those of a reduced model of order {small.order}, "
+            f"whose Kalman trace has an estimated relative error of {small.error:.2g}"
         )
     return small
 
@@ -202,7 +217,8 @@ def automatic(system: StateSpaceSystem, noise: float | None) -> StateSpaceSystem
 def _for_gramians(system: StateSpaceSystem) -> ReducedSystem:
     small = reduce(system, None)
     small.status_remark = (
-        f"the value and the efficiency are about the {small.order} patterns of a reduced model, not the whole "
-        f"state of {len(small.basis)} unknowns, whose rest gives about {small.error:.1%} of the signal"
+        f"the value and the efficiency are about the {small.order} patterns of a reduced model, "
+        f"not the whole state of {len(small.basis)} unknowns, whose rest gives about "
+        f"{small.error:.1%} of the signal"
     )
     return small

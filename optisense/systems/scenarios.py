@@ -7,19 +7,22 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._checks import frozen, instance, one_of, positive_array, real_array
+from .._types import Floats, Mask
 from ..errors import InvalidInputError
 from ..linalg.blocks import block_diagonal
-from .base import System, factor_array
+from .base import System
+from .observation import factor_array
 
 
 class Scenarios(System):
     """One layout for several parameter guesses or operating conditions.
 
-    Each scenario has its own information matrix, and a design's `information` holds them as diagonal blocks.
-    The value is the weighted mean of the scenarios' criteria, or the largest. A prior, and a criterion's
-    arguments, are given for one scenario and hold for each.
+    Each scenario has its own information matrix, and a design's `information` holds them as
+    diagonal blocks. The value is the weighted mean of the scenarios' criteria, or the largest. A
+    prior, and a criterion's arguments, are given for one scenario and hold for each.
 
     Args:
         systems: Models with the same candidates and the same unknowns.
@@ -28,26 +31,20 @@ class Scenarios(System):
     """
 
     def __init__(
-        self, systems: Iterable[System], weights: Any = None, worst_case: bool = False
+        self, systems: Iterable[System], weights: ArrayLike | None = None, worst_case: bool = False
     ) -> None:
         if not isinstance(systems, Iterable) or not (systems := tuple(systems)):
             raise InvalidInputError(
                 "systems must be a list of at least one system, such as one per guess of theta"
             )
         for i, system in enumerate(systems):
-            if (
-                instance(system, f"systems[{i}]", System, "ParametricModel(...)").scenario_systems[
-                    0
-                ]
-                is not system
-            ):
+            instance(system, f"systems[{i}]", System, "ParametricModel(...)")
+            if system.scenario_systems[0] is not system:
                 raise InvalidInputError(
                     f"systems[{i}] is a Scenarios itself; list its systems here instead"
                 )
-        self.systems, self.worst_case = (
-            systems,
-            bool(one_of(worst_case, "worst_case", (False, True))),
-        )
+        self.systems = systems
+        self.worst_case = bool(one_of(worst_case, "worst_case", (False, True)))
         if self.worst_case and weights is not None:
             raise InvalidInputError(
                 "weights are for the mean, and the worst case has no use for them; leave one out"
@@ -72,20 +69,20 @@ class Scenarios(System):
             )
             raise InvalidInputError(f"the systems have no estimate in common: {offers}")
         self.positions, self.site_grid = first.positions, first.site_grid
-        meshes: list[Any] = [getattr(system, "mesh", None) for system in systems]
-        if all(_same_mesh(mesh, meshes[0]) for mesh in meshes):
-            self.mesh = meshes[0]
+        if all(_same_mesh(system.site_mesh, first.site_mesh) for system in systems):
+            self.mesh = self.site_mesh = first.site_mesh
 
     def __repr__(self) -> str:
         names = ", ".join(dict.fromkeys(system.name for system in self.systems))
-        return f"Scenarios({len(self.systems)} of {names}, {'worst case' if self.worst_case else 'mean'})"
+        score = "worst case" if self.worst_case else "mean"
+        return f"Scenarios({len(self.systems)} of {names}, {score})"
 
     @property
     def name(self) -> str:
         """The label in tables and plots."""
         return type(self).__name__ + "(worst_case=True)" * self.worst_case
 
-    def factors(self, estimate: str) -> np.ndarray:
+    def factors(self, estimate: str) -> Floats:
         """The scenarios' factors as diagonal blocks, shaped ``(sites, readings, unknowns)``."""
         parts = [
             factor_array(system.factors(estimate), f"{system.name}.factors")
@@ -102,24 +99,21 @@ class Scenarios(System):
         return self.systems
 
     @property
-    def scenario_shares(self) -> np.ndarray | None:
+    def scenario_shares(self) -> Floats | None:
         return None if self.worst_case else self.weights
 
-    def contains_points(self, points: np.ndarray) -> np.ndarray | None:
-        answers: list[Any] = [system.contains_points(points) for system in self.systems]
+    def contains_points(self, points: Floats) -> Mask | None:
+        answers: list[Any] = [system.readable_points(points) for system in self.systems]
         return None if any(answer is None for answer in answers) else np.all(answers, axis=0)
 
     def working_model(self, estimate: str, noise: float | None) -> System:
         models = tuple(system.working_model(estimate, noise) for system in self.systems)
-        if not (
-            reductions := [model.reduction_record for model in models if model.reduction_record]
-        ):
+        reductions = [model.reduction_record for model in models if model.reduction_record]
+        if not reductions:
             return self
         other = copy.copy(self)
-        other.systems, other.reduction_record = (
-            models,
-            max(reductions, key=lambda reduction: reduction["error"]),
-        )
+        other.systems = models
+        other.reduction_record = max(reductions, key=lambda reduction: reduction["error"])
         other.status_remark = next(
             (model.status_remark for model in models if model.status_remark), None
         )
@@ -138,22 +132,23 @@ class Scenarios(System):
                 )
             if fault := _difference(offers[0], own):
                 raise InvalidInputError(
-                    f"all scenarios need the same candidates, but scenarios 0 and {i} differ in {fault}; "
-                    "build them on the same sites and times, or give the sensors points= and stages of their own"
+                    f"all scenarios need the same candidates, but scenarios 0 and {i} differ in "
+                    f"{fault}; build them on the same sites and times, or give the sensors "
+                    "points= and stages of their own"
                 )
             sizes = offers[0].information.size, own.information.size
             if sizes[0] != sizes[1] and self.reduction_record is None:
                 raise InvalidInputError(
-                    f"all scenarios need the same unknowns, but scenarios 0 and {i} have {sizes[0]} and {sizes[1]}"
+                    f"all scenarios need the same unknowns, but scenarios 0 and {i} have "
+                    f"{sizes[0]} and {sizes[1]}"
                 )
         return offers
 
 
 def _same_mesh(mesh: Any, other: Any) -> bool:
-    return all(
-        hasattr(mesh, name) and np.array_equal(getattr(mesh, name), getattr(other, name))
-        for name in "pt"
-    )
+    if mesh is None or other is None:
+        return False
+    return np.array_equal(mesh.p, other.p) and np.array_equal(mesh.t, other.t)
 
 
 def _difference(first: Any, other: Any) -> str | None:

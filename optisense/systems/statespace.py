@@ -17,6 +17,8 @@ from .._checks import (
     real_matrix,
     semidefinite,
 )
+from .._inheritance import withdraw
+from .._types import Floats
 from .._warning import warn
 from ..errors import InvalidInputError
 from ..linalg import gramian
@@ -24,7 +26,10 @@ from ..linalg.cholesky import EPS
 from ..linalg.gramian import ProductFactors
 from ..linalg.pencil import Pencil, cholesky
 from ..linalg.riccati import FilterModel
-from .base import CompactSystem, ObservationOperator, System
+from .base import System
+from .compact import CompactSystem
+from .components import grouped
+from .observation import ObservationOperator
 
 if TYPE_CHECKING:
     from .reduced import ReducedSystem
@@ -35,12 +40,12 @@ TOLERANCE = 1e-6
 _FEW_STATES = 60  # below this, reduction saves a Kalman filter too little
 
 
-def dense(matrix: Any) -> np.ndarray:
+def dense(matrix: Any) -> Floats:
     return matrix.toarray() if hasattr(matrix, "toarray") else matrix
 
 
 def quadratic_form(value: Any, name: str, size: int) -> Any:
-    """Like `semidefinite`, but for many states a number, a diagonal or a sparse matrix stays sparse."""
+    """Like `semidefinite`, but for many states all except a dense matrix stays sparse."""
     if size < _FEW_STATES or not (hasattr(value, "tocsr") or np.shape(value) in ((), (size,))):
         return semidefinite(value, name, size)
     from scipy import sparse
@@ -76,6 +81,20 @@ class StateSpaceSystem(CompactSystem):
     dt: float | None = None
     horizon: float | None = None
 
+    reads_free_response = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # Reductions and free responses are made from the matrices, and would bypass these methods.
+        withdraw(cls, "factors", System, "working_model")
+        withdraw(cls, "linear_dynamics", System, "working_model")
+        if "observed_factors" in vars(cls) and cls.observed_factors is System.observed_factors:
+            withdraw(cls, "sensitivities_at", System, "working_model", "reads_free_response")
+
+    def linear_dynamics(self) -> StateSpaceSystem:
+        """The system itself, whose `A`, `B`, `E` and `dt` say how the state moves."""
+        return self
+
     def reduced(
         self,
         order: int | None = None,
@@ -85,17 +104,20 @@ class StateSpaceSystem(CompactSystem):
         noise_variance: float = 1.0,
         seed: int = 0,
     ) -> ReducedSystem:
-        """A system with few states and the same sites, with the attributes `order`, `error` and `basis`.
+        """A system with few states and the same sites, which has `order`, `error` and `basis`.
 
-        Modes that do not decay are kept exactly. Problems on large sparse systems reduce them unasked.
+        Modes that do not decay are kept exactly. Problems on large sparse systems reduce them
+        unasked.
 
         Args:
-            order: The number of states; fewer are kept if no more are of use. By default a filter gets as many
-                as reach `tolerance`, up to 150, and Gramians get 8 to 12 besides the modes that do not decay.
-            purpose: ``"filter"`` keeps the states that process noise reaches, and `error` estimates the relative
-                error of the Kalman trace. ``"gramian"`` keeps the initial states that show most, and `error`
-                estimates the share of a white initial state's signal that comes from the others. The default
-                is ``"filter"``, except on a mesh with no disturbance.
+            order: The number of states; fewer are kept if no more are of use. By default a filter
+                gets as many as reach `tolerance`, up to 150, and Gramians get 8 to 12 besides the
+                modes that do not decay.
+            purpose: ``"filter"`` keeps the states that process noise reaches, and `error` estimates
+                the relative error of the Kalman trace. ``"gramian"`` keeps the initial states that
+                show most, and `error` estimates the share of a white initial state's signal that
+                comes from the others. The default is ``"filter"``, except on a mesh with no
+                disturbance.
             tolerance: The `error` that a filter aims for.
             noise_variance: Of the best sensors that a filter's `error` must hold for.
             seed: For the random probes of the search and of the error estimate.
@@ -114,10 +136,13 @@ class StateSpaceSystem(CompactSystem):
         return "filter"
 
     def working_model(self, estimate: str, noise: float | None) -> System:
+        """A reduced model if this one is large and sparse.
+
+        :meta private:
+        """
         from .reduced import automatic
 
-        # A user's subclass may have replaced `factors`, which a reduced model would bypass.
-        if estimate == "parameters" or type(self).factors is not CompactSystem.factors:
+        if estimate == "parameters":
             return self
         if isinstance(self.A, np.ndarray) or self.A.shape[0] < _FEW_STATES:
             return self
@@ -136,22 +161,42 @@ class StateSpaceSystem(CompactSystem):
     def _pencil(self) -> Pencil:
         return Pencil(self.A, self.E, self.dt is not None)
 
-    def read_states(self, observation: ObservationOperator, states: np.ndarray) -> np.ndarray:
-        """What the sensors in `observation` read of each column of `states`."""
+    def read_states(self, observation: ObservationOperator, states: Floats) -> Floats:
+        """What the sensors in `observation` read of each column of `states`.
+
+        :meta private:
+        """
         return self.pick_sites(observation, self.C @ states)
+
+    def free_dynamics(
+        self, observation: ObservationOperator
+    ) -> tuple[Floats, Floats, Floats | None]:
+        """`C` and `F` of the free response, and any matrix that takes the unknowns to its state.
+
+        :meta private:
+        """
+        F = self._solve_mass(self.A)
+        return self.read_states(observation, np.eye(len(F))).reshape(-1, len(F)), F, None
 
     def _check_noise(self) -> None:
         """Refuse a system that has no process noise."""
 
-    def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors:
+    def compact_factors(
+        self, estimate: str, observation: ObservationOperator
+    ) -> Floats | ProductFactors:
         self._check_size()
-        return dense(self.C)[:, None] if estimate == "state" else self._gramians
+        factors = dense(self.C)[:, None] if estimate == "state" else self._gramians
+        return self.pick_sites(observation, grouped(factors, self.site_components))
 
-    def filter_model(self, weight: Any = None) -> FilterModel:
+    def dense_filter(self, weight: Any) -> FilterModel:
+        """The matrices of a Kalman filter, with the mass matrix eliminated.
+
+        :meta private:
+        """
         self._check_noise()
         self._check_size()
-        A = self.solve_mass(self.A)
-        B = self.solve_mass(np.eye(len(A)) if self.B is None else self.B)
+        A = self._solve_mass(self.A)
+        B = self._solve_mass(np.eye(len(A)) if self.B is None else self.B)
         return FilterModel(A, B, dense(self._error_weight(weight)), self.dt is not None)
 
     def _error_weight(self, weight: Any) -> Any:
@@ -161,11 +206,11 @@ class StateSpaceSystem(CompactSystem):
     def _check_size(self) -> None:
         if self.A.shape[0] > MAX_DENSE_STATES:
             raise InvalidInputError(
-                f"the system has {self.A.shape[0]} states, and information matrices are dense, so the limit "
-                f"is {MAX_DENSE_STATES}; use system.reduced()"
+                f"the system has {self.A.shape[0]} states, and information matrices are dense, so "
+                f"the limit is {MAX_DENSE_STATES}; use system.reduced()"
             )
 
-    def solve_mass(self, matrix: Any) -> np.ndarray:
+    def _solve_mass(self, matrix: Any) -> Floats:
         """``E^-1 matrix``, dense."""
         if self.E is None:
             return dense(matrix)
@@ -182,11 +227,11 @@ class StateSpaceSystem(CompactSystem):
         return np.linalg.solve(scaled, dense(matrix) / rows)
 
     @cached_property
-    def _gramians(self) -> np.ndarray | ProductFactors:
+    def _gramians(self) -> Floats | ProductFactors:
         from scipy.linalg import matrix_balance
 
         # Balancing is an exact change of units that makes the result independent of the user's.
-        A, (units, _) = matrix_balance(self.solve_mass(self.A), permute=False, separate=True)
+        A, (units, _) = matrix_balance(self._solve_mass(self.A), permute=False, separate=True)
         C, discrete, modes = dense(self.C), self.dt is not None, None
         few = len(C) < len(A)
         rows = C * units if few else np.diag(units)
@@ -202,15 +247,15 @@ class StateSpaceSystem(CompactSystem):
         basis = basis / units
         return basis.transpose(1, 0, 2) if few else ProductFactors(C, basis, modes)
 
-    def _check_stable(self, poles: np.ndarray, norm: float) -> None:
+    def _check_stable(self, poles: Floats, norm: float) -> None:
         discrete = self.dt is not None
         growth = np.abs(poles) - 1 if discrete else poles.real
         if growth.max() < -16 * EPS * max(norm, float(discrete)):
             return
         rule = "inside the unit circle" if discrete else "in the open left half-plane"
         message = (
-            f"no infinite-horizon Gramian exists: the eigenvalue {format_pole(poles[growth.argmax()])} of A "
-            f"is not {rule}; give a finite horizon="
+            "no infinite-horizon Gramian exists: the eigenvalue "
+            f"{format_pole(poles[growth.argmax()])} of A is not {rule}; give a finite horizon="
         )
         if not discrete and np.abs(poles).max() < 1 - 1e-12:
             message += ". A would be stable in discrete time: was dt= forgotten?"

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._checks import instance
+from .._checks import instance, per_site, positive_array
+from .._types import Floats
 from ..errors import InvalidInputError
 from ..problem import Problem
 from ..selectors.auto import Auto
 from ..sensors.base import SensorModel
-from ..systems.base import ESTIMATES, System, factor_array
+from ..systems.base import ESTIMATES, System
+from ..systems.observation import factor_array
 from ..systems.pde import HeatPlate
 from ..systems.pod import PODROM
 from .cases import close, expect, random_system, rule
+from .optional import check_optional_methods, check_stages, information_of_each
 
 
 def check_system(system: System, *, seed: int = 0) -> None:
-    """Test the rules estimates, factors, reproducible, positions and information, for each of its estimates.
+    """Test the rules estimates, factors, reproducible, positions and information.
 
-    It lists all factors, so give it a small system.
+    The optional methods, where the system has them, add the rules times, sensitivities, domain,
+    cells and dynamics. It lists all factors of every estimate, so give it a small system.
     """
     instance(system, "system", System, "MySystem()")
     with rule(system, "estimates", f"estimates must be a tuple of one or more of {ESTIMATES}"):
@@ -31,19 +36,23 @@ def check_system(system: System, *, seed: int = 0) -> None:
             f"it is {listed!r}",
         )
     for estimate in listed:
-        factors = _check_factors(system, lambda estimate=estimate: system.factors(estimate))  # type: ignore[misc]
+        factors = _check_factors(system, partial(system.factors, estimate))
         _check_positions(system, system.positions, len(factors))
-        _check_information(system, lambda e=estimate: Problem(system, estimate=e), factors, seed)  # type: ignore[misc]
+        check_optional_methods(system, estimate, factors, seed)
+        _check_information(system, partial(Problem, system, estimate=estimate), factors, seed)
 
 
 def check_sensor_model(
     sensors: SensorModel, system: System | None = None, *, seed: int = 0
 ) -> None:
-    """Test the rules accepts, factors, reproducible, positions, information and solvable.
+    """Test the rules accepts, factors, reproducible, positions, price, information and solvable.
+
+    The rule stages is added if the system has `sensitivity_times`.
 
     Args:
         sensors: The sensor model to test.
-        system: By default the first that it takes of a heated unit square, a state-space system and a vector field.
+        system: By default the first that it takes of a heated unit square, a state-space system and
+            a vector field.
         seed: For the random cases.
     """
     instance(sensors, "sensors", SensorModel, "MySensors()")
@@ -53,14 +62,19 @@ def check_sensor_model(
         model = system or _fitting_system(sensors, np.random.default_rng(seed))
     factors = _check_factors(sensors, lambda: sensors.factors(model, model.estimates[0]))
     _check_positions(sensors, sensors.positions(model), len(factors))
+    with rule(sensors, "price", "price must be one number or one per candidate, none negative"):
+        price = positive_array(getattr(sensors, "price", 1.0), "price", zero=True)
+        offer = sensors.make_offer(model, model.estimates[0])
+        per_site(price, "price", offer.indices[: offer.n_sites], offer.n_numbers)
     problem = _check_information(sensors, lambda: Problem(model, sensors), factors, seed)
     with rule(sensors, "solvable", "Auto must find a design on its candidates"):
         count = min(2, len(problem.candidates)) if problem.offer.kind == "subset" else None
         design = Auto().select(problem.replace(n_sensors=count))
         expect(not np.isnan(design.value), "the value is NaN")
+    check_stages(sensors, model, factors)
 
 
-def _check_factors(part: Any, make: Callable[[], Any]) -> np.ndarray:
+def _check_factors(part: Any, make: Callable[[], Any]) -> Floats:
     with rule(
         part,
         "factors",
@@ -87,24 +101,22 @@ def _check_positions(part: Any, positions: Any, count: int) -> None:
 
 
 def _check_information(
-    part: Any, make: Callable[[], Problem], factors: np.ndarray, seed: int
+    part: Any, make: Callable[[], Problem], factors: Floats, seed: int
 ) -> Problem:
     with rule(
-        part, "information", "what the selectors sum and price must be Z'Z for the factors Z"
+        part, "information", "the information that the selectors use must be Z'Z for the factors Z"
     ):
         problem, rng = make(), np.random.default_rng(seed)
         information, rows = problem.objective.information, rng.permutation(len(factors))[:5]
-        matrices, G = (
-            factors[rows].transpose(0, 2, 1) @ factors[rows],
-            np.cov(rng.random((factors.shape[2], 50))),
-        )
+        matrices = information_of_each(factors[rows])
+        G = np.cov(rng.random((factors.shape[2], 50)))
         for row, M in zip(rows, matrices):
             expect(
                 close(problem.objective.cholesky(row[None]).matrix, M),
                 f"candidate {row} has another matrix",
             )
-        prices = information.sensitivity(np.atleast_2d(G), rows)
-        expect(close(prices, (matrices * G).sum(axis=(1, 2))), "the prices differ")
+        sensitivities = information.sensitivity(np.atleast_2d(G), rows)
+        expect(close(sensitivities, (matrices * G).sum(axis=(1, 2))), "the sensitivities differ")
         if information.additive:
             expect(
                 close(problem.objective.cholesky(rows).matrix, matrices.sum(axis=0)),

@@ -61,7 +61,7 @@ BOXES = [osn.HeatPlate(warped(kind().refined(2)), 1) for kind in KINDS]
 def test_interpolation_is_exact_for_linear_fields(system, numbers):
     dim = system.positions.shape[1]
     points = np.reshape(numbers[: len(numbers) // dim * dim], (-1, dim))
-    reader = system.interpolation(points)
+    reader = system.interpolation_matrix(points)
     np.testing.assert_allclose(reader @ system.positions, points, atol=1e-10)
     assert reader.data.min() > -1e-6
     assert not system.contains_points(points + 1.001).any()

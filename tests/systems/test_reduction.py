@@ -153,7 +153,7 @@ def test_problems_reduce_unasked_and_choose_the_same_sensors(name):
     assert design.indices.tolist() == exact.indices.tolist()
     assert design.value == pytest.approx(exact.value, rel=design.reduction["error"])
     assert f"order {design.reduction['order']} of {len(A)}" in repr(design)
-    assert osn.Problem(system, design.problem.sensors, KALMAN).equation is design.problem.model
+    assert osn.Problem(system, design.problem.sensors, KALMAN).model is design.problem.model
     assert (
         design.problem.replace(criterion=osn.DOptimality(), estimate="state", prior=1)
         .evaluate([0])
@@ -180,7 +180,7 @@ def test_the_estimate_holds_for_any_flow_and_sensor(diffusion, velocity, centre,
 def test_weights_priors_and_points_are_in_the_full_models_terms():
     system, points = SYSTEMS["heat"](), np.array([[0.33, 0.41], [0.72, 0.18]])
     prior, weight = np.linspace(0, 2, 81), lambda x: 1 + x[0]
-    rows = np.vstack([(system.interpolation(points) @ system.C).toarray(), np.diag(np.sqrt(prior))])
+    rows = np.vstack([(system.interpolation_matrix(points) @ system.C).toarray(), np.diag(np.sqrt(prior))])
     for form in (prior, np.diag(prior), sparse.diags(prior)):
         problem = osn.Problem(system, osn.PointSensors(points), osn.KalmanTrace(weight), prior=form)
         assert problem.evaluate([0, 1]).value == pytest.approx(

@@ -123,7 +123,7 @@ def test_derivatives_and_cuts(seed, criterion, worst):
         (kernel.cut(root), objective.engine.cut(root, dual)), (M, X, 3 * M)
     ):
         value = combine([criterion.value(at[i : i + 2, i : i + 2]) for i in (0, 2, 4)])
-        assert at_most(cut.floor(np.vdot(cut.slope, at)), value)
+        assert at_most(cut.lower_bound(np.vdot(cut.slope, at)), value)
 
 
 @pytest.mark.parametrize("worst", [False, True])

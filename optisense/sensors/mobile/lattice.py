@@ -1,4 +1,4 @@
-"""The sensitivities on a regular lattice: a smooth stand-in for local search, and a graph for global search."""
+"""The sensitivities on a lattice: a smooth stand-in for local search, and a graph for global."""
 
 from __future__ import annotations
 
@@ -8,16 +8,29 @@ from typing import Any
 
 import numpy as np
 
+from ..._types import Floats, Mask, Rows
 from ...information.base import quadratic_forms
+from ...systems.base import System
 from ...systems.fisher import time_weights
 from .region import Region
 
 
-def waypoint_weights(samples: np.ndarray, times: np.ndarray) -> np.ndarray:
+class SensitivityField:
+    """A system's sensitivities for one estimate, at its own `times`."""
+
+    def __init__(self, system: System, estimate: str, times: Floats) -> None:
+        self.system, self.estimate, self.times = system, estimate, times
+
+    def at(self, points: Floats) -> Floats:
+        """Shaped ``(points, times, unknowns)``."""
+        return self.system.sampled_sensitivities(points, self.estimate, self.times)
+
+
+def waypoint_weights(samples: Floats, times: Floats) -> Floats:
     """How much each time sample of the field counts at each waypoint, shaped ``(times, samples)``.
 
-    A waypoint stands for the time that is nearer to it than to the others. A vehicle at rest so gets exactly
-    the information of a stationary sensor.
+    A waypoint stands for the time that is nearer to it than to the others. A vehicle at rest so
+    gets exactly the information of a stationary sensor.
     """
     edges = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
     return np.array([time_weights(samples, start, end) for start, end in itertools.pairwise(edges)])
@@ -26,16 +39,17 @@ def waypoint_weights(samples: np.ndarray, times: np.ndarray) -> np.ndarray:
 class Lattice:
     """Points `spacing` apart that cover the region's bounding box.
 
-    `weights` are the `waypoint_weights` of a path, and `step_weights` those of the steps on the lattice.
+    `weights` are the `waypoint_weights` of a path, and `step_weights` those of the steps on the
+    lattice.
     """
 
     def __init__(
         self,
-        system: Any,
+        field: SensitivityField,
         region: Region,
         spacing: float,
-        weights: np.ndarray,
-        step_weights: np.ndarray,
+        weights: Floats,
+        step_weights: Floats,
     ) -> None:
         from scipy import ndimage, sparse
 
@@ -61,12 +75,13 @@ class Lattice:
             self._source = (np.cumsum(self.allowed) - 1)[
                 self._strides @ nearest.reshape(region.dim, -1)
             ]
-            self._g = system.sampled_sensitivities(self.points[self.allowed])
+            self._g = field.at(self.points[self.allowed])
 
-    def near(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The lattice points around `X`, their quadratic B-spline weights, and those weights' gradients.
+    def near(self, X: Floats) -> tuple[Rows, Floats, Floats]:
+        """The lattice points around `X`, their quadratic B-spline weights, and the gradients.
 
-        Linear weights would have their kinks, and so their maxima, on the lattice, and trap a local search there.
+        Linear weights would have their kinks, and so their maxima, on the lattice, and trap a local
+        search there.
         """
         scaled = (X - self.region.low) / self.spacing
         centre = np.rint(scaled).astype(int)
@@ -79,8 +94,8 @@ class Lattice:
         points = (centre[:, None] + side).clip(0, np.array(self.shape) - 1) @ self._strides
         return points, parts.prod(axis=2), np.array(slopes)
 
-    def rows(self, X: np.ndarray) -> tuple[np.ndarray, Any]:
-        """A factor of the information along the waypoints `X`, and the gradient of ``trace(G M)`` for any `G`."""
+    def rows(self, X: Floats) -> tuple[Floats, Any]:
+        """A factor of the information along `X`, and the gradient of ``trace(G M)`` for any `G`."""
         corners, shares, slopes = self.near(X)
         g = (
             self._g[self._source[corners[self._waypoint]], self._sample[:, None]]
@@ -88,26 +103,27 @@ class Lattice:
         )
         rows = np.einsum("rc,rcm->rm", shares[self._waypoint], g)
 
-        def gradient(G: np.ndarray) -> np.ndarray:
+        def gradient(G: Floats) -> Floats:
             pull = (slopes[:, self._waypoint] * np.einsum("rcm,rm->rc", g, 2 * rows @ G)).sum(
                 axis=2
             )
-            return np.array([np.bincount(self._waypoint, part, len(X)) for part in pull]).T
+            return np.array([np.bincount(self._waypoint, part, len(X)) for part in pull], float).T
 
         return rows, gradient
 
-    def gathered(self, X: np.ndarray, G: np.ndarray) -> np.ndarray:
+    def gathered(self, X: Floats, G: Floats) -> Floats:
         """What each waypoint adds to ``trace(G M)``."""
-        return np.bincount(self._waypoint, quadratic_forms(self.rows(X)[0], G, None), len(X))
+        gains = quadratic_forms(self.rows(X)[0], G, None)
+        return np.asarray(np.bincount(self._waypoint, gains, len(X)), dtype=float)
 
-    def clearance(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """About how far each point is from the margin around the inner walls, and the gradient of that."""
+    def clearance(self, X: Floats) -> tuple[Floats, Floats]:
+        """About how far each point is from the margin around the inner walls, with the gradient."""
         corners, shares, slopes = self.near(X)
         values = self._distance[corners]
         return (shares * values).sum(axis=1), (slopes * values).sum(axis=2).T
 
     @cached_property
-    def _distance(self) -> np.ndarray:
+    def _distance(self) -> Floats:
         from scipy.ndimage import distance_transform_edt
 
         free = self.allowed.copy()
@@ -120,15 +136,15 @@ class Lattice:
         signed = np.where(grid, distance_transform_edt(grid), 1 - distance_transform_edt(~grid))
         return self.spacing * (signed.ravel() - 1.5)
 
-    def _has_neighbour(self, offset: int) -> np.ndarray:
+    def _has_neighbour(self, offset: int) -> Mask:
         """Which points lie one step, of this flat `offset`, beyond another."""
         ends = np.arange(len(self.points)) - offset
         steps = np.abs(self.points - self.points[ends.clip(0, len(ends) - 1)]).max(axis=1)
         return (ends >= 0) & (ends < len(ends)) & (steps <= self.spacing * (1 + 1e-9))
 
     @cached_property
-    def moves(self) -> list[tuple[int, np.ndarray]]:
-        """For each step to a neighbour: its flat offset, and the points that may be reached by it."""
+    def moves(self) -> list[tuple[int, Mask]]:
+        """For each step to a neighbour: its flat offset, and the points that it may reach."""
         offsets = {int(self._strides @ step) for step in self._around}
         moves = []
         for offset in sorted(offset for offset in offsets if offset > 0):
@@ -138,14 +154,14 @@ class Lattice:
             moves += [(offset, open_), (-offset, np.roll(open_, -offset))]
         return moves
 
-    def rewards(self, G: np.ndarray) -> np.ndarray:
-        """What being at each point at each waypoint's time adds to ``trace(G M)``; minus infinity outside."""
+    def rewards(self, G: Floats) -> Floats:
+        """What each point adds to ``trace(G M)`` at each step's time; minus infinity outside."""
         rewards = np.full((self.weights.shape[0], len(self.points)), -np.inf)
         rewards[:, self.allowed] = self.weights @ sensitivity_function(self._g, G).T
         return rewards
 
-    def best_route(self, rewards: np.ndarray) -> tuple[np.ndarray, float]:
-        """The lattice path with the highest total reward, by dynamic programming. `rewards` is overwritten."""
+    def best_route(self, rewards: Floats) -> tuple[Floats, float]:
+        """The most rewarding lattice path, by dynamic programming. `rewards` is overwritten."""
         tolls = [(offset, np.where(open_, 0.0, -np.inf)) for offset, open_ in self.moves]
         for before, now in itertools.pairwise(rewards):
             best = before.copy()
@@ -161,7 +177,7 @@ class Lattice:
         return self.points[route[::-1]], float(rewards[-1].max())
 
 
-def sensitivity_function(g: np.ndarray, G: np.ndarray) -> np.ndarray:
+def sensitivity_function(g: Floats, G: Floats) -> Floats:
     """``g' G g`` for sensitivities shaped ``(points, times, m)``."""
     flat = g.reshape(-1, len(G))
     return quadratic_forms(flat, G, None).reshape(g.shape[:2])

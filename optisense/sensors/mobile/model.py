@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..._checks import check_memory, instance, integer, number, real_array
+from ..._types import Floats
 from ...errors import InvalidInputError
 from ...systems.base import System
 from ..base import Candidates, CompactSensors
 from ..placed import require_geometry
 from ..points import PointSensors
+from .lattice import SensitivityField
 from .motion import BoundedSpeed, Motion
 from .region import Region
 from .vehicle import Steering, Vehicle
@@ -24,18 +26,21 @@ _MOST_STEPS, _VEHICLE_STEPS = 600, 48
 
 @dataclass(frozen=True, eq=False)
 class MobileSensors(CompactSensors):
-    """Sensors on vehicles. A path's information is ``int g(x(t), t) g(x(t), t)' dt / noise_variance``.
+    """Sensors on vehicles.
 
-    With ``n_sensors=None`` the number of vehicles and their shares of the measuring budget are optimised too;
-    with ``n_sensors=N`` there are `N` vehicles of weight ``1 / N``.
+    A path's information is ``int g(x(t), t) g(x(t), t)' dt / noise_variance``.
+
+    With ``n_sensors=None`` the number of vehicles and their shares of the measuring budget are
+    optimised too; with ``n_sensors=N`` there are `N` vehicles of weight ``1 / N``.
 
     Args:
         max_speed: The limit on each component of the velocity, for a vehicle with ``dx/dt = u``.
         vehicle: A `Vehicle` with dynamics of its own, instead of `max_speed`.
-        starts: The points, shaped ``(n, dim)``, at which paths may begin; anywhere by default. If there are as
-            many as `n_sensors`, each is used once. For a `vehicle`, whole states may be given.
-        obstacles: Each is ``{"center": ..., "radius": ...}``, the corners of a polygon, or a function of `x`,
-            shaped ``(dim, n)``, that is True inside the obstacle.
+        starts: The points, shaped ``(n, dim)``, at which paths may begin; anywhere by default. If
+            there are as many as `n_sensors`, each is used once. For a `vehicle`, whole states may
+            be given.
+        obstacles: Each is ``{"center": ..., "radius": ...}``, the corners of a polygon, or a
+            function of `x`, shaped ``(dim, n)``, that is True inside the obstacle.
         noise_variance: Of a vehicle with weight 1.
         resolution: About how many lattice cells lie along the domain's longest side.
         seed: For the random starts of a `vehicle`'s search.
@@ -49,6 +54,8 @@ class MobileSensors(CompactSensors):
     noise_variance: float = 1.0
     resolution: int | None = None
     seed: int = 0
+
+    can_be_scanned = False
 
     def __post_init__(self) -> None:
         if (self.max_speed is None) == (self.vehicle is None):
@@ -77,59 +84,60 @@ class MobileSensors(CompactSensors):
         integer(self.seed, "seed", 0)
 
     def _candidates(self, system: System, estimate: str) -> Candidates:
-        """The system's sites, which stand for vehicles at rest, and the motion that gives all other paths."""
+        """The sites, which stand for vehicles at rest, and the motion that gives other paths."""
         sites = require_geometry(system, "MobileSensors")
         if (
-            system.contains_points(sites[:1]) is None
+            system.readable_points(sites[:1]) is None
             or not np.ptp(sites, axis=0).all()
             or sites.shape[1] > 3
         ):
             raise InvalidInputError(
-                f"MobileSensors needs a geometry of one to three dimensions to move in, and this {system.name} has "
-                "only separate sites; use a PDE system or a ParametricModel with a response function"
+                "MobileSensors needs a geometry of one to three dimensions to move in, and this "
+                f"{system.name} has only separate sites; use a PDE system or a ParametricModel "
+                "with a response function, or implement contains_points"
             )
-        if (span := system.time_span(estimate)) is None:
+        if (times := system.sampled_times(estimate)) is None or len(times) < 2:
             raise InvalidInputError(
-                f"MobileSensors needs parameter sensitivities over a span of time, which this {system.name} does "
-                f"not have for estimate={estimate!r}; give the system theta"
+                "MobileSensors needs parameter sensitivities over a span of time, which this "
+                f"{system.name} does not have for estimate={estimate!r}; give the system theta, "
+                "or implement sensitivity_times and sensitivities_at"
             )
-        if getattr(system, "discrete", False):
+        if system.discrete_readings:
             raise InvalidInputError(
-                "MobileSensors measure continuously; build the ParametricModel without discrete=True"
+                "MobileSensors measure continuously; build the ParametricModel without "
+                "discrete=True"
             )
         resting = PointSensors(noise_variance=self.noise_variance)._candidates(system, estimate)
-        return dataclasses.replace(
-            resting, kind="paths", motion=self._motion(system, span, resting)
-        )
+        motion = self._motion(SensitivityField(system, estimate, times), resting)
+        return dataclasses.replace(resting, kind="paths", motion=motion)
 
-    def _motion(self, system: System, span: tuple[float, float], resting: Candidates) -> Motion:
-        region = Region(system, self.obstacles)
+    def _motion(self, field: SensitivityField, resting: Candidates) -> Motion:
+        region, span = Region(field.system, self.obstacles), (field.times[0], field.times[-1])
         starts, gain = self._starts(region), self.noise_variance**-0.5
         spacing = region.extent / (self.resolution or _RESOLUTIONS[region.dim])
         # The lattice holds every sensitivity at every time.
         points = np.prod(np.ceil((region.high - region.low) / spacing) + 1)
-        per_point = len(system.times) * resting.information.size  # type: ignore[attr-defined]
+        per_point = len(field.times) * resting.information.size
         check_memory(8 * points * per_point, f"resolution={round(region.extent / spacing)}")
         if self.vehicle is not None:
             times = np.linspace(*span, max(_VEHICLE_STEPS, 4 * self.vehicle.knots) + 1)
-            return Steering(self.vehicle, system, region, times, spacing, starts, gain, self.seed)
-        # At full speed a vehicle moves one lattice cell per step. One too fast for that is searched for at the
-        # speed that the steps allow, and then refined at its own.
+            return Steering(self.vehicle, field, region, times, spacing, starts, gain, self.seed)
+        # At full speed a vehicle moves one lattice cell per step.
+        # One too fast for that is searched for at the speed that the steps allow,
+        # and then refined at its own.
         speed = float(self.max_speed or 0.0)
         cells = speed * (span[1] - span[0]) / spacing
         steps = int(np.clip(np.rint(cells), 1, _MOST_STEPS))
         spacing *= cells / steps if 0.7 < cells <= _MOST_STEPS else 1.0
-        # A slow one gets waypoints between those steps, so that its information is integrated as finely as the field's.
-        stride = (
-            int(np.clip(np.rint((len(system.times) - 1) / steps), 1, _MOST_STEPS // steps))
-            if speed
-            else 1
-        )  # type: ignore[attr-defined]
+        # A slow one gets waypoints between those steps, so that its information is integrated as
+        # finely as the field's.
+        samples_per_step = np.rint((len(field.times) - 1) / steps)
+        stride = int(np.clip(samples_per_step, 1, _MOST_STEPS // steps)) if speed else 1
         times = np.linspace(*span, stride * steps + 1)
         return BoundedSpeed(
             speed,
             resting.information,
-            system,
+            field,
             region,
             times,
             spacing,
@@ -139,24 +147,23 @@ class MobileSensors(CompactSensors):
             stride,
         )
 
-    def _starts(self, region: Region) -> np.ndarray | None:
+    def _starts(self, region: Region) -> Floats | None:
         if self.starts is None:
             return None
-        starts = (
-            self.starts
-            if self.starts.ndim == 2
-            else self.starts[:, None]
-            if region.dim == 1
-            else self.starts[None]
-        )
-        widths = {region.dim, region.dim + (len(self.vehicle.state_bounds) if self.vehicle else 0)}
+        starts = self.starts
+        if starts.ndim == 1:
+            starts = starts[:, None] if region.dim == 1 else starts[None]
+        widths = {
+            region.dim,
+            region.dim + (np.shape(self.vehicle.state_bounds)[0] if self.vehicle else 0),
+        }
         if starts.shape[1] not in widths or not len(starts):
             shapes = " or ".join(f"(n, {width})" for width in sorted(widths))
             raise InvalidInputError(f"starts must be shaped {shapes}, but has shape {starts.shape}")
         if not (inside := region.holds(starts[:, : region.dim])).all():
             i = int(inside.argmin())
             raise InvalidInputError(
-                f"start {i} at {starts[i].tolist()} is outside the admissible region: beyond the domain, in a hole "
-                "or in an obstacle; move it"
+                f"start {i} at {starts[i].tolist()} is outside the admissible region: beyond the "
+                "domain, in a hole or in an obstacle; move it"
             )
         return starts

@@ -10,31 +10,32 @@ from typing import Any
 import numpy as np
 
 from ..._checks import real_array
+from ..._types import Floats
 from ...errors import InvalidInputError
 from ...information import Information
-from .lattice import Lattice, waypoint_weights
+from .lattice import Lattice, SensitivityField, waypoint_weights
 from .region import Region
 from .upper_bound import upper_bound
 
-# Takes a factor of a path's information. Gives a cost to lower, and minus its gradient in that information.
-Merit = Callable[[np.ndarray], tuple[float, np.ndarray]]
+# Takes a factor of a path's information. Gives a cost, and minus its gradient in that information.
+Merit = Callable[[Floats], tuple[float, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """Waypoints shaped ``(times, dim)``, the number of the fixed start if any, and the vehicle's own parameters."""
+    """Waypoints shaped ``(times, dim)``, any fixed start's number, and the vehicle's parameters."""
 
-    X: np.ndarray
+    X: Floats
     start: int | None = None
     parameters: Any = None
 
 
-def sensitivity_merit(G: np.ndarray) -> Merit:
+def sensitivity_merit(G: Floats) -> Merit:
     """Minus ``trace(G M)``."""
     return lambda rows: (-float(np.vdot(rows @ G, rows)), G)
 
 
-def _subdivided(X: np.ndarray, parts: int) -> np.ndarray:
+def _subdivided(X: Floats, parts: int) -> Floats:
     """A polyline with each of its steps cut into equal parts."""
     places = np.arange(parts * (len(X) - 1) + 1) / parts
     return np.array([np.interp(places, np.arange(len(X)), axis) for axis in X.T]).T
@@ -44,48 +45,44 @@ class Motion(ABC):
     """The paths of one kind of vehicle on one system, with waypoints at `times`."""
 
     verifies_dynamics = True  # whether waypoints alone show that the vehicle can follow them
-    _transient = ("system",)  # left out of a run's fingerprint, since the lattice holds its numbers
+    not_fingerprinted = (
+        "field",
+    )  # left out of a run's fingerprint, since the lattice holds its numbers
 
     def __init__(
         self,
-        system: Any,
+        field: SensitivityField,
         region: Region,
-        times: np.ndarray,
+        times: Floats,
         spacing: float,
-        starts: np.ndarray | None,
+        starts: Floats | None,
         gain: float,
         seed: int,
         stride: int = 1,
     ) -> None:
-        self.system, self.region, self.times, self.starts, self.gain = (
-            system,
-            region,
-            times,
-            starts,
-            gain,
-        )
-        self.seed, self._weights = seed, waypoint_weights(system.times, times)
-        self.lattice = Lattice(
-            system, region, spacing, self._weights, waypoint_weights(system.times, times[::stride])
-        )
+        self.field, self.region, self.times = field, region, times
+        self.starts, self.gain, self.seed = starts, gain, seed
+        self._weights = waypoint_weights(field.times, times)
+        step_weights = waypoint_weights(field.times, times[::stride])
+        self.lattice = Lattice(field, region, spacing, self._weights, step_weights)
         self._stride = stride  # waypoints per step on the lattice
         if not self.lattice.allowed.any():
             raise InvalidInputError(
                 "the obstacles leave no admissible region; remove some, or raise resolution"
             )
 
-    def factor(self, X: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
+    def factor(self, X: Floats, times: Floats | None = None) -> Floats:
         """A factor of the information along a path, from the system's own sensitivities."""
-        weights = self._weights if times is None else waypoint_weights(self.system.times, times)
+        weights = self._weights if times is None else waypoint_weights(self.field.times, times)
         waypoint, sample = np.nonzero(weights)
         return (
             self.gain
             * np.sqrt(weights[waypoint, sample])[:, None]
-            * self.system.sampled_sensitivities(X)[waypoint, sample]
+            * self.field.at(X)[waypoint, sample]
         )
 
-    def cost(self, X: np.ndarray, merit: Merit) -> tuple[float, np.ndarray]:
-        """`merit` on the lattice's stand-in for the sensitivities, and its gradient in the waypoints."""
+    def cost(self, X: Floats, merit: Merit) -> tuple[float, Floats]:
+        """`merit` with the lattice's sensitivities, and its gradient in the waypoints."""
         rows, gradient = self.lattice.rows(X)
         value, G = merit(self.gain * rows)
         return value, -(self.gain**2) * gradient(G)
@@ -96,7 +93,7 @@ class Motion(ABC):
         return min(options, key=lambda option: merit(self.factor(option.X))[0])
 
     @abstractmethod
-    def proposals(self, G: np.ndarray, start: int | None, rng: np.random.Generator) -> list[Path]:
+    def proposals(self, G: Floats, start: int | None, rng: np.random.Generator) -> list[Path]:
         """Admissible paths with a high ``trace(G M)``, from one fixed start or from any."""
 
     @abstractmethod
@@ -104,15 +101,15 @@ class Motion(ABC):
         """The admissible results of a local search from `path`."""
 
     @abstractmethod
-    def controls(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
+    def controls(self, path: Path) -> tuple[Floats, Floats]:
         """The controls and the vehicle's whole states at `times`."""
 
-    def upper_bounds(self, G: np.ndarray) -> tuple[float | None, float | None]:
-        """The most that ``trace(G M)`` can be on any path, and on a lattice path, where that is proven."""
+    def upper_bounds(self, G: Floats) -> tuple[float | None, float | None]:
+        """Upper bounds on ``trace(G M)`` for any path and for a lattice path, where proven."""
         return None, None
 
-    def resampled(self, given: Any, times: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """A user's paths and their times, with waypoints added until they are as close in time as ours."""
+    def resampled(self, given: Any, times: Floats | None) -> tuple[Floats, Floats]:
+        """A user's paths and their times, with waypoints added until they are as close as ours."""
         paths = real_array(given, "trajectories")
         if (
             paths.ndim != 3
@@ -121,21 +118,20 @@ class Motion(ABC):
             or not len(paths)
         ):
             raise InvalidInputError(
-                f"mobile sensors are scored by trajectories shaped (vehicles, times, {self.region.dim}) with at "
-                f"least two times, not {paths.shape}"
+                "mobile sensors are scored by trajectories shaped (vehicles, times, "
+                f"{self.region.dim}) with at least two times, not {paths.shape}"
             )
         times = (
             np.linspace(self.times[0], self.times[-1], paths.shape[1]) if times is None else times
         )
         parts = -(-(len(self.times) - 1) // (len(times) - 1))
-        return np.array([_subdivided(X, parts) for X in paths]), _subdivided(times[:, None], parts)[
-            :, 0
-        ]
+        finer = np.array([_subdivided(X, parts) for X in paths])
+        return finer, _subdivided(times[:, None], parts)[:, 0]
 
     def violation(
-        self, paths: np.ndarray, times: np.ndarray, weights: np.ndarray, count: int | None
+        self, paths: Floats, times: Floats, weights: Floats, count: int | None
     ) -> str | None:
-        """What makes a design infeasible, if anything. `count` is the number of equal vehicles asked for."""
+        """What makes a design infeasible, if anything. `count` asks for so many equal vehicles."""
         if abs(weights.sum() - 1) > 1e-9:
             return f"its weights sum to {weights.sum():g}, not 1"
         if count is not None and (len(weights) != count or np.ptp(weights) > 1e-12):
@@ -149,7 +145,7 @@ class Motion(ABC):
                 return "it does not use each of the starts once"
         return next(filter(None, (self.fault(X, times) for X in paths)), None)
 
-    def fault(self, X: np.ndarray, times: np.ndarray) -> str | None:
+    def fault(self, X: Floats, times: Floats) -> str | None:
         """What is wrong with a path, if anything."""
         if (
             self.starts is not None
@@ -166,10 +162,10 @@ class BoundedSpeed(Motion):
     def __init__(self, speed: float, sites: Information, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.speed, self._step, self._sites = speed, speed * (self.times[1] - self.times[0]), sites
-        self._positions = self.system.site_positions()
+        self._positions = self.field.system.site_positions()
         self._free_sites = np.flatnonzero(self.region.holds(self._positions))
 
-    def proposals(self, G: np.ndarray, start: int | None, rng: np.random.Generator) -> list[Path]:
+    def proposals(self, G: Floats, start: int | None, rng: np.random.Generator) -> list[Path]:
         if self.starts is None:
             most_sensitive = self._free_sites[
                 np.argsort(self._sites.sensitivity(G, self._free_sites))[-1:]
@@ -186,17 +182,15 @@ class BoundedSpeed(Motion):
             ]
         return paths + self._routes(G, paths if self.starts is not None else [])[0]
 
-    def _routes(self, G: np.ndarray, origins: Sequence[Path]) -> tuple[list[Path], float | None]:
-        """The best lattice path from any of the `origins`, or from anywhere, and its price."""
+    def _routes(self, G: Floats, origins: Sequence[Path]) -> tuple[list[Path], float | None]:
+        """The best lattice path from any of the `origins`, or from anywhere, and its reward."""
         lattice = self.lattice
-        if self._stride * self._step < lattice.spacing * (
-            1 - 1e-9
-        ):  # too slow to reach another lattice point
-            return [], None
+        if self._stride * self._step < lattice.spacing * (1 - 1e-9):
+            return [], None  # too slow to reach another lattice point
         rewards = lattice.rewards(self.gain**2 * G)
         if not origins:
-            X, price = lattice.best_route(rewards)
-            return [Path(_subdivided(X, self._stride))], price
+            X, reward = lattice.best_route(rewards)
+            return [Path(_subdivided(X, self._stride))], reward
         entry: dict[bytes, Path] = {}  # the first step leads from a start to a corner of its cell
         entered = np.full(rewards.shape[1], -np.inf)
         for origin in origins:
@@ -221,10 +215,10 @@ class BoundedSpeed(Motion):
         length = min(self._step, 4 * spacing) or spacing
         scales = np.r_[length * np.sqrt(len(path.X)), np.full(len(path.X) - 1, length)][:, None]
 
-        def waypoints(z: np.ndarray) -> np.ndarray:
+        def waypoints(z: Floats) -> Floats:
             return np.cumsum(z.reshape(shape) * scales, axis=0)
 
-        def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
+        def cost(z: Floats) -> tuple[float, Floats]:
             free = waypoints(z)
             X = free.clip(region.low, region.high)  # which lengthens no step
             value, gradient = self.cost(X, merit)
@@ -253,21 +247,21 @@ class BoundedSpeed(Motion):
         blends = (path.X + share * (X - path.X) for share in (1.0, 0.5, 0.2))
         return next(([Path(blend, path.start)] for blend in blends if region.admits(blend)), [])
 
-    def controls(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
+    def controls(self, path: Path) -> tuple[Floats, Floats]:
         velocities = np.diff(path.X, axis=0) / np.diff(self.times)[:, None]
         return np.vstack([velocities, velocities[-1:]]), path.X
 
-    def upper_bounds(self, G: np.ndarray) -> tuple[float | None, float | None]:
+    def upper_bounds(self, G: Floats) -> tuple[float | None, float | None]:
         on_lattice = self._routes(G, [])[1] if self.starts is None else None
-        if getattr(self.system, "mesh", None) is None:
+        if self.field.system.exact_mesh() is None:
             return None, on_lattice
         if self.speed == 0 and self.starts is None:
             return float(self._sites.sensitivity(G).max()), None
         return upper_bound(
-            self.system, self.lattice, self.gain**2 * G, self._stride * self._step, self.starts
+            self.field, self.lattice, self.gain**2 * G, self._stride * self._step, self.starts
         ), on_lattice
 
-    def fault(self, X: np.ndarray, times: np.ndarray) -> str | None:
+    def fault(self, X: Floats, times: Floats) -> str | None:
         excess = np.abs(np.diff(X, axis=0)) - self.speed * np.diff(times)[:, None]
         if excess.max() > 1e-12 * max(self.region.extent, np.abs(X).max()):
             return f"a path exceeds max_speed={self.speed:g}"

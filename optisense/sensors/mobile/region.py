@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import number, real_array
+from ..._types import Floats, Mask, Rows
 from ...errors import InvalidInputError
 from ...systems.base import System
 
@@ -16,18 +17,20 @@ _SAMPLES = (np.arange(8) + 0.5) / 8
 
 
 class Region:
-    """Tests points and straight moves. Mesh boundaries, polygons and balls are exact; functions are sampled."""
+    """Tests points and straight moves: exactly for meshes, polygons and balls, else by samples."""
 
-    _transient = ("_system",)  # left out of a run's fingerprint, since the walls hold its shape
+    not_fingerprinted = (
+        "_system",
+    )  # left out of a run's fingerprint, since the walls hold its shape
 
     def __init__(self, system: System, obstacles: tuple[Any, ...]) -> None:
-        sites, mesh = system.site_positions(), getattr(system, "mesh", None)
+        sites, mesh = system.site_positions(), system.exact_mesh()
         self.low, self.high, self.dim = sites.min(axis=0), sites.max(axis=0), sites.shape[1]
         self.extent = float((self.high - self.low).max())
         self._system = system
-        self._balls: list[tuple[np.ndarray, float]] = []
-        self._polygons: list[np.ndarray] = []
-        self._functions: list[Callable[[np.ndarray], Any]] = []
+        self._balls: list[tuple[Floats, float]] = []
+        self._polygons: list[Floats] = []
+        self._functions: list[Callable[[Floats], Any]] = []
         for i, obstacle in enumerate(obstacles):
             self._add(obstacle, f"obstacles[{i}]")
         self._sampled = bool(self._functions) or mesh is None
@@ -55,11 +58,12 @@ class Region:
             self._polygons.append(real_array(obstacle, name))
         else:
             raise InvalidInputError(
-                f"{name} must be {{'center': ..., 'radius': ...}}, the corners of a polygon in 2-D, or a function "
+                f"{name} must be {{'center': ..., 'radius': ...}}, "
+                "the corners of a polygon in 2-D, or a function "
                 "of x that is True inside the obstacle"
             )
 
-    def _edges(self, polygon: np.ndarray) -> np.ndarray:
+    def _edges(self, polygon: Floats) -> Floats:
         """A polygon's edges, cut short so that a search by distance finds few of them."""
         pieces = []
         for start, end in zip(polygon, np.roll(polygon, -1, axis=0)):
@@ -69,12 +73,11 @@ class Region:
             pieces.append(np.stack([points[:-1], points[1:]], axis=1))
         return np.concatenate(pieces)
 
-    def _facets(self, mesh: Any) -> np.ndarray:
-        """The boundary as simplices, less those on the bounding box, which no move between inner points meets."""
+    def _facets(self, mesh: Any) -> Floats:
+        """The boundary as simplices, less those on the bounding box, which no move can cross."""
         corners = mesh.p.T[mesh.facets[:, mesh.boundary_facets()].T]
-        if (
-            corners.shape[1] > self.dim
-        ):  # four triangles cover a quadrilateral whatever the order of its corners
+        if corners.shape[1] > self.dim:
+            # Four triangles cover a quadrilateral whatever the order of its corners.
             corners = np.concatenate([np.delete(corners, k, axis=1) for k in range(4)])
         slack = _TOUCH * self.extent
         outer = (corners.max(axis=1) <= self.low + slack) | (
@@ -82,15 +85,15 @@ class Region:
         )
         return corners[~outer.any(axis=1)]
 
-    def holds(self, points: np.ndarray) -> np.ndarray:
+    def holds(self, points: Floats) -> Mask:
         """Which points are admissible."""
         slack = _TOUCH * self.extent
         inside = ((points >= self.low - slack) & (points <= self.high + slack)).all(axis=1)
         if inside.any():
-            inside[inside] = self._system.contains_points(points[inside])
+            inside[inside] = self._system.readable_points(points[inside])
         return inside & ~self.obstructs(points)
 
-    def obstructs(self, points: np.ndarray) -> np.ndarray:
+    def obstructs(self, points: Floats) -> Mask:
         """Which points lie in an obstacle."""
         inside = np.zeros(len(points), dtype=bool)
         for centre, radius in self._balls:
@@ -101,13 +104,13 @@ class Region:
             blocked = np.asarray(function(points.T))
             if blocked.dtype != bool or blocked.shape != inside.shape:
                 raise InvalidInputError(
-                    "an obstacle function must return True or False for each point, given x shaped (dim, n); "
-                    f"it returned {blocked.dtype} shaped {blocked.shape}"
+                    "an obstacle function must return True or False for each point, given x "
+                    f"shaped (dim, n); it returned {blocked.dtype} shaped {blocked.shape}"
                 )
             inside |= blocked
         return inside
 
-    def passes(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    def passes(self, starts: Floats, ends: Floats) -> Mask:
         """Which straight moves between admissible points stay admissible all the way."""
         moves, clear = ends - starts, np.ones(len(starts), dtype=bool)
         for centre, radius in self._balls:
@@ -124,17 +127,16 @@ class Region:
         if len(self._walls) and len(starts):
             move, wall = self._near_walls(starts, moves)
             clear[move[_crosses(starts[move], moves[move], self._walls[wall])]] = False
-            near = np.unique(
-                move
-            )  # a move that crosses no wall is on one side throughout, as its middle shows
+            # A move that crosses no wall is on one side throughout, as its middle shows.
+            near = np.unique(move)
             clear[near] &= self.holds(starts[near] + moves[near] / 2)
         return clear
 
-    def admits(self, path: np.ndarray) -> bool:
+    def admits(self, path: Floats) -> bool:
         """Whether a polyline stays admissible."""
         return bool(self.holds(path).all() and self.passes(path[:-1], path[1:]).all())
 
-    def _near_walls(self, starts: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _near_walls(self, starts: Floats, moves: Floats) -> tuple[Rows, Rows]:
         from scipy.spatial import KDTree
 
         centres = self._walls.mean(axis=1)
@@ -148,8 +150,8 @@ class Region:
         return pairs["i"], pairs["j"]
 
 
-def _crosses(starts: np.ndarray, moves: np.ndarray, walls: np.ndarray) -> np.ndarray:
-    """Whether each move meets its wall anywhere but at its own ends. Sliding along a wall is no crossing."""
+def _crosses(starts: Floats, moves: Floats, walls: Floats) -> Mask:
+    """Whether each move meets its wall between its own ends. Sliding along is no crossing."""
     system = np.concatenate([moves[:, None], walls[:, :1] - walls[:, 1:]], axis=1).transpose(
         0, 2, 1
     )
@@ -160,7 +162,7 @@ def _crosses(starts: np.ndarray, moves: np.ndarray, walls: np.ndarray) -> np.nda
     return askew
 
 
-def _in_polygon(points: np.ndarray, polygon: np.ndarray) -> np.ndarray:
+def _in_polygon(points: Floats, polygon: Floats) -> Mask:
     """The even-odd rule."""
     x, y, inside = points[:, 0], points[:, 1], np.zeros(len(points), dtype=bool)
     for (x0, y0), (x1, y1) in zip(polygon, np.roll(polygon, -1, axis=0)):

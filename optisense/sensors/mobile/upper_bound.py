@@ -1,42 +1,44 @@
-"""A ceiling on the price of every admissible path on a mesh, whether or not it follows the lattice.
+"""An upper bound on ``trace(G M)`` for every admissible path on a mesh, on the lattice or off.
 
-Rounding each waypoint of a path to the nearest lattice point gives a lattice path, if a step is no longer than
-the spacing. So it is enough to reward each lattice point with the most that its box of nearby points can earn,
-widened by the half step that a path can cover before or after a waypoint.
-Within an element the sensitivity function is convex along each edge direction, and so peaks at a node.
+Rounding each waypoint of a path to the nearest lattice point gives a lattice path, if a step is no
+longer than the spacing. So it is enough to reward each lattice point with the most that its box of
+nearby points can earn, widened by the half step that a path can cover before or after a waypoint.
+Within an element the sensitivity function is convex along each edge direction, and so peaks at a
+node.
 """
 
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 import numpy as np
 
-from .lattice import Lattice, sensitivity_function
+from ..._types import Floats, Rows
+from .lattice import Lattice, SensitivityField, sensitivity_function
 
 _MOST_NODES = 60_000
 
 
 def upper_bound(
-    system: Any, lattice: Lattice, G: np.ndarray, step: float, starts: np.ndarray | None
+    field: SensitivityField, lattice: Lattice, G: Floats, step: float, starts: Floats | None
 ) -> float:
     """No path that moves at most `step` per axis between waypoints has a higher ``trace(G M)``."""
     from scipy.ndimage import maximum_filter
 
-    mesh, shape = type(system.mesh)(system.mesh.p, system.mesh.t), np.array(lattice.shape)
+    given = field.system.exact_mesh()
+    mesh, shape = type(given)(given.p, given.t), np.array(lattice.shape)
     while mesh.param() > lattice.spacing and mesh.nvertices * 2 ** len(shape) < _MOST_NODES:
         mesh = mesh.refined()
     used, corners = np.unique(mesh.t, return_inverse=True)
     nodes, corners = mesh.p.T[used], corners.reshape(mesh.t.shape)
     phi = np.concatenate(
         [
-            sensitivity_function(system.sampled_sensitivities(part), G)
+            sensitivity_function(field.at(part), G)
             for part in np.array_split(nodes, len(nodes) // 5000 + 1)
         ]
     )
 
-    def box(points: np.ndarray) -> np.ndarray:
+    def box(points: Floats) -> Rows:
         return (
             np.floor((points - lattice.region.low) / lattice.spacing + 0.5)
             .astype(int)
@@ -60,9 +62,9 @@ def upper_bound(
         [np.maximum.reduceat(sample[members], offsets) for sample in np.ascontiguousarray(phi.T)]
     )
 
-    if (
-        further := min(int(np.ceil((step / lattice.spacing - 1) / 2 - 1e-9)), int(shape.max()))
-    ) > 0:
+    # A step longer than the spacing reaches into further boxes.
+    further = min(int(np.ceil((step / lattice.spacing - 1) / 2 - 1e-9)), int(shape.max()))
+    if further > 0:
         for sample in peaks:
             grid = np.zeros(lattice.shape)
             grid.flat[boxes] = sample
@@ -74,9 +76,7 @@ def upper_bound(
         totals[tuple(box(starts).T)] = 0.0
     reach = min(int(np.ceil(step / lattice.spacing - 1e-9)), int(shape.max()))
     for k, rewards in enumerate(lattice.weights @ peaks):
-        arrived, totals = (
-            maximum_filter(totals, 2 * reach + 1, mode="nearest") if k else totals,
-            np.full(shape, -np.inf),
-        )
+        arrived = maximum_filter(totals, 2 * reach + 1, mode="nearest") if k else totals
+        totals = np.full(shape, -np.inf)
         totals.flat[boxes] = arrived.flat[boxes] + rewards
     return float(totals.max())

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._checks import (
     check_memory,
@@ -17,11 +19,22 @@ from ..._checks import (
     positive_array,
     real_array,
 )
+from ..._inheritance import withdraw
+from ..._types import Floats, Mask
 from ...errors import InvalidInputError
 from ...linalg.gramian import ProductFactors
 from ...linalg.pencil import Pencil
-from ..base import CompactSystem, ObservationOperator
+from ..base import System
+from ..compact import CompactSystem
 from ..fisher import fisher_factors, stage_weights
+from ..observation import (
+    NonlinearResponse,
+    ObservationOperator,
+    applied,
+    expanded,
+    resampled,
+    times_within,
+)
 from ..statespace import MAX_DENSE_STATES, StateSpaceSystem, quadratic_form
 from .boundary import conditions, prescribe
 from .coefficient import Coefficient
@@ -36,10 +49,20 @@ _MOST_STEPS = 1_000_000
 
 
 class MeshSystem(StateSpaceSystem):
-    """What `AdvectionDiffusion` and `HeatPlate` share. The sites are the nodes, and the states the free ones."""
+    """What `AdvectionDiffusion` and `HeatPlate` share.
+
+    The sites are the nodes, and the states are the free ones.
+    """
 
     horizon: float
+    positions: Floats
+    difference_error = 1e-7  # of the differences of the coefficients, at worst
     _diffusivity_name = "diffusivity"
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        withdraw(cls, "sensitivities_at", System, "exact_mesh")
+        withdraw(cls, "contains_points", System, "exact_mesh")
 
     def __init__(
         self,
@@ -49,14 +72,14 @@ class MeshSystem(StateSpaceSystem):
         reaction: Any = 0,
         disturbance: Any = None,
         *,
-        theta: Any = None,
+        theta: ArrayLike | None = None,
         source: Any = 0,
         initial: Any = 0,
         boundary: Any = 0,
         horizon: float = 1.0,
         n_steps: int | None = None,
     ) -> None:
-        self.mesh = mesh = load_mesh(mesh)
+        self.mesh = self.site_mesh = mesh = load_mesh(mesh)
         self.positions = frozen(mesh.p.T.copy())
         self.theta = None if theta is None else _parameters(theta)
         self.estimates = (
@@ -94,14 +117,14 @@ class MeshSystem(StateSpaceSystem):
             term.values(model.cells.x, 0.0, self.theta)
 
     @cached_property
-    def times(self) -> np.ndarray:
+    def times(self) -> Floats:
         """The times of the solution, evenly spaced from 0 to `horizon`."""
         return frozen(
             np.linspace(0.0, self.horizon, (self._n_steps or self._nominal.shape[1] - 1) + 1)
         )
 
-    def solve(self, theta: Any = None) -> np.ndarray:
-        """The state at `times`, shaped ``(times, nodes)``, for the nominal parameters or the given ones."""
+    def solve(self, theta: ArrayLike | None = None) -> Floats:
+        """The state at `times`, shaped ``(times, nodes)``, for `theta` or the nominal values."""
         if theta is not None:
             if self.theta is None:
                 raise InvalidInputError(f"this {self.name} has no parameters; build it with theta=")
@@ -117,7 +140,7 @@ class MeshSystem(StateSpaceSystem):
 
     @cached_property
     def A(self) -> Any:
-        """The sparse state matrix of ``E dx/dt = A x + B w``, on the free nodes at the nominal parameters."""
+        """The sparse state matrix of ``E dx/dt = A x + B w``, on the free nodes at `theta`."""
         return -self._restrict(self._operators.K[0])
 
     @cached_property
@@ -163,8 +186,8 @@ class MeshSystem(StateSpaceSystem):
         return Equations(self.equation, self.theta).operators(0.0)
 
     @cached_property
-    def _nominal(self) -> np.ndarray:
-        """The nodes' sensitivities, shaped ``(nodes, times, m)``; with no parameters, the state as one column."""
+    def _nominal(self) -> Floats:
+        """The nodes' sensitivities, shaped ``(nodes, times, m)``; with no `theta`, the state."""
         equations = Equations(self.equation, self.theta, derive=True)
         if self._n_steps is None:
             return frozen(integrate_finely(equations, self.horizon))
@@ -184,8 +207,8 @@ class MeshSystem(StateSpaceSystem):
     def _check_noise(self) -> None:
         if not self._disturbances:
             raise InvalidInputError(
-                f"a Kalman filter needs process noise, and this {self.name} has none; give its shape in space as "
-                "disturbance=, a number, a function of x or a list of them"
+                f"a Kalman filter needs process noise, and this {self.name} has none; give its "
+                "shape in space as disturbance=, a number, a function of x or a list of them"
             )
 
     def _error_weight(self, weight: Any) -> Any:
@@ -204,8 +227,8 @@ class MeshSystem(StateSpaceSystem):
             nodal = positive_array(real_array(weight, "weight"), "weight", zero=True)
             if nodal.shape not in ((), (cells.size,)):
                 raise InvalidInputError(
-                    f"weight must be a number, a function of x or {cells.size} values, one per node, "
-                    f"but has shape {nodal.shape}"
+                    f"weight must be a number, a function of x or {cells.size} values, one per "
+                    f"node, but has shape {nodal.shape}"
                 )
             density = cells.shapes @ np.broadcast_to(nodal, cells.size)[cells.nodes][..., None]
         return self._restrict(cells.matrix(cells.products(density * cells.shapes, cells.shapes)))
@@ -213,70 +236,109 @@ class MeshSystem(StateSpaceSystem):
     def _restrict(self, matrix: Any) -> Any:
         return matrix[self.equation.free][:, self.equation.free]
 
-    def interpolation(self, points: Any) -> Any:
-        """The sparse ``(points, nodes)`` matrix that reads a nodal field at `points`."""
+    def interpolation_matrix(self, points: ArrayLike) -> Any:
+        """The sparse ``(points, nodes)`` matrix that reads a nodal field at `points`.
+
+        :meta private:
+        """
         return self._locator.interpolation(points_array(points, "points"))
 
-    def sampled_sensitivities(self, points: Any = None) -> np.ndarray:
-        """``dy/dtheta`` at `points`, or at the nodes, shaped ``(points, times, m)``."""
-        if self.theta is None:
-            raise InvalidInputError(f"this {self.name} has no parameters; build it with theta=")
-        return self._nominal if points is None else _read(self.interpolation(points), self._nominal)
+    def sensitivity_times(self, estimate: str) -> Floats | None:
+        """The `times` of the solution, if parameters are estimated."""
+        return self.times if estimate == "parameters" and self.theta is not None else None
 
-    def response_at(self, points: Any, theta: Any = None) -> np.ndarray:
-        """The state at `points`, or at the nodes if they are None, shaped ``(points, times)``."""
+    def sensitivities_at(
+        self, estimate: str, points: ArrayLike, times: ArrayLike | None
+    ) -> Floats | None:
+        """``dy/dtheta``, interpolated in space and time; without `times`, the factors."""
+        points = points_array(points, "points")
+        if times is None:
+            return expanded(self.compact_factors(estimate, ObservationOperator(points)))
+        if self.sensitivity_times(estimate) is None:
+            return None
+        g = self._nominal
+        if not np.array_equal(points, self.positions):
+            g = applied(self.interpolation_matrix(points), g)
+        return resampled(g, self.times, times_within(times, self.times), axis=1)
+
+    # The shortcut holds for this class's own `sensitivities_at`.
+    observed_factors = CompactSystem.observed_factors
+
+    def nonlinear_response(self, points: Floats, times: Floats) -> NonlinearResponse:
+        reader = self.interpolation_matrix(points)
+
+        def read(nodal: Floats) -> Floats:
+            return resampled(applied(reader, nodal), self.times, times, axis=1)
+
+        def sensitivities(theta: Floats) -> Floats:
+            if self.theta is not None and np.array_equal(theta, self.theta):
+                return read(self._nominal)
+            equations = Equations(self.equation, theta, derive=True)
+            return read(integrate(equations, self.horizon, len(self.times) - 1))
+
+        return NonlinearResponse(
+            lambda theta: read(self.solve(theta).T), sensitivities, tabulated=True
+        )
+
+    def replica(self, stretch: float) -> MeshSystem:
+        other = copy.copy(self)
+        other._n_steps = len(self.times) - 1
+        other.equation = dataclasses.replace(self.equation, stretch=stretch)
+        vars(other).pop("_nominal", None)
+        return other
+
+    def exact_mesh(self) -> Any:
+        return self.mesh
+
+    def response_at(self, points: Any, theta: ArrayLike | None = None) -> Floats:
+        """The state at `points`, or at the nodes if they are None, shaped ``(points, times)``.
+
+        :meta private:
+        """
         return (
             self.solve(theta).T
             if points is None
-            else self.interpolation(points) @ self.solve(theta).T
+            else self.interpolation_matrix(points) @ self.solve(theta).T
         )
 
-    def domain_cells(self) -> tuple[np.ndarray, np.ndarray]:
+    def domain_cells(self) -> tuple[Floats, Floats]:
+        """The centres and volumes of the mesh's elements."""
         cells = self.equation.cells
         volumes = cells.dx.sum(axis=(1, 2))
         return ((cells.spread(cells.x) * cells.dx).sum(axis=(2, 3)) / volumes).T, volumes
 
-    def contains_points(self, points: np.ndarray) -> np.ndarray:
+    def contains_points(self, points: Floats) -> Mask:
+        """Which points lie in an element of the mesh."""
         return self._locator.find(points_array(points, "points"))[0] >= 0
 
-    def time_span(self, estimate: str) -> tuple[float, float] | None:
-        return (0.0, self.horizon) if estimate == "parameters" else None
-
-    def _compact_factors(self, estimate: str) -> np.ndarray | ProductFactors:
-        return self._factors(estimate, ObservationOperator())
-
-    def observed_factors(
-        self, estimate: str, observation: ObservationOperator
-    ) -> np.ndarray | ProductFactors:
-        if type(self).factors is not CompactSystem.factors:
-            return super().observed_factors(estimate, observation)
-        return self._factors(estimate, observation)
-
     def observation_matrix(self, observation: ObservationOperator) -> Any:
-        """The sparse matrix that takes a nodal field to the readings of `observation`."""
+        """The sparse matrix that takes a nodal field to the readings of `observation`.
+
+        :meta private:
+        """
         from scipy import sparse
 
         reader = (
             sparse.identity(self.equation.cells.size)
             if observation.points is None
-            else self.interpolation(observation.points)
+            else self.interpolation_matrix(observation.points)
         )
         return sparse.csr_array(
             reader if observation.mixing is None else observation.mixing @ reader
         )
 
-    def read_states(self, observation: ObservationOperator, states: np.ndarray) -> np.ndarray:
+    def read_states(self, observation: ObservationOperator, states: Floats) -> Floats:
         return self.observation_matrix(observation) @ self.C @ states
 
-    def _factors(
+    def compact_factors(
         self, estimate: str, observation: ObservationOperator
-    ) -> np.ndarray | ProductFactors:
+    ) -> Floats | ProductFactors:
         reader = self.observation_matrix(observation)
         if estimate == "parameters":
             g, weights = self.sampled_sensitivities(), stage_weights(self.times, observation.edges)
             count, size = reader.shape[0], g.shape[2]
             return fisher_factors(
-                lambda block: _read(reader[block], g), count, size, weights, observation.aligned
+                lambda block: applied(reader[block], g), count, size, weights, observation.aligned
             )
         self._check_size()
         rows = (reader @ self.C).toarray()
@@ -288,12 +350,13 @@ class MeshSystem(StateSpaceSystem):
     def _check_size(self) -> None:
         if len(self.equation.free) > MAX_DENSE_STATES:
             raise InvalidInputError(
-                f"the mesh has {len(self.equation.free)} free nodes, and information about the state is dense, so the "
-                f"limit is {MAX_DENSE_STATES}; use system.reduced() or a coarser mesh"
+                f"the mesh has {len(self.equation.free)} free nodes, and information about the "
+                f"state is dense, so the limit is {MAX_DENSE_STATES}; use system.reduced() or a "
+                "coarser mesh"
             )
 
 
-def _parameters(theta: Any) -> np.ndarray:
+def _parameters(theta: ArrayLike) -> Floats:
     theta = np.atleast_1d(real_array(theta, "theta", (0, 1)))
     if not theta.size:
         raise InvalidInputError("theta is empty; give the nominal value of each parameter, or None")
@@ -311,7 +374,3 @@ def _disturbances(given: Any) -> list[Coefficient]:
                 f"{term.name} is the noise's shape in space, and must not depend on t"
             )
     return terms
-
-
-def _read(reader: Any, field: np.ndarray) -> np.ndarray:
-    return (reader @ field.reshape(len(field), -1)).reshape(-1, *field.shape[1:])
