@@ -21,7 +21,7 @@ def part_axis(given: Any, name: str, kind: type, example: str) -> dict[str, Any]
 
 
 def count_axis(given: Any) -> dict[Any, Any]:
-    """Sensor counts, labelled by their keys or else by themselves. Whether one fits is for its problem to say."""
+    """Sensor counts, labelled by their keys or else by themselves. The problem checks the range."""
     counts = _items(given, "n_sensors")
     for count in counts:
         if count is not None and (isinstance(count, bool) or not isinstance(count, numbers.Real)):
@@ -38,20 +38,22 @@ def _items(given: Any, name: str) -> list[Any]:
     if isinstance(given, Mapping):
         items = list(given.values())
     elif isinstance(given, set | frozenset):
-        items = sorted(
-            given, key=lambda item: (0, item) if isinstance(item, numbers.Real) else (1, repr(item))
-        )
+        items = sorted(given, key=_numbers_first)
     elif getattr(given, "ndim", None) == 0:
         items = [given.item()]
+    elif isinstance(given, Iterable) and not isinstance(given, str):
+        items = list(given)
     else:
-        items = (
-            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        )
+        items = [given]
     if not items:
         raise InvalidInputError(
             f"{name} is empty; give one item, a list, or a dict from labels to items"
         )
     return items
+
+
+def _numbers_first(item: object) -> tuple[int, object]:
+    return (0, item) if isinstance(item, numbers.Real) else (1, repr(item))
 
 
 def unique_labels(labels: list[str]) -> list[str]:

@@ -1,7 +1,7 @@
 """Tasks on a Dask cluster, which tell when their worker has died.
 
-Dask itself starts all the tasks of a dead worker again together, several times, and then blames them
-all. That fails healthy runs, and a cluster may give up a worker that dies so often.
+Dask itself starts all the tasks of a dead worker again together, several times, and then blames
+them all. That fails healthy runs, and a cluster may give up a worker that dies so often.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ class DaskExecutor:
 
 
 def lost_worker(error: Exception) -> bool:
-    """Whether a task failed because its Dask worker died, through its own fault or a neighbour's."""
+    """Whether a task failed because its Dask worker died, by its own fault or a neighbour's."""
     distributed = sys.modules.get("distributed")
     return distributed is not None and isinstance(error, WorkerLostError | distributed.KilledWorker)
 

@@ -21,15 +21,9 @@ _PLAIN = {type(None), bool, int, float, complex, str, bytes, range, type(...), t
 _BOOKKEEPING = {"__doc__", "__module__", "__firstlineno__", "__slotnames__", "_abc_impl"}
 _BOOKKEEPING |= {"__dataclass_fields__", "__dataclass_params__", "__annotations__"}
 _BOOKKEEPING |= {"__orig_bases__", "__parameters__", "__annotate_func__", "__annotations_cache__"}
-_MODULE_BOOKKEEPING = {
-    "__builtins__",
-    "__cached__",
-    "__file__",
-    "__loader__",
-    "__path__",
-    "__spec__",
-}
-_MODULE_BOOKKEEPING |= {"__doc__", "__annotations__", "__warningregistry__"}
+_MODULE_BOOKKEEPING = {"__builtins__", "__cached__", "__file__", "__loader__", "__path__"}
+_MODULE_BOOKKEEPING |= {"__spec__", "__doc__", "__annotations__", "__warningregistry__"}
+_DESCRIPTORS = (property, cached_property, staticmethod, classmethod, types.DynamicClassAttribute)
 _SLOTS = (types.MemberDescriptorType, types.GetSetDescriptorType)
 _HEAP_TYPE = 1 << 9  # the flag that every class written in Python has
 
@@ -83,8 +77,10 @@ class Digests:
         else:
             digest.update(b"".join(map(self._digest, _parts(thing))))
         del self._looped[key]
-        (self._settled if loops == self._loops else self._looped)[key] = thing, digest.digest()[:16]
-        return digest.digest()[:16]
+        result = digest.digest()[:16]
+        known = self._settled if loops == self._loops else self._looped
+        known[key] = thing, result
+        return result
 
     def _of_user_function(self, function: types.FunctionType) -> bytes:
         self.met_user_code = True
@@ -128,9 +124,7 @@ def _parts(thing: Any) -> list[Any]:
         raise UnsureError("the global random generator is used, not one with a seed of its own")
     if isinstance(thing, types.MethodType):
         return [thing.__func__, thing.__self__]
-    if isinstance(
-        thing, property | cached_property | staticmethod | classmethod | types.DynamicClassAttribute
-    ):
+    if isinstance(thing, _DESCRIPTORS):
         functions = [getattr(thing, name, None) for name in ("fget", "fset", "func", "__func__")]
         return [cls, *functions]
     if name := _library_name(thing):
@@ -166,11 +160,8 @@ def _library_name(thing: Any) -> list[Any] | None:
     for home in homes:
         if (version := release(home)) is None:
             continue
-        names = [
-            name
-            for name, value in getattr(sys.modules.get(home), "__dict__", {}).items()
-            if value is thing
-        ]
+        members = getattr(sys.modules.get(home), "__dict__", {})
+        names = [name for name, value in members.items() if value is thing]
         if isinstance(thing, type) and not thing.__flags__ & _HEAP_TYPE:
             names = [thing.__name__]
         if names:
@@ -225,29 +216,30 @@ def _instance_parts(thing: Any) -> list[Any]:
 
 
 def _attributes(thing: Any) -> list[tuple[str, Any]]:
-    """An object's attributes, the same before and after its cached properties have been used."""
+    """An object's attributes, the same before and after its cached properties have been used.
+
+    A class of ours lists under `not_fingerprinted` those that do not decide a result.
+    """
     skipped, state = set(), {}
     for cls in type(thing).__mro__:
         ours = cls.__module__.partition(".")[0] == PACKAGE
         if ours:
-            skipped |= set(vars(cls).get("_transient", ()))
+            skipped |= set(vars(cls).get("not_fingerprinted", ()))
         for name, member in vars(cls).items():
             if ours and isinstance(member, cached_property):
                 skipped.add(name)
-            elif (
-                isinstance(member, cached_property | types.MemberDescriptorType)
-                and name != "__weakref__"
-            ):
-                with contextlib.suppress(
-                    Exception
-                ):  # it has no value, and a run will find the same
+            elif isinstance(member, cached_property | types.MemberDescriptorType):
+                if name == "__weakref__":
+                    continue
+                # If it has no value, a run will find the same.
+                with contextlib.suppress(Exception):
                     state[name] = getattr(thing, name)
     state |= getattr(thing, "__dict__", {})
     return sorted(item for item in state.items() if item[0] not in skipped)
 
 
 def _pickled(thing: Any) -> list[Any]:
-    """What pickle would build `thing` from. Pickled bytes would hold functions only by their names."""
+    """What pickle would build `thing` from. Pickled bytes hold functions only by name."""
     try:
         recipe = thing.__reduce_ex__(4)
     except Exception:

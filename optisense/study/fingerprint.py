@@ -1,7 +1,8 @@
-"""A digest of everything that decides a run's result, so that a stored result is reused only if nothing changed.
+"""A digest of everything that decides a run's result.
 
-The candidates enter by their numbers, so a change to a model is seen whatever caused it. Users' functions and
-classes enter by their code and by what that code refers to. Where in doubt, the run is repeated.
+A stored result is reused only if its digest is unchanged. The candidates enter by their numbers, so
+a change to a model is seen whatever caused it. Users' functions and classes enter by their code and
+by what that code refers to. Where in doubt, the run is repeated.
 """
 
 from __future__ import annotations
@@ -42,8 +43,9 @@ class Fingerprints:
             if str(doubt) not in self._doubts:
                 self._doubts.add(str(doubt))
                 warn(
-                    f"runs that depend on this are never reused from the folder: {doubt}. To resume "
-                    "them, do that before the study, and give your code the resulting numbers"
+                    f"runs that depend on this are never reused from the folder: {doubt}. "
+                    "To resume them, do that before the study, "
+                    "and give your code the resulting numbers"
                 )
             return uuid.uuid4().hex
 
@@ -61,7 +63,7 @@ def _statement(problem: Problem) -> list[Any]:
 
 
 def _is_shared_store(value: Any) -> bool:
-    """Whether this is where related problems keep their candidates; it varies with the rest of the grid."""
+    """Whether related problems keep their candidates here, so that it varies with the grid."""
     entries = value.values() if isinstance(value, dict) else ()
     lists = [entry for entry in entries if isinstance(entry, list)]
     return any(isinstance(item, Candidates) for items in lists for item in items)

@@ -1,6 +1,7 @@
-"""The libraries that a fingerprint takes on trust, by their version, and their ways to the outside.
+"""The libraries that a fingerprint trusts by their version, and their ways to the outside.
 
-Every other module counts as the user's code, wherever it is installed, and is read function by function.
+Every other module counts as the user's code, wherever it is installed, and is read function by
+function.
 """
 
 from __future__ import annotations
@@ -69,9 +70,8 @@ def release(module: str | None) -> str | None:
             raise UnsureError(f"the module {top!r} can read data or code from outside")
         return platform.python_version()
     loaded = sys.modules.get(top)
-    if top in _DISTRIBUTIONS and re.search(
-        "(site|dist)-packages", str(getattr(loaded, "__file__", ""))
-    ):
+    file = str(getattr(loaded, "__file__", ""))
+    if top in _DISTRIBUTIONS and re.search("(site|dist)-packages", file):
         return f"{getattr(loaded, '__version__', '')} {_installed(_DISTRIBUTIONS[top])}"
     return None
 

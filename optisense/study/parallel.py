@@ -1,8 +1,8 @@
 """Runs on other processes or machines, through any `concurrent.futures` executor.
 
-A system's problems travel as one parcel, which a worker keeps. A task names its parcel, and only if the worker
-turns out not to have it is the task sent again with the parcel inside. So each worker gets a system about once,
-and one that is replaced needs no special care.
+A system's problems travel as one parcel, which a worker keeps. A task names its parcel, and only if
+the worker turns out not to have it is the task sent again with the parcel inside. So each worker
+gets a system about once, and one that is replaced needs no special care.
 """
 
 from __future__ import annotations
@@ -49,8 +49,9 @@ class Parcel:
             return cloudpickle.dumps(self.jobs)
         except Exception as error:
             raise InvalidInputError(
-                f"the study cannot be sent to workers ({error}); keep open files and locks out of its parts, or "
-                "run it without n_jobs and executor"
+                f"the study cannot be sent to workers ({error}); "
+                "keep open files and locks out of its parts, "
+                "or run it without n_jobs and executor"
             ) from error
 
 
@@ -76,22 +77,27 @@ class _Task:
     parcel: Parcel
     number: int
     loaded: bool = False  # whether the parcel goes with it
-    alone: bool = False  # it was in flight when a worker died, so it runs alone to show whether it is to blame
+    # A task that was in flight when a worker died runs alone, to show whether it is to blame.
+    alone: bool = False
 
 
 def run_parcels(
     parcels: Iterable[Parcel], executor: Any, workers: int, renew: Callable[[], Any] | None = None
 ) -> Outcomes:
-    """Each run's tag and outcome, as they finish. `renew` replaces an executor that a dying worker has broken."""
+    """Each run's tag and outcome, as they finish.
+
+    `renew` replaces an executor that a dying worker has broken.
+    """
     tasks = (_Task(parcel, number) for parcel in parcels for number in range(len(parcel.jobs)))
     again: deque[_Task] = deque()
     flying: dict[Future, tuple[_Task, Any]] = {}
     try:
         while True:
             while len(flying) < 2 * workers and not any(task.alone for task, _ in flying.values()):
-                if (again and again[0].alone and flying) or not (
-                    task := again.popleft() if again else next(tasks, None)
-                ):
+                if again and again[0].alone and flying:
+                    break
+                task = again.popleft() if again else next(tasks, None)
+                if task is None:
                     break
                 flying[_submit(executor, task)] = task, executor
             if not flying:
@@ -140,7 +146,10 @@ def run_here(parcels: Iterable[Parcel]) -> Outcomes:
 
 
 def run_in_processes(parcels: Iterable[Parcel], count: int) -> Outcomes:
-    """`run_parcels` on processes of our own. Those of loky need no ``if __name__`` guard in the user's script."""
+    """`run_parcels` on processes of our own.
+
+    Those of loky need no ``if __name__`` guard in the user's script.
+    """
     from multiprocessing import Pipe
 
     from loky import ProcessPoolExecutor
@@ -170,13 +179,11 @@ def run_in_processes(parcels: Iterable[Parcel], count: int) -> Outcomes:
 def run_on(parcels: Iterable[Parcel], executor: Any) -> Outcomes:
     """`run_parcels` on a user's executor or Dask client, which is left open."""
     if hasattr(executor, "get_executor"):
-        return run_parcels(
-            parcels, DaskExecutor(executor), max(sum(executor.nthreads().values()), 2)
-        )
+        workers = max(sum(executor.nthreads().values()), 2)
+        return run_parcels(parcels, DaskExecutor(executor), workers)
     if not callable(getattr(executor, "submit", None)):
         raise InvalidInputError(
             f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}"
         )
-    return run_parcels(
-        parcels, executor, getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-    )
+    workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+    return run_parcels(parcels, executor, workers)

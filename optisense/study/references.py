@@ -117,9 +117,8 @@ def _loaded(
         if step.operation in _ATTRIBUTE:
             continue
         following = (steps[later] for later in range(at + 1, len(steps)))
-        names = [
-            s.argument for s in itertools.takewhile(lambda s: s.operation in _ATTRIBUTE, following)
-        ]
+        attributes = itertools.takewhile(lambda s: s.operation in _ATTRIBUTE, following)
+        names = [attribute.argument for attribute in attributes]
         if names[-1:] == ["open"] and _is_write_mode(steps[at + len(names) + 1]):  # path.open("a")
             names.pop()
         local = step.operation.startswith(_LOCAL)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 from .._checks import one_of
 from .._naming import rounded_down
@@ -16,12 +17,19 @@ from ..linalg.threads import serial_blas
 from ..problem import Problem
 from .runs import Failure, Labels, Run, rescore
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
 _SCORES = ("value", "bound", "efficiency")
 _PRINTED_ROWS = 60
 
 
 class Results:
-    """What `Study.run` found. Iterating, indexing and `len` cover the designs; a failed run has none."""
+    """What `Study.run` found.
+
+    Iterating, indexing and `len` cover the designs; a failed run has none.
+    """
 
     def __init__(
         self,
@@ -30,7 +38,7 @@ class Results:
         scores: dict[Labels, dict[str, float | Failure]] | None = None,
         versions: dict[str, str] | None = None,
     ) -> None:
-        """Results from a file have no `problems`, and bring the cross-table's `scores` and their `versions`."""
+        """Results from a file have no `problems`, and bring their own `scores` and `versions`."""
         self.grid_runs, self._problems = tuple(runs), problems
         self._scores, self._saved_versions = {} if scores is None else scores, versions
         self._solved = [(run.labels, run.design) for run in runs if run.design]
@@ -45,7 +53,7 @@ class Results:
         return list(self)[index]
 
     def __eq__(self, other: object) -> bool:
-        """Whether the labels, the designs and the causes of failure are the same. Times do not count."""
+        """Whether labels, designs and causes of failure are the same. Times do not count."""
         if not isinstance(other, Results):
             return NotImplemented
         return len(self.grid_runs) == len(other.grid_runs) and all(
@@ -56,17 +64,20 @@ class Results:
 
     @property
     def provenance(self) -> dict[str, Any]:
-        """A dict of the package ``"versions"``, and of the ``"seeds"`` by part and then by label."""
+        """The package ``"versions"``, and the ``"seeds"`` by part and then by label."""
         seeds: dict[str, dict[str, Any]] = {}
         for labels, design in self._solved:
             for part, seed in design.provenance["seeds"].items():
-                seeds.setdefault(part, {})[
-                    labels.selector if part == "selector" else labels.system
-                ] = seed
+                label = labels.selector if part == "selector" else labels.system
+                seeds.setdefault(part, {})[label] = seed
         return {"seeds": seeds, "versions": self.package_versions()}
 
     def where(self, **labels: Any) -> Results:
-        """The runs with these labels: `system`, `criterion`, `selector` and `n_sensors`, each one or a list."""
+        """The runs with these labels.
+
+        The axes are `system`, `criterion`, `selector` and `n_sensors`. Each takes one label or a
+        list.
+        """
         runs = list(self.grid_runs)
         for axis, given in labels.items():
             one_of(axis, "the name of an axis", Labels._fields)
@@ -81,19 +92,23 @@ class Results:
         return Results(runs, self._problems, self._scores, self._saved_versions)
 
     def best(self, **labels: Any) -> Design:
-        """The design of lowest value among ``where(**labels)``, which must be of one system and one criterion."""
+        """The design of lowest value among ``where(**labels)``.
+
+        Those runs must be of one system and one criterion.
+        """
         chosen = self.where(**labels)
         solved = chosen.some_designs()
         for axis in ("system", "criterion"):
             found = list(dict.fromkeys(getattr(run.labels, axis) for run in chosen.grid_runs))
             if len(found) > 1:
                 raise InvalidInputError(
-                    f"values are comparable only for one {axis}; pass {axis}= with one of {', '.join(map(repr, found))}"
+                    f"values are comparable only for one {axis}; "
+                    f"pass {axis}= with one of {', '.join(map(repr, found))}"
                 )
         return min((design for _, design in solved), key=lambda design: design.value)
 
-    def to_frame(self) -> Any:
-        """A pandas table with a row per run. What a run failed to give, or did not prove, is NaN."""
+    def to_frame(self) -> DataFrame:
+        """A pandas table with a row per run. What a run did not give or prove is NaN."""
         import pandas
 
         rows = [
@@ -108,11 +123,11 @@ class Results:
         frame = pandas.DataFrame(rows, columns=[*Labels._fields, *_SCORES, "seconds", "status"])
         return frame.astype(dict.fromkeys(_SCORES, float))
 
-    def cross_table(self) -> Any:
+    def cross_table(self) -> DataFrame:
         """A pandas table of every design's value under every criterion of the study.
 
-        A row is a design, indexed by its labels, and a column is a criterion. Where a criterion cannot
-        score a design the entry is NaN, and a warning gives the cause.
+        A row is a design, indexed by its labels, and a column is a criterion. Where a criterion
+        cannot score a design the entry is NaN, and a warning gives the cause.
         """
         import pandas
 
@@ -131,32 +146,32 @@ class Results:
         )
         return pandas.DataFrame(columns, index=index).rename_axis(columns="scored by")
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """Draw value, bound and time against the sensor count, and return the Matplotlib figure."""
         from ..plotting.study import plot_comparison
 
         self.some_designs()
         return plot_comparison(self.grid_runs)
 
-    def plot_designs(self) -> Any:
+    def plot_designs(self) -> Figure:
         """Draw each design in a panel of its own, and return the Matplotlib figure."""
         from ..plotting.study import plot_designs
 
         return plot_designs(self.some_designs())
 
-    def save(self, path: Any) -> None:
+    def save(self, path: str | PathLike[str]) -> None:
         """Write the runs and their cross-table to a file that `optisense.load` reads back."""
         from ..io.results.store import save
 
         save(self, path)
 
-    def export(self, path: Any, *, axes: Any = None) -> None:
+    def export(self, path: str | PathLike[str], *, axes: Any = None) -> None:
         """Write every design's layout, with its labels, to one file, as `Design.export` does."""
         from ..io.results.export import export
 
         export(self, path, axes)
 
-    def report(self, path: Any) -> None:
+    def report(self, path: str | PathLike[str]) -> None:
         """Write one self-contained HTML page about the study."""
         from ..report import write_report
 
@@ -185,16 +200,16 @@ class Results:
     def scores_of(self, labels: Labels, design: Design) -> dict[str, float | Failure]:
         """A design's value under each criterion of the study, computed once."""
         if labels not in self._scores:
-            criteria = dict.fromkeys(criterion for _, criterion, _ in self._problems) or [
-                labels.criterion
-            ]
+            criteria = dict.fromkeys(criterion for _, criterion, _ in self._problems)
+            scores: dict[str, float | Failure] = {}
             with serial_blas():
-                self._scores[labels] = {
-                    criterion: design.value
-                    if criterion == labels.criterion
-                    else _score(design, self._problems[labels.system, criterion, labels.n_sensors])
-                    for criterion in criteria
-                }
+                for criterion in criteria or [labels.criterion]:
+                    if criterion == labels.criterion:
+                        scores[criterion] = design.value
+                    else:
+                        problem = self._problems[labels.system, criterion, labels.n_sensors]
+                        scores[criterion] = _score(design, problem)
+            self._scores[labels] = scores
         return self._scores[labels]
 
     def some_designs(self) -> list[tuple[Labels, Design]]:

@@ -1,8 +1,7 @@
-"""One cell of a study's grid: how it is solved, what is recorded, and what it gains from the others."""
+"""One cell of a study's grid: how it is solved and recorded, and what it gains from the others."""
 
 from __future__ import annotations
 
-import dataclasses
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -65,17 +64,17 @@ def solve(problem: Problem | Failure, selector: Selector) -> Design | Failure:
 
 
 def share_bounds(runs: Sequence[Run]) -> list[Run]:
-    """`runs`, each design with the highest bound that any of them proved for its problem."""
+    """`runs`, each design with the highest lower bound that any of them proved for its problem."""
     bounds: dict[Problem, float] = {}
     for run in runs:
         if (design := run.design) and design.bound is not None:
             bounds[design.problem] = max(design.bound, bounds.get(design.problem, design.bound))
-    return [
-        dataclasses.replace(run, outcome=design.problem.with_bound(design, bounds[design.problem]))
-        if (design := run.design) and design.problem in bounds
-        else run
-        for run in runs
-    ]
+    shared = []
+    for run in runs:
+        if (design := run.design) and design.problem in bounds:
+            run = Run(run.labels, design.problem.with_bound(design, bounds[design.problem]))
+        shared.append(run)
+    return shared
 
 
 def rescore(design: Design, problem: Problem) -> float:

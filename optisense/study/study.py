@@ -30,8 +30,8 @@ from .runs import Failure, Labels, Run, share_bounds
 class Study:
     """Every combination of systems, criteria, selectors and sensor counts.
 
-    Each of those four takes one item, a list, or a dict from labels to items. The other arguments are
-    those of `Problem`, and hold for every run.
+    Each of those four takes one item, a list, or a dict from labels to items. The other
+    arguments are those of `Problem`, and hold for every run.
 
     Args:
         system: The models.
@@ -42,6 +42,20 @@ class Study:
         estimate: What to estimate. By default each criterion's choice, or else each system's.
         prior: Information that is there already.
         constraints: Rules that every design must keep.
+
+    Examples:
+        >>> import optisense as osn
+        >>> selectors = [osn.GradientGreedy(), osn.Auto()]
+        >>> study = osn.Study(osn.RandomLTI(4, 20), selectors=selectors, n_sensors=[2, 3])
+        >>> results = study.run(progress=False)
+        >>> results.to_frame()[["selector", "n_sensors", "value"]].round(3)
+                 selector  n_sensors   value
+        0  GradientGreedy          2 -27.946
+        1  GradientGreedy          3 -29.444
+        2            Auto          2 -27.946
+        3            Auto          3 -29.447
+        >>> results.best(n_sensors=3).indices.tolist()
+        [2, 9, 17]
     """
 
     def __init__(
@@ -63,10 +77,10 @@ class Study:
         self._criteria = part_axis(criteria, "criteria", Criterion, "DOptimality()")
         self._selectors = part_axis(selectors, "selectors", Selector, "Greedy()")
         self._counts = count_axis(n_sensors)
+        if sensors is not None:
+            sensors = instance(sensors, "sensors", SensorModel, "PointSensors()")
         self._options: dict[str, Any] = {
-            "sensors": None
-            if sensors is None
-            else instance(sensors, "sensors", SensorModel, "PointSensors()"),
+            "sensors": sensors,
             "estimate": None if estimate is None else one_of(estimate, "estimate", ESTIMATES),
             "prior": prior,
             "constraints": as_constraints(constraints),
@@ -78,27 +92,27 @@ class Study:
         progress: bool | None = None,
         n_jobs: int = 1,
         executor: Any = None,
-        folder: Any = None,
+        folder: str | os.PathLike[str] | None = None,
     ) -> Results:
-        """Solve every combination. A run that fails is recorded with its cause, and the others go on.
+        """Solve every combination. A failed run is recorded with its cause, and the others go on.
 
         Args:
-            progress: Whether to show a bar on standard error; by default only in a terminal or a notebook.
+            progress: Whether to show a bar on standard error; by default only in a terminal or a
+                notebook.
             n_jobs: How many processes to run on; -1 takes one per core.
-            executor: A `concurrent.futures` executor or a Dask client to run on instead. It is left open.
-            folder: Where to write each finished run. Runs found there are not repeated, unless anything that
-                they depend on has changed, or may have.
+            executor: A `concurrent.futures` executor or a Dask client to run on instead. It is left
+                open.
+            folder: Where to write each finished run. Runs found there are not repeated, unless
+                anything that they depend on has changed, or may have.
         """
         from tqdm import tqdm
 
         from ..io.results.folder import Folder
 
-        shown = (
-            _watched() if one_of(progress, "progress", (None, True, False)) is None else progress
-        )
-        workers = (
-            (os.cpu_count() or 1) if n_jobs == -1 else integer(n_jobs, "n_jobs, unless it is -1,")
-        )
+        one_of(progress, "progress", (None, True, False))
+        shown = _watched() if progress is None else progress
+        cores = os.cpu_count() or 1
+        workers = cores if n_jobs == -1 else integer(n_jobs, "n_jobs, unless it is -1,")
         if executor is not None and workers > 1:
             raise InvalidInputError("give n_jobs or executor, not both")
         grid = [Labels(*cell) for cell in itertools.product(*self._axes)]
@@ -119,13 +133,10 @@ class Study:
                 problems.update(self._problems(system))
                 parcel, digests = Parcel([], []), Fingerprints(doubts)
                 for labels in cells:
-                    problem, selector = (
-                        problems[system, labels.criterion, labels.n_sensors],
-                        self._selectors[labels.selector],
-                    )
-                    known: Design | Failure | None = (
-                        problem if isinstance(problem, Failure) else None
-                    )
+                    problem = problems[system, labels.criterion, labels.n_sensors]
+                    selector = self._selectors[labels.selector]
+                    known: Design | Failure | None
+                    known = problem if isinstance(problem, Failure) else None
                     if store and isinstance(problem, Problem):
                         fingerprints[labels] = digests.of_run(problem, selector)
                         known = store.find(fingerprints[labels], problem)
@@ -140,12 +151,8 @@ class Study:
             solved = run_on(parcels(), executor)
         else:
             solved = run_in_processes(parcels(), workers) if workers > 1 else run_here(parcels())
-        with (
-            tqdm(
-                total=len(grid), desc="Study", unit="run", file=sys.stderr, disable=not shown
-            ) as bar,
-            closing(solved),
-        ):
+        bar = tqdm(total=len(grid), desc="Study", unit="run", file=sys.stderr, disable=not shown)
+        with bar, closing(solved):
             for labels, outcome in solved:
                 if store and isinstance(outcome, Design):
                     store.keep(fingerprints[labels], outcome)
@@ -154,14 +161,17 @@ class Study:
 
     def __repr__(self) -> str:
         system, criteria, selectors, counts = map(list, self._axes)
-        return f"Study(system={system}, criteria={criteria}, selectors={selectors}, n_sensors={counts})"
+        return (
+            f"Study(system={system}, criteria={criteria}, "
+            f"selectors={selectors}, n_sensors={counts})"
+        )
 
     @property
     def _axes(self) -> tuple[dict[Any, Any], ...]:
         return self._systems, self._criteria, self._selectors, self._counts
 
     def _problems(self, system: str) -> dict[tuple[str, str, Any], Problem | Failure]:
-        """One system's problems. They descend from one another, so they share the candidates' information."""
+        """One system's problems, which descend from one another to share their candidates."""
         problems: dict[tuple[str, str, Any], Problem | Failure] = {}
         parent: Problem | None = None
         for name, criterion in self._criteria.items():
@@ -184,6 +194,6 @@ class Study:
 def _watched() -> bool:
     """Whether standard error is a terminal or a notebook."""
     stream = sys.stderr
-    return stream is not None and (
-        stream.isatty() or type(stream).__module__.startswith("ipykernel")
-    )
+    if stream is None:
+        return False
+    return stream.isatty() or type(stream).__module__.startswith("ipykernel")
