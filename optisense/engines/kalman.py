@@ -95,7 +95,7 @@ class Filter:
 
 class KalmanEngine(Engine):
     needs_full_rank = False
-    _transient = ("_last",)
+    not_fingerprinted = ("_last",)
     _unaided: tuple[np.ndarray, float] | None = None  # the prior's root, and its value
 
     def __init__(self, model: FilterModel, predicted: bool) -> None:
