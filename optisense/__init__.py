@@ -7,6 +7,7 @@ from ._version import __version__ as __version__
 from .criteria.base import Criterion
 from .criteria.determinant import DOptimality
 from .criteria.kalman import KalmanTrace
+from .criteria.layout import LayoutCriterion
 from .criteria.minimax import EOptimality, MVOptimality
 from .criteria.variance import AOptimality
 from .design import Design
@@ -17,6 +18,7 @@ from .io.fields.snapshots import read_snapshots
 from .io.models.matrices import read_system
 from .io.results.store import load
 from .io.siting.sites import read_sites
+from .outcome import Outcome
 from .problem import Problem
 from .selectors.auto import Auto, select
 from .selectors.base import Selector
@@ -38,7 +40,15 @@ from .sensors.patch import PatchSensors
 from .sensors.points import PointSensors
 from .sensors.scanning import ScanningSensors
 from .sensors.vector import VectorSensors
-from .spaces.constraints import Budget, Exclude, MinDistance, RegionLimit, Require
+from .spaces.constraints import (
+    Budget,
+    Constraint,
+    Exclude,
+    LinearConstraint,
+    MinDistance,
+    RegionLimit,
+    Require,
+)
 from .study import Study
 from .systems.base import System
 from .systems.lti import LTISystem
@@ -61,6 +71,7 @@ __all__ = [
     "BranchAndBound",
     "Budget",
     "CellSensors",
+    "Constraint",
     "Criterion",
     "DOptimality",
     "Design",
@@ -74,11 +85,14 @@ __all__ = [
     "InvalidInputError",
     "KalmanTrace",
     "LTISystem",
+    "LayoutCriterion",
+    "LinearConstraint",
     "MVOptimality",
     "MinDistance",
     "MobileSensors",
     "Newton",
     "OptiSenseError",
+    "Outcome",
     "ParametricModel",
     "PatchSensors",
     "PointSensors",

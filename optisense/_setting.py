@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,15 +48,13 @@ class Setting:
             sites = sites[
                 np.sort(np.random.default_rng(0).choice(len(sites), _MOST_SITES, replace=False))
             ]
-        # The efficiency of a value of 1 against a bound of 0 is exp(-1 / order) on a logarithmic scale, or else 0.
-        share = problem.objective.engine.efficiency(1.0, 0.0, problem.objective.size)
         return cls(
             system=problem.system.name,
             kind=candidates.kind,
             n_sensors=problem.n_sensors,
             n_candidates=candidates.n_sites,
             estimate=problem.estimate,
-            log_order=round(-1 / math.log(share)) if share else None,
+            log_order=problem.objective.log_order,
             constraints=tuple(map(repr, problem.constraints)),
             axes=tuple(map(str, grid.axes))
             if grid is not None and len(grid.axes) == sites.shape[1]

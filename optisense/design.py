@@ -14,6 +14,7 @@ from ._naming import rounded_down
 from ._setting import Setting
 from ._version import versions
 from .errors import InvalidInputError
+from .outcome import Outcome
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -47,6 +48,12 @@ class Design:
         states: The vehicles' whole states at `times`, position first.
         certificate: What has been proven: ``"all paths"``, ``"lattice paths only"`` or ``"nothing"``, and details.
         problem: The problem that was solved; None in a design that was loaded from a file.
+
+    Examples:
+        >>> import optisense as osn
+        >>> design = osn.select(osn.Regression([[1, 0], [0, 1], [2, 0]]), 2)
+        >>> design.indices, design.efficiency, design.outcome
+        (array([1, 2]), 1.0, <Outcome.OPTIMAL: 'optimal'>)
     """
 
     indices: np.ndarray
@@ -102,6 +109,16 @@ class Design:
                 **self.reduction
             )
         return f"Design(indices={indices}, value={self.value:.6g}{proof}, status={self.status!r})"
+
+    @property
+    def outcome(self) -> Outcome:
+        """How the search ended, as an `Outcome` for code to test."""
+        return Outcome(self.status.partition(":")[0])
+
+    @property
+    def reason(self) -> str:
+        """What `status` says beyond the outcome, such as a cause and a remedy; often nothing."""
+        return self.status.partition(": ")[2]
 
     @property
     def provenance(self) -> dict[str, Any]:

@@ -25,6 +25,12 @@ class DOptimality(EngineCriterion):
     Args:
         subset: The numbers of the unknowns that matter. The value is then the ``log det`` of their block of
             ``M^-1``, which allows for the others being unknown, and is finite if `M` determines the subset.
+
+    Examples:
+        >>> import numpy as np
+        >>> import optisense as osn
+        >>> round(osn.DOptimality().value(np.diag([2.0, 5.0])), 4)
+        -2.3026
     """
 
     subset: Any = None
@@ -60,6 +66,10 @@ class DOptimality(EngineCriterion):
         return partial_optimize(
             cvxpy.Problem(cvxpy.Minimize(cost), cones), cost.variables(), solver="CLARABEL"
         )
+
+    def efficiency_of(self, value: float, bound: float, size: int) -> float:
+        """The ratio of the determinants, per unknown that matters."""
+        return float(np.exp((bound - value) / (len(self.subset) if self.subset else size)))
 
     def bound_to(self, system: Any, estimate: str, size: int) -> Criterion:
         if self.subset is not None and system.reduction_record:

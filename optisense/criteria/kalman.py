@@ -28,6 +28,14 @@ class KalmanTrace(EngineCriterion):
     Args:
         weight: `W`: a matrix, its diagonal, or on a mesh a function of `x`. By default all states count alike.
         predicted: In discrete time, score the covariance before each reading instead of after it.
+
+    Examples:
+        A random walk that is read with unit noise has the golden ratio as its predicted variance.
+
+        >>> import optisense as osn
+        >>> walk = osn.LTISystem([[1.0]], dt=1)
+        >>> round(osn.select(walk, 1, criterion=osn.KalmanTrace(predicted=True)).value, 4)
+        1.618
     """
 
     weight: Any = None

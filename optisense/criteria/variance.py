@@ -34,6 +34,12 @@ class AOptimality(EngineCriterion):
         predictions: A vector `c` for the variance ``c' M^-1 c`` of the one prediction ``c' theta``, or rows `K`
             for ``trace(K M^-1 K')``. ``"field"`` is the variance of the predicted readings, summed or integrated
             at each of the system's sites and averaged over them; `value` then needs ``bind(system)``.
+
+    Examples:
+        >>> import numpy as np
+        >>> import optisense as osn
+        >>> round(osn.AOptimality(weight=[1, 10]).value(np.diag([2.0, 5.0])), 4)
+        2.5
     """
 
     weight: Any = None

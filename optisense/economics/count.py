@@ -9,8 +9,8 @@ import numpy as np
 
 from ..design import Design
 from ..errors import InvalidInputError
-from ..linalg.cholesky import Cholesky
 from ..linalg.threads import serial_blas
+from ..objectives import Selection
 from ..problem import Problem
 from ..selectors.base import Selector
 from .networks import Networks
@@ -134,15 +134,12 @@ class _Proof:
         self.missing: set[int] = set()  # counts that are proven to miss
         objective, candidates = networks.problem.objective, networks.problem.offer
         everything = networks.everything()
-        self.limit = -np.inf if everything is None else objective.engine.value(everything)
+        self.limit = -np.inf if everything is None else everything.value
         if self.limit > enough:
             self.least = networks.n_open + 1
             return
-        if objective.engine.needs_full_rank and objective.engine.factored:
-            lacking = objective.size - len(objective.prior)
-            self.least = max(
-                self.least, -(-lacking // (objective.information.depth * candidates.stages))
-            )
+        if (fewest := objective.fewest_finite()) < np.inf:
+            self.least = max(self.least, -(-int(fewest) // candidates.stages))
         if everything is not None:
             self._cut(everything)
 
@@ -151,25 +148,20 @@ class _Proof:
         if design.bound is not None and design.bound > self.enough:
             # Where any layout can grow, a bound for one size holds for the smaller ones.
             grows = not self.networks.crowded and not self.networks.binds(count)
+            grows = grows and problem.objective.monotone
             self.missing.update(range(self.least if grows else count, count + 1))
         if design.value < np.inf and self.limit <= self.enough:
-            self._cut(problem.objective.cholesky(problem.rows_of(design)))
+            self._cut(problem.objective.at(problem.rows_of(design)))
         while self.least in self.missing:
             self.least += 1
 
-    def _cut(self, chol: Cholesky) -> None:
-        """One tangent of a convex criterion bounds the designs of every size, if their information adds up."""
-        objective, candidates = self.networks.problem.objective, self.networks.problem.offer
-        if not objective.certifiable:
+    def _cut(self, selection: Selection) -> None:
+        """One tangent bounds the designs of every size, by their most sensitive sites."""
+        objective, offer = self.networks.problem.objective, self.networks.problem.offer
+        if (tangent := selection.tangent()) is None:
             return
-        chol = objective.regular(chol)
-        cut = objective.engine.smoothed(chol, 0.05).cut(chol)
-        sensitivity = objective.information.sensitivity(cut.slope).reshape(
-            candidates.stages, -1, candidates.n_sites
-        )
+        sensitivity = tangent.sensitivity(None).reshape(offer.stages, -1, offer.n_sites)
         gains = -np.sort(-sensitivity.max(axis=1)[:, self.networks.open])
-        lower_bounds = cut.lower_bound(objective.prior_level(cut) + gains.sum(axis=0).cumsum())
-        slack = 1e-9 * objective.engine.unit(self.enough, objective.size)
-        self.least = max(
-            self.least, 1 + int(np.count_nonzero(lower_bounds[:-1] > self.enough + slack))
-        )
+        bounds = tangent.lower_bound(tangent.offset + gains.sum(axis=0).cumsum())
+        too_high = bounds[:-1] > self.enough + 1e-9 * objective.unit(self.enough)
+        self.least = max(self.least, 1 + int(np.count_nonzero(too_high)))

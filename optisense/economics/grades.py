@@ -12,6 +12,7 @@ import numpy as np
 from .._checks import integer, number
 from ..design import Design
 from ..errors import InvalidInputError
+from ..outcome import Outcome
 from ..problem import Problem
 from ..selectors.base import Selector
 from .count import fewest
@@ -62,7 +63,7 @@ class GradeComparison:
         stopped = [
             design
             for design in self
-            if self.target is not None and design.status.startswith("stopped")
+            if self.target is not None and design.outcome is Outcome.STOPPED
         ]
         return min(stopped, key=lambda design: design.value, default=None)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -11,13 +12,14 @@ from .._checks import instance, integer, number
 from .._rows import NO_ROWS
 from ..design import Design
 from ..errors import InvalidInputError, OptiSenseError
-from ..linalg.cholesky import Cholesky
 from ..linalg.threads import serial_blas
+from ..objectives import Selection
 from ..problem import Problem
 from ..selectors.auto import Auto
 from ..selectors.base import Selector
 from ..spaces.constrained import ConstrainedSubsets
-from ..spaces.constraints import Budget, Constraint, Rules
+from ..spaces.constraints import Budget, Constraint
+from ..spaces.rules import Rules
 
 # With correlated noise, no more candidates than this are scored together. Among more, nothing shows that a
 # target is out of reach, so the search needs an end.
@@ -34,6 +36,7 @@ class Networks:
         first: The fewest sensors that meet the constraints. Fewer than `proven_first` are proven not to.
         most: The largest size that may exist.
         crowded: Whether the constraints can stop a layout from growing.
+        uneven: Whether more sensors may do worse.
         conflict: Why there is no design of any size, or None.
     """
 
@@ -46,70 +49,49 @@ class Networks:
         price: float | None = None,
     ) -> None:
         candidates, name = problem.offer, type(problem.sensors).__name__
-        if candidates.kind != "subset":
-            what = (
-                "a density" if candidates.kind == "density" else "paths with weights that sum to 1"
-            )
+        if not problem.space.integral:
+            what = "a density" if problem.space.listed else "paths with weights that sum to 1"
             raise InvalidInputError(
-                f"{name} gives {what}, so more sensors do not add information; use point, patch or vector sensors"
+                f"{name} gives {what}, so more sensors do not add information; "
+                "use point, patch or vector sensors"
             )
-        self.problem = problem
-        self.selector = instance(
-            Auto() if selector is None else selector, "selector", Selector, "Greedy()"
-        )
+        self.problem, objective, sites = problem, problem.objective, candidates.n_sites
+        selector = Auto() if selector is None else selector
+        self.selector = instance(selector, "selector", Selector, "Greedy()")
         self.constraints = [rule for rule in problem.constraints if not isinstance(rule, Budget)]
+        budgets = [rule.total for rule in problem.constraints if isinstance(rule, Budget)]
         budget = np.inf if budget is None else number(budget, "budget", zero=True, infinite=True)
-        self.budget = min(
-            [budget, *(rule.total for rule in problem.constraints if isinstance(rule, Budget))]
-        )
-        rules = Rules()
-        for constraint in self.constraints:
-            constraint.add_rules(rules, candidates)
-        sites = candidates.n_sites
-        excluded, required = (
-            np.any([np.zeros(sites, dtype=bool), *(mask[:sites] for _, mask in masks)], axis=0)
-            for masks in (rules.excluded, rules.required)
-        )
-        self.open, self.n_open = ~excluded, int((~excluded).sum())
-        self.crowded = any(most > 0 for *_, most in rules.limits) or any(
-            gap for _, gap in rules.distances
-        )
+        self.budget = min([budget, *budgets])
+        rules = Rules(candidates, self.constraints)
+        self.open = ~rules.excluded[:sites]
+        self.n_open = int(self.open.sum())
+        self.crowded = bool(rules.distance) or any(row.max() > 0 for row, _ in rules.limits)
 
-        prices = (
-            candidates.price[: candidates.width]
-            if price is None
-            else np.full(candidates.width, price)
-        )
-        prices, spendable = (
-            prices.reshape(-1, sites)[:, self.open],
-            self.budget * (1 + 1e-12),
-        )  # 3 * 0.1 fits 0.3
+        prices = candidates.price[: candidates.width]
+        if price is not None:
+            prices = np.full(candidates.width, price)
+        prices = prices.reshape(-1, sites)[:, self.open]
+        spendable = self.budget * (1 + 1e-12)  # three sensors at 0.1 fit a budget of 0.3
         self.affordable, self._always_affordable = (
             int(np.searchsorted(ranked.cumsum(), spendable, side="right"))
             for ranked in (np.sort(prices.min(axis=0)), -np.sort(-prices.max(axis=0)))
         )
-        self._vast = (
-            not candidates.information.additive
-            and self.n_open * candidates.stages > _MOST_CORRELATED
-        )
-        usual = _USUAL_CORRELATED if self._vast else sites
-        self.allowed = min(
-            self.n_open, usual if max_sensors is None else integer(max_sensors, "max_sensors")
-        )
+        self._vast = not objective.additive and self.n_open * candidates.stages > _MOST_CORRELATED
+        most = _USUAL_CORRELATED if self._vast else sites
+        if max_sensors is not None:
+            most = integer(max_sensors, "max_sensors")
+        self.allowed = min(self.n_open, most)
         self.most = min(self.allowed, self.affordable)
-        self.uneven = self.crowded or self.binds(self.most)  # whether more sensors may do worse
+        self.uneven = self.crowded or self.binds(self.most) or not objective.monotone
         self.designs: dict[int, Design] = {}
         self._exists: dict[int, bool | None] = {}
 
-        # Any design stays feasible when it is cut down to the sensors that the minimums ask for.
-        minimums = [int(required.sum()), *(int(-most) for *_, most in rules.limits if most < 0)]
-        counts = range(max(minimums), sum(minimums) + 1)
+        counts = _smallest_sizes(rules)
         first = next((count for count in counts if self.exists(count)), None)
         self.conflict = self._conflict(counts) if first is None else None
         self.first = first or 0
-        self.proven_first = min(
-            [self.first, *(count for count, found in self._exists.items() if found is None)]
-        )
+        undecided = [count for count, found in self._exists.items() if found is None]
+        self.proven_first = min([self.first, *undecided])
 
     def binds(self, count: int) -> bool:
         """Whether some layouts of this size cost too much."""
@@ -152,23 +134,20 @@ class Networks:
                 self.designs[count] = self._solve(count) if count else self.empty
         return self.designs[count]
 
-    def everything(self) -> Cholesky | None:
-        """Information that no design exceeds: every open site, in its best grade. None if that is out of reach."""
-        if self._vast:
+    def everything(self) -> Selection | None:
+        """What no design can beat: every open site in its best grade. None if nothing is known to."""
+        if self._vast or not self.problem.objective.monotone:
             return None
         candidates = self.problem.offer
-        rows = np.arange(len(candidates.indices)).reshape(
-            candidates.stages, -1, candidates.n_sites
-        )[..., self.open]
+        rows = np.arange(len(candidates.indices)).reshape(candidates.stages, -1, candidates.n_sites)
+        rows = rows[..., self.open]
         variance = candidates.variance[rows].reshape(*rows.shape, -1)
         best = (variance <= variance.min(axis=1, keepdims=True)).all(axis=3)
         # Where no grade is the best in all components, all of them are counted.
         taken = (best & (best.cumsum(axis=1) == 1)) | ~best.any(axis=1, keepdims=True)
         try:
-            return self.problem.objective.cholesky(rows[taken])
-        except (
-            InvalidInputError
-        ):  # a covariance may be singular on all sites, and regular on those of any design
+            return self.problem.objective.at(rows[taken])
+        except InvalidInputError:  # a covariance may be singular on all sites, but on no design
             return None
 
     def _rules(self, count: int) -> list[Constraint]:
@@ -176,11 +155,10 @@ class Networks:
 
     def _solve(self, count: int) -> Design:
         sized = self.problem.replace(n_sensors=count, constraints=self._rules(count))
-        if count < sized.offer.width or sized.restricted:
+        if count < sized.offer.width or sized.space.restricted:
             return self.selector.select(sized)
-        design = sized.design(
-            np.arange(len(sized.offer.indices)), certify=False
-        )  # there is nothing to choose
+        # Every site is taken, so there is nothing to choose.
+        design = sized.design(np.arange(len(sized.offer.indices)), certify=False)
         return sized.with_bound(design, design.value)
 
     def _conflict(self, counts: range) -> str:
@@ -203,3 +181,19 @@ class Networks:
         return (
             f"no design can meet {names} within the budget of {self.budget:.6g}; relax one of them"
         )
+
+
+def _smallest_sizes(rules: Rules) -> range:
+    """The sizes among which that of the smallest feasible design lies."""
+    least = most = int(rules.required.sum())
+    for row, limit in rules.limits:
+        helps = -row[row < 0]
+        if limit < 0:  # a minimum
+            least = max(least, math.ceil(-limit / helps.max() - 1e-9) if helps.size else 1)
+        # A design stays feasible when it is cut down to the sensors that the minimums ask for,
+        # unless some sensors are there to balance others.
+        if helps.size and row.max() > 0:
+            most += rules.offer.n_sites
+        elif limit < 0:
+            most += math.ceil(-limit / helps.min()) if helps.size else 1
+    return range(least, max(least, min(most, rules.offer.n_sites)) + 1)

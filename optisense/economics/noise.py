@@ -37,7 +37,7 @@ def matching_noise(problem: Problem, indices: Any, target: float | Design) -> fl
     from scipy.optimize import brentq
 
     goal = target_value(checked_problem(problem), target)
-    if not problem.objective.information.additive:
+    if not problem.objective.additive:
         raise InvalidInputError(
             "matching_noise needs independent noise, and these sensors have a noise_covariance; use compare_grades"
         )
@@ -46,16 +46,12 @@ def matching_noise(problem: Problem, indices: Any, target: float | Design) -> fl
         sensors=graded(problem.sensors, present), n_sensors=None, constraints=()
     )
     indices = dataclasses.replace(indices, grades=None) if isinstance(indices, Design) else indices
-    layout, objective = common.evaluate(indices), common.objective
+    layout, objective = common.evaluate(indices), common.objective.matrix_form()
+    if objective is None:
+        raise InvalidInputError(f"{problem.criterion.name} does not depend on the sensors' noise")
     if not len(layout.indices):
         raise InvalidInputError("indices is empty; give the candidates whose noise is to be found")
-    if layout.trajectories is None:
-        factor = objective.information.stack(common.rows_of(layout), layout.weights)
-    else:
-        motion, paths = common.offer.motion, zip(layout.trajectories, layout.weights)
-        factor = np.vstack(
-            [np.sqrt(weight) * motion.factor(path, layout.times) for path, weight in paths]
-        )
+    factor = common.space.factor(common.offer, common.space.layout_of(layout))
     typical, known = (
         np.linalg.norm(rows, axis=0) for rows in (objective.information.average, objective.prior)
     )

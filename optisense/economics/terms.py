@@ -42,10 +42,7 @@ def target_value(problem: Problem, target: Any) -> float:
 
 def threshold(problem: Problem, target: float, tolerance: Any) -> float:
     """The highest value that counts as reaching `target`."""
-    objective = problem.objective
-    return target + number(tolerance, "tolerance", zero=True) * objective.engine.unit(
-        target, objective.size
-    )
+    return target + number(tolerance, "tolerance", zero=True) * problem.objective.unit(target)
 
 
 def graded(sensors: Any, variance: float, price: float | None = None) -> SensorModel:

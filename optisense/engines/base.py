@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Floats
+from ..linalg.batches import choleskys_of_rows
 from ..linalg.cholesky import Cholesky
 from .cuts import Cut, Screened
 
@@ -15,6 +17,7 @@ class Engine(ABC):
     """The numerical engine of a criterion. Every method but `value` needs a nonsingular root."""
 
     convex = True  # `cut` may be called
+    monotone = True  # more information never raises the value
     smooth = True  # otherwise optimise `smoothed` instead
     needs_full_rank = True  # the value is infinite at every singular matrix
     factored = True  # it works on the root, and so keeps the digits that forming M would lose
@@ -41,6 +44,20 @@ class Engine(ABC):
     @abstractmethod
     def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
         """A CVXPY objective and constraints that minimise the criterion of ``R' X R``, near ``X = I``."""
+
+    def values(self, R: Floats) -> Floats:
+        """The criterion for a batch of regular Cholesky factors."""
+        return np.array([self.value(Cholesky(factor)) for factor in R], dtype=float)
+
+    def values_of_rows(self, stacks: Floats, scale: Floats) -> Floats:
+        """The criterion at each ``stacks[i]' stacks[i]``, whose rank is judged on this `scale`."""
+        R, regular = choleskys_of_rows(stacks, scale)
+        values = np.full(len(R), np.inf)
+        if regular.any():
+            values[regular] = self.values(R[regular])
+        if not (self.needs_full_rank and self.factored):
+            values[~regular] = [self.value(Cholesky(factor, True)) for factor in R[~regular]]
+        return values
 
     def restored(self, cost: Any, chol: Cholesky) -> Any:
         """The criterion itself as a CVXPY expression, from the objective that `conic` gave."""
@@ -107,12 +124,10 @@ class Engine(ABC):
             "check noise_variance and the prior, which is an inverse covariance"
         )
 
-    def unit(self, value: float, size: int) -> float:
-        """The change of the value that counts as 100% when gaps and tolerances are made relative."""
-        return abs(value)
+    def log_order(self, size: int) -> int | None:
+        """If the value is the log-determinant of a covariance, that matrix's order."""
+        return None
 
-    def efficiency(self, value: float, bound: float, size: int) -> float | None:
-        """The share of the best possible performance that a design is proven to reach."""
-        if value == bound:
-            return 1.0
-        return max(bound, 0.0) / value if value > 0 else None
+    def unit(self, value: float, size: int) -> float:
+        """The change of the value that counts as 100% when gaps and tolerances are relative."""
+        return self.log_order(size) or abs(value)

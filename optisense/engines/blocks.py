@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Floats
 from ..linalg.blocks import block_diagonal, spans_of
 from ..linalg.cholesky import Cholesky
 from .base import Engine
@@ -33,7 +34,7 @@ class BlockEngine(Engine):
             spans_of(sizes),
             weights,
         )
-        for flag in ("convex", "needs_full_rank", "factored", "threadsafe", "has_conic"):
+        for flag in ("convex", "monotone", "needs_full_rank", "factored", "threadsafe", "has_conic"):
             setattr(self, flag, all(getattr(engine, flag) for engine in engines))
         self.epsilon, self.smooth = (
             0.0,
@@ -88,6 +89,11 @@ class BlockEngine(Engine):
 
     def value(self, chol: Cholesky) -> float:
         return float(self._combined(self._values(chol)))
+
+    def values(self, R: Floats) -> Floats:
+        blocks = zip(self.engines, self.spans)
+        values = [engine.values(R[:, span, span]) for engine, span in blocks]
+        return self._combined(np.stack(values, axis=-1))
 
     def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
         blocks = zip(self.engines, self.blocks_of(chol), self._factors(Z))
@@ -196,8 +202,5 @@ class BlockEngine(Engine):
         remarks = [engine.remark(part, before) for engine, part, before in blocks]
         return remarks[0] if all(remarks) else None
 
-    def unit(self, value: float, size: int) -> float:
-        return self.engines[0].unit(value, min(self.sizes))
-
-    def efficiency(self, value: float, bound: float, size: int) -> float | None:
-        return self.engines[0].efficiency(value, bound, min(self.sizes))
+    def log_order(self, size: int) -> int | None:
+        return self.engines[0].log_order(min(self.sizes))

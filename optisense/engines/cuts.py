@@ -78,6 +78,10 @@ class Cut:
         shape = shapes[0] if len(set(shapes)) == 1 else _line
         return cls._shaped(G, shape, float(shares @ values), float(shares @ levels))
 
+    def level_of(self, factor: np.ndarray) -> float:
+        """``trace(slope X)`` for ``X = factor' factor``."""
+        return float(np.vdot(factor @ self.slope, factor))
+
     def after_adding(
         self, chol: Cholesky, information: Screened, rows: np.ndarray | None
     ) -> np.ndarray:

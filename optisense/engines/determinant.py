@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Floats
 from ..linalg.cholesky import (
     Cholesky,
     padded,
@@ -24,6 +25,11 @@ from .goal import GoalEngine
 _MODERATE = 1e10
 
 
+def _logdets(R: Floats) -> Floats:
+    """``log det(R[i]' R[i])`` for a batch of triangular factors."""
+    return 2 * np.log(np.abs(R.diagonal(axis1=1, axis2=2))).sum(axis=1)
+
+
 def _gains(Y: np.ndarray) -> np.ndarray:
     """``log det(I + Y[i]' Y[i])`` for a batch."""
     if min(Y.shape[1:]) <= 1:
@@ -31,7 +37,7 @@ def _gains(Y: np.ndarray) -> np.ndarray:
     chols = unit_plus_gram_choleskys(
         Y if Y.shape[1] >= Y.shape[2] else Y.transpose(0, 2, 1), _MODERATE
     )
-    return 2 * np.log(np.abs(chols.diagonal(axis1=1, axis2=2))).sum(axis=1)
+    return _logdets(chols)
 
 
 def schur_program(X: Any, Q: np.ndarray) -> tuple[Any, list[Any]]:
@@ -45,6 +51,9 @@ def schur_program(X: Any, Q: np.ndarray) -> tuple[Any, list[Any]]:
 class DeterminantEngine(Engine):
     def value(self, chol: Cholesky) -> float:
         return np.inf if chol.singular else -chol.logdet
+
+    def values(self, R: Floats) -> Floats:
+        return -_logdets(R)
 
     def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
         return -chol.logdet - _gains(times(Z, chol.inverse))
@@ -79,11 +88,8 @@ class DeterminantEngine(Engine):
     def restored(self, cost: Any, chol: Cholesky) -> Any:
         return self.value(chol) + cost
 
-    def unit(self, value: float, size: int) -> float:
+    def log_order(self, size: int) -> int:
         return size
-
-    def efficiency(self, value: float, bound: float, size: int) -> float | None:
-        return float(np.exp((bound - value) / size))
 
 
 class SubsetEngine(GoalEngine):
@@ -101,6 +107,10 @@ class SubsetEngine(GoalEngine):
 
     def value(self, chol: Cholesky) -> float:
         return np.inf if (S := self.covariance_factor(chol)) is None else _log_volume(S.T, np.inf)
+
+    def values(self, R: Floats) -> Floats:
+        spread = np.linalg.inv(R)[:, self.subset].transpose(0, 2, 1)
+        return _logdets(np.asarray(np.linalg.qr(spread, mode="r")))
 
     def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
         Y = times(Z, chol.inverse @ self._axes(chol))
@@ -129,11 +139,8 @@ class SubsetEngine(GoalEngine):
     def restored(self, cost: Any, chol: Cholesky) -> Any:
         return self.value(chol) + cost
 
-    def unit(self, value: float, size: int) -> float:
+    def log_order(self, size: int) -> int:
         return self.order
-
-    def efficiency(self, value: float, bound: float, size: int) -> float | None:
-        return float(np.exp((bound - value) / self.order))
 
 
 def _log_volume(rows: np.ndarray, otherwise: float) -> float:

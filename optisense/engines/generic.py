@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Floats
 from ..errors import InvalidInputError
+from ..linalg.batches import conditions
 from ..linalg.cholesky import EPS, Cholesky, grams, packing
 from .base import Engine
 from .curvature import curvature, whitened
@@ -49,11 +51,14 @@ class GenericEngine(Engine):
         name: str,
         value: Callable[[np.ndarray], float],
         convex: bool,
+        monotone: bool,
         gradient: Callable[[np.ndarray], np.ndarray] | None = None,
         values: Callable[[np.ndarray], np.ndarray] | None = None,
         expression: Callable[[Any], Any] | None = None,
     ) -> None:
-        self.name, self.convex, self.has_conic = name, bool(convex), expression is not None
+        self.name, self.has_conic, self.monotone = name, expression is not None, bool(monotone)
+        # Proofs add a ridge to singular matrices, and rely on it not raising the value.
+        self.convex = bool(convex) and self.monotone
         self._one, self._gradient, self._batch, self._expression = (
             value,
             gradient,
@@ -96,6 +101,15 @@ class GenericEngine(Engine):
         if not abs(near - far) <= 0.5 * abs(far - start) + 1e-12 * abs(start) < np.inf:
             return np.inf
         return there if abs(there - near) <= abs(near - far) + 1e-12 * abs(near) else near
+
+    def values(self, R: Floats) -> Floats:
+        Ms = grams(R)
+        plain = conditions(R, np.sqrt(Ms.diagonal(axis1=1, axis2=2))) < 1e7
+        values = np.empty(len(R))
+        values[~plain] = super().values(R[~plain])
+        if plain.any():
+            values[plain] = self._values(Ms[plain])
+        return values
 
     def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
         return self._values(chol.matrix + grams(Z))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import format_pole
+from .._types import Floats
 from ..errors import InvalidInputError
 from ..linalg.cholesky import EPS, Cholesky, grams, rows_of
 from ..linalg.kleinman import FactoredFilter, factored_filter
@@ -155,8 +156,15 @@ class KalmanEngine(Engine):
             "noise_variance is in the squared units of the readings, and the size of the process noise"
         )
 
-    def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
-        M = chol.matrix + grams(Z)
+    def values(self, R: Floats) -> Floats:
+        return self._batch(np.empty((0, R.shape[2])), R, exact=True)
+
+    def added(self, chol: Cholesky, Z: Floats) -> Floats:
+        return self._batch(chol.R, Z, exact=False)
+
+    def _batch(self, base: Floats, Z: Floats, exact: bool) -> Floats:
+        """The values at ``base' base + Z[i]' Z[i]``. Unless `exact`, only the lowest must be."""
+        M = base.T @ base + grams(Z)
         covariances = self.model.covariances(M)
         exists, strain = (
             np.isfinite(covariances).all(axis=(1, 2)),
@@ -164,7 +172,7 @@ class KalmanEngine(Engine):
         )
         covariances[~exists] = 0.0
         if self.model.discrete and not self.predicted:
-            covariances = inverses(np.eye(chol.size) + covariances @ M) @ covariances
+            covariances = inverses(np.eye(Z.shape[2]) + covariances @ M) @ covariances
         values = covariances.reshape(len(Z), -1) @ self.model.W.ravel()
         values = np.where(exists & (values >= 0), values, np.inf)
         # The factored solution is slow, so a few digits must do for candidates far from the best.
@@ -172,8 +180,8 @@ class KalmanEngine(Engine):
         if not (lost | (strain > _STRAINED)).any():
             return values
         for i in np.argsort(values):
-            if lost[i] or (strain[i] > _STRAINED and values[i] <= 1.001 * best):
-                values[i] = self._factored_value(np.vstack([chol.R, Z[i]]), values[i])
+            if lost[i] or (strain[i] > _STRAINED and (exact or values[i] <= 1.001 * best)):
+                values[i] = self._factored_value(np.vstack([base, Z[i]]), values[i])
             best = min(best, values[i])
         return values
 

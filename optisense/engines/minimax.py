@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Floats
 from ..linalg.cholesky import Cholesky, grams, times
 from .base import Engine
 from .curvature import curvature, soft_curvature, soft_maximum, whitened
@@ -44,6 +45,9 @@ class EigenvalueEngine(MinimaxEngine):
     def terms(self, chol: Cholesky) -> np.ndarray:
         levels, axes = np.linalg.eigh(chol.inverse.T @ chol.inverse)
         return (axes * np.sqrt(np.maximum(levels, 0.0))).T
+
+    def values(self, R: Floats) -> Floats:
+        return soft_maximum(np.linalg.eigvalsh(grams(np.linalg.inv(R))), self.epsilon)[0]
 
     def effort(self, depth: int, size: int) -> int:
         return (depth + size) * size
@@ -91,6 +95,9 @@ class EigenvalueEngine(MinimaxEngine):
 class DiagonalEngine(MinimaxEngine):
     def terms(self, chol: Cholesky) -> np.ndarray:
         return chol.inverse
+
+    def values(self, R: Floats) -> Floats:
+        return soft_maximum((np.linalg.inv(R) ** 2).sum(axis=2), self.epsilon)[0]
 
     def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
         W, subtract = covariance_update(chol, Z)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Floats
 from ..errors import InvalidInputError
 from ..linalg.cholesky import (
     MODERATE,
@@ -101,6 +102,9 @@ class TraceEngine(WeightedVarianceEngine):
     def value(self, chol: Cholesky) -> float:
         return np.inf if chol.singular else float(np.vdot(chol.inverse, chol.inverse))
 
+    def values(self, R: Floats) -> Floats:
+        return squares(np.linalg.inv(R))
+
     def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
         W, subtract = covariance_update(chol, Z, self.spread(chol))
         return self.value(chol) - squares(W) if subtract else squares(W)
@@ -131,6 +135,9 @@ class PredictionEngine(GoalEngine, TraceEngine):
 
     def value(self, chol: Cholesky) -> float:
         return np.inf if (S := self.covariance_factor(chol)) is None else float(np.vdot(S, S))
+
+    def values(self, R: Floats) -> Floats:
+        return squares(self.K @ np.linalg.inv(R))
 
     def spread(self, chol: Cholesky, dual: np.ndarray | None = None) -> np.ndarray:
         return self.K @ chol.inverse

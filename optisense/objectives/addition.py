@@ -7,6 +7,7 @@ the most promising are evaluated exactly, and the tangent at the best so far rul
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from ..engines.base import Engine
 from ..information import Information
 from ..linalg.cholesky import Cholesky
 from ..linalg.threads import blockwise
-from .matrix import Objective
+
+if TYPE_CHECKING:
+    from .matrix import MatrixObjective
 
 # Evaluating about this many matrix entries costs as much as the bookkeeping of one more round.
 _ROUND_ENTRIES = 2000
@@ -25,10 +28,10 @@ _RIDGE_ERROR = 1e-7
 
 
 def best_addition(
-    objective: Objective,
+    objective: MatrixObjective,
     chosen: np.ndarray,
     rows: np.ndarray,
-    chol: Cholesky | None = None,
+    chol: Cholesky,
     upper_bound: float = np.inf,
     costs: np.ndarray | None = None,
 ) -> int | None:
@@ -40,7 +43,6 @@ def best_addition(
     """
     if not len(rows):
         return None
-    chol = chol or objective.cholesky(chosen)
     information, engine = objective.information.given(chosen), objective.engine
     if costs is not None:
         guide = objective.guide(chol)

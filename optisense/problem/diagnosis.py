@@ -3,37 +3,57 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._types import Floats
 from ..engines.base import Engine
 from ..engines.blocks import BlockEngine
 from ..engines.goal import NEGLIGIBLE
+from ..errors import InvalidInputError
 from ..linalg.cholesky import Cholesky
-from ..sensors.base import Candidates
+from ..objectives import Selection
+from ..objectives.matrix import MatrixObjective
+from ..sensors.candidates import Candidates
 from ..systems.parametric import ParametricModel
 from ..systems.regression import Regression
 from .resolution import resolved
 
 if TYPE_CHECKING:
     from .problem import Problem
-    from .scoring import Scoring
 
 _INVOLVED = 1e-6  # a smaller entry of the projector on the unseen directions is round-off
 _MOST_NAMES = 8
 
 
-def diagnosis(problem: Scoring, chol: Cholesky) -> str:
-    """The status of a design of infinite value, whose information is `chol`.
+def check_visible(problem: Problem) -> None:
+    """Refuse a parameter that the criterion asks about, and that nothing at all can see."""
+    objective, count = problem.objective, len(problem.model.scenario_systems)
+    if problem.estimate != "parameters" or not isinstance(objective, MatrixObjective):
+        return
+    unseen = np.flatnonzero((objective.column_sizes == 0) & objective.engine.needed(objective.size))
+    if unseen.size and objective.fewest_finite() == np.inf:
+        scenarios, numbers = np.divmod(unseen, objective.size // count)
+        names = ", ".join(f"theta[{i}]" for i in numbers[scenarios == scenarios[0]])
+        where = f" in scenario {scenarios[0]}" if count > 1 else ""
+        raise InvalidInputError(
+            f"no sensor can see {names}{where}: no candidate's readings depend on it; remove it "
+            "from theta, offer other candidates, or give a prior"
+        )
 
-    Where all candidates together would do, the criterion says what this design lacks. Otherwise no layout
-    can succeed, and the status says why.
+
+def diagnosis(problem: Problem, selection: Selection) -> str:
+    """The status of a design of infinite value.
+
+    Where all candidates together would do, the criterion says what this design lacks. Otherwise no
+    layout can succeed, and the status says why.
     """
-    problem = cast("Problem", problem)  # its only subclass
     objective = problem.objective
+    if not isinstance(objective, MatrixObjective):
+        return selection.diagnosis()
     engine = objective.engine
-    whole = resolved(problem, objective.cholesky_of(_all(problem.offer)), _all)
+    whole = resolved(problem, objective, objective.cholesky_of(_all(problem.offer)), _all)
     blocks = [(engine, whole)]
     if isinstance(engine, BlockEngine):
         blocks = list(zip(engine.engines, engine.blocks_of(whole)))
@@ -41,10 +61,10 @@ def diagnosis(problem: Scoring, chol: Cholesky) -> str:
         if part.singular and own.value(part) == np.inf:
             where = f"in scenario {i}, " if len(blocks) > 1 else ""
             return f"singular: {where}{_hopeless(problem, i, own, part)}"
-    return engine.diagnosis(chol)
+    return selection.diagnosis()
 
 
-def _all(candidates: Candidates) -> np.ndarray:
+def _all(candidates: Candidates) -> Floats:
     """A factor of the information of all candidates together."""
     return candidates.information.average * candidates.information.count**0.5
 

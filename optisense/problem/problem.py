@@ -8,30 +8,31 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._checks import frozen, index_array, instance, integer, one_of, real_array
-from ..criteria.base import Criterion
+from .._checks import frozen, instance, one_of
+from .._types import Floats, Rows
+from ..criteria.base import Criterion, Question
 from ..criteria.determinant import DOptimality
 from ..design import Design
-from ..engines.blocks import BlockEngine
 from ..errors import InvalidInputError
 from ..information.blocks import BlockInformation
 from ..linalg.blocks import block_diagonal
-from ..linalg.cholesky import Cholesky, rows_of
 from ..linalg.threads import serial_blas
-from ..objectives.matrix import Objective
-from ..sensors.base import Candidates, SensorModel
+from ..objectives import Objective
+from ..sensors.base import SensorModel
+from ..sensors.candidates import Candidates
 from ..sensors.points import PointSensors
-from ..spaces.constraints import as_constraints, check_constraints
+from ..spaces import Layout, Space, space_of
+from ..spaces.constraints import Constraint, as_constraints
 from ..systems.base import ESTIMATES, System
-from .diagnosis import diagnosis
-from .resolution import resolved
-from .scoring import Scoring
+from . import designs, queries
+from .diagnosis import check_visible
 
 _SETTINGS = ("system", "sensors", "criterion", "n_sensors", "estimate", "prior", "constraints")
 
 
-class Problem(Scoring):
+class Problem:
     """Minimise ``criterion(prior + sum_i w_i M_i)`` over the feasible weights `w`.
 
     Args:
@@ -39,13 +40,30 @@ class Problem(Scoring):
         sensors: The candidates; `PointSensors()` by default.
         criterion: The score; `DOptimality()` by default.
         n_sensors: How many sensors to choose.
-        estimate: ``"initial_state"``, ``"parameters"`` or ``"state"``. By default the criterion's choice,
-            or else the system's.
-        prior: Information that is there already: a matrix, its diagonal, or a multiple of the identity.
-            Where the system is reduced, it is about the full states. With `Scenarios`, it holds for each.
-        constraints: Rules that every design must keep: `Budget`, `Require`, `Exclude`, `MinDistance` and
-            `RegionLimit`. With a `Budget`, ``n_sensors=None`` lets the prices decide the count.
+        estimate: ``"initial_state"``, ``"parameters"`` or ``"state"``. By default the criterion's
+            choice, or else the system's.
+        prior: Information that is there already: a matrix, its diagonal, or a multiple of the
+            identity. Where the system is reduced, it is about the full states. With `Scenarios`,
+            it holds for each.
+        constraints: Rules that every design must keep, such as `Exclude` or `LinearConstraint`.
+            With a `Budget`, ``n_sensors=None`` lets the prices decide the count.
+
+    Attributes:
+        objective: The criterion as a function of the chosen candidates.
+        space: The designs that may be chosen.
+
+    Examples:
+        >>> import optisense as osn
+        >>> system = osn.Regression([[1, 0], [0, 1], [2, 0]])
+        >>> problem = osn.Problem(system, criterion=osn.AOptimality(), n_sensors=2)
+        >>> problem.values([[0, 1], [1, 2], [0, 2]])
+        array([2.  , 1.25,  inf])
+        >>> problem.best_addition([1])
+        2
     """
+
+    objective: Objective
+    space: Space
 
     def __init__(
         self,
@@ -54,108 +72,71 @@ class Problem(Scoring):
         criterion: Criterion | None = None,
         n_sensors: int | None = None,
         estimate: str | None = None,
-        prior: Any = None,
-        constraints: Iterable[Any] = (),
+        prior: ArrayLike | None = None,
+        constraints: Iterable[Constraint] = (),
     ) -> None:
         self._shared: dict[tuple[str, float | None], list[Candidates]] = {}
         self._set_up(system, sensors, criterion, n_sensors, estimate, prior, constraints)
 
     def _set_up(
         self,
-        system: Any,
-        sensors: Any,
-        criterion: Any,
-        n_sensors: Any,
-        estimate: Any,
-        prior: Any,
-        constraints: Any,
+        system: System,
+        sensors: SensorModel | None,
+        criterion: Criterion | None,
+        n_sensors: int | None,
+        estimate: str | None,
+        prior: ArrayLike | None,
+        constraints: Iterable[Constraint],
     ) -> None:
+        example = "LTISystem(A, C) or PODROM(snapshots, rank)"
+        self.system: System = instance(system, "system", System, example)
         sensors = PointSensors() if sensors is None else sensors
         criterion = DOptimality() if criterion is None else criterion
-        self.system: System = instance(
-            system, "system", System, "LTISystem(A, C) or PODROM(snapshots, rank)"
-        )
         self.sensors: SensorModel = instance(sensors, "sensors", SensorModel, "PointSensors()")
         self.criterion: Criterion = instance(criterion, "criterion", Criterion, "DOptimality()")
         self.constraints = as_constraints(constraints)
         self.asked = {"estimate": estimate, "prior": prior}
         self.estimate = self._settle(estimate)
         with serial_blas():
-            noise = (
-                float(np.nanmin(getattr(sensors, "noise_variance", 1.0)))
-                if self.criterion.scores_filter
-                else None
-            )
-            self.model = model = self.system.working_model(self.estimate, noise)
-            key = self.estimate, None if model is self.system else noise
-            if key not in self._shared:
-                self._shared[key] = model.scenario_offers(
-                    lambda member: self.sensors.make_offer(member, self.estimate)
-                )
-            parts = [offer.information for offer in self._shared[key]]
-            self.offer = self._shared[key][0]
-            if len(parts) > 1:
-                self.offer = dataclasses.replace(self.offer, information=BlockInformation(parts))
-            most = {"subset": self.offer.n_sites, "paths": 10_000}.get(self.offer.kind)
-            self.n_sensors = None if n_sensors is None else integer(n_sensors, "n_sensors", 1, most)
-            self._set_objective(prior, [part.size for part in parts])
-            self._check_visible()
-        check_constraints(self.constraints, self.offer)
+            offers = self._offers()
+            self.offer = offers[0]
+            if len(offers) > 1:
+                information = BlockInformation([offer.information for offer in offers])
+                self.offer = dataclasses.replace(self.offer, information=information)
+            self.space = space_of(self.offer, n_sensors, self.constraints)
+            self.n_sensors = self.space.n_sensors
 
-    def _set_objective(self, prior: Any, sizes: list[int]) -> None:
-        """Give each scenario, with its number of unknowns in `sizes`, the prior and the criterion."""
-        members = list(zip(self.model.scenario_systems, sizes))
-        priors = (
-            []
-            if prior is None
-            else [member.prior_information(prior, size) for member, size in members]
-        )
-        self.prior = frozen(block_diagonal(priors)) if priors else None
-        known = (
-            block_diagonal([rows_of(own) for own in priors])
-            if priors
-            else np.empty((0, sum(sizes)))
-        )
-        engines = [
-            self.criterion.bound_to(member, self.estimate, size).make_engine()
-            for member, size in members
-        ]
-        engine = (
-            engines[0]
-            if len(engines) == 1
-            else BlockEngine(engines, sizes, self.model.scenario_shares)
-        )
-        self.objective = Objective(self.offer.information, engine, known)
-        engine.set_scale(self.objective.scale)
+            sizes = [offer.information.size for offer in offers]
+            members = zip(self.model.scenario_systems, sizes) if prior is not None else ()
+            priors = [member.prior_information(prior, size) for member, size in members]
+            self.prior = frozen(block_diagonal(priors)) if priors else None
+            question = Question(self.model, self.estimate, self.offer, sizes, priors)
+            self.objective = self.criterion.make_objective(question)
+            check_visible(self)
 
-    def _check_visible(self) -> None:
-        objective, count = self.objective, len(self.model.scenario_systems)
-        unseen = np.flatnonzero(
-            (objective.column_sizes == 0) & objective.engine.needed(objective.size)
-        )
-        if self.estimate != "parameters" or not unseen.size:
-            return
-        if objective.engine.value(objective.cholesky_of(objective.information.average)) == np.inf:
-            scenarios, numbers = np.divmod(unseen, objective.size // count)
-            names = ", ".join(f"theta[{i}]" for i in numbers[scenarios == scenarios[0]])
-            where = f" in scenario {scenarios[0]}" if count > 1 else ""
-            raise InvalidInputError(
-                f"no sensor can see {names}{where}: no candidate's readings depend on it; remove it from theta, "
-                "offer other candidates, or give a prior"
+    def _offers(self) -> list[Candidates]:
+        """Set the `model` that is computed with, and give the candidates of each scenario."""
+        noise = None
+        if self.criterion.scores_filter:
+            noise = float(np.nanmin(getattr(self.sensors, "noise_variance", 1.0)))
+        self.model = self.system.working_model(self.estimate, noise)
+        key = self.estimate, None if self.model is self.system else noise
+        if key not in self._shared:
+            self._shared[key] = self.model.scenario_offers(
+                lambda member: self.sensors.make_offer(member, self.estimate)
             )
+        return self._shared[key]
 
     def _settle(self, estimate: str | None) -> str:
         needed = self.criterion.estimate
         chosen = one_of(estimate or needed or self.system.estimates[0], "estimate", ESTIMATES)
         if needed not in (None, chosen):
-            raise InvalidInputError(
-                f"{self.criterion.name} needs estimate={needed!r}, not {chosen!r}"
-            )
+            name = self.criterion.name
+            raise InvalidInputError(f"{name} needs estimate={needed!r}, not {chosen!r}")
         if chosen not in self.system.estimates:
             offered = " or ".join(map(repr, self.system.estimates))
-            raise InvalidInputError(
-                f"this {self.system.name} supports estimate={offered}, not {chosen!r}"
-            )
+            name = self.system.name
+            raise InvalidInputError(f"this {name} supports estimate={offered}, not {chosen!r}")
         return chosen
 
     @property
@@ -164,7 +145,7 @@ class Problem(Scoring):
         return frozen(self.offer.indices[: self.offer.n_sites])
 
     def replace(self, **changes: Any) -> Problem:
-        """A problem with some arguments changed, which reuses the candidates' information where it can."""
+        """A problem with some arguments changed. It reuses the candidates where it can."""
         for name in changes:
             one_of(name, "an argument of replace", _SETTINGS)
         settings = {name: getattr(self, name) for name in _SETTINGS} | self.asked | changes
@@ -175,103 +156,114 @@ class Problem(Scoring):
         return other
 
     def evaluate(
-        self, indices: Any, weights: Any = None, stages: Any = None, grades: Any = None
+        self,
+        indices: ArrayLike | Design,
+        weights: ArrayLike | None = None,
+        stages: ArrayLike | None = None,
+        grades: str | Sequence[str] | None = None,
+        *,
+        bound: float | None = None,
+        history: Iterable[float] = (),
     ) -> Design:
         """Score a layout of any size. The bound refers to layouts of that size.
 
         Args:
-            indices: The candidates, or a `Design`, which brings its weights and stages. For mobile sensors,
-                waypoints shaped ``(vehicles, times, dim)`` at evenly spaced times, or a `Design`.
+            indices: The candidates, or a `Design`, which brings its weights and stages. For mobile
+                sensors, waypoints shaped ``(vehicles, times, dim)`` at evenly spaced times, or a
+                `Design`.
             weights: One per index. By default 1, or for a density an even spread over these cells.
             stages: For scanning sensors, the stage of each index. By default the layout stands still.
             grades: For sensors that come in grades, the name of each one's, or one name for all.
+            bound: A lower bound that your own selector has proven. The design gets the higher of
+                this and the one from the criterion's tangent.
+            history: The values that your search went through.
         """
-        candidates = self.offer
-        if candidates.kind == "paths":
-            return self._evaluate_paths(indices, weights)
-        if isinstance(indices, Design):
-            indices, weights, stages, grades = (
-                indices.indices,
-                indices.weights,
-                indices.stages,
-                indices.grades,
-            )
-        rows = candidates.rows(indices, stages, grades)
-        if weights is not None:
-            weights = np.resize(_weights(weights, len(index_array(indices, "indices"))), len(rows))
-        elif candidates.caps is not None:
-            caps, stage = candidates.caps[rows], rows // candidates.width
-            weights = caps / np.bincount(stage, caps)[stage]
-        sized, count = self, -(-len(rows) // candidates.stages)
-        if candidates.caps is None and count != self.n_sensors and not self.budgeted:
-            sized = self.replace(n_sensors=max(count, 1))
-        fault = sized.space.violation(rows, np.ones(len(rows)) if weights is None else weights)
+        layout = self.space.read(indices, weights, stages, grades)
+        count = self.space.count_for(layout)
+        sized = self if count == self.n_sensors else self.replace(n_sensors=count)
+        objection = sized.space.objection(layout)
         with serial_blas():
-            return sized.design(
-                rows, weights, certify=not fault, stopped=fault and f"infeasible: {fault}"
-            )
+            design = sized.design(layout, certify=not objection, history=history, stopped=objection)
+            return sized.with_bound(design, designs.checked_bound(bound))
 
-    def _evaluate_paths(self, layout: Any, weights: Any) -> Design:
-        motion, times = self.offer.motion, None
-        if isinstance(layout, Design):
-            still = np.repeat(layout.positions[:, None], 2, axis=1)
-            layout, weights, times = (
-                still if layout.times is None else layout.trajectories,
-                layout.weights,
-                layout.times,
-            )
-        paths, times = motion.resampled(layout, times)
-        weights = (
-            np.full(len(paths), 1 / len(paths))
-            if weights is None
-            else _weights(weights, len(paths))
-        )
-        design = self.path_design(
-            paths, times, weights, certificate="nothing: the paths were only scored"
-        )
-        fault = motion.violation(
-            paths, times, weights, self.n_sensors if len(paths) == self.n_sensors else None
-        )
-        if not (fault or motion.verifies_dynamics) and design.value < np.inf:
-            return dataclasses.replace(
-                design, status="feasible: in the region; the vehicle's dynamics were not checked"
-            )
-        return dataclasses.replace(design, status=f"infeasible: {fault}") if fault else design
+    def values(self, layouts: ArrayLike, grades: str | Sequence[str] | None = None) -> Floats:
+        """The criterion for each row of a ``(k, p)`` array of indices, whatever the constraints.
 
-    def _scored(
-        self, chol: Cholesky, history: Sequence[float], stopped: str | None = None, **layout: Any
+        `grades` are as in `evaluate`, and hold for every row.
+        """
+        with serial_blas():
+            return self.space.values(self.objective, queries.checked_layouts(layouts), grades)
+
+    def values_after_adding(self, chosen: ArrayLike | Design, grade: str | None = None) -> Floats:
+        """The criterion with each one of `candidates` added to `chosen`.
+
+        It is infinite where the candidate is chosen already, or where `n_sensors` or a constraint
+        does not allow it. Where sensors come in grades, `grade` is that of the newcomer, and that
+        of the others unless they are a `Design`.
+        """
+        with serial_blas():
+            return queries.Additions(self, chosen, grade).values()
+
+    def best_addition(
+        self, chosen: ArrayLike | Design, grade: str | None = None, *, below: float = np.inf
+    ) -> int | None:
+        """The index with the lowest of `values_after_adding`, found without computing most of them.
+
+        While too few sensors are chosen for any value to be finite, it is the one that comes
+        nearest. None if no candidate is allowed, or if none gets the value down to `below`.
+        """
+        with serial_blas():
+            return queries.Additions(self, chosen, grade).best(below)
+
+    def sensitivity(self, design: Design | ArrayLike) -> Floats:
+        """Minus the derivative of the criterion in the weight of each of `candidates`.
+
+        `design` may be plain indices. At a kink the result is a subgradient. Scanning sensors get a
+        first axis for the stages, and sensors in several grades one for those. For mobile sensors
+        the candidates are vehicles at rest.
+        """
+        with serial_blas():
+            return queries.sensitivity(self, design)
+
+    def design(
+        self,
+        layout: Layout | Rows,
+        *,
+        bound: float | None = None,
+        certify: bool = True,
+        history: Iterable[float] = (),
+        stopped: str | None = None,
+        solver: str | None = None,
     ) -> Design:
-        """A design whose finite value rests on the jitter of differences is scored as singular."""
-        design = super()._scored(chol, history, stopped, **layout)
-        if design.value == np.inf:
-            return design
+        """The design of some rows of `objective` and `space`.
 
-        def factor(candidates: Candidates) -> np.ndarray:
-            if candidates.motion is None:
-                return candidates.information.stack(self.rows_of(design), design.weights)
-            paths = zip(layout["trajectories"], design.weights)
-            return np.vstack(
-                [np.sqrt(weight) * candidates.motion.factor(X, design.times) for X, weight in paths]
-            )
+        Args:
+            layout: The rows, or a layout from `space`.
+            bound: A proven lower bound.
+            certify: Whether to take one from the tangent at this design, if `bound` is None.
+            history: The values that the search went through.
+            stopped: The status, if the search ended early.
+            solver: The outside solver that was used.
+        """
+        layout = layout if isinstance(layout, Layout) else Layout(layout)
+        design, selection = designs.scored(self, layout, history, stopped, solver)
+        if bound is None and certify and design.value < np.inf:
+            bound = self.space.tangent_bound(selection)
+        return designs.bounded(design, bound, selection)
 
-        sure = resolved(self, chol, factor) if len(design.indices) else chol
-        if sure is chol or self.objective.engine.value(sure) < np.inf:
+    def with_bound(self, design: Design, bound: float | None) -> Design:
+        """One of this problem's designs with a proven lower bound, if that beats its own."""
+        if not designs.raises_bound(design, bound):
             return design
-        return dataclasses.replace(
-            design, information=sure.matrix, value=np.inf, status=diagnosis(self, sure)
-        )
+        selection = self.space.selection(self.objective, self.space.layout_of(design))
+        return designs.bounded(design, bound, selection)
+
+    def rows_of(self, design: Design) -> Rows:
+        """The rows of `objective` and `space` that a design takes."""
+        return self.space.layout_of(design).rows
 
     def __repr__(self) -> str:
         return (
-            f"Problem({self.system.name}, {len(self.candidates)} candidates, {self.criterion.name}, "
-            f"n_sensors={self.n_sensors}, estimate={self.estimate!r})"
+            f"Problem({self.system.name}, {len(self.candidates)} candidates, "
+            f"{self.criterion.name}, n_sensors={self.n_sensors}, estimate={self.estimate!r})"
         )
-
-
-def _weights(given: Any, count: int) -> np.ndarray:
-    weights = real_array(given, "weights", 1)
-    if len(weights) != count or (weights < 0).any():
-        raise InvalidInputError(
-            f"weights must be {count} numbers from 0 up, one for each sensor, not {weights}"
-        )
-    return weights

@@ -2,55 +2,60 @@
 
 from __future__ import annotations
 
-import copy
-import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._types import Floats
 from ..errors import InvalidInputError
 from ..linalg.cholesky import Cholesky
-from ..sensors.base import Candidates
-from ..systems.base import System
+from ..objectives import Selection
+from ..objectives.matrix import MatrixObjective, MatrixSelection
+from ..sensors.candidates import Candidates
+from ..spaces import Layout
 from ..systems.jitter import STRETCHES, doubtful, ties
-from ..systems.parametric import ParametricModel
-from ..systems.pde.system import MeshSystem
 
 if TYPE_CHECKING:
     from .problem import Problem
 
-Layout = Callable[
-    [Candidates], np.ndarray
-]  # a factor of one design's information, on any candidates
-
-_COEFFICIENT_ERROR = 1e-7  # of the differences of a PDE's coefficients, at worst
+Factor = Callable[[Candidates], Floats]  # of one design's information, on any candidates
 
 
-def resolved(problem: Problem, chol: Cholesky, layout: Layout) -> Cholesky:
-    """`chol`, the information of `layout`, made singular where only jitter separates parameters."""
+def resolved_selection(problem: Problem, selection: Selection, layout: Layout) -> Selection:
+    """`selection`, or a singular one if its finite value rests on the jitter of differences."""
+    if not isinstance(selection, MatrixSelection) or selection.value == np.inf:
+        return selection
+    if not len(layout.rows):
+        return selection
+    objective, factor = selection.objective, partial(problem.space.factor, layout=layout)
+    chol = resolved(problem, objective, selection.chol, factor)
+    if chol is selection.chol:
+        return selection
+    sure = MatrixSelection(objective, selection.rows, chol)
+    return sure if sure.value == np.inf else selection
+
+
+def resolved(
+    problem: Problem, objective: MatrixObjective, chol: Cholesky, factor: Factor
+) -> Cholesky:
+    """`chol`, which `factor` gave, made singular where only jitter separates parameters."""
     if problem.estimate != "parameters":
         return chol
     members = problem.model.scenario_systems
     R, size = chol.R, chol.size // len(members)
     for i, member in enumerate(members):
-        span, error = slice(i * size, (i + 1) * size), _difference_error(member)
+        span, error = slice(i * size, (i + 1) * size), member.difference_error
         if error is None or not doubtful(R[:, span], error):
             continue
-        prior = problem.objective.prior[:, span]
-        T = ties(R[:, span], (np.vstack([prior, layout(offer)]) for offer in _replicas(problem, i)))
+        prior = objective.prior[:, span]
+        T = ties(R[:, span], (np.vstack([prior, factor(offer)]) for offer in _replicas(problem, i)))
         if T is not None:
             R = R.copy()
             R[:, span] = R[:, span] @ T
-    return chol if R is chol.R else Cholesky.of_rows(R, problem.objective.scale)
-
-
-def _difference_error(system: System) -> float | None:
-    """The relative error of a system's sensitivities; None if they do not come from differences."""
-    if isinstance(system, ParametricModel):
-        return system.difference_error
-    return _COEFFICIENT_ERROR if isinstance(system, MeshSystem) else None
+    return chol if R is chol.R else Cholesky.of_rows(R, objective.scale)
 
 
 def _replicas(problem: Problem, scenario: int) -> Iterator[Candidates]:
@@ -58,21 +63,8 @@ def _replicas(problem: Problem, scenario: int) -> Iterator[Candidates]:
     for stretch in STRETCHES:
         key = f"replica of scenario {scenario}", stretch
         if key not in problem._shared:
-            replica, offers = _replica(problem.model.scenario_systems[scenario], stretch), []
-            with suppress(
-                InvalidInputError
-            ):  # differences that do not settle at these steps show nothing
+            replica, offers = problem.model.scenario_systems[scenario].replica(stretch), []
+            with suppress(InvalidInputError):  # differences that do not settle show nothing
                 offers.append(problem.sensors.make_offer(replica, "parameters"))
             problem._shared[key] = offers
         yield from problem._shared[key]
-
-
-def _replica(system: System, stretch: float) -> System:
-    if isinstance(system, ParametricModel):
-        return system.replicas[stretch]
-    assert isinstance(system, MeshSystem)
-    other = copy.copy(system)
-    other._n_steps = len(system.times) - 1
-    other.equation = dataclasses.replace(system.equation, stretch=stretch)
-    vars(other).pop("_nominal", None)
-    return other

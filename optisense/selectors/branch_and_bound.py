@@ -10,8 +10,8 @@ import numpy as np
 from .._checks import integer, number
 from ..design import Design
 from ..problem import Problem
-from .auto import search_subsets
-from .base import BuiltinSelector
+from .base import BuiltinSelector, subsets_of
+from .search import search_subsets
 from .tree import Tree
 
 
@@ -31,7 +31,7 @@ class BranchAndBound(BuiltinSelector):
     max_nodes: int | None = None
     gap: float = 0.0
 
-    needs_independent_noise = needs_convexity = True
+    needs_independent_noise = needs_sensitivity = needs_convexity = True
 
     def __post_init__(self) -> None:
         if self.time_limit is not None:
@@ -41,18 +41,17 @@ class BranchAndBound(BuiltinSelector):
         number(self.gap, "gap", zero=True)
 
     def choose(self, problem: Problem) -> Design:
-        deadline = time.perf_counter() + (np.inf if self.time_limit is None else self.time_limit)
-        objective, space = problem.objective, problem.space
-        start, limit = search_subsets(objective, space, 0), None
-        tree = Tree(objective, space, start.rows, self.gap)
+        seconds = np.inf if self.time_limit is None else self.time_limit
+        deadline = time.perf_counter() + seconds
+        objective, space = problem.objective, subsets_of(problem)
+        start, stopped = search_subsets(objective, space, 0), None
+        assert start.relaxed is not None
+        tree = Tree(objective, space, start.relaxed, start.rows, self.gap)
         try:
-            if option := tree.search(
-                start.relaxed, start.contenders(start.score), self.max_nodes, deadline
-            ):
-                limit = f"stopped: the optimum is not proven yet; raise {option}"
+            if option := tree.search(start.contenders(start.score), self.max_nodes, deadline):
+                stopped = f"stopped: the optimum is not proven yet; raise {option}"
         except KeyboardInterrupt:
-            limit = "stopped: interrupted; this is the best design so far"
+            stopped = "stopped: interrupted; this is the best design so far"
         bound = max(tree.bound(), start.relaxed.certificate.bound)
-        return problem.design(
-            np.sort(tree.best[0]), bound=bound, history=tree.history, stopped=limit
-        )
+        rows = np.sort(tree.best.rows)
+        return problem.design(rows, bound=bound, history=tree.history, stopped=stopped)

@@ -9,13 +9,17 @@ import numpy as np
 
 from .._checks import integer, number
 from .._rows import top
+from .._types import Floats, Rows
 from ..design import Design
 from ..engines.base import Engine
 from ..linalg.cholesky import Cholesky
-from ..objectives.matrix import Objective
+from ..objectives import Score
+from ..objectives.matrix import MatrixObjective
+from ..objectives.matrix_relaxation import MatrixTangent
 from ..problem import Problem
-from ..spaces.finite import Feasible
-from .base import BuiltinSelector
+from ..spaces import Layout, Subsets
+from ..spaces.finite import FiniteSpace
+from .base import BuiltinSelector, finite_space_of, matrix_form_of
 from .relaxation import Certificate, stop_reason
 
 _BLURS = (0.2, 0.05, 0.01, 2e-3, 4e-4)
@@ -42,6 +46,7 @@ class Exchange(BuiltinSelector):
     max_iterations: int = 1000
 
     designs = ("subset", "density")
+    needs_sensitivity = needs_information_matrix = True
 
     def __post_init__(self) -> None:
         integer(self.restarts, "restarts", 1, 10**6)
@@ -50,108 +55,102 @@ class Exchange(BuiltinSelector):
         integer(self.max_iterations, "max_iterations")
 
     def choose(self, problem: Problem) -> Design:
-        objective, space, rng = problem.objective, problem.space, np.random.default_rng(self.seed)
-        count = objective.information.count
-        if space.integral:
-            starts = [
-                np.bincount(space.rounded(rng.random(count)), minlength=count)
-                for _ in range(self.restarts)
-            ]
+        objective, space = matrix_form_of(problem), finite_space_of(problem)
+        if isinstance(space, Subsets):
+            rng = np.random.default_rng(self.seed)
+            starts = [space.rounded(rng.random(objective.count)) for _ in range(self.restarts)]
+            walks: list[_Walk] = [_SubsetWalk(objective, space, rows) for rows in starts]
         else:
-            starts = [space.uniform()]
-        walks = [_Walk(objective, space, 1.0 * start) for start in starts]
+            walks = [_Walk(objective, space, space.uniform())]
         for walk in walks:
-            for blur in _BLURS[-1:] if objective.engine.smooth else _BLURS:
-                walk.descend(
-                    blur,
-                    self.tolerance if objective.engine.smooth else blur / 2,
-                    self.max_iterations,
-                )
-        best, bound = min(walks, key=lambda walk: walk.score), max(walk.bound for walk in walks)
-        rows = np.flatnonzero(best.best)
+            if objective.engine.smooth:
+                walk.descend(_BLURS[-1], self.tolerance, self.max_iterations)
+                continue
+            for blur in _BLURS:
+                walk.descend(blur, blur / 2, self.max_iterations)
+        best = min(walks, key=lambda walk: walk.score)
         return problem.design(
-            rows,
-            None if space.integral else best.best[rows],
-            bound=bound if objective.certifiable else None,
+            best.layout(best.best),
+            bound=max(walk.bound for walk in walks) if objective.certifiable else None,
             history=best.history,
-            stopped=None
-            if space.integral or best.score[0]
-            else stop_reason(best.gap, self.tolerance),
+            stopped=best.stopped(self.tolerance),
         )
 
 
 class _Walk:
-    """One search: the present weights, the best ones under the true criterion, and the best bound."""
+    """One search: the present weights, the best under the true criterion, and the best bound."""
 
-    def __init__(self, objective: Objective, space: Feasible, weights: np.ndarray) -> None:
+    def __init__(self, objective: MatrixObjective, space: FiniteSpace, weights: Floats) -> None:
         self.objective, self.space = objective, space
         self.history: list[float] = []
-        self.best, self.score, self.bound, self.gap = weights, (True, np.inf), -np.inf, 1.0
+        self.score: Score = (True, np.inf)
+        self.best, self.bound, self.gap = weights, -np.inf, 1.0
         self._accept(weights, self._cholesky(weights))
 
-    def _cholesky(self, weights: np.ndarray) -> Cholesky:
-        rows = np.flatnonzero(weights)
-        return self.objective.cholesky(rows, None if self.space.integral else weights[rows])
+    def layout(self, weights: Floats) -> Layout:
+        return Layout(rows := np.flatnonzero(weights), weights[rows])
 
-    def _accept(self, weights: np.ndarray, chol: Cholesky) -> None:
+    def stopped(self, tolerance: float) -> str | None:
+        return None if self.score[0] else stop_reason(self.gap, tolerance)
+
+    def descend(self, blur: float, tolerance: float, moves: int) -> None:
+        objective, most, guide = self.objective, self.space.total / 2, None
+        amount = most
+        for _ in range(moves):
+            # The smoothing stays fixed once the criterion itself leads.
+            if guide is not objective.engine:
+                guide = objective.guide(self.chol)
+                engine = guide.smoothed(objective.regular(self.chol, guide), blur)
+            chol = objective.regular(self.chol, engine)
+            tangent, value = MatrixTangent.of(objective, engine.cut(chol), chol), engine.value(chol)
+            sensitivity = tangent.sensitivity(None)
+            if guide is objective.engine and objective.additive:
+                bound = Certificate(tangent, self.space.best(sensitivity)).bound
+                self.bound = max(self.bound, bound) if objective.convex else bound
+                self.gap = objective.gap(self.score[1], self.bound, tangent)
+                if self.gap <= tolerance:
+                    return
+            amount = most and self._move(engine, value, sensitivity, min(2 * amount, most))
+            if not amount and not self._move_one(engine, value, sensitivity):
+                return
+
+    def _cholesky(self, weights: Floats) -> Cholesky:
+        layout = self.layout(weights)
+        return self.objective.cholesky(layout.rows, layout.weights)
+
+    def _accept(self, weights: Floats, chol: Cholesky) -> None:
         self.weights, self.chol = weights, chol
         if (score := self.objective.score(chol)) <= self.score:
             self.best, self.score = weights, score
         self.history.append(np.inf if self.score[0] else self.score[1])
 
-    def descend(self, blur: float, tolerance: float, moves: int) -> None:
-        objective, amount, guide = self.objective, self.space.total / 2, None
-        for _ in range(moves):
-            if (
-                guide is not objective.engine
-            ):  # the smoothing stays fixed once the criterion itself leads
-                guide = objective.guide(self.chol)
-                engine = guide.smoothed(objective.regular(self.chol, guide), blur)
-            chol = objective.regular(self.chol, engine)
-            cut, value = engine.cut(chol), engine.value(chol)
-            sensitivity = objective.information.sensitivity(cut.slope)
-            if guide is objective.engine and objective.information.additive:
-                bound = Certificate.of(objective, self.space, cut, sensitivity).bound
-                self.bound = max(self.bound, bound) if guide.convex else bound
-                self.gap = objective.gap(self.score[1], self.bound, cut, chol)
-                if self.gap <= tolerance:
-                    return
-            amount = self.space.total and self._move(
-                engine, value, sensitivity, min(2 * amount, self.space.total / 2)
-            )
-            if not amount and not (
-                self.space.integral and self._move_one(engine, value, sensitivity)
-            ):
-                return
-
-    def _helps(self, engine: Engine, value: float, weights: np.ndarray) -> bool:
-        chol, rows = self._cholesky(weights), np.flatnonzero(weights)
-        if (
-            chol.singular and not self.chol.singular and engine.needs_full_rank
-        ) or not self.objective.improves(
-            (False, engine.value(self.objective.regular(chol, engine))), (False, value)
-        ):
+    def _helps(self, engine: Engine, value: float, weights: Floats) -> bool:
+        """Go to `weights` if they are feasible, and lower `engine` from its present `value`."""
+        objective, chol = self.objective, self._cholesky(weights)
+        if chol.singular and not self.chol.singular and engine.needs_full_rank:
             return False
-        if self.space.violation(rows, weights[rows]):
+        lower = engine.value(objective.regular(chol, engine))
+        if not objective.improves((False, lower), (False, value)):
+            return False
+        if self.space.fault(self.layout(weights)):
             return False
         self._accept(weights, chol)
         return True
 
-    def _move(self, engine: Engine, value: float, sensitivity: np.ndarray, amount: float) -> float:
-        """Move at most `amount` in each stage, and return how much was allowed to move when it helped."""
+    def _move(self, engine: Engine, value: float, sensitivity: Floats, amount: float) -> float:
+        """Move at most `amount` in each stage. Gives the amount that helped, or 0."""
         stages = self.space.stages
         order = np.argsort(sensitivity.reshape(stages, -1), axis=1)
         held = np.take_along_axis(self.weights.reshape(stages, -1), order, axis=1)
         room = np.take_along_axis(self.space.upper.reshape(stages, -1), order, axis=1) - held
         below, above = np.cumsum(held, axis=1), np.cumsum(room[:, ::-1], axis=1)[:, ::-1]
-        # Weight may move only upwards in price, which limits the amount in each stage.
+        # Weight may move only upwards in sensitivity, which limits the amount in each stage.
         most = np.minimum(below[:, :-1], above[:, 1:]).max(axis=1, initial=0.0, keepdims=True)
         amount = min(amount, most.max())
         while (amount := np.floor(amount) if self.space.integral else amount) > 1e-10:
             moved = np.minimum(amount, most)
-            weights = (
-                held - (moved - below + held).clip(0, held) + (moved - above + room).clip(0, room)
-            )
+            taken = (moved - below + held).clip(0, held)
+            weights = held - taken + (moved - above + room).clip(0, room)
             trial = np.empty_like(weights)
             np.put_along_axis(trial, order, np.where(weights > 1e-15, weights, 0.0), axis=1)
             if self._helps(engine, value, trial.ravel()):
@@ -159,41 +158,49 @@ class _Walk:
             amount /= 2
         return 0.0
 
-    def _move_one(self, engine: Engine, value: float, sensitivity: np.ndarray) -> bool:
-        """Try the one-point exchanges that the prices favour most."""
-        objective, chosen = self.objective, np.flatnonzero(self.weights)
-        if len(
-            rows := np.flatnonzero(self.space.addable(chosen))
-        ):  # a budget has room for one more
-            trial = np.bincount(
-                np.append(chosen, rows[sensitivity[rows].argmax()]), minlength=len(sensitivity)
-            )
-            if self._helps(engine, value, 1.0 * trial):
-                return True
-        movable, additive = np.setdiff1d(chosen, self.space.fixed), objective.information.additive
-        if (
-            not additive
-        ):  # what a newcomer is worth depends on its neighbours, and the leaver's price is no guide
-            worth = objective.information.given(chosen).sensitivity(
-                engine.slope(objective.regular(self.chol, engine))
-            )
-        for leaver in movable[top(-sensitivity[movable], _LEAVERS * self.space.stages)]:
+    def _move_one(self, engine: Engine, value: float, sensitivity: Floats) -> bool:
+        """A last resort once no amount helps. A density needs none."""
+        return False
+
+
+class _SubsetWalk(_Walk):
+    """A walk on subsets, where whole sensors move."""
+
+    space: Subsets
+
+    def __init__(self, objective: MatrixObjective, space: Subsets, rows: Rows) -> None:
+        super().__init__(objective, space, 1.0 * np.bincount(rows, minlength=objective.count))
+
+    def layout(self, weights: Floats) -> Layout:
+        return Layout(np.flatnonzero(weights))
+
+    def stopped(self, tolerance: float) -> str | None:
+        return None  # a gap is to be expected
+
+    def _move_one(self, engine: Engine, value: float, sensitivity: Floats) -> bool:
+        """Try the one-point exchanges that the sensitivities favour most."""
+        objective, space, chosen = self.objective, self.space, np.flatnonzero(self.weights)
+
+        def helps(kept: Rows, row: int) -> bool:
+            weights = np.bincount(np.append(kept, row), minlength=objective.count)
+            return self._helps(engine, value, 1.0 * weights)
+
+        affordable = np.flatnonzero(space.addable(chosen))  # a budget may have room for one more
+        if len(affordable) and helps(chosen, affordable[sensitivity[affordable].argmax()]):
+            return True
+        worth, count = sensitivity, _NEWCOMERS
+        if not objective.additive:  # a newcomer's worth then depends on its neighbours
+            slope = engine.slope(objective.regular(self.chol, engine))
+            worth, count = objective.information.given(chosen).sensitivity(slope), 8 * _NEWCOMERS
+        movable = np.setdiff1d(chosen, space.fixed)
+        for leaver in movable[top(-sensitivity[movable], _LEAVERS * space.stages)]:
             kept = chosen[chosen != leaver]
-            rows = np.flatnonzero(
-                self.space.addable(kept)
-                & (sensitivity > sensitivity[leaver] if additive else worth > 0)
-            )
-            if not len(
-                rows := rows[
-                    top(sensitivity[rows], _NEWCOMERS)
-                    if additive
-                    else top(worth[rows], 8 * _NEWCOMERS)
-                ]
-            ):
+            least = sensitivity[leaver] if objective.additive else 0.0
+            rows = np.flatnonzero(space.addable(kept) & (worth > least))
+            if not len(rows := rows[top(worth[rows], count)]):
                 continue
             base = objective.regular(objective.cholesky(kept), engine)
             values = engine.added(base, objective.information.given(kept).factors(rows))
-            trial = np.bincount(np.append(kept, rows[values.argmin()]), minlength=len(sensitivity))
-            if values.min() < value and self._helps(engine, value, 1.0 * trial):
+            if values.min() < value and helps(kept, rows[values.argmin()]):
                 return True
         return False

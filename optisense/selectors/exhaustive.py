@@ -10,10 +10,12 @@ import numpy as np
 from .._checks import integer
 from .._rows import NO_ROWS
 from ..design import Design
-from ..objectives.matrix import Objective
+from ..objectives import Objective, Selection
 from ..problem import Problem
-from ..spaces.finite import Feasible
-from .base import BuiltinSelector
+from ..spaces import Subsets
+from .base import BuiltinSelector, subsets_of
+
+_BATCH_ENTRIES = 400_000
 
 
 @dataclass(frozen=True)
@@ -30,39 +32,35 @@ class Exhaustive(BuiltinSelector):
         integer(self.max_designs, "max_designs")
 
     def refusal(self, problem: Problem) -> str | None:
-        if (reason := super().refusal(problem)) or (
-            count := problem.space.count()
-        ) <= self.max_designs:
+        if reason := super().refusal(problem):
             return reason
+        if (count := subsets_of(problem).count()) <= self.max_designs:
+            return None
         many = f"{count:,}" if count < 10**12 else f"about 1e{math.log10(count):.0f}"
-        return f"would score {many} subsets, and its limit is {self.max_designs:,}; use Auto, or raise max_designs"
+        return (
+            f"would score {many} subsets, and its limit is {self.max_designs:,}; "
+            "use Auto, or raise max_designs"
+        )
 
     def choose(self, problem: Problem) -> Design:
-        design = problem.design(enumerate_best(problem.objective, problem.space), certify=False)
+        best = enumerate_best(problem.objective, subsets_of(problem))
+        design = problem.design(best.rows, certify=False)
         return problem.with_bound(design, design.value)
 
 
-def enumerate_best(objective: Objective, space: Feasible) -> np.ndarray:
-    """The best subset. Batches are scored with a ridge, which gives lower bounds, and what might win without it."""
-    information, engine = objective.information, objective.engine
-    base = objective.regular(objective.cholesky(NO_ROWS))
-    batch = max(
-        16, 400_000 // (information.size * (space.size * information.depth + information.size))
-    )
-    hopeless = engine.value(objective.cholesky_of(information.average)) == np.inf
-    best, score = NO_ROWS, (True, np.inf)
-    for sets in space.subsets(batch):
-        lower_bounds = engine.added(base, information.joint(sets))
-        lacking = sets.shape[1] * information.depth + len(objective.prior) < objective.size
-        for place, i in enumerate(np.argsort(lower_bounds, kind="stable")):
-            if not score[0] and not objective.improves((False, lower_bounds[i]), score):
-                break
-            if (
-                score[0]
-                and place
-                and (hopeless or (lacking and engine.factored and engine.needs_full_rank))
-            ):
-                break  # all are infinite, and the first is the nearest to finite
-            if (found := objective.score(objective.cholesky(sets[i]))) < score or not len(best):
-                best, score = sets[i], found
-    return best
+def enumerate_best(objective: Objective, space: Subsets) -> Selection:
+    """The best subset. Batches get tight lower bounds, and those that might win their true value."""
+    empty, fewest = objective.at(NO_ROWS), objective.fewest_finite()
+    best: Selection | None = None
+    for sets in space.subsets(max(16, _BATCH_ENTRIES // objective.entries(space.size))):
+        bounds = empty.bounds_after_adding(sets)
+        for place, i in enumerate(np.argsort(bounds, kind="stable")):
+            if best is not None and best.value < np.inf:
+                if not objective.improves((False, bounds[i]), best.score):
+                    break
+            elif place and (sets.shape[1] < fewest or bounds[i] == np.inf):
+                break  # the rest are infinite, and the first was the nearest to finite
+            found = objective.at(sets[i])
+            if best is None or found.score < best.score:
+                best = found
+    return best or empty

@@ -1,5 +1,5 @@
-"""Greedy selection, after Yamada et al., "Efficient Sensor Node Selection for Observability Gramian
-Optimization", Sensors, 2023."""
+"""Greedy selection, after Yamada et al., "Efficient Sensor Node Selection for Observability
+Gramian Optimization", Sensors, 2023."""
 
 from __future__ import annotations
 
@@ -9,28 +9,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import number
+from .._types import Floats, Rows
 from ..design import Design
-from ..linalg.cholesky import Cholesky
-from ..objectives.addition import best_addition
-from ..objectives.matrix import Objective
+from ..objectives import Objective, Selection
 from ..problem import Problem
-from ..spaces.finite import Feasible
-from .base import BuiltinSelector
+from ..spaces import Subsets
+from .base import BuiltinSelector, subsets_of
 
-Step = Callable[[np.ndarray, np.ndarray, Cholesky, np.ndarray | None], int | None]
+# Gives the one of some rows to add to a selection, by gain or else by gain per cost.
+Step = Callable[[Selection, Rows, Floats | None], int | None]
 
 
 @dataclass(frozen=True)
 class Greedy(BuiltinSelector):
     """Add the sensor that lowers the criterion most, one at a time (Algorithm 3). Exact.
 
-    While the information is singular, each step takes the highest rank, and among those the largest product
-    of the non-zero eigenvalues. The indices come in the order of selection. If constraints lead it into a dead
-    end, an integer program finds the feasible design that keeps most of its choices.
+    While the information is singular, each step takes the highest rank, and among those the largest
+    product of the non-zero eigenvalues. The indices come in the order of selection. If constraints
+    lead it into a dead end, an integer program finds the feasible design that keeps most of its
+    choices.
+
+    Examples:
+        >>> import optisense as osn
+        >>> system = osn.Regression([[1, 0], [0, 1], [2, 0]])
+        >>> osn.select(system, 2, selector=osn.Greedy()).indices
+        array([2, 1])
     """
 
     def choose(self, problem: Problem) -> Design:
-        rows, history = greedy(problem.objective, problem.space)
+        rows, history = greedy(problem.objective, subsets_of(problem))
         return problem.design(rows, history=history)
 
 
@@ -39,100 +46,81 @@ class GradientGreedy(BuiltinSelector):
     """Add the sensor along which the criterion falls fastest, one at a time (Algorithm 4).
 
     Args:
-        delta: The multiple of the identity added to the information before the gradient is taken. By
-            default a negligible one, and only while the information is singular.
+        delta: The multiple of the identity added to the information before the gradient is taken.
+            By default a negligible one, and only while the information is singular.
     """
 
     delta: float | None = None
+
+    needs_sensitivity = True
 
     def __post_init__(self) -> None:
         if self.delta is not None:
             number(self.delta, "delta")
 
     def choose(self, problem: Problem) -> Design:
-        rows, history = gradient_greedy(problem.objective, problem.space, self.delta)
+        rows, history = gradient_greedy(problem.objective, subsets_of(problem), self.delta)
         return problem.design(rows, history=history)
 
 
 def greedy(
-    objective: Objective,
-    space: Feasible,
-    start: np.ndarray | None = None,
-    pool: np.ndarray | None = None,
-) -> tuple[np.ndarray, list[float]]:
-    """The rows of `Greedy`'s design, which extends `start` from `pool`, and the value after each step."""
+    objective: Objective, space: Subsets, start: Rows | None = None, pool: Rows | None = None
+) -> tuple[Rows, list[float]]:
+    """The rows of `Greedy`'s design, which extends `start` from `pool`, and each step's value."""
 
-    def step(
-        chosen: np.ndarray, rows: np.ndarray, chol: Cholesky, costs: np.ndarray | None
-    ) -> int | None:
-        return best_addition(objective, chosen, rows, chol, costs=costs)
+    def step(selection: Selection, rows: Rows, costs: Floats | None) -> int | None:
+        return selection.best_addition(rows, costs=costs)
 
-    return _best_growth(objective, space, step, start, pool)
+    return _best_growth(objective.at(space.fixed if start is None else start), space, step, pool)
 
 
 def gradient_greedy(
-    objective: Objective, space: Feasible, delta: float | None = None
-) -> tuple[np.ndarray, list[float]]:
+    objective: Objective, space: Subsets, delta: float | None = None
+) -> tuple[Rows, list[float]]:
     """The rows of `GradientGreedy`'s design, and the value after each step."""
 
-    def step(chosen: np.ndarray, rows: np.ndarray, chol: Cholesky, costs: np.ndarray | None) -> int:
-        if delta is not None:
-            chol = chol.with_ridge(np.full(chol.size, np.sqrt(delta)))
-        sensitivity = _sensitivity(objective, chosen, chol)
-        return int(rows[(sensitivity if costs is None else sensitivity / costs)[rows].argmax()])
+    def step(selection: Selection, rows: Rows, costs: Floats | None) -> int:
+        promise = selection.promise(delta)
+        return int(rows[(promise if costs is None else promise / costs)[rows].argmax()])
 
-    return _best_growth(objective, space, step, None, None)
-
-
-def _sensitivity(objective: Objective, chosen: np.ndarray, chol: Cholesky) -> np.ndarray:
-    engine = objective.guide(chol)
-    chol = objective.regular(chol, engine)
-    return objective.information.given(chosen).sensitivity(engine.smoothed(chol, 0.05).slope(chol))
+    return _best_growth(objective.at(space.fixed), space, step, None)
 
 
 def _best_growth(
-    objective: Objective,
-    space: Feasible,
-    step: Step,
-    start: np.ndarray | None,
-    pool: np.ndarray | None,
-) -> tuple[np.ndarray, list[float]]:
-    """Grow by gain. Where a budget decides the count, grow by gain per price too, since either can be far better."""
-    sensitivity, start = space.costs, space.fixed if start is None else start
-    if sensitivity is None or not np.ptp(sensitivity):
-        return _grow(objective, space, step, start, pool, None)
-    designs = (
-        _grow(objective, space, step, start, pool, costs)
-        for costs in (None, sensitivity / sensitivity.max() + 1e-9)
-    )
-    return min(designs, key=lambda design: objective.score(objective.cholesky(design[0])))
+    start: Selection, space: Subsets, step: Step, pool: Rows | None
+) -> tuple[Rows, list[float]]:
+    """Grow by gain. Where a budget decides the count, gain per price can be far better."""
+    grown, history = _grow(start, space, step, pool, None)
+    if space.costs is not None and np.ptp(space.costs):
+        thrifty = _grow(start, space, step, pool, space.costs / space.costs.max() + 1e-9)
+        if thrifty[0].score < grown.score:
+            grown, history = thrifty
+    return grown.rows, history
 
 
 def _grow(
-    objective: Objective,
-    space: Feasible,
-    step: Step,
-    chosen: np.ndarray,
-    pool: np.ndarray | None,
-    costs: np.ndarray | None,
-) -> tuple[np.ndarray, list[float]]:
-    chol, history = objective.cholesky(chosen), []
-    while len(
-        rows := np.flatnonzero(space.addable(chosen))
-        if pool is None
-        else pool[space.addable(chosen, pool)]
-    ):
-        row = step(chosen, rows, chol, costs)
+    selection: Selection, space: Subsets, step: Step, pool: Rows | None, costs: Floats | None
+) -> tuple[Selection, list[float]]:
+    objective, first = selection.objective, len(selection.rows)
+    history: list[float] = []
+    # If sensors can do harm and their number is free, the best design may be one on the way.
+    may_stop = not (objective.monotone or space.counted)
+    best: Selection | None = None
+    while True:
+        complete = may_stop and len(selection.rows) and not space.violation(selection.rows)
+        if complete and (best is None or selection.score < best.score):
+            best = selection
+        allowed = space.addable(selection.rows, pool)
+        rows = np.flatnonzero(allowed) if pool is None else pool[allowed]
+        if not len(rows):
+            break
+        row = step(selection, rows, costs)
         assert row is not None
-        added = objective.information.given(chosen).factors(np.array([row]))[0]
-        chosen, chol = (
-            np.append(chosen, row),
-            Cholesky.of_rows(np.vstack([chol.R, added]), objective.scale),
-        )
-        history.append(objective.engine.value(chol))
-    if pool is None and (
-        not len(chosen) or space.violation(chosen, np.ones(len(chosen)))
-    ):  # a dead end
-        chosen = space.completed(chosen, _sensitivity(objective, chosen, chol))
-        history.append(objective.engine.value(objective.cholesky(chosen)))
-    return chosen, history
+        selection = selection.plus(row)
+        history.append(selection.value)
+    if best is not None:
+        return best, history[: len(best.rows) - first]
+    if pool is None and (not len(selection.rows) or space.violation(selection.rows)):  # a dead end
+        selection = objective.at(space.completed(selection.rows, selection.promise()))
+        history.append(selection.value)
+    return selection, history

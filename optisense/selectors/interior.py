@@ -1,115 +1,89 @@
-"""A primal-dual interior-point Newton method for the weights of a few candidates."""
+"""A primal-dual interior-point Newton method for the weights of a few candidates.
+
+See Nocedal and Wright, "Numerical Optimization", chapter 19.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..engines.base import Engine
-from ..engines.cuts import Cut
-from ..linalg.cholesky import Cholesky, grams, lapack, times
+from .._types import Floats
+from ..linalg.cholesky import lapack
+from ..objectives.relaxation import Derivatives, Restriction, Tangent
 from ..spaces.finite import Polytope
 
 _MAX_STEPS = 60
 
 
 @dataclass(frozen=True)
-class Restricted:
-    """Minimise ``engine(base' base + sum_i x_i Z_i' Z_i)`` over `polytope`.
+class Subproblem:
+    """Minimise `restriction` over `polytope` to a relative `accuracy`.
 
-    `start` is strictly inside the bounds, `chol` is its information, and `accuracy` is relative.
+    `start` is strictly inside the bounds, and the restriction was made with its weights.
     """
 
-    engine: Engine
-    base: np.ndarray
-    Z: np.ndarray
+    restriction: Restriction
     polytope: Polytope
-    start: np.ndarray
-    chol: Cholesky
+    start: Floats
     accuracy: float
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The weights and slacks, their information, the cut that shows how good they are, and the multipliers
-    of the inequalities."""
+    """The weights and slacks `x`, their `point`, and the tangent that shows how good they are."""
 
-    x: np.ndarray
-    chol: Cholesky
-    cut: Cut
-    multipliers: np.ndarray | None = None
-
-
-def information_map(task: Restricted) -> Callable[[np.ndarray], Cholesky | None]:
-    """The information of given weights. It is summed in coordinates where that of the start is `I`."""
-    size, count = task.chol.size, len(task.Z)
-    matrices = grams(times(task.Z, task.chol.inverse)).reshape(count, -1)
-    base = task.base @ task.chol.inverse
-    constant = base.T @ base
-
-    def cholesky_at(x: np.ndarray) -> Cholesky | None:
-        R, failed = lapack().dpotrf(constant + (x[:count] @ matrices).reshape(size, size))
-        return None if failed else Cholesky(R @ task.chol.R)
-
-    return cholesky_at
+    x: Floats
+    point: Any
+    tangent: Tangent
+    multipliers: Floats | None = None  # of the inequalities
 
 
-def interior_point(task: Restricted) -> Solution:
-    """Newton steps on the criterion plus ``-mu sum(log x + log(upper - x))``, while `mu` falls to zero.
+def interior_point(task: Subproblem) -> Solution:
+    """Newton steps on the criterion plus ``-mu sum(log x + log(upper - x))``, as `mu` falls to 0.
 
     A criterion with kinks is smoothed, and the smoothing falls along with `mu`.
     """
+    exact, accuracy = task.restriction, task.accuracy
     B, target, upper = task.polytope.matrix, task.polytope.target, task.polytope.upper
-    x, chol, cholesky_at = task.start, task.chol, information_map(task)
-    unit = task.engine.unit(task.engine.value(chol), chol.size) or 1.0
-    tolerance, blur, room = task.accuracy * unit, min(0.3, 10 * task.accuracy), upper - x
-    engine = task.engine.smoothed(chol, blur)
-    if (
-        room.min() <= 0 or unit == np.inf
-    ):  # the caps add up to the total, or no weights give a finite value
-        return Solution(x, chol, task.engine.smoothed(chol, task.accuracy).cut(chol))
-    value, slacks = engine.value(chol), len(x) - len(task.Z)
+    x, point, slacks = task.start, exact.start, task.polytope.slacks
+    unit = exact.unit(exact.value(point)) or 1.0
+    tolerance, blur, room = accuracy * unit, min(0.3, 10 * accuracy), upper - x
+    if room.min() <= 0 or unit == np.inf:  # the caps add up to the total, or nothing is finite
+        return Solution(x, point, exact.smoothed(point, accuracy).tangent(point))
+    smooth = exact.smoothed(point, blur)
+    value = smooth.value(point)
+    # `low` and `high` are the multipliers of the bounds 0 and `upper`.
     multipliers, low, high, step, penalty, crawls = None, x, x, 0.5, 0.0, 0
 
-    def derivatives() -> tuple[np.ndarray, np.ndarray]:
-        sensitivity, F = engine.derivatives(chol, task.Z)
-        return (
-            (np.pad(sensitivity, (0, slacks)), np.pad(F, ((0, slacks), (0, 0))))
-            if slacks
-            else (sensitivity, F)
-        )
-
     for _ in range(_MAX_STEPS):
-        sensitivity, F = derivatives()
-        residual = target - B @ x
+        derivatives = _with_slacks(smooth.derivatives(point), slacks)
+        sensitivity, residual = derivatives.sensitivity, target - B @ x
         if multipliers is None:
-            weight = x * room / upper
-            fitted = np.linalg.lstsq((B * weight) @ B.T, B @ (weight * sensitivity), rcond=None)[0]
-            margins = sensitivity - fitted @ B
-            mu = max(float(np.abs(margins) @ weight), tolerance) / (2 * len(x))
-            low, high = mu / x + np.maximum(-margins, 0), mu / room + np.maximum(margins, 0)
+            low, high = _first_multipliers(sensitivity, B, x, room, tolerance)
         else:
+            # What a move to the best vertex would gain, to first order, bounds the gap.
             margins = sensitivity - multipliers @ B
             gap = np.maximum(margins, 0) @ room + np.maximum(-margins, 0) @ x
             gap += np.abs(multipliers) @ np.abs(residual)
-            if task.engine.smooth or blur <= task.accuracy:
+            if exact.smooth or blur <= accuracy:
                 if gap <= tolerance:
                     break
             elif gap <= 3 * blur * unit:
-                blur = max(blur / 4, task.accuracy)
-                engine = task.engine.smoothed(chol, blur)
-                value = engine.value(chol)
-                sensitivity, F = derivatives()
+                blur = max(blur / 4, accuracy)
+                smooth = exact.smoothed(point, blur)
+                value = smooth.value(point)
+                derivatives = _with_slacks(smooth.derivatives(point), slacks)
+        # The barrier falls fast after a full step, but not far below the accuracy in hand.
         shrink = min(max((1 - step) ** 2, 0.02), 0.7)
-        mu = max(
-            shrink * (low @ x + high @ room),
-            0.2 * (tolerance if task.engine.smooth else blur * unit),
-        ) / (2 * len(x))
-        descent = sensitivity + mu / x - mu / room
-        dx, multipliers = _newton_step(F, low / x + high / room, B, descent, residual)
+        least = 0.2 * (tolerance if exact.smooth else blur * unit)
+        mu = max(shrink * (low @ x + high @ room), least) / (2 * len(x))
+        descent = derivatives.sensitivity + mu / x - mu / room
+        dx, multipliers = _newton_step(derivatives, low / x + high / room, B, descent, residual)
 
+        # Backtrack on the barrier function plus an exact penalty for the equations.
         penalty = max(penalty, 2 * float(np.abs(multipliers).max(initial=0.0)))
         infeasibility = penalty * np.abs(residual).sum()
         merit, rate = value - mu * np.log(x * room).sum(), descent @ dx + infeasibility
@@ -120,11 +94,10 @@ def interior_point(task: Restricted) -> Solution:
             break  # the polytope is empty, which the multipliers show
         for _ in range(30):
             trial_x, trial_room = x + step * dx, room - step * dx
-            trial = cholesky_at(trial_x)
-            trial_value = np.inf if trial is None else engine.value(trial)
-            gain = (
-                merit - trial_value + mu * np.log(trial_x * trial_room).sum() + step * infeasibility
-            )
+            trial = exact.at(trial_x[: len(x) - slacks])
+            trial_value = np.inf if trial is None else smooth.value(trial)
+            barrier = mu * np.log(trial_x * trial_room).sum()
+            gain = merit - trial_value + barrier + step * infeasibility
             if trial is not None and gain >= 1e-3 * step * rate - 1e-13 * abs(merit):
                 break
             step *= 0.4
@@ -133,30 +106,50 @@ def interior_point(task: Restricted) -> Solution:
         crawls = crawls + 1 if step < 1e-3 else 0
         d_low, d_high = (mu - low * dx) / x - low, (mu + high * dx) / room - high
         dual_step = _longest_step(np.concatenate([d_low / low, d_high / high]))
-        x, room, chol, value = trial_x, trial_room, trial, trial_value
+        x, room, point, value = trial_x, trial_room, trial, trial_value
         low, high, step = low + dual_step * d_low, high + dual_step * d_high, min(step, dual_step)
-    return Solution(
-        x, chol, engine.cut(chol), None if multipliers is None else multipliers[len(B) - slacks :]
-    )
+    of_limits = None if multipliers is None else multipliers[len(B) - slacks :]
+    return Solution(x, point, smooth.tangent(point), of_limits)
 
 
-def _longest_step(relative: np.ndarray) -> float:
+def _with_slacks(derivatives: Derivatives, slacks: int) -> Derivatives:
+    """The criterion does not depend on the slacks."""
+    if not slacks:
+        return derivatives
+    sensitivity, curvature, factored = derivatives
+    padding = (0, slacks), (0, 0 if factored else slacks)
+    return Derivatives(np.pad(sensitivity, (0, slacks)), np.pad(curvature, padding), factored)
+
+
+def _first_multipliers(
+    sensitivity: Floats, B: Floats, x: Floats, room: Floats, tolerance: float
+) -> tuple[Floats, Floats]:
+    """Multipliers of the bounds that take up what a least-squares fit of the equations' leaves."""
+    weight = x * room / (x + room)
+    fitted = np.linalg.lstsq((B * weight) @ B.T, B @ (weight * sensitivity), rcond=None)[0]
+    margins = sensitivity - fitted @ B
+    mu = max(float(np.abs(margins) @ weight), tolerance) / (2 * len(x))
+    return mu / x + np.maximum(-margins, 0), mu / room + np.maximum(margins, 0)
+
+
+def _longest_step(relative: Floats) -> float:
     """The step, at most 1, that keeps positive quantities with these relative changes positive."""
     return 0.99 / max(0.99, -float(relative.min()))
 
 
 def _newton_step(
-    F: np.ndarray, diagonal: np.ndarray, B: np.ndarray, descent: np.ndarray, residual: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Solve ``(F F' + diag) dx + B' y = descent`` and ``B dx = residual``."""
+    derivatives: Derivatives, diagonal: Floats, B: Floats, descent: Floats, residual: Floats
+) -> tuple[Floats, Floats]:
+    """Solve ``(Hessian + diag) dx + B' y = descent`` and ``B dx = residual``."""
+    F = derivatives.curvature
     count, rank = F.shape
     if count <= max(2 * rank, 100):
-        hessian = F @ F.T
+        hessian = F @ F.T if derivatives.factored else F.copy()
         hessian.flat[:: count + 1] += diagonal + 1e-14 * hessian.diagonal()
         solved = _solve(hessian, np.vstack([B, descent]).T)
         y = _solve(B @ solved[:, :-1], B @ solved[:, -1] - residual)
         return solved[:, -1] - solved[:, :-1] @ y, y
-    # The Hessian has low rank, so its factor joins the constraints and only the diagonal is inverted.
+    # The Hessian has low rank, so its factor joins the equations and only the diagonal is inverted.
     J = np.hstack([F, B.T])
     scaled = J / diagonal[:, None]
     schur = J.T @ scaled
@@ -171,7 +164,7 @@ def _newton_step(
     return dx, y[rank:]
 
 
-def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _solve(matrix: Floats, right: Floats) -> Floats:
     """Solve with a matrix that is positive definite, unless constraints repeat one another."""
     if not len(matrix):
         return right

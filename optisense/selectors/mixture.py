@@ -1,4 +1,4 @@
-"""Vertex-direction methods: find the dearest extreme design, mix it in, and repeat.
+"""Vertex-direction methods: ask the linear oracle for an extreme design, mix it in, and repeat.
 
 They differ only in how the shares are then chosen, which is called the master step.
 """
@@ -6,129 +6,118 @@ They differ only in how the shares are then chosen, which is called the master s
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 
+from .._types import Floats, Mask, Rows
 from ..design import Design
-from ..engines.cuts import Cut
 from ..linalg.cholesky import Cholesky
-from ..objectives.matrix import Objective
+from ..objectives.matrix_relaxation import MatrixRestriction, MatrixTangent, weighted_rows
 from ..problem import Problem
 from ..spaces.finite import Polytope
 from ..spaces.finite_oracle import FiniteOracle
-from ..spaces.oracle import Atom, LinearOracle
+from ..spaces.oracle import Atom
 from ..spaces.path_oracle import PathOracle
+from .base import matrix_form_of
 from .fleet import path_design
-from .interior import Restricted, Solution
-from .relaxation import Certificate, Relaxed, ridged
+from .interior import Solution, Subproblem
+from .relaxation import stop_reason
 
-Master = Callable[[Restricted], Solution]
+Master = Callable[[Subproblem], Solution]
 
 
-@dataclass
 class Mixture:
-    """Atoms with their shares, and the best bound met on the way. `gap` is relative."""
+    """Atoms with their shares, and the best bound met on the way.
 
-    objective: Objective
-    oracle: LinearOracle
-    atoms: list[Atom] = field(default_factory=list)
-    shares: np.ndarray = field(default_factory=lambda: np.empty(0))
-    history: list[float] = field(default_factory=list)
-    bound: float = -np.inf
-    gap: float = 1.0
+    Attributes:
+        tangent: The one that the oracle is asked about next.
+        proof: The one that gave `bound`.
+        gap: The relative distance from the value down to `bound`.
+    """
 
-    def __post_init__(self) -> None:
-        """Start from the dearest atoms for an even spread, and keep the spread only if they see too little."""
+    def __init__(self, problem: Problem) -> None:
+        """Start from the best atoms for an even spread, and keep the spread only if it helps."""
+        self.objective = matrix_form_of(problem)
+        self.oracle = problem.space.oracle(self.objective)
+        self.bound, self.gap = -np.inf, 1.0
         self._take(spread := self.oracle.spread())
-        self.objective, chol = ridged(self.objective, self.cholesky())
-        self.cut = self.proof = self.objective.engine.smoothed(chol, 0.1).cut(chol)
-        self._take(most_sensitive := self.oracle.best(self.cut, spread)[0])
-        if self.objective.engine.value(self.cholesky()) > self.objective.engine.value(chol):
-            self._take(most_sensitive + spread)
-        self.cut = self.objective.engine.smoothed(self.cholesky(), 0.05).cut(self.cholesky())
-        self.history.append(self.objective.engine.value(self.cholesky()))
+        self.objective, even = self.objective.ridged(self.cholesky())
+        self.proof = self._tangent_at(even, 0.1)
+        self._take(best := self.oracle.best(self.proof.cut, spread)[0])
+        if self.value() > self.objective.engine.value(even):
+            self._take(best + spread)
+        self.retangent(0.05)
+        self.history = [self.value()]
 
     def _take(self, atoms: list[Atom]) -> None:
-        self.atoms, self.shares = atoms, np.ones(len(atoms))
-        self.shares /= np.bincount(self._blocks())[self._blocks()]
+        self.atoms = atoms
+        self.shares: Floats = 1 / np.bincount(self._blocks())[self._blocks()]
 
-    def _blocks(self) -> np.ndarray:
+    def _blocks(self) -> Rows:
         return np.array([atom.block for atom in self.atoms])
 
-    def _factors(self, members: np.ndarray | slice = slice(None)) -> np.ndarray:
-        factors = (
-            np.array([atom.factor for atom in self.atoms]) * np.sqrt(self.shares)[:, None, None]
-        )
-        return factors[members].reshape(-1, self.objective.size)
+    def _factors(self) -> Floats:
+        return np.array([atom.factor for atom in self.atoms])
+
+    def _known(self, fixed: Mask) -> Floats:
+        """A factor of the prior and of the `fixed` atoms."""
+        rows = weighted_rows(self._factors()[fixed], self.shares[fixed])
+        return np.vstack([self.objective.prior, rows])
+
+    def _tangent_at(self, chol: Cholesky, accuracy: float) -> MatrixTangent:
+        cut = self.objective.engine.smoothed(chol, accuracy).cut(chol)
+        return MatrixTangent.of(self.objective, cut, chol)
 
     def cholesky(self) -> Cholesky:
-        return self.objective.cholesky_of(self._factors())
+        return self.objective.cholesky_of(weighted_rows(self._factors(), self.shares))
 
-    def price(self, block: int | None = None) -> tuple[list[Atom], float]:
-        """The dearest atoms, and the relative gap that they show. Over all blocks that proves a bound too."""
-        objective, cut, chol = self.objective, self.cut, self.cholesky()
-        atoms, upper_bound = self.oracle.best(cut, self.atoms, block)
-        rest = np.vstack(
-            [
-                objective.prior,
-                self._factors(self._blocks() != block)[: 0 if block is None else None],
-            ]
-        )
-        value, bound = (
-            objective.engine.value(chol),
-            float(cut.lower_bound(np.vdot(rest @ cut.slope, rest) + upper_bound)),
-        )
+    def value(self) -> float:
+        return self.objective.engine.value(self.cholesky())
+
+    def consult(self, block: int | None = None) -> tuple[list[Atom], float]:
+        """The oracle's atoms and the relative gap that they show; over all blocks, a proven one."""
+        objective, tangent, value = self.objective, self.tangent, self.value()
+        atoms, most = self.oracle.best(tangent.cut, self.atoms, block)
         if block is not None:
-            return atoms, objective.gap(value, bound, cut, chol)
-        if bound > self.bound or not objective.engine.convex:
-            self.bound, self.proof = bound, cut
-        self.gap = objective.gap(value, self.bound, cut, chol)
+            others = tangent.cut.level_of(self._known(self._blocks() != block))
+            return atoms, objective.gap(value, tangent.lower_bound(others + most), tangent)
+        bound = float(tangent.lower_bound(tangent.offset + most))
+        if bound > self.bound or not objective.convex:
+            self.bound, self.proof = bound, tangent
+        self.gap = objective.gap(value, self.bound, tangent)
         return atoms, self.gap
 
     def admit(self, atoms: list[Atom], step: float) -> None:
         """Give new atoms the share `step` of their blocks."""
-        touched, counts = (
-            self._blocks(),
-            np.bincount([atom.block for atom in atoms], minlength=self.oracle.blocks),
-        )
-        kept = np.where(counts[touched] > 0, 1 - step, 1.0) * self.shares
-        self.atoms, self.shares = (
-            self.atoms + atoms,
-            np.append(kept, [step / counts[atom.block] for atom in atoms]),
-        )
+        counts = np.bincount([atom.block for atom in atoms], minlength=self.oracle.blocks)
+        kept = np.where(counts[self._blocks()] > 0, 1 - step, 1.0) * self.shares
+        self.atoms = self.atoms + atoms
+        self.shares = np.append(kept, [step / counts[atom.block] for atom in atoms])
 
     def reweigh(
         self, atoms: list[Atom], master: Master, accuracy: float, block: int | None = None
     ) -> None:
-        """Add `atoms`, optimise the shares of all blocks or of one, and drop the atoms left without any."""
-        before, value = (self.atoms, self.shares), self.objective.engine.value(self.cholesky())
+        """Add `atoms`, optimise the shares of all blocks or one, and drop atoms left without any."""
+        old_atoms, old_shares, value = self.atoms, self.shares, self.value()
         self.admit(atoms, 0.0)
-        free = np.full(len(self.atoms), True) if block is None else self._blocks() == block
-        matrix = (self._blocks()[free] == np.unique(self._blocks()[free])[:, None]) * 1.0
+        blocks = self._blocks()
+        free = np.full(len(blocks), True) if block is None else blocks == block
+        matrix = (blocks[free] == np.unique(blocks[free])[:, None]) * 1.0
         centre = (1 / matrix.sum(axis=1)) @ matrix
         self.shares[free] += min(0.3, max(self.gap, 10 * accuracy)) * (centre - self.shares[free])
-        # The shares cannot exceed 1 anyway, and a cap that is never reached keeps a lone atom's share inside.
+        # No share can exceed 1, and a cap that is never reached keeps a lone atom's share inside.
         polytope = Polytope(matrix, np.ones(len(matrix)), np.full(len(centre), 2.0), centre)
-        base = np.vstack([self.objective.prior, self._factors(~free)])
-        Z = np.array([atom.factor for atom in self.atoms])[free]
-        solution = master(
-            Restricted(
-                self.objective.engine,
-                base,
-                Z,
-                polytope,
-                self.shares[free],
-                self.cholesky(),
-                accuracy,
-            )
+        restriction = MatrixRestriction(
+            self.objective, self._known(~free), self._factors()[free], self.cholesky()
         )
-        self.shares[free], self.cut = solution.x, solution.cut
+        solution = master(Subproblem(restriction, polytope, self.shares[free], accuracy))
+        self.shares[free], self.tangent = solution.x, cast(MatrixTangent, solution.tangent)
         self.purge(min(30 * accuracy, 1e-3))
-        if self.objective.engine.value(self.cholesky()) > value:
-            # The master is inexact. The design never steps back, but keeps the new atoms for the next round.
-            fresh = [atom for atom in self.atoms if atom not in before[0]]
-            self.atoms, self.shares = before[0] + fresh, np.append(before[1], np.zeros(len(fresh)))
+        if self.value() > value:
+            # The master is inexact. The design never steps back, but keeps the new atoms in store.
+            fresh = [atom for atom in self.atoms if atom not in old_atoms]
+            self.atoms, self.shares = old_atoms + fresh, np.append(old_shares, np.zeros(len(fresh)))
 
     def purge(self, share: float) -> None:
         """Drop the atoms below `share`, unless the information needs them."""
@@ -136,7 +125,7 @@ class Mixture:
         kept = np.flatnonzero(self.shares > share)
         self.atoms, self.shares = [self.atoms[i] for i in kept], self.shares[kept]
         self.shares /= np.bincount(self._blocks(), self.shares)[self._blocks()]
-        if self.objective.engine.value(self.cholesky()) == np.inf:
+        if self.value() == np.inf:
             self.atoms, self.shares = before
 
     def tidy(self, accuracy: float) -> None:
@@ -145,38 +134,37 @@ class Mixture:
     def advance(
         self, atoms: list[Atom], master: Master, accuracy: float, step: float = 0.0
     ) -> bool:
-        """One round on paths: admit `atoms`, then re-optimise, merge and move all. False if that does not help."""
+        """One round on paths: admit `atoms`, then reweigh, merge and move all. False if in vain."""
         before = self.atoms, self.shares
         self.admit(atoms, step)
         self.reweigh([], master, accuracy)
         self.tidy(max(10 * accuracy, 1e-3))
         self.reweigh([], master, accuracy / 10)
-        engine = self.objective.engine
-        gain = self.history[-1] - engine.value(self.cholesky())
+        gain = self.history[-1] - self.value()
         if gain < 0:
             self.atoms, self.shares = before
             return False
         self.record()
-        return gain > 2e-5 * engine.unit(self.history[-1], self.objective.size)
+        return gain > 2e-5 * self.objective.unit(self.history[-1])
 
     def record(self) -> None:
-        self.history.append(self.objective.engine.value(self.cholesky()))
+        self.history.append(self.value())
 
-    def retangent(self, accuracy: float) -> Cut:
-        """Take the cut at the present shares."""
-        chol = self.cholesky()
-        self.cut = self.objective.engine.smoothed(chol, accuracy).cut(chol)
-        return self.cut
+    def retangent(self, accuracy: float) -> None:
+        """Take the tangent at the present shares."""
+        self.tangent = self._tangent_at(self.cholesky(), accuracy)
 
     def design(self, problem: Problem, tolerance: float) -> Design:
         """The design that this mixture stands for."""
-        if isinstance(self.oracle, PathOracle):
-            return path_design(
-                problem, self.oracle, self.atoms, self.shares, self.proof, self.history
-            )
-        assert isinstance(self.oracle, FiniteOracle)
-        rows, weights = self.oracle.weights(self.atoms, self.shares)
-        certificate = Certificate.of(self.objective, self.oracle.space, self.proof)
-        return Relaxed(rows, weights, certificate, self.history, self.gap).design(
-            problem, tolerance
+        oracle, proof = self.oracle, self.proof
+        if isinstance(oracle, PathOracle):
+            return path_design(problem, oracle, self.atoms, self.shares, proof, self.history)
+        assert isinstance(oracle, FiniteOracle)
+        vertex = oracle.space.best(proof.sensitivity(None))
+        bound = float(proof.lower_bound(proof.offset + vertex.upper_bound))
+        return problem.design(
+            oracle.space.nearest(*oracle.weights(self.atoms, self.shares), vertex.margins),
+            bound=bound if self.objective.certifiable else None,
+            history=self.history,
+            stopped=stop_reason(self.gap, tolerance),
         )

@@ -9,29 +9,32 @@ import numpy as np
 
 from .._checks import integer, number
 from .._rows import top
+from .._types import Floats, Rows
 from ..design import Design
 from ..errors import InvalidInputError
 from ..linalg.cholesky import Cholesky
-from ..objectives.matrix import Objective
+from ..objectives.matrix import MatrixObjective
+from ..objectives.matrix_relaxation import MatrixRelaxation, MatrixRestriction, weighted_rows
 from ..problem import Problem
-from ..spaces.finite import Feasible, Polytope
-from .base import BuiltinSelector
-from .interior import Restricted, Solution, interior_point
-from .relaxation import Certificate, Relaxed, default_tolerance, relax, spread_cholesky
+from ..spaces.finite import FiniteSpace, Polytope
+from .base import BuiltinSelector, finite_space_of, matrix_form_of
+from .interior import Solution, Subproblem, interior_point
+from .relaxation import Certificate, Relaxed, relax
 
 
 @dataclass(frozen=True)
 class Newton(BuiltinSelector):
-    """Solve the convex relaxation by barrier Newton steps and keep the largest weights (Algorithm 1).
+    """Solve the relaxation by barrier Newton steps and keep the largest weights (Algorithm 1).
 
-    The barrier is driven to zero, and the steps run on a working set that is priced against all candidates.
+    The barrier is driven to zero. The steps run on a working set, which grows until no other
+    candidate can help.
 
     Args:
-        subspace: Run Algorithm 2 instead: each iteration optimises this fraction of the weights, half of
-            them the largest and half drawn at random. The paper uses 0.1.
+        subspace: Run Algorithm 2 instead: each iteration optimises this fraction of the weights,
+            half of them the largest and half drawn at random. The paper uses 0.1.
         tolerance: The relative gap at which the relaxation is solved; by default 1e-6, or 1e-4 for
             users' criteria and for subsets under E and MV.
-        max_iterations: The most pricing rounds, or sweeps through all candidates with `subspace`.
+        max_iterations: The most working sets, or with `subspace` sweeps through all candidates.
         seed: For `subspace`.
     """
 
@@ -41,7 +44,7 @@ class Newton(BuiltinSelector):
     seed: int = 0
 
     designs = ("subset", "density")
-    needs_independent_noise = True
+    needs_independent_noise = needs_sensitivity = True
 
     def __post_init__(self) -> None:
         if self.subspace is not None and number(self.subspace, "subspace") > 1:
@@ -54,72 +57,69 @@ class Newton(BuiltinSelector):
         integer(self.seed, "seed", 0)
 
     def refusal(self, problem: Problem) -> str | None:
-        if self.subspace is not None and problem.restricted:
+        if self.subspace is not None and problem.space.restricted:
             return "cannot keep constraints or grades in random subspaces; leave subspace=None"
-        return super().refusal(problem)
+        reason = super().refusal(problem)
+        if not reason and self.subspace is not None and problem.objective.matrix_form() is None:
+            return "needs a dense information matrix for random subspaces; leave subspace=None"
+        return reason
 
     def choose(self, problem: Problem) -> Design:
-        objective, space = problem.objective, problem.space
-        tolerance = self.tolerance or default_tolerance(objective, space)
+        space = finite_space_of(problem)
+        objective = problem.objective if self.subspace is None else matrix_form_of(problem)
+        relaxation = objective.relaxation(space.uniform())
+        assert relaxation is not None
+        tolerance = self.tolerance or relaxation.tolerance(space.integral)
         if self.subspace is None:
-            return relax(objective, space, tolerance, self.max_iterations).design(
-                problem, tolerance
-            )
-        return self._in_subspaces(objective, space, self.subspace, tolerance).design(
-            problem, tolerance
-        )
+            relaxed = relax(objective, relaxation, space, tolerance, self.max_iterations)
+        else:
+            assert isinstance(relaxation, MatrixRelaxation)
+            relaxed = self._in_subspaces(relaxation, space, self.subspace, tolerance)
+        return relaxed.design(problem, tolerance)
 
     def _in_subspaces(
-        self, objective: Objective, space: Feasible, fraction: float, tolerance: float
+        self, relaxation: MatrixRelaxation, space: FiniteSpace, fraction: float, tolerance: float
     ) -> Relaxed:
-        objective, chol = spread_cholesky(objective, space)
-        engine, count, rng = (
-            objective.engine,
-            objective.information.count,
-            np.random.default_rng(self.seed),
-        )
-        weights, half = space.uniform(), max(int(np.ceil(fraction * count / 2)), 2)
-        best = Certificate.of(objective, space, engine.smoothed(chol, 0.1).cut(chol))
+        objective, rng = relaxation.objective, np.random.default_rng(self.seed)
+        count, weights = objective.count, space.uniform()
+        half = max(int(np.ceil(fraction * count / 2)), 2)
+        best = Certificate.of(relaxation.first_tangent(), space)
         gap, accuracy, history, stalls = np.inf, 0.05, [], 0
         for _ in range(self.max_iterations):
             accuracy = max(min(accuracy, gap * 0.02), tolerance / 4)
             for drawn in np.array_split(rng.permutation(count), -(-count // half)):
-                # The largest weights must include all that matter, or the random half has none to trade with.
-                heavy = min(
-                    int((weights > 1e-3 * weights.max()).sum()),
-                    4 * (len(best.vertex.rows) + objective.size**2),
-                )
+                # The largest weights must include all that matter, or the random half has none to
+                # trade with.
+                heavy = int((weights > 1e-3 * weights.max()).sum())
+                heavy = min(heavy, 4 * (len(best.vertex.rows) + objective.size**2))
                 rows = np.union1d(top(weights, max(half, heavy)), drawn)
                 solution = _optimise(objective, space.polytope(rows), rows, weights, accuracy)
-                history.append(value := engine.value(solution.chol))
-            latest = Certificate.of(objective, space, solution.cut)
-            best = latest if latest.bound > best.bound or not engine.convex else best
-            previous, gap = gap, objective.gap(value, best.bound, latest.cut, solution.chol)
+                history.append(objective.engine.value(solution.point))
+            latest = Certificate.of(solution.tangent, space)
+            if latest.bound > best.bound or not relaxation.convex:
+                best = latest
+            previous, gap = gap, objective.gap(history[-1], best.bound, latest.tangent)
             stalls = stalls + 1 if gap > 0.9 * previous else 0
             if gap <= 10 * tolerance or stalls >= 3:
                 break
-        return Relaxed(np.arange(count), weights, best, history, gap)
+        return Relaxed(relaxation, np.arange(count), weights, best, history, gap)
 
 
 def _optimise(
-    objective: Objective, whole: Polytope, rows: np.ndarray, weights: np.ndarray, accuracy: float
+    objective: MatrixObjective, whole: Polytope, rows: Rows, weights: Floats, accuracy: float
 ) -> Solution:
     """Optimise the `weights` of `rows` in place, with the others fixed."""
     current, upper = weights[rows], whole.upper
     target = whole.matrix @ current
-    used = target > 0
-    centre = upper * ((target[used] / (whole.matrix[used] @ upper)) @ whole.matrix[used])
+    matrix, target = whole.matrix[target > 0], target[target > 0]
+    centre = upper * ((target / (matrix @ upper)) @ matrix)
     start = current + min(0.3, 10 * accuracy) * (centre - current)
     weights[rows] = 0.0
     base = np.vstack([objective.prior, objective.information.total(weights)])
     Z = objective.information.factors(rows)
-    chol = Cholesky.of_rows(
-        np.vstack([base, (Z * np.sqrt(start)[:, None, None]).reshape(-1, objective.size)]),
-        objective.scale,
-    )
-    polytope = Polytope(whole.matrix[used], target[used], upper, centre)
-    solution = interior_point(
-        Restricted(objective.engine, base, Z, polytope, start, chol, accuracy)
-    )
+    chol = Cholesky.of_rows(np.vstack([base, weighted_rows(Z, start)]), objective.scale)
+    restriction = MatrixRestriction(objective, base, Z, chol)
+    polytope = Polytope(matrix, target, upper, centre)
+    solution = interior_point(Subproblem(restriction, polytope, start, accuracy))
     weights[rows] = solution.x
     return solution

@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import integer
 from ..design import Design
 from ..problem import Problem
-from .base import BuiltinSelector
+from .base import BuiltinSelector, subsets_of
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,7 @@ class RandomSelector(BuiltinSelector):
         integer(self.draws, "draws", 1, 10**7)
 
     def choose(self, problem: Problem) -> Design:
-        objective, rng = problem.objective, np.random.default_rng(self.seed)
-        count = objective.information.count
-        layouts = (np.sort(problem.space.rounded(rng.random(count))) for _ in range(self.draws))
-        return problem.design(
-            min(layouts, key=lambda rows: objective.score(objective.cholesky(rows)))
-        )
+        objective, space = problem.objective, subsets_of(problem)
+        rng = np.random.default_rng(self.seed)
+        layouts = (np.sort(space.rounded(rng.random(objective.count))) for _ in range(self.draws))
+        return problem.design(min(layouts, key=lambda rows: objective.at(rows).score))

@@ -9,12 +9,13 @@ import time
 import numpy as np
 
 from .._checks import instance, number
+from .._types import Floats, Mask, Rows
 from ..design import Design
 from ..errors import InvalidInputError
 from ..linalg.threads import serial_blas
-from ..objectives.addition import best_addition
 from ..problem import Problem
-from ..spaces.constraints import Regional, Require, Rules
+from ..spaces.constraints import Budget, MinDistance, Require, Sites
+from ..spaces.rules import Rules
 
 _MAX_ROUNDS = 300
 
@@ -33,14 +34,10 @@ def refine(design: Design, *, min_distance: float = 0.0, tolerance: float = 1e-4
             are free to do so often gather at the same few points.
         tolerance: The last step length, as a share of the domain's size.
     """
-    started, problem = (
-        time.perf_counter(),
-        instance(design, "design", Design, "select(system, 5)").problem,
-    )
-    min_distance, tolerance = (
-        number(min_distance, "min_distance", zero=True),
-        number(tolerance, "tolerance"),
-    )
+    started = time.perf_counter()
+    problem = instance(design, "design", Design, "select(system, 5)").problem
+    min_distance = number(min_distance, "min_distance", zero=True)
+    tolerance = number(tolerance, "tolerance")
     if problem is None or not len(design.indices):
         raise InvalidInputError(
             "refine needs a design with sensors and a problem; use problem.evaluate(indices)"
@@ -50,27 +47,14 @@ def refine(design: Design, *, min_distance: float = 0.0, tolerance: float = 1e-4
         raise InvalidInputError(
             f"refine needs a system that can be read anywhere, and this {system.name} has only sites"
         )
+    if not problem.objective.differentiable:
+        raise InvalidInputError(f"refine cannot serve {design.criterion}, which scores sites only")
     origins = problem.rows_of(design)
-    rules = Rules()
-    for constraint in problem.constraints:
-        if isinstance(constraint, Regional) and not isinstance(constraint, Require):
-            raise InvalidInputError(
-                f"refine cannot keep {constraint}, which speaks of candidate sites only"
-            )
-        constraint.add_rules(rules, problem.offer)
-    min_distance = max([min_distance, *(distance for _, distance in rules.distances)])
-    required = [constraint for constraint in problem.constraints if isinstance(constraint, Require)]
-    pinned = np.any(
-        [
-            np.zeros(len(points), dtype=bool),
-            *(c.members(problem.offer)[origins % problem.offer.width] for c in required),
-        ],
-        axis=0,
-    )
+    pinned = _pinned(problem, origins)
+    min_distance = max(min_distance, Rules(problem.offer, problem.constraints).distance)
     stages = np.zeros(len(points), dtype=int) if design.stages is None else design.stages
-    stencil = np.array(
-        sorted(itertools.product((0, -1, 1), repeat=points.shape[1]), key=np.count_nonzero)
-    )
+    moves = itertools.product((0, -1, 1), repeat=points.shape[1])
+    stencil = np.array(sorted(moves, key=np.count_nonzero))  # staying put comes first
     extent = float(np.ptp(system.site_positions(), axis=0).max()) or 1.0
     step, history = extent / 16, [design.value]
     with serial_blas():
@@ -79,50 +63,51 @@ def refine(design: Design, *, min_distance: float = 0.0, tolerance: float = 1e-4
             inside = system.contains_points(around)
             around[~inside] = np.repeat(points, len(stencil), axis=0)[~inside]
             local = _at(problem, around, np.repeat(origins, len(stencil)))
-            moved, value = _sweep(
-                local, inside.reshape(len(points), -1) & ~pinned[:, None], stages, min_distance
-            )
+            allowed = inside.reshape(len(points), -1) & ~pinned[:, None]
+            moved, value = _sweep(local, allowed, stages, min_distance)
             if (moved != points).any():
                 points = moved
                 history.append(value)
             elif (step := step / 2) < tolerance * extent:
                 break
         final = _at(problem, points, origins)
-        refined = final.design(
-            final.offer.rows(range(len(points)), stages), certify=False, history=history
-        )
-    return dataclasses.replace(
-        refined, selector=f"{design.selector}, refined", seconds=time.perf_counter() - started
-    )
+        rows = final.offer.rows(range(len(points)), stages)
+        refined = final.design(rows, certify=False, history=history)
+    seconds = time.perf_counter() - started
+    return dataclasses.replace(refined, selector=f"{design.selector}, refined", seconds=seconds)
 
 
-def _at(problem: Problem, points: np.ndarray, origins: np.ndarray) -> Problem:
-    """`problem` with candidates at `points`, each with the noise and price of its row in `origins`."""
-    candidates = problem.offer
-    sensors = problem.sensors.moved_to(
-        points, candidates.variance[origins], candidates.price[origins]
-    )
+def _pinned(problem: Problem, rows: Rows) -> Mask:
+    """Which of `rows` are required. A constraint that cannot follow a sensor is refused."""
+    pinned = np.zeros(len(rows), dtype=bool)
+    for constraint in problem.constraints:
+        if isinstance(constraint, Require):
+            pinned |= constraint.members(Sites.of(problem.offer))[rows % problem.offer.n_sites]
+        elif not isinstance(constraint, Budget | MinDistance):
+            raise InvalidInputError(
+                f"refine cannot keep {constraint}, which speaks of candidate sites only"
+            )
+    return pinned
+
+
+def _at(problem: Problem, points: Floats, origins: Rows) -> Problem:
+    """`problem` with candidates at `points`, which have the noise and price of `origins`."""
+    offer = problem.offer
+    sensors = problem.sensors.moved_to(points, offer.variance[origins], offer.price[origins])
     return problem.replace(sensors=sensors, n_sensors=None, constraints=())
 
 
-def _sweep(
-    local: Problem, inside: np.ndarray, stages: np.ndarray, gap: float
-) -> tuple[np.ndarray, float]:
+def _sweep(local: Problem, allowed: Mask, stages: Rows, gap: float) -> tuple[Floats, float]:
     """Move each sensor in turn to the best point of its own block of candidates."""
     objective, positions = local.objective, local.offer.positions
-    blocks = np.arange(inside.size).reshape(inside.shape) + inside.size * stages[:, None]
-    chosen = blocks[:, 0].copy()
-    score = objective.score(objective.cholesky(chosen))
+    blocks = np.arange(allowed.size).reshape(allowed.shape) + allowed.size * stages[:, None]
+    current = objective.at(blocks[:, 0])
     for sensor, block in enumerate(blocks):
-        kept, rows = np.delete(chosen, sensor), block[1:][inside[sensor, 1:]]
-        others = positions[kept[np.delete(stages, sensor) == stages[sensor]]]
+        kept, rows = current.without(sensor), block[1:][allowed[sensor, 1:]]
+        others = positions[kept.rows[np.delete(stages, sensor) == stages[sensor]]]
         rows = rows[(np.linalg.norm(positions[rows, None] - others, axis=2) >= gap).all(axis=1)]
-        if (
-            row := best_addition(
-                objective, kept, rows, upper_bound=np.inf if score[0] else score[1]
-            )
-        ) is not None:
-            trial = np.insert(kept, sensor, row)
-            if objective.improves(better := objective.score(objective.cholesky(trial)), score):
-                chosen, score = trial, better
-    return positions[chosen], np.inf if score[0] else score[1]
+        if (row := kept.best_addition(rows, current.value)) is not None:
+            trial = objective.at(np.insert(kept.rows, sensor, row))
+            if objective.improves(trial.score, current.score):
+                current = trial
+    return positions[current.rows], current.value

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -13,9 +13,10 @@ from .._checks import one_of
 from ..design import Design
 from ..engines.curvature import whitened
 from ..errors import OptiSenseError
+from ..objectives.matrix_relaxation import MatrixRestriction
 from ..problem import Problem
-from .base import BuiltinSelector
-from .interior import Restricted, Solution, information_map
+from .base import BuiltinSelector, finite_space_of, matrix_form_of
+from .interior import Solution, Subproblem
 from .relaxation import relax
 
 _TOLERANCE = 1e-4
@@ -58,11 +59,11 @@ class SDP(BuiltinSelector):
         return self.solver.upper() if self.solver else "MOSEK" if mosek_works() else "CLARABEL"
 
     def choose(self, problem: Problem) -> Design:
-        objective, space, solver = problem.objective, problem.space, self._solver()
-        proposal = relax(objective, space, 1e-3)
-        relaxed = relax(
-            objective, space, _TOLERANCE, 30, lambda task: _solve(task, solver), proposal
-        )
+        objective, space, solver = matrix_form_of(problem), finite_space_of(problem), self._solver()
+        relaxation = objective.relaxation(space.uniform())
+        proposal = relax(objective, relaxation, space, 1e-3)
+        conic = partial(_solve, solver=solver)
+        relaxed = relax(objective, relaxation, space, _TOLERANCE, 30, conic, proposal)
         return relaxed.design(problem, _TOLERANCE, solver)
 
 
@@ -96,26 +97,22 @@ def _run(program: Any, solver: str, options: dict[str, Any]) -> str:
     return solution.status
 
 
-def _solve(task: Restricted, solver: str) -> Solution:
+def _solve(task: Subproblem, solver: str) -> Solution:
     """Solve `task` in coordinates where the start's information is `I`."""
     import cvxpy
 
-    chol, polytope, count = task.chol, task.polytope, len(task.Z)
-    upper = np.triu_indices(chol.size)
-    base = task.base @ chol.inverse
-    matrices = whitened(task.Z, chol.inverse)[:, upper[0], upper[1]] * polytope.upper[:count, None]
-    share, X = (
-        cvxpy.Variable(len(polytope.upper)),
-        cvxpy.Variable((chol.size, chol.size), symmetric=True),
-    )
+    restriction, polytope = task.restriction, task.polytope
+    assert isinstance(restriction, MatrixRestriction)
+    chol, count = restriction.start, len(restriction.Z)
+    upper, base = np.triu_indices(chol.size), restriction.base @ chol.inverse
+    matrices = whitened(restriction.Z, chol.inverse)[:, upper[0], upper[1]]
+    matrices *= polytope.upper[:count, None]
+    share = cvxpy.Variable(len(polytope.upper))  # of each weight's cap
+    X = cvxpy.Variable((chol.size, chol.size), symmetric=True)
     link = X[upper] == (base.T @ base)[upper] + matrices.T @ share[:count]
-    cost, cones = task.engine.conic(X, chol)
-    rules = [
-        link,
-        share >= 0,
-        share <= 1,
-        (polytope.matrix * polytope.upper) @ share == polytope.target,
-    ]
+    totals = (polytope.matrix * polytope.upper) @ share == polytope.target
+    rules = [link, share >= 0, share <= 1, totals]
+    cost, cones = restriction.engine.conic(X, chol)
     program, outcome = cvxpy.Problem(cvxpy.Minimize(cost), rules + cones), ""
     for options in _ATTEMPTS[solver]:
         try:
@@ -126,12 +123,13 @@ def _solve(task: Restricted, solver: str) -> Solution:
         if share.value is None or outcome not in (cvxpy.OPTIMAL, cvxpy.OPTIMAL_INACCURATE):
             continue
         x = np.clip(share.value, 1e-12, 1.0) * polytope.upper
-        if (found := information_map(task)(x)) is not None:
+        if (found := restriction.at(x[:count])) is not None:
+            # The multiplier of `link` is the slope that proves the optimum, at a kink too.
             slope = np.zeros((chol.size, chol.size))
             slope[upper] = link.dual_value
             slope = (slope + slope.T) * np.sign(slope.trace())
             dual = chol.inverse @ slope @ chol.inverse.T if slope.any() else None
-            return Solution(x, found, task.engine.cut(found, dual))
+            return Solution(x, found, restriction.tangent(found, dual))
     raise OptiSenseError(
         f"{solver} failed on the relaxation ({outcome}); Newton solves the same problem"
     )

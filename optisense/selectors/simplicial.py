@@ -10,11 +10,11 @@ import numpy as np
 from .._checks import integer, number, one_of
 from ..design import Design
 from ..linalg.cholesky import times
+from ..objectives.matrix_relaxation import MatrixRestriction, default_tolerance
 from ..problem import Problem
 from .base import BuiltinSelector
-from .interior import Restricted, Solution, information_map, interior_point
+from .interior import Solution, Subproblem, interior_point
 from .mixture import Master, Mixture
-from .relaxation import default_tolerance
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class SimplicialDecomposition(BuiltinSelector):
     max_iterations: int = 500
 
     designs = ("subset", "density", "paths")
-    needs_independent_noise = True
+    needs_independent_noise = needs_information_matrix = True
 
     def __post_init__(self) -> None:
         one_of(self.master, "master", ("newton", "multiplicative"))
@@ -47,19 +47,13 @@ class SimplicialDecomposition(BuiltinSelector):
             number(self.tolerance, "tolerance")
 
     def choose(self, problem: Problem) -> Design:
-        newton = self.master == "newton"
-        mixture = Mixture(problem.objective, problem.oracle)
-        tight = newton and mixture.oracle.finite
-        tolerance = self.tolerance or (
-            default_tolerance(problem.objective, problem.space) if tight else 3e-4
-        )
-        decompose(
-            mixture,
-            interior_point if newton else multiplicative,
-            tolerance,
-            self.max_iterations,
-            self.blockwise,
-        )
+        mixture, newton = Mixture(problem), self.master == "newton"
+        tolerance = 3e-4
+        if newton and mixture.oracle.finite:
+            tolerance = default_tolerance(mixture.objective, problem.space.integral)
+        tolerance = self.tolerance or tolerance
+        master = interior_point if newton else multiplicative
+        decompose(mixture, master, tolerance, self.max_iterations, self.blockwise)
         return mixture.design(problem, tolerance)
 
 
@@ -69,7 +63,7 @@ def decompose(
     """Improve `mixture` until its gap is below `tolerance` or no longer falls."""
     smallest, stalls = np.inf, 0
     for _ in range(rounds):
-        atoms, gap = mixture.price()
+        atoms, gap = mixture.consult()
         smallest, stalls = (gap, 0) if gap < 0.98 * smallest else (smallest, stalls + 1)
         if gap <= tolerance or stalls > 10 + mixture.objective.size:
             return
@@ -83,45 +77,41 @@ def decompose(
         else:
             for block in range(mixture.oracle.blocks):
                 for _ in range(10):
-                    atoms, left = mixture.price(block)
+                    atoms, left = mixture.consult(block)
                     if left <= 0.3 * gap / mixture.oracle.blocks:
                         break
                     mixture.reweigh(atoms, master, accuracy / mixture.oracle.blocks, block)
         mixture.record()
-    mixture.price()
+    mixture.consult()
 
 
-def multiplicative(task: Restricted) -> Solution:
-    """Algorithm 4: multiply each share by its price over the average price.
+def multiplicative(task: Subproblem) -> Solution:
+    """Algorithm 4: multiply each share by its sensitivity over the average one.
 
-    The factor is raised to a power that starts at the paper's 1, which always lowers the D criterion but
-    crawls near the optimum. The power grows while steps succeed, and shrinks until they do.
+    The factor is raised to a power that starts at the paper's 1, which always lowers the D
+    criterion but crawls near the optimum. The power grows while steps succeed, and shrinks until
+    they do.
     """
-    engine, cholesky_at, blocks = (
-        task.engine.smoothed(task.chol, task.accuracy),
-        information_map(task),
-        task.polytope.matrix,
-    )
-    x, chol, power = task.start, task.chol, 1.0
-    value = engine.value(chol)
+    exact, blocks = task.restriction, task.polytope.matrix
+    assert isinstance(exact, MatrixRestriction)
+    x, chol, power = task.start, exact.start, 1.0
+    smooth = exact.smoothed(chol, task.accuracy)
+    value = smooth.value(chol)
     for _ in range(60):
-        G = engine.slope(chol)
-        sensitivity, level = (
-            np.einsum("ijk,ijk->i", times(task.Z, G), task.Z),
-            np.vdot(G, chol.matrix),
-        )
-        excess = (sensitivity - (blocks @ (x * sensitivity)) @ blocks) / (level or 1.0)
+        G = smooth.engine.slope(chol)
+        sensitivity = np.einsum("ijk,ijk->i", times(exact.Z, G), exact.Z)
+        average = (blocks @ (x * sensitivity)) @ blocks
+        excess = (sensitivity - average) / (np.vdot(G, chol.matrix) or 1.0)
         if (blocks * excess).max(axis=1).sum() <= task.accuracy:
             break
         while power > 1e-8:
             trial = x * np.exp((power * np.log1p(excess.clip(-0.999))).clip(-5, 5)) + 1e-15
             trial /= (blocks @ trial) @ blocks
-            if (found := cholesky_at(trial)) is not None and (
-                lower := engine.value(found)
-            ) <= value:
+            found = exact.at(trial)
+            if found is not None and (lower := smooth.value(found)) <= value:
                 x, chol, value, power = trial, found, lower, 2 * power
                 break
             power /= 4
         else:
             break
-    return Solution(x, chol, engine.cut(chol))
+    return Solution(x, chol, smooth.tangent(chol))

@@ -4,129 +4,100 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._types import Rows
 from ..design import Design
 from ..errors import InvalidInputError
-from ..linalg.cholesky import Cholesky, padded, times
-from ..objectives.addition import best_addition
-from ..objectives.matrix import Objective
+from ..objectives import Objective, Selection
 from ..problem import Problem
-from ..spaces.finite import Feasible
-from .base import BuiltinSelector, Selector
+from ..spaces import Subsets
+from .base import BuiltinSelector, Selector, subsets_of
 from .greedy import Greedy, greedy
 
 
 @dataclass(frozen=True, eq=False)
 class Swap(BuiltinSelector):
-    """Replace each sensor in turn by the best other candidate, until no exchange lowers the criterion.
+    """Replace each sensor in turn by the best other candidate, until no exchange helps.
 
     Args:
         start: Indices, a `Design`, or a selector that makes one. By default `Greedy()`.
+
+    Examples:
+        >>> import optisense as osn
+        >>> system = osn.Regression([[1, 0], [0, 1], [2, 0], [0, 2]])
+        >>> osn.select(system, 2, selector=osn.Swap(start=[0, 1])).indices
+        array([2, 3])
     """
 
-    start: Any = None
+    start: ArrayLike | Design | Selector | None = None
 
     def choose(self, problem: Problem) -> Design:
-        start = Greedy() if self.start is None else self.start
-        start = start.select(problem) if isinstance(start, Selector) else start
-        rows = (
-            problem.rows_of(start)
-            if isinstance(start, Design)
-            else problem.offer.rows(start, name="start")
-        )
-        if fault := problem.space.violation(rows, np.ones(len(rows))):
+        start, space = Greedy() if self.start is None else self.start, subsets_of(problem)
+        if isinstance(start, Selector):
+            start = start.select(problem)
+        if isinstance(start, Design):
+            rows = problem.rows_of(start)
+            inherited = start.bound if start.problem is problem else None
+        else:
+            rows, inherited = problem.offer.rows(start, name="start"), None
+        if fault := space.violation(rows):
             raise InvalidInputError(f"start is not a feasible design: {fault}")
-        rows, history = polish(problem.objective, problem.space, rows)
-        design = problem.design(rows, history=history)
-        inherited = start.bound if isinstance(start, Design) and start.problem is problem else None
-        return problem.with_bound(design, inherited)
+        rows, history = polish(problem.objective, space, rows)
+        return problem.with_bound(problem.design(rows, history=history), inherited)
 
 
 def polish(
-    objective: Objective, space: Feasible, chosen: np.ndarray, pool: np.ndarray | None = None
-) -> tuple[np.ndarray, list[float]]:
-    """Exchange sensors for candidates from `pool` while that helps. Also gives the value after each move."""
-    engine = objective.engine
-    pool = np.arange(objective.information.count) if pool is None else np.union1d(pool, chosen)
-    chosen, chol = chosen.copy(), objective.cholesky(chosen)
-    score, history = objective.score(chol), [engine.value(chol)]
-    sensitivity: tuple[np.ndarray, np.ndarray] | None = None
-
-    def exchanges(position: int) -> Iterator[np.ndarray]:
-        nonlocal sensitivity
-        kept, leaver = np.delete(chosen, position), chosen[position]
-        if not space.counted:
-            yield from _trades(objective, space, chosen, leaver, pool)
-        if leaver in space.fixed:
-            return
-        open_ = space.addable(kept, pool) & (pool != leaver)
-        # By convexity an exchange can help only if the newcomer has the higher price. That rules out many
-        # once the sensors outnumber the unknowns, so that no single one matters much.
-        if len(chosen) > 2 * objective.size and objective.certifiable and not score[0]:
-            if sensitivity is None:
-                sensitivity = _price_limits(objective, chol, pool, chosen)
-            most, least = sensitivity
-            open_ &= most >= least[position] * (1 - 1e-4)
-        if (
-            row := best_addition(
-                objective, kept, pool[open_], upper_bound=np.inf if score[0] else score[1]
-            )
-        ) is not None:
-            yield np.insert(kept, position, row)
-
+    objective: Objective, space: Subsets, chosen: Rows, pool: Rows | None = None
+) -> tuple[Rows, list[float]]:
+    """Exchange sensors for candidates from `pool` while that helps. Gives each move's value too."""
+    pool = np.arange(objective.count) if pool is None else np.union1d(pool, chosen)
+    current = objective.at(chosen)
+    history = [current.value]
     position = unchanged = 0
-    while unchanged < len(chosen):
+    while unchanged < len(current.rows):
         unchanged += 1
-        for trial in exchanges(position):
-            trial_score = objective.score(trial_chol := objective.cholesky(trial))
-            if objective.improves(trial_score, score) and not space.violation(
-                trial, np.ones(len(trial))
-            ):
-                chosen, chol, score, sensitivity, unchanged = (
-                    trial,
-                    trial_chol,
-                    trial_score,
-                    None,
-                    int(space.counted),
-                )
-                history.append(engine.value(chol))
+        for rows in _moves(current, space, position, pool):
+            trial = objective.at(rows)
+            if objective.improves(trial.score, current.score) and not space.violation(rows):
+                # With a fixed count, the newcomer is already the best in its position.
+                current, unchanged = trial, int(space.counted)
+                history.append(current.value)
                 break
-        position = (position + 1) % len(chosen)
-    return np.sort(chosen), history
+        position = (position + 1) % len(current.rows)
+    return np.sort(current.rows), history
 
 
-def _price_limits(
-    objective: Objective, chol: Cholesky, pool: np.ndarray, chosen: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The prices of `pool` rounded up, and of `chosen` rounded down. A skewed basis leaves them few digits."""
-    slope = objective.engine.slope(objective.regular(chol))
-    raised, Z = padded(slope), objective.information.factors(chosen)
-    lowered = 2 * slope - raised
-    return objective.information.sensitivity(raised, pool), np.einsum(
-        "ijk,ijk->i", times(Z, lowered), Z
-    )
+def _moves(current: Selection, space: Subsets, position: int, pool: Rows) -> Iterator[Rows]:
+    """The designs that are worth trying in place of the sensor at `position`."""
+    leaver = current.rows[position]
+    if not space.counted:
+        yield from _trades(current, space, leaver, pool)
+    if leaver in space.fixed:
+        return
+    kept = current.without(position)
+    allowed = space.addable(kept.rows, pool) & (pool != leaver)
+    allowed &= current.may_replace(position, pool)
+    if (row := kept.best_addition(pool[allowed], current.value)) is not None:
+        yield np.insert(kept.rows, position, row)
 
 
-def _trades(
-    objective: Objective, space: Feasible, chosen: np.ndarray, leaver: int, pool: np.ndarray
-) -> Iterator[np.ndarray]:
-    """Where a budget decides the count: spend what is left, or sell one sensor, or it and the least useful other."""
+def _trades(current: Selection, space: Subsets, leaver: int, pool: Rows) -> Iterator[Rows]:
+    """Where a budget decides the count: spend what is left, or sell a sensor or two first."""
+    objective, chosen = current.objective, current.rows
     if space.addable(chosen, pool).any():
         yield greedy(objective, space, chosen, pool)[0]
     if leaver in space.fixed:
         return
-    kept = chosen[chosen != leaver]
-    yield greedy(objective, space, kept, pool[pool != leaver])[0]
+    kept, pool = chosen[chosen != leaver], pool[pool != leaver]
+    if len(rows := greedy(objective, space, kept, pool)[0]):
+        yield rows
     if len(others := np.setdiff1d(kept, space.fixed)):
-        chol = objective.regular(objective.cholesky(chosen))
-        spare = others[
-            objective.information.sensitivity(
-                objective.engine.smoothed(chol, 0.05).slope(chol), others
-            ).argmin()
-        ]
-        yield greedy(
-            objective, space, kept[kept != spare], pool[(pool != leaver) & (pool != spare)]
-        )[0]
+        if objective.differentiable:
+            spare = others[current.sensitivity(others, 0.05).argmin()]
+        else:
+            spare = others[objective.values(np.array([kept[kept != i] for i in others])).argmin()]
+        if len(rows := greedy(objective, space, kept[kept != spare], pool[pool != spare])[0]):
+            yield rows

@@ -1,4 +1,4 @@
-"""The search tree of branch and bound: branch on sensors, and bound with the warm-started relaxation."""
+"""The tree of branch and bound: branch on sensors, and bound with the warm-started relaxation."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._rows import top
-from ..engines.cuts import Cut
-from ..linalg.cholesky import Cholesky
-from ..objectives.matrix import Objective
-from ..spaces.finite import Feasible
-from .interior import Restricted, interior_point
+from .._types import Floats, Rows
+from ..objectives import Objective
+from ..objectives.relaxation import Tangent
+from ..spaces import Subsets
+from .interior import Subproblem, interior_point
 from .relaxation import Relaxed
 from .swap import polish
 
@@ -25,36 +25,35 @@ _LEAF_ENTRIES, _BATCH_ENTRIES = 60_000, 400_000
 
 @dataclass(order=True)
 class _Node:
-    """The designs that contain `taken` and otherwise only rows of `free`. `weights` are the parent's."""
+    """The designs with all of `taken`, and otherwise only rows of `free`."""
 
     bound: float
-    taken: np.ndarray = field(compare=False)
-    free: np.ndarray = field(compare=False)
-    weights: np.ndarray = field(compare=False)
+    taken: Rows = field(compare=False)
+    free: Rows = field(compare=False)
+    weights: Floats = field(compare=False)  # of `free`, in the parent's relaxation
 
 
 class Tree:
-    """The open nodes, lowest bound first, and the best design with its score."""
+    """The open nodes, lowest bound first, and the `best` design so far.
 
-    def __init__(self, objective: Objective, space: Feasible, rows: np.ndarray, gap: float) -> None:
-        self.objective, self.space, self.gap = objective, space, max(gap, _EXACT)
-        self.ridged = objective.with_prior(
-            np.vstack([objective.prior, np.diag(objective.ridge(objective.engine))])
-        )
+    A node whose bound reaches `cutoff` cannot improve on that design by more than `gap`.
+    """
+
+    def __init__(
+        self, objective: Objective, space: Subsets, relaxed: Relaxed, rows: Rows, gap: float
+    ) -> None:
+        self.objective, self.space, self.relaxed = objective, space, relaxed
+        self.gap = max(gap, _EXACT)
         self.open: list[_Node] = []
         self.history: list[float] = []
-        self._busy = (
-            -np.inf
-        )  # the bound of the node being expanded, which an interruption must not lose
+        self._busy = -np.inf  # the bound of the node in hand, which an interruption must not lose
         self._lowest_cutoff = np.inf
         self._adopt(rows)
 
-    def search(
-        self, relaxed: Relaxed, rows: np.ndarray, max_nodes: int | None, deadline: float = np.inf
-    ) -> str | None:
+    def search(self, rows: Rows, max_nodes: int | None, deadline: float = np.inf) -> str | None:
         """Search the designs of `rows`. If a limit ends that early, return the limit's name."""
-        free = np.setdiff1d(rows, self.space.fixed)
-        weights = np.bincount(relaxed.rows, relaxed.weights, len(self.space.upper))[free]
+        relaxed, free = self.relaxed, np.setdiff1d(rows, self.space.fixed)
+        weights = np.bincount(relaxed.rows, relaxed.weights, self.objective.count)[free]
         self.push(_Node(relaxed.certificate.bound, self.space.fixed, free, weights))
         self._busy, nodes = np.inf, 0
         while self.open and self.open[0].bound < self.cutoff:
@@ -64,35 +63,29 @@ class Tree:
             nodes += 1
         return None
 
-    def _adopt(self, rows: np.ndarray) -> None:
-        engine, chol = self.objective.engine, self.objective.cholesky(rows)
-        self.best = rows, self.objective.score(chol)
-        # While the best design is singular, any regular one has a far lower value with the ridge too.
-        value = (
-            engine.value(self.ridged.regular(self.ridged.cholesky(rows)))
-            if self.best[1][0]
-            else self.best[1][1]
-        )
-        self.cutoff = value - (1e-3 if self.best[1][0] else self.gap) * engine.unit(
-            value, chol.size
-        )
+    def _adopt(self, rows: Rows) -> None:
+        self.best = best = self.objective.at(rows)
+        # While the best design is singular, any regular one is far better with a ridge too.
+        singular = best.value == np.inf
+        value = best.regularised_value() if singular else best.value
+        self.cutoff = value - (1e-3 if singular else self.gap) * self.objective.unit(value)
         # In very mixed units that can fail. The cutoff then rises, and what it pruned is not proven.
         self._lowest_cutoff = min(self._lowest_cutoff, self.cutoff)
-        self.history.append(engine.value(chol))
+        self.history.append(best.value)
 
     def bound(self) -> float:
+        """What is proven so far about all designs."""
         return min([self._lowest_cutoff, self._busy, *(node.bound for node in self.open)])
 
     def push(self, node: _Node) -> None:
         if node.bound < self.cutoff:
             heapq.heappush(self.open, node)
 
-    def offer(self, rows: np.ndarray) -> None:
-        if not len(rows) or self.space.violation(rows, np.ones(len(rows))):
+    def offer(self, rows: Rows) -> None:
+        """Take `rows`, polished, as the best design if they are."""
+        if not len(rows) or self.space.violation(rows):
             return
-        if self.objective.improves(
-            self.objective.score(self.objective.cholesky(rows)), self.best[1]
-        ):
+        if self.objective.improves(self.objective.at(rows).score, self.best.score):
             self._adopt(polish(self.objective, self.space, rows)[0])
 
     def expand(self) -> None:
@@ -103,107 +96,85 @@ class Tree:
 
     def _children(self, node: _Node) -> list[_Node]:
         space, taken = self.space, node.taken
-        open_ = space.addable(taken, node.free)
-        free, weights = node.free[open_], node.weights[open_]
+        allowed = space.addable(taken, node.free)
+        free, weights = node.free[allowed], node.weights[allowed]
         if self._is_leaf(taken, free):
             return []
-        cut, level, margins, weights = self._relax(node.bound, taken, free, weights)
-        if (bound := max(node.bound, float(cut.lower_bound(level)))) >= self.cutoff:
+        tangent, level, margins, weights = self._relax(node.bound, taken, free, weights)
+        bound = max(node.bound, float(tangent.lower_bound(level)))
+        if bound >= self.cutoff:
             return []
-        # The duals say what it costs to take a row that the relaxation leaves out, or to leave out one that it takes.
-        lower_bounds = np.maximum(cut.lower_bound(level - np.abs(margins)), bound)
-        settled = lower_bounds >= self.cutoff
-        kept = ~settled | (margins > 0)
-        free, weights, lower_bounds, margins, settled = (
-            free[kept],
-            weights[kept],
-            lower_bounds[kept],
-            margins[kept],
-            settled[kept],
-        )
-        if settled.any():
-            for row in free[settled]:
+        # Fixing by duals: a margin is what it costs to go against the relaxation at that row.
+        contrary = np.maximum(tangent.lower_bound(level - np.abs(margins)), bound)
+        settled = contrary >= self.cutoff
+        if (needed := free[settled & (margins > 0)]).size:
+            for row in needed:
                 if not space.addable(taken, row[None])[0]:
                     return []
                 taken = np.append(taken, row)
-            return [_Node(bound, taken, free[~settled], weights[~settled])]
-        if not len(free):
+        free, weights, contrary, margins = (x[~settled] for x in (free, weights, contrary, margins))
+        if needed.size or not len(free):
             return [_Node(bound, taken, free, weights)]
+        # Branch on the heaviest weight that is still a fraction.
         j = int(np.where(weights < 0.999, weights, 1e-3).argmax())
         others, rest = np.delete(free, j), np.delete(weights, j)
-        with_it, without = (bound, lower_bounds[j]) if margins[j] > 0 else (lower_bounds[j], bound)
+        with_it, without = (bound, contrary[j]) if margins[j] > 0 else (contrary[j], bound)
         return [
             _Node(with_it, np.append(taken, free[j]), others, rest),
             _Node(without, taken, others, rest),
         ]
 
-    def _is_leaf(self, taken: np.ndarray, free: np.ndarray) -> bool:
+    def _is_leaf(self, taken: Rows, free: Rows) -> bool:
         """Settle a node that has so few designs that it is quicker to score them all."""
         objective, space = self.objective, self.space
         if not len(free) or not space.counted:
             self.offer(taken)
             return not len(free)
-        left = space.size - len(taken)
-        if (
-            np.bincount(np.append(taken, free) // space.width, minlength=space.stages) < space.total
-        ).any():
+        available = np.bincount(np.append(taken, free) // space.width, minlength=space.stages)
+        if (available < space.total).any():
             return True
-        effort = (
-            objective.engine.effort(objective.information.depth * left, objective.size)
-            + objective.size**2
-        )
+        left = space.size - len(taken)
+        effort = objective.effort(left) + objective.entries(0)
         if left > 1 and (space.stages > 1 or math.comb(len(free), left) * effort > _LEAF_ENTRIES):
             return False
         sets = np.array(list(itertools.combinations(free, left)))
         sets = sets[space.admits(np.c_[np.tile(taken, (len(sets), 1)), sets])]
-        base = objective.regular(objective.cholesky(taken))
-        for start in range(0, len(sets), batch := max(1, _BATCH_ENTRIES // effort)):
+        base, batch = objective.at(taken), max(1, _BATCH_ENTRIES // effort)
+        for start in range(0, len(sets), batch):
             some = sets[start : start + batch]
-            values = objective.engine.added(base, objective.information.joint(some))
-            for i in np.argsort(
-                values
-            ):  # a ridge can only have lowered these, so the rest cannot win
-                if values[i] >= self.cutoff:
+            bounds = base.bounds_after_adding(some)
+            for i in np.argsort(bounds):
+                if bounds[i] >= self.cutoff:
                     break
                 self.offer(np.append(taken, some[i]))
         return True
 
     def _relax(
-        self, bound: float, taken: np.ndarray, free: np.ndarray, weights: np.ndarray
-    ) -> tuple[Cut, float, np.ndarray, np.ndarray]:
-        """The node's cut, the most that its price can be, the margins of `free`, and their relaxed weights."""
-        objective, space, information = self.ridged, self.space, self.ridged.information
-        base = objective.cholesky(taken).R
-        unit = objective.engine.unit(self.cutoff, objective.size) or 1.0
+        self, bound: float, taken: Rows, free: Rows, weights: Floats
+    ) -> tuple[Tangent, float, Floats, Floats]:
+        """The node's tangent, the most its argument can be, and the margins and weights of `free`."""
+        space, unit = self.space, self.objective.unit(self.cutoff) or 1.0
+        # A node needs only the accuracy that decides whether it is pruned.
         accuracy, margins = float(np.clip(0.1 * (self.cutoff - bound) / unit, 1e-8, 0.01)), weights
         for _ in range(4):
             work = np.arange(len(free))
             if len(free) > 60 + 2 * space.size and space.stages == 1:
                 work = np.union1d(np.flatnonzero(weights > 1e-3), top(margins, 40 + space.size))
-            polytope, Z = space.polytope(free[work], taken), information.factors(free[work])
+            polytope = space.polytope(free[work], taken)
             start = 0.9 * polytope.with_slacks(weights[work].clip(max=1)) + 0.1 * polytope.centre
-            stack = np.vstack(
-                [base, (Z * np.sqrt(start[: len(work), None, None])).reshape(-1, objective.size)]
-            )
-            chol = objective.regular(Cholesky.of_rows(stack, objective.scale))
-            solution = interior_point(
-                Restricted(objective.engine, base, Z, polytope, start, chol, accuracy)
-            )
-            cut, weights = solution.cut, np.bincount(work, solution.x[: len(work)], len(free))
-            upper_bound, margins = space.upper_bound(
-                information.sensitivity(cut.slope, free), free, taken, solution.multipliers
-            )
-            level = float(np.vdot(base @ cut.slope, base)) + upper_bound
-            value, lower_bound = objective.engine.value(solution.chol), cut.lower_bound(level)
-            if lower_bound >= self.cutoff or (
-                value < self.cutoff and value - lower_bound <= 3 * accuracy * unit
-            ):
+            restriction = self.relaxed.relaxation.at_node(taken, free[work], start[: len(work)])
+            solution = interior_point(Subproblem(restriction, polytope, start, accuracy))
+            tangent, weights = solution.tangent, np.zeros(len(free))
+            weights[work] = solution.x[: len(work)]
+            sensitivity = tangent.sensitivity(free)
+            most, margins = space.upper_bound(sensitivity, free, taken, solution.multipliers)
+            level = tangent.offset + most
+            value, proven = restriction.value(solution.point), tangent.lower_bound(level)
+            converged = value - proven <= 3 * accuracy * unit
+            if proven >= self.cutoff or (value < self.cutoff and converged):
                 break
-            accuracy = (
-                max(accuracy / 10, 1e-10)
-                if value - lower_bound <= 3 * accuracy * unit
-                else accuracy
-            )
-        if (weights * (1 - weights)).sum() < 0.3:
+            if converged:
+                accuracy = max(accuracy / 10, 1e-10)
+        if (weights * (1 - weights)).sum() < 0.3:  # nearly a subset already
             self.offer(np.append(taken, free[weights > 0.5]))
-        return cut, level, margins, weights
+        return tangent, level, margins, weights

@@ -34,7 +34,7 @@ class WynnFedorov(BuiltinSelector):
     max_iterations: int = 3000
 
     designs = ("subset", "density", "paths")
-    needs_independent_noise = True
+    needs_independent_noise = needs_information_matrix = True
 
     def __post_init__(self) -> None:
         one_of(self.step, "step", ("fedorov", "wynn"))
@@ -42,9 +42,9 @@ class WynnFedorov(BuiltinSelector):
         integer(self.max_iterations, "max_iterations")
 
     def choose(self, problem: Problem) -> Design:
-        mixture = Mixture(problem.objective, problem.oracle)
+        mixture = Mixture(problem)
         for round_ in range(self.max_iterations):
-            atoms, gap = mixture.price()
+            atoms, gap = mixture.consult()
             if gap <= self.tolerance:
                 break
             blur = min(gap, 0.1)
@@ -58,7 +58,7 @@ class WynnFedorov(BuiltinSelector):
             mixture.retangent(blur)
             mixture.record()
         else:
-            mixture.price()
+            mixture.consult()
         return mixture.design(problem, self.tolerance)
 
 

@@ -2,56 +2,192 @@
 
 from __future__ import annotations
 
+import math
+import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._checks import frozen, index_array, instance, integer, number, per_site
+from .._checks import array_with_gaps, frozen, index_array, instance, integer, number, per_site
+from .._naming import label
+from .._types import Floats, Mask, Rows
 from ..errors import InvalidInputError
-from ..sensors.base import Candidates
+from ..sensors.candidates import Candidates
+
+if TYPE_CHECKING:
+    from .rules import Rules
+
+OfPosition = Callable[[np.ndarray], ArrayLike]
 
 
-@dataclass
-class Rules:
-    """What constraints say about the candidates of one stage, each with the name of its constraint.
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """The candidates as a constraint sees them, in the order of ``problem.candidates``.
 
-    A limit ``(name, row, most)`` means ``row @ w <= most``.
+    Attributes:
+        indices: The user's numbers.
+        positions: Shaped ``(n, dim)``; `dim` is 0 if the system has no geometry.
+        prices: One per site. Where sensors come in grades, a dict of those by the grade's name.
+        names: One per site, or None.
     """
 
-    excluded: list[tuple[str, np.ndarray]] = field(default_factory=list)
-    required: list[tuple[str, np.ndarray]] = field(default_factory=list)
-    limits: list[tuple[str, np.ndarray, float]] = field(default_factory=list)
-    distances: list[tuple[str, float]] = field(default_factory=list)
+    indices: Rows
+    positions: Floats
+    prices: Floats | dict[str, Floats]
+    names: tuple[str, ...] | None
+    n_numbers: int  # the length of the user's numbering, masked cells included
+
+    @classmethod
+    def of(cls, offer: Candidates) -> Sites:
+        count = offer.n_sites
+        indices, prices = offer.indices[:count], offer.price[: offer.width].reshape(-1, count)
+        return cls(
+            frozen(indices),
+            frozen(offer.positions[:count]),
+            dict(zip(offer.grades, frozen(prices))) if offer.grades else frozen(prices[0]),
+            tuple(offer.names[index] for index in indices) if offer.names else None,
+            offer.n_numbers,
+        )
 
 
 class Constraint(ABC):
-    """The base of the constraints."""
+    """A rule that every design must keep. A subclass states it in terms of other constraints.
+
+    Every selector then keeps it, and its linear parts tighten the bounds.
+
+    Examples:
+        >>> import numpy as np
+        >>> import optisense as osn
+        >>> class NotBoth(osn.Constraint):
+        ...     def __init__(self, first, second):
+        ...         self.pair = [first, second]
+        ...     def expand(self, sites):
+        ...         yield osn.LinearConstraint(np.isin(sites.indices, self.pair), at_most=1)
+        >>> system = osn.Regression([[3, 0], [0, 3], [1, 2]])
+        >>> osn.select(system, 2, constraints=[NotBoth(0, 1)]).indices
+        array([0, 2])
+    """
 
     @abstractmethod
-    def add_rules(self, rules: Rules, candidates: Candidates) -> None: ...
+    def expand(self, sites: Sites) -> Iterable[Constraint]:
+        """The constraints, such as `LinearConstraint` and `Exclude`, that make up this one.
+
+        `sites` has the candidates' `indices`, `positions`, `prices` and `names`.
+        """
+
+    def __repr__(self) -> str:
+        return label(self)
+
+
+class Primitive(Constraint):
+    """One of the constraints that all others come down to."""
+
+    def expand(self, sites: Sites) -> Iterable[Constraint]:
+        return [self]
+
+    @abstractmethod
+    def add_to(self, rules: Rules) -> None: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearConstraint(Primitive):
+    """``at_least <= sum of the chosen candidates' coefficients <= at_most``.
+
+    Args:
+        coefficients: One number for each candidate, of either sign, or a function of `x`, shaped
+            ``(dim, n)``, that gives them. On a masked grid, one per cell is accepted too. Where
+            sensors come in grades, it may be a dict of these by the grade's name.
+        at_least: None sets no lower limit.
+        at_most: None sets no upper limit.
+
+    Examples:
+        >>> import optisense as osn
+        >>> system = osn.Regression([[3, 0], [0, 3], [1, 2]])
+        >>> power = osn.LinearConstraint([2.0, 5.0, 1.0], at_most=4)
+        >>> osn.select(system, 2, constraints=[power]).indices
+        array([0, 2])
+    """
+
+    coefficients: ArrayLike | OfPosition | Mapping[str, ArrayLike | OfPosition]
+    at_least: float | None = None
+    at_most: float | None = None
+
+    def __post_init__(self) -> None:
+        least = _limit(self.at_least, "at_least", -math.inf)
+        most = _limit(self.at_most, "at_most", math.inf)
+        if self.at_least is None and self.at_most is None:
+            raise InvalidInputError("LinearConstraint has no limit; give at_least, at_most or both")
+        if least > most:
+            raise InvalidInputError(
+                f"at_least of LinearConstraint is {least:g}, above its at_most of {most:g}"
+            )
+        given: Any = self.coefficients
+        if isinstance(given, Mapping):
+            given = {str(grade): _coefficients(own) for grade, own in given.items()}
+        object.__setattr__(self, "coefficients", given if type(given) is dict else _coefficients(given))
+
+    def __repr__(self) -> str:
+        limits = {"at_least": self.at_least, "at_most": self.at_most}
+        given = [f"{name}={limit:g}" for name, limit in limits.items() if limit is not None]
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    def add_to(self, rules: Rules) -> None:
+        offer, given = rules.offer, self.coefficients
+        if not isinstance(given, Mapping):
+            row = np.tile(self._per_site(given, offer), offer.width // offer.n_sites)
+        elif set(given) == set(offer.grades):
+            row = np.concatenate([self._per_site(given[grade], offer) for grade in offer.grades])
+        else:
+            raise InvalidInputError(
+                f"{self} has coefficients for the grades {list(given)}, but the sensors' grades "
+                f"are {list(offer.grades)}; name each of those, or give one array for all"
+            )
+        if self.at_least is not None and self.at_least > -math.inf:
+            rules.limits.append((-row, -self.at_least))
+        if self.at_most is not None and self.at_most < math.inf:
+            rules.limits.append((row, self.at_most))
+
+    def _per_site(self, given: Any, offer: Candidates) -> Floats:
+        if callable(given):
+            _need_positions(self, offer.positions)
+            given = _coefficients(given(offer.positions[: offer.n_sites].T.copy()))
+        name = "the coefficients of LinearConstraint"
+        return per_site(given, name, offer.indices[: offer.n_sites], offer.n_numbers)
+
+
+def _coefficients(given: Any) -> Any:
+    if callable(given):
+        return given
+    return frozen(array_with_gaps(given, "the coefficients of LinearConstraint"))
+
+
+def _limit(given: float | None, name: str, default: float) -> float:
+    if given is None:
+        return default
+    if not isinstance(given, numbers.Real) or math.isnan(given) or given == -default:
+        raise InvalidInputError(f"{name} of LinearConstraint must be a number, but is {given!r}")
+    return float(given)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Regional(Constraint):
-    """A constraint on a region: indices, a mask, or a function of `x`, shaped ``(dim, n)``, that gives a mask."""
+    """A constraint on a region: indices, a mask, or a function of `x` that gives a mask."""
 
     indices: Any
 
     def __post_init__(self) -> None:
-        if not callable(self.indices):
-            listed = (
-                sorted(self.indices) if isinstance(self.indices, set | frozenset) else self.indices
-            )
-            mask = np.asarray(listed).dtype == bool
-            region = (
-                frozen(np.array(listed))
-                if mask
-                else index_array(listed, f"the indices of {type(self).__name__}")
-            )
-            object.__setattr__(self, "indices", region)
+        if callable(self.indices):
+            return
+        listed = sorted(self.indices) if isinstance(self.indices, set | frozenset) else self.indices
+        if np.asarray(listed).dtype == bool:
+            region = frozen(np.array(listed))
+        else:
+            region = index_array(listed, f"the indices of {type(self).__name__}")
+        object.__setattr__(self, "indices", region)
 
     def _region_text(self) -> str:
         if callable(self.indices):
@@ -65,55 +201,59 @@ class Regional(Constraint):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._region_text()})"
 
-    def members(self, candidates: Candidates) -> np.ndarray:
-        """Which candidates of a stage lie in the region. Masked cells in it are passed over."""
-        indices, positions = (
-            candidates.indices[: candidates.n_sites],
-            candidates.positions[: candidates.n_sites],
-        )
+    def members(self, sites: Sites) -> Mask:
+        """Which sites lie in the region. Masked cells in it are passed over.
+
+        :meta private:
+        """
         if callable(self.indices):
-            _need_positions(self, candidates)
-            members = np.asarray(self.indices(positions.T.copy()))
-            if members.dtype != bool or members.shape != indices.shape:
+            _need_positions(self, sites.positions)
+            x = sites.positions.T.copy()
+            members = np.asarray(self.indices(x))
+            if members.dtype != bool or members.shape != sites.indices.shape:
                 raise InvalidInputError(
-                    f"{self}: the function gets x shaped {positions.T.shape}, and must return True or False for "
-                    f"each of the {len(indices)} sites, as x[0] < 0.5 does; it returned "
+                    f"{self}: the function gets x shaped {x.shape}, and must return True or False "
+                    f"for each of the {len(sites.indices)} sites, as x[0] < 0.5 does; it returned "
                     f"{members.dtype} shaped {members.shape}"
                 )
-        elif self.indices.dtype == bool:
-            members = per_site(
-                self.indices, f"the mask of {type(self).__name__}", indices, candidates.n_numbers
-            )
-        elif self.indices.max(initial=0) >= candidates.n_numbers:
+            return members
+        if self.indices.dtype == bool:
+            name = f"the mask of {type(self).__name__}"
+            return per_site(self.indices, name, sites.indices, sites.n_numbers)
+        if self.indices.max(initial=0) >= sites.n_numbers:
             raise InvalidInputError(
-                f"{self}: {self.indices.max()} is outside the range 0 to {candidates.n_numbers - 1}"
+                f"{self}: {self.indices.max()} is outside the range 0 to {sites.n_numbers - 1}"
             )
-        else:
-            members = np.isin(indices, self.indices)
-        return np.tile(members, candidates.width // candidates.n_sites)
+        return np.isin(sites.indices, self.indices)
 
 
-class Exclude(Regional):
-    """No sensor at these sites: indices, a mask, or a function of `x`, shaped ``(dim, n)``, that gives a mask."""
+class Exclude(Regional, Primitive):
+    """No sensor at these sites.
 
-    def add_rules(self, rules: Rules, candidates: Candidates) -> None:
-        rules.excluded.append((repr(self), self.members(candidates)))
+    They are indices, a mask, or a function of `x`, shaped ``(dim, n)``, that gives a mask.
+    """
+
+    def add_to(self, rules: Rules) -> None:
+        offer = rules.offer
+        rules.excluded |= np.tile(self.members(Sites.of(offer)), offer.width // offer.n_sites)
 
 
-class Require(Regional):
-    """A sensor at each of these sites, given as for `Exclude`. They count towards `n_sensors` and a `Budget`."""
+class Require(Regional, Primitive):
+    """A sensor at each of these sites, given as for `Exclude`.
 
-    def add_rules(self, rules: Rules, candidates: Candidates) -> None:
+    They count towards `n_sensors` and a `Budget`.
+    """
+
+    def add_to(self, rules: Rules) -> None:
+        offer = rules.offer
         if not callable(self.indices) and self.indices.dtype != bool:
-            candidates.sites(self.indices, repr(self))
-        members = self.members(candidates)
-        if candidates.width == candidates.n_sites:
-            rules.required.append((repr(self), members))
+            offer.sites(self.indices, repr(self))  # which refuses a masked cell
+        members = self.members(Sites.of(offer))
+        if offer.width == offer.n_sites:
+            rules.required |= members
             return
-        sites = np.arange(candidates.width) % candidates.n_sites  # any one grade will do
-        rules.limits += [
-            (repr(self), -1.0 * (sites == site), -1.0) for site in np.unique(sites[members])
-        ]
+        sites = np.arange(offer.width) % offer.n_sites  # any one grade will do
+        rules.limits += [(-1.0 * (sites == site), -1.0) for site in np.flatnonzero(members)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,97 +270,64 @@ class RegionLimit(Regional):
             integer(self.at_most, "at_most of RegionLimit", least)
 
     def __repr__(self) -> str:
-        limits = f", at_least={self.at_least}" * bool(
-            self.at_least
-        ) + f", at_most={self.at_most}" * (self.at_most is not None)
-        return f"RegionLimit({self._region_text()}{limits})"
-
-    def add_rules(self, rules: Rules, candidates: Candidates) -> None:
-        members = self.members(candidates)
+        parts = [self._region_text()]
         if self.at_least:
-            rules.limits.append((repr(self), -1.0 * members, -self.at_least))
+            parts.append(f"at_least={self.at_least}")
+        if self.at_most is not None:
+            parts.append(f"at_most={self.at_most}")
+        return f"RegionLimit({', '.join(parts)})"
+
+    def expand(self, sites: Sites) -> Iterable[Constraint]:
+        members = self.members(sites)
         if self.at_most == 0:
-            rules.excluded.append((repr(self), members))
-        elif self.at_most is not None:
-            rules.limits.append((repr(self), 1.0 * members, self.at_most))
+            yield Exclude(members)
+        elif self.at_least or self.at_most is not None:
+            yield LinearConstraint(members, self.at_least or None, self.at_most)
 
 
 @dataclass(frozen=True)
 class Budget(Constraint):
-    """The sensors' prices add up to at most `total`. With ``n_sensors=None`` this decides how many there are."""
+    """The sensors' prices add up to at most `total`.
+
+    With ``n_sensors=None`` this decides how many there are.
+    """
 
     total: float
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "total", number(self.total, "the total of Budget", zero=True))
 
-    def add_rules(self, rules: Rules, candidates: Candidates) -> None:
-        rules.limits.append((repr(self), candidates.price[: candidates.width], self.total))
+    def expand(self, sites: Sites) -> Iterable[Constraint]:
+        yield LinearConstraint(sites.prices, at_most=self.total)
 
 
 @dataclass(frozen=True)
-class MinDistance(Constraint):
-    """Any two sensors are at least `distance` apart, in a straight line and in the units of the positions."""
+class MinDistance(Primitive):
+    """Any two sensors are at least `distance` apart in a straight line, in the positions' units."""
 
     distance: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "distance", number(self.distance, "the distance of MinDistance", zero=True)
-        )
+        distance = number(self.distance, "the distance of MinDistance", zero=True)
+        object.__setattr__(self, "distance", distance)
 
-    def add_rules(self, rules: Rules, candidates: Candidates) -> None:
-        _need_positions(self, candidates)
-        rules.distances.append((repr(self), self.distance))
+    def add_to(self, rules: Rules) -> None:
+        _need_positions(self, rules.offer.positions)
+        rules.distance = max(rules.distance, self.distance)
 
 
-def _need_positions(constraint: Constraint, candidates: Candidates) -> None:
-    if not candidates.positions.shape[1]:
+def _need_positions(constraint: Constraint, positions: Floats) -> None:
+    if not positions.shape[1]:
         raise InvalidInputError(
-            f"{constraint} needs the candidates' positions, and the system has none; give positions="
+            f"{constraint} needs the candidates' positions, and the system has none; "
+            "give positions="
         )
 
 
-def as_constraints(given: Any) -> tuple[Constraint, ...]:
+def as_constraints(given: Iterable[Constraint] | Constraint | None) -> tuple[Constraint, ...]:
     """One constraint or several, checked."""
-    listed = (
-        ()
-        if given is None
-        else given
-        if isinstance(given, Iterable) and not isinstance(given, str)
-        else [given]
-    )
-    return tuple(
-        instance(item, "each of constraints", Constraint, "Budget(10) or Exclude([0, 1])")
-        for item in listed
-    )
-
-
-def check_constraints(constraints: tuple[Constraint, ...], candidates: Candidates) -> None:
-    """Raise an error if a constraint does not fit these candidates."""
-    for constraint in constraints:
-        if candidates.kind == "paths":
-            raise InvalidInputError(
-                f"{constraint} does not apply to paths; use the starts and obstacles of MobileSensors"
-            )
-        if candidates.kind == "density" and not isinstance(constraint, Exclude):
-            raise InvalidInputError(
-                f"{constraint} counts sensors, and a density has none; use Exclude or max_density"
-            )
-        constraint.add_rules(Rules(), candidates)
-
-
-def open_caps(constraints: tuple[Constraint, ...], candidates: Candidates) -> np.ndarray:
-    """A density's caps, with those of the excluded cells at 0."""
-    assert candidates.caps is not None
-    caps, rules = candidates.caps[: candidates.width].copy(), Rules()
-    for constraint in constraints:
-        constraint.add_rules(rules, candidates)
-    for _, mask in rules.excluded:
-        caps[mask] = 0.0
-    if caps.sum() < 1 - 1e-12:
-        raise InvalidInputError(
-            f"after {', '.join(map(repr, constraints))} the cells can hold {caps.sum():.4g} of the weight, not all "
-            "of it; raise max_density, or exclude less"
-        )
-    return np.tile(caps, candidates.stages)
+    if given is None:
+        return ()
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    example = "Budget(10) or Exclude([0, 1])"
+    return tuple(instance(item, "each of constraints", Constraint, example) for item in listed)

@@ -1,211 +1,173 @@
-"""The designs that may be chosen from a finite list of candidates."""
+"""What subsets and densities share: weights on a finite list of candidates."""
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Iterator, Sequence
+from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._rows import NO_ROWS, top
+from .._checks import index_array
+from .._rows import NO_ROWS
+from .._types import Floats, Rows
+from ..design import Design
+from ..objectives import Objective, Selection
+from ..objectives.matrix import MatrixObjective
+from ..sensors.candidates import Candidates
+from .base import Layout, Space, checked_weights
+from .finite_oracle import FiniteOracle
 
 
 @dataclass(frozen=True)
 class Vertex:
-    """The best weights for given prices.
+    """The weights with the highest total sensitivity.
 
-    No feasible design has a total price above `upper_bound`. One that includes a candidate with a negative
-    `margin`, or omits one with a positive margin, stays below the ceiling by that much.
+    No feasible design has a total above `upper_bound`. One that includes a candidate with a
+    negative margin, or omits one with a positive margin, stays below the bound by that much.
     """
 
-    rows: np.ndarray
-    weights: np.ndarray
+    rows: Rows
+    weights: Floats
     upper_bound: float
-    margins: np.ndarray
+    margins: Floats
 
 
 @dataclass(frozen=True)
 class Polytope:
-    """``matrix @ x = target`` and ``0 <= x <= upper``: the weights of some candidates, then any slacks."""
+    """``matrix @ x = target`` and ``0 <= x <= upper``: some candidates' weights, then any slacks."""
 
-    matrix: np.ndarray
-    target: np.ndarray
-    upper: np.ndarray
-    centre: np.ndarray
+    matrix: Floats
+    target: Floats
+    upper: Floats
+    centre: Floats
+    slacks: int = 0
 
-    def with_slacks(self, weights: np.ndarray) -> np.ndarray:
+    def with_slacks(self, weights: Floats) -> Floats:
         """`weights`, followed by the slacks of the last rows."""
-        slacks = len(self.upper) - len(weights)
-        left = (self.target - self.matrix[:, : len(weights)] @ weights)[len(self.target) - slacks :]
+        left = self.target - self.matrix[:, : len(weights)] @ weights
+        left = left[len(left) - self.slacks :]
         return np.append(weights, left.clip(0, self.upper[len(weights) :]))
 
 
-class Feasible:
-    """Weights from 0 to `upper` that sum to `total` in each of `stages` equal blocks of candidates.
+class FiniteSpace(Space):
+    """Weights from 0 to `upper` that sum to `total` in each of `stages` equal blocks of rows.
 
-    A subset design is `integral`: its weights are 0 or 1, and only its relaxation has others.
+    Attributes:
+        fixed: The rows that every design has.
+        width: The number of rows in a stage.
+        blocks: Into how many independent parts the space falls.
     """
 
-    counted = True  # whether `total` holds; if not, a budget decides the count
-    costs: np.ndarray | None = None  # what the candidates cost, where that decides the count
-    fixed = NO_ROWS  # the rows that every design has
+    upper: Floats
+    total: float
+    fixed: Rows = NO_ROWS
 
-    def __init__(
-        self, upper: np.ndarray, total: float, stages: int = 1, integral: bool = True
-    ) -> None:
-        self.upper, self.total, self.stages, self.integral = upper, total, stages, integral
-        self.width = len(upper) // stages  # the number of candidates in a stage
-        self.blocks = stages  # into how many independent parts the set falls
+    def __init__(self, offer: Candidates, n_sensors: int | None, most: int | None = None) -> None:
+        super().__init__(offer, n_sensors, most)
+        self.stages = self.blocks = offer.stages
+        self.width = offer.width
 
-    @property
-    def size(self) -> int:
-        """The number of entries of a subset design."""
-        return int(self.total) * self.stages
+    @abstractmethod
+    def fill(self, stage: int, sensitivity: Floats) -> tuple[Rows, Floats]:
+        """The weights of one stage with the highest total, in falling order of `sensitivity`.
 
-    def check(self) -> None:
-        """Raise an error that names the cause if the set is empty."""
+        The sensitivities are those of this stage, and the places count from its first row.
+        """
 
-    def stage(self, number: int) -> Feasible:
-        """The set of one stage alone."""
-        return Feasible(
-            self.upper[number * self.width : (number + 1) * self.width],
-            self.total,
-            1,
-            self.integral,
-        )
-
-    def uniform(self) -> np.ndarray:
-        """Weights spread as evenly as the caps allow."""
-        upper = self.upper.reshape(self.stages, -1)
-        return (upper * (self.total / upper.sum(axis=1, keepdims=True))).ravel()
-
-    def inner(self) -> np.ndarray:
-        """Weights on all candidates that keep the linear constraints, or very nearly."""
-        return self.uniform()
-
-    def best(self, sensitivity: np.ndarray) -> Vertex:
-        """In each stage, fill the dearest candidates to their caps until the total is reached."""
+    def best(self, sensitivity: Floats) -> Vertex:
+        """The linear oracle: the relaxed design with the highest total `sensitivity`."""
         rows, weights, margins = [], [], np.empty(len(sensitivity))
-        for start in range(0, len(sensitivity), self.width):
-            block = slice(start, start + self.width)
-            if self.integral:
-                order = top(sensitivity[block], int(self.total))
-                filled = np.ones(len(order))
-            else:
-                order = np.argsort(-sensitivity[block])
-                order = order[self.upper[block][order] > 0]
-                caps = self.upper[block][order]
-                room = self.total - (np.cumsum(caps) - caps)
-                order, filled = order[room > 1e-14], np.minimum(caps, room)[room > 1e-14]
-            margins[block] = sensitivity[block] - sensitivity[start + order[-1]]
-            rows.append(start + order)
+        for stage in range(self.stages):
+            block = slice(stage * self.width, (stage + 1) * self.width)
+            places, filled = self.fill(stage, sensitivity[block])
+            margins[block] = sensitivity[block] - sensitivity[block][places[-1]]
+            rows.append(block.start + places)
             weights.append(filled)
         chosen, filled = np.concatenate(rows), np.concatenate(weights)
         margins[self.upper == 0] = -np.inf
         return Vertex(chosen, filled, float(sensitivity[chosen] @ filled), margins)
 
-    def upper_bound(
-        self,
-        sensitivity: np.ndarray,
-        rows: np.ndarray,
-        taken: np.ndarray,
-        multipliers: np.ndarray | None = None,
-    ) -> tuple[float, np.ndarray]:
-        """The most that `rows`, at these prices, can add to a subset that has `taken`, and their margins.
+    def uniform(self) -> Floats:
+        """Weights spread as evenly as the caps allow."""
+        upper = self.upper.reshape(self.stages, -1)
+        return (upper * (self.total / upper.sum(axis=1, keepdims=True))).ravel()
 
-        Any `multipliers` of the polytope's inequalities give a valid ceiling.
-        """
-        total, margins = 0.0, np.full(len(rows), -np.inf)
-        for stage, left in enumerate(
-            int(self.total) - np.bincount(taken // self.width, minlength=self.stages)
-        ):
-            own = slice(None) if self.stages == 1 else rows // self.width == stage
-            if (
-                len(most_sensitive := sensitivity[own][top(sensitivity[own], left + 1)])
-                and left > 0
-            ):
-                total += most_sensitive[:left].sum()
-                inside, outside = most_sensitive[:left][-1], most_sensitive[-1]
-                margins[own] = sensitivity[own] - np.where(
-                    sensitivity[own] >= inside, outside, inside
-                )
-        return float(total), margins
+    def inner(self) -> Floats:
+        """Weights on all candidates that keep the linear constraints, or very nearly."""
+        return self.uniform()
 
-    def polytope(self, rows: np.ndarray, taken: np.ndarray = NO_ROWS) -> Polytope:
-        """The relaxed set with weight 1 on `taken`, and all other weight on `rows`."""
+    def polytope(self, rows: Rows, taken: Rows = NO_ROWS) -> Polytope:
+        """The relaxed designs with weight 1 on `taken`, and all other weight on `rows`."""
         stages = np.unique(rows // self.width)
         matrix, upper = (rows // self.width == stages[:, None]) * 1.0, self.upper[rows]
         target = self.total - np.bincount(taken // self.width, minlength=self.stages)[stages]
-        return Polytope(matrix, 1.0 * target, upper, upper * ((target / (matrix @ upper)) @ matrix))
+        centre = upper * ((target / (matrix @ upper)) @ matrix)
+        return Polytope(matrix, 1.0 * target, upper, centre)
 
-    def addable(self, chosen: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-        """Which of `rows`, or of all candidates, may join an unfinished subset."""
-        room = np.bincount(chosen // self.width, minlength=self.stages) < self.total
-        mask = np.repeat(room, self.width)
-        mask[chosen] = False
-        return mask if rows is None else mask[rows]
+    @abstractmethod
+    def nearest(self, rows: Rows, weights: Floats, margins: Floats) -> Layout:
+        """The feasible layout that relaxed `weights` stand for. `margins` rank the other rows."""
 
-    def rounded(self, preference: np.ndarray) -> np.ndarray:
-        """The subset that takes the most preferred candidates."""
-        return self.best(preference).rows
-
-    def completed(self, chosen: np.ndarray, preference: np.ndarray) -> np.ndarray:
-        """A feasible subset from one to which nothing can be added."""
-        return chosen
-
-    def admits(self, sets: np.ndarray) -> np.ndarray:
-        """Which subsets of a batch, each with the fixed rows and the right counts, keep the other rules."""
-        return np.ones(len(sets), dtype=bool)
-
-    def snapped(self, rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A solver's density, with the weights that nearly reach 0 or their cap put there, and exact totals."""
-        upper, stage = self.upper[rows], rows // self.width
-        near = 1e-3 * upper.clip(max=weights.max() / 10)
-        snapped = np.where(weights < near, 0.0, np.where(upper - weights < near, upper, weights))
-        for number in range(self.stages):
-            own = stage == number
-            for start in snapped[own], weights[own].clip(0, upper[own]):
-                missing, play = self.total - start.sum(), np.minimum(start, upper[own] - start)
-                if abs(missing) <= play.sum() + 1e-12:
-                    break
-            snapped[own] = (start + missing * play / (play.sum() or 1.0)).clip(0, upper[own])
-        return rows[snapped > 0], snapped[snapped > 0]
-
-    def violation(self, rows: np.ndarray, weights: np.ndarray) -> str | None:
+    @abstractmethod
+    def violation(self, rows: Rows, weights: Floats | None = None) -> str | None:
         """What makes a design infeasible, if anything."""
+
+    def fault(self, layout: Layout) -> str | None:
+        return self.violation(layout.rows, layout.weights)
+
+    def read(self, given: Any, weights: ArrayLike | None, stages: Any, grades: Any) -> Layout:
+        if isinstance(given, Design):
+            return self.layout_of(given)
+        rows = self.offer.rows(given, stages, grades)
+        if weights is None:
+            return Layout(rows)
+        # A layout that stands still has the same weights in each stage.
+        weights = checked_weights(weights, len(index_array(given, "indices")))
+        return Layout(rows, np.resize(weights, len(rows)))
+
+    def layout_of(self, design: Design) -> Layout:
+        rows = self.offer.rows(design.indices, design.stages, design.grades)
+        return Layout(rows, np.resize(design.weights, len(rows)))
+
+    def selection(self, objective: Objective, layout: Layout) -> Selection:
+        return objective.at(layout.rows, layout.weights)
+
+    def factor(self, offer: Candidates, layout: Layout) -> Floats:
+        return offer.information.stack(layout.rows, layout.weights)
+
+    def fields(self, layout: Layout) -> dict[str, Any]:
+        offer, rows = self.offer, layout.rows
+        indices = offer.indices[rows]
+        fields = {"indices": indices, "positions": offer.positions[rows]}
+        fields["weights"] = layout.full_weights
+        extras: dict[str, Any] = {}
+        if offer.names:
+            extras["names"] = tuple(offer.names[index] for index in indices)
+        if offer.edges is not None:
+            extras["stages"] = rows // self.width
+        if offer.grades:
+            extras["grades"] = tuple(offer.grades[g] for g in rows % self.width // offer.n_sites)
+        return fields | extras
+
+    def oracle(self, objective: MatrixObjective) -> FiniteOracle:
+        return FiniteOracle(objective.information, self)
+
+    def tangent_bound(self, selection: Selection) -> float | None:
+        if (tangent := selection.tangent()) is None:
+            return None
+        vertex = self.best(tangent.sensitivity(None))
+        return float(tangent.lower_bound(tangent.offset + vertex.upper_bound))
+
+    def _miscount(self, rows: Rows, weights: Floats | None) -> str | None:
+        """The stages' total weights as text, if any is not `total`."""
         totals = np.bincount(rows // self.width, weights, self.stages)
-        if np.abs(totals - self.total).max() > 1e-9:
-            found = ", ".join(f"{total:g}" for total in totals)
-            return (
-                f"it has {found} sensors, not {self.total:g}"
-                if self.integral
-                else f"its weights sum to {found}"
-            )
-        if (weights > self.upper[rows] * (1 + 1e-9)).any():
+        if np.abs(totals - self.total).max() <= 1e-9:
+            return None
+        return ", ".join(f"{total:g}" for total in totals)
+
+    def _overweight(self, rows: Rows, weights: Floats | None) -> str | None:
+        if weights is not None and (weights > self.upper[rows] * (1 + 1e-9)).any():
             return "a weight exceeds its cap"
         return None
-
-    def count(self) -> int:
-        """How many subsets `subsets` looks at."""
-        return math.comb(self.width, int(self.total)) ** self.stages
-
-    def subsets(self, batch: int) -> Iterator[np.ndarray]:
-        """All feasible subsets, as the rows of arrays."""
-        blocks = [
-            range(start, start + self.width) for start in range(0, len(self.upper), self.width)
-        ]
-        return combinations(blocks, int(self.total), batch)
-
-
-def combinations(blocks: Sequence[Sequence[int]], size: int, batch: int) -> Iterator[np.ndarray]:
-    """Every way to take `size` rows from each block, as the rows of arrays."""
-    choices = [itertools.combinations(block, size) for block in blocks]
-    stream = (
-        choices[0]
-        if len(blocks) == 1
-        else (sum(parts, ()) for parts in itertools.product(*choices))
-    )
-    while sets := list(itertools.islice(stream, batch)):
-        yield np.array(sets, dtype=np.intp)

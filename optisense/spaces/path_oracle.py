@@ -10,7 +10,7 @@ import numpy as np
 from ..engines.base import Engine
 from ..engines.cuts import Cut
 from ..linalg.cholesky import Cholesky, grams, packing, times
-from ..objectives.matrix import Objective
+from ..objectives.matrix import MatrixObjective
 from ..sensors.mobile.motion import Merit, Motion, Path, sensitivity_merit
 from .oracle import Atom, LinearOracle
 
@@ -23,7 +23,7 @@ class PathOracle(LinearOracle):
 
     finite = False
 
-    def __init__(self, objective: Objective, motion: Motion) -> None:
+    def __init__(self, objective: MatrixObjective, motion: Motion) -> None:
         self.objective, self.motion, self.rng = (
             objective,
             motion,

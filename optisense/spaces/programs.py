@@ -63,7 +63,7 @@ def best_subset(space: Any, rows: np.ndarray, merits: np.ndarray | None) -> np.n
     ]
     rules += [LinearConstraint(counts, totals, totals)] if len(counts) else []
     # A stage's number, as one more coordinate, keeps sensors of different stages apart.
-    places = np.c_[space.candidates.positions[rows], 3 * space.distance * (rows // space.width)]
+    places = np.c_[space.offer.positions[rows], 3 * space.distance * (rows // space.width)]
     if space.distance:
         from scipy.spatial import KDTree
 

@@ -6,11 +6,14 @@ names the rule that broke. The strategies need Hypothesis.
 
 from .criteria import check_criterion
 from .models import check_sensor_model, check_system
+from .seams import check_constraint, check_problem
 from .selectors import check_selector
 from .strategies import information_matrices, problems, stable_systems
 
 __all__ = [
+    "check_constraint",
     "check_criterion",
+    "check_problem",
     "check_selector",
     "check_sensor_model",
     "check_system",

@@ -5,11 +5,13 @@ from __future__ import annotations
 import itertools
 import numbers
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from .._checks import instance
 from ..criteria.base import Criterion
+from ..criteria.layout import LayoutCriterion
 from ..problem import Problem
 from ..systems.base import System
 from .cases import at_most, close, expect, random_matrix, random_system, rule
@@ -18,7 +20,9 @@ _SCALES = (1e-2, 0.1, 1.0, 10.0, 100.0)
 
 
 def check_criterion(criterion: Criterion, system: System | None = None, *, seed: int = 0) -> None:
-    """Test the rules value, monotone, convex, gradient, values and expression, each where it applies.
+    """Test the rules value, monotone, convex, gradient, values, efficiency and expression.
+
+    Each is tested where it applies. A `LayoutCriterion` has the rules score, scores and monotone.
 
     Args:
         criterion: The criterion to test.
@@ -28,6 +32,8 @@ def check_criterion(criterion: Criterion, system: System | None = None, *, seed:
     """
     instance(criterion, "criterion", Criterion, "MyCriterion()")
     rng = np.random.default_rng(seed)
+    if isinstance(criterion, LayoutCriterion):
+        return _check_layout_criterion(criterion, system or random_system(rng, 3, 12, True), rng)
     with rule(
         criterion,
         "value",
@@ -50,10 +56,10 @@ def check_criterion(criterion: Criterion, system: System | None = None, *, seed:
         return bound.value(M.copy())
 
     with rule(criterion, "monotone", "more information must never raise the value"):
-        for M in matrices:
+        for M in matrices if bound.monotone else ():
             more = M + M.trace() * rng.random() * random_matrix(rng, size, 1.0, 1)
             expect(at_most(f(more), f(M)), f"it rose from {f(M):.6g} to {f(more):.6g}")
-    if bound.convex and bound._describes_value("convex"):
+    if bound.declares("convex"):
         with rule(
             criterion,
             "convex",
@@ -67,7 +73,7 @@ def check_criterion(criterion: Criterion, system: System | None = None, *, seed:
                     at_most(middle, chord, abs(f(M))),
                     f"it is {middle:.6g} where the chord is {chord:.6g}",
                 )
-    if bound._describes_value("gradient"):
+    if bound.declares("gradient"):
         with rule(
             criterion, "gradient", "gradient must be the symmetric matrix of derivatives of value"
         ):
@@ -77,12 +83,19 @@ def check_criterion(criterion: Criterion, system: System | None = None, *, seed:
                 )
     with rule(criterion, "values", "values must agree with value on a batch"):
         expected = [f(M) for M in matrices]
-        if bound._describes_value("values"):
+        if bound.declares("values"):
             expect(
                 close(found := bound.values(np.array(matrices)), expected),
                 f"it gave {found} for {expected}",
             )
-    if bound._describes_value("expression") and type(bound).expression is not Criterion.expression:
+    with rule(criterion, "efficiency", "it must be None, or fall from 1 as the bound falls"):
+        low, middle, high = np.sort(expected)[[0, len(expected) // 2, -1]]
+        shares = [bound.efficiency_of(high, lower, size) for lower in (high, middle, low)]
+        known = [share for share in shares if share is not None]
+        expect(shares[0] is None or close(shares[0], 1.0), f"it is {shares[0]} with no gap")
+        falling = all(at_most(b, a) for a, b in itertools.pairwise([1.0, *known, 0.0]))
+        expect(falling, f"it is {shares} for falling bounds")
+    if bound.declares("expression"):
         import cvxpy
 
         with rule(
@@ -100,6 +113,29 @@ def check_criterion(criterion: Criterion, system: System | None = None, *, seed:
                 )
 
 
+def _check_layout_criterion(
+    criterion: LayoutCriterion, system: System, rng: np.random.Generator
+) -> None:
+    with rule(criterion, "score", "score must give one number for a layout of any size, each time"):
+        sites = Problem(system, criterion=criterion).candidates
+        bound = cast(LayoutCriterion, criterion.bind(system))
+        sizes = range(1, min(len(sites), 6) + 1)
+        batches = [np.sort([rng.permutation(sites)[:size] for _ in range(8)]) for size in sizes]
+        expected = [[bound.score(layout.copy()) for layout in batch] for batch in batches]
+        for layout, score in zip(itertools.chain(*batches), itertools.chain(*expected)):
+            usable = isinstance(score, numbers.Real) and -np.inf < float(score)
+            expect(usable, f"it gave {score!r} for {layout.tolist()}")
+            expect(bound.score(layout.copy()) == score, "a second call gave another result")
+    with rule(criterion, "scores", "scores must agree with score on a batch"):
+        for batch, scores in zip(batches, expected):
+            found = bound.scores(batch.copy())
+            expect(close(found, scores), f"it gave {found} for {scores}")
+    with rule(criterion, "monotone", "with monotone = True, a sensor must never raise the score"):
+        for layout in itertools.chain(*batches[1:]) if criterion.monotone else ():
+            more, fewer = bound.score(layout.copy()), bound.score(np.delete(layout, 0))
+            expect(at_most(more, fewer), f"it rose from {fewer:.6g} to {more:.6g}")
+
+
 def _bound(
     criterion: Criterion, system: System | None, rng: np.random.Generator
 ) -> tuple[Criterion, int]:
@@ -111,7 +147,7 @@ def _bound(
     ):
         try:
             problem = Problem(option, criterion=criterion)
-            bound, size = criterion.bind(problem.model), problem.objective.size
+            bound, size = criterion.bind(problem.model), problem.offer.information.size
             bound.value(np.eye(size))
         except (ValueError, IndexError) as error:
             errors.append(error)

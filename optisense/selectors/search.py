@@ -1,0 +1,84 @@
+"""The search for a good subset: exchanges from several starts, narrowed by the relaxation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._rows import NO_ROWS
+from .._types import Rows
+from ..objectives import Objective, Score
+from ..spaces import Subsets
+from .greedy import gradient_greedy, greedy
+from .relaxation import Relaxed, relax
+from .swap import polish
+
+RESTART_ENTRIES = 3_000_000  # the work for restarts, as `Objective.effort` counts it
+_MAX_RESTARTS = 12
+
+
+def search_subsets(objective: Objective, space: Subsets, seed: int) -> Search:
+    """`Auto`'s search. A relaxation that proves nothing still suggests starts."""
+    relaxation = objective.relaxation(space.uniform())
+    search = Search(objective, space, relaxation and relax(objective, relaxation, space))
+    if search.relaxed:
+        search.polish(search.relaxed.layout(space).rows)
+    if not search.proven():
+        search.polish(greedy(objective, space)[0])
+        if objective.differentiable:
+            search.polish(gradient_greedy(objective, space)[0], only_if_best=True)
+        search.restart(np.random.default_rng(seed))
+    return search
+
+
+class Search:
+    """Polishes one start after another, and keeps the best."""
+
+    def __init__(self, objective: Objective, space: Subsets, relaxed: Relaxed | None) -> None:
+        self.objective, self.space, self.relaxed = objective, space, relaxed
+        self.certificate = relaxed.certificate if relaxed and relaxed.proves else None
+        self.rows: Rows = NO_ROWS
+        self.score: Score = (True, np.inf)
+        self.history: list[float] = []
+        self._seen: set[bytes] = set()
+
+    def proven(self) -> bool:
+        """Whether the bound has met the best design."""
+        if self.certificate is None or self.score[0]:
+            return False
+        return not self.objective.improves((False, self.certificate.bound), self.score)
+
+    def contenders(self, score: Score) -> Rows:
+        """The rows that can be part of a design at least as good as `score`."""
+        if self.certificate is None or score[0]:
+            return np.flatnonzero(self.space.upper)
+        return self.certificate.contenders(score[1])
+
+    def restart(self, rng: np.random.Generator) -> None:
+        """Polish subsets that are drawn with the relaxed weights as their odds."""
+        objective, pool = self.objective, self.contenders(self.score)
+        odds = np.zeros(objective.count)
+        if self.relaxed:
+            odds[self.relaxed.rows] = self.relaxed.weights
+        odds = np.log(odds[pool] + 0.3 * len(self.rows) / len(pool))
+        sweep = len(self.rows) * (len(pool) * objective.effort(1) + 10_000)
+        for _ in range(min(_MAX_RESTARTS, RESTART_ENTRIES // sweep)):
+            if self.proven():
+                return
+            # The largest log odds plus Gumbel noise are a sample without replacement.
+            preference = np.full(objective.count, odds.min() - 100)
+            preference[pool] = odds + rng.gumbel(size=len(pool))
+            self.polish(self.space.rounded(preference), pool)
+
+    def polish(self, start: Rows, pool: Rows | None = None, only_if_best: bool = False) -> None:
+        """Improve `start` by exchanges, and keep the result if it is the best so far."""
+        objective, key = self.objective, np.sort(start).tobytes()
+        score = objective.at(start).score
+        if key in self._seen or (only_if_best and score >= self.score):
+            return
+        # Every exchange that improves on the start stays among the contenders, so nothing is lost.
+        pool = self.contenders(score) if pool is None else pool
+        rows, history = polish(objective, self.space, start, pool)
+        self._seen |= {key, rows.tobytes()}
+        score = objective.at(rows).score
+        if not len(self.rows) or score < self.score:
+            self.rows, self.score, self.history = rows, score, history
