@@ -165,7 +165,7 @@ def _caption(design: Design) -> str:
         text = f"{count} sensor{'s' * (count != 1)}"
     text += f", {design.criterion}"
     if not math.isfinite(design.value):
-        return f"{text}: {design.status.partition(':')[0]}"
+        return f"{text}: {design.outcome}"
     text += f" = {design.value:.5g}"
     if design.efficiency is not None:
         text += f", efficiency ≥ {proven(design.efficiency)}"

@@ -62,11 +62,11 @@ def curves(design: Design, setting: Setting) -> Curves:
         return Curves(reason)
     if problem is None:
         return _saved_curve(design, setting)
-    if problem.n_sensors is None and not problem.budgeted:
+    if problem.n_sensors is None and not problem.space.budgeted:
         return Curves(_FREE.format("this curve"))
     most = min(max(2 * count, count + 5), len(problem.candidates))
     # If nothing restricts the choice, each greedy design extends the one before.
-    nested = not problem.restricted and setting.edges is None
+    nested = not problem.space.restricted and setting.edges is None
     spread = np.linspace(1, most, _COUNTS).round().astype(int).tolist()
     counts = [most] if nested else sorted({*spread, max(count, 1)})
     selector = Greedy() if _affordable(problem, sum(counts)) else GradientGreedy()
@@ -118,7 +118,7 @@ def comparison(design: Design, setting: Setting) -> Comparison:
     note = "The other rows were computed for this report, on the same problem."
     if baseline := _BASELINES.get(setting.kind):
         return Comparison(note, [baseline(problem, design)])
-    if problem.n_sensors is None and not problem.budgeted:
+    if problem.n_sensors is None and not problem.space.budgeted:
         return Comparison(_FREE.format("a comparison"))
     selectors: list[Selector] = [Greedy(), GradientGreedy()]
     if not _affordable(problem, size(design)):
@@ -136,9 +136,8 @@ def comparison(design: Design, setting: Setting) -> Comparison:
 
 
 def _affordable(problem: Problem, steps: int) -> bool:
-    information, engine = problem.objective.information, problem.objective.engine
-    work = information.count * engine.effort(information.depth, information.size)
-    return steps * problem.offer.stages * work <= _GREEDY_ENTRIES
+    objective = problem.objective
+    return steps * problem.offer.stages * objective.count * objective.effort(1) <= _GREEDY_ENTRIES
 
 
 def _resized(problem: Problem, count: int) -> Problem | Failure:

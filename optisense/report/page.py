@@ -12,6 +12,7 @@ from .._setting import Setting
 from ..design import Design
 from ..io.atomic import writable, write_text
 from ..io.results.export import axis_names, design_frame
+from ..outcome import Outcome
 from ..study.results import Results
 from ..study.runs import Failure, Run
 from . import evidence, wording
@@ -189,7 +190,7 @@ def _methods(
     outcomes.sort(key=lambda row: float(f"{getattr(row[1], 'value', math.inf):.9g}"))
     for name, outcome in outcomes:
         row = {"name": name, "own": outcome is design, "share": None, "score": "", "wins": False}
-        faulty = isinstance(outcome, Failure) or "infeasible" in outcome.status
+        faulty = isinstance(outcome, Failure) or outcome.outcome is Outcome.INFEASIBLE
         row["remark"] = outcome.status if faulty else ""
         if isinstance(outcome, Design):
             share = evidence.accuracy(outcome.value, design.value, setting)

@@ -10,6 +10,7 @@ import numpy as np
 from .._naming import proven
 from .._setting import Setting
 from ..design import Design
+from ..outcome import Outcome
 
 _AIMS = {
     "initial_state": "the initial state",
@@ -112,11 +113,11 @@ def measure(design: Design) -> str:
 
 
 def verdict(design: Design, setting: Setting) -> Verdict:
-    state, _, cause = design.status.partition(": ")
+    state, cause = design.outcome, design.reason
     if not math.isfinite(design.value):
         text = f"Its readings are not enough to estimate {aim(setting)}, so it has no efficiency."
         return Verdict("bad", "This layout cannot do the job", f"{text} {_sentence(cause)}".strip())
-    if state == "infeasible":
+    if state is Outcome.INFEASIBLE:
         text = f"{_sentence(cause)} No efficiency is certified for it."
         return Verdict("bad", "This layout breaks a rule", text)
     rivals = _fill(TERMS[setting.kind].rivals, design, setting)
@@ -124,7 +125,7 @@ def verdict(design: Design, setting: Setting) -> Verdict:
     if design.bound is None:
         text = f"The layout can estimate {aim(setting)}, but a better one may exist."
         return Verdict("open", "No efficiency is certified", f"{text} {_unproven(design)}")
-    if state == "optimal":
+    if state is Outcome.OPTIMAL:
         headline = f"Proven to be the best possible{where}"
         return Verdict("good", headline, f"No {rivals} is more accurate.")
     if design.efficiency is None:
@@ -147,10 +148,10 @@ def verdict(design: Design, setting: Setting) -> Verdict:
 def caveats(design: Design) -> list[str]:
     """What limits the verdict."""
     notes = []
-    state, _, cause = design.status.partition(": ")
-    if state == "stopped":
+    state, cause = design.outcome, design.reason
+    if state is Outcome.STOPPED:
         notes.append(f"The search stopped before it had finished. {_sentence(cause)}".strip())
-    elif cause and state in ("optimal", "feasible"):
+    elif cause and state in (Outcome.OPTIMAL, Outcome.FEASIBLE):
         notes.append(_sentence(cause))
     if design.reduction:
         order, full_order = design.reduction["order"], design.reduction["full_order"]

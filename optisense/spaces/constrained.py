@@ -119,7 +119,8 @@ class ConstrainedSubsets(Subsets):
         return mask if rows is None else mask[rows]
 
     def admits(self, sets: Rows) -> Mask:
-        good = (self.A[:, sets].sum(axis=2).T <= self._room).all(axis=1)
+        used = self.A[:, sets].sum(axis=2).T
+        good = (used <= self._room).all(axis=1)
         if self.graded:
             good &= np.diff(np.sort(self.site(sets), axis=1), axis=1).all(axis=1)
         positions, stages = self.offer.positions, sets // self.width

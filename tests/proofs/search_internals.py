@@ -6,10 +6,10 @@ from unittest import mock
 
 import numpy as np
 
-from optisense import Problem
 from optisense.economics.count import _Proof
 from optisense.economics.networks import Networks
-from optisense.selectors import auto, tree
+from optisense.problem import designs
+from optisense.selectors import auto, search, tree
 from optisense.selectors.relaxation import relax
 from optisense.sensors.mobile.motion import Path
 from optisense.spaces import programs
@@ -18,14 +18,20 @@ from optisense.spaces import programs
 @contextmanager
 def raw_bounds():
     """Collect the bounds that are claimed, before they are clipped to a design's value."""
-    bounds, attach = [], Problem.with_bound
+    bounds, raises = [], designs.raises_bound
 
-    def record(problem, design, bound, *arguments, **options):
-        if bound is not None:
+    def record(design, bound):
+        if bound is not None and bound not in bounds[-1:]:
             bounds.append(bound)
-        return attach(problem, design, bound, *arguments, **options)
+        return raises(design, bound)
 
-    with mock.patch.object(Problem, "with_bound", record):
+    bounded = designs.bounded
+
+    def record_first(design, bound, selection):
+        record(design, bound)
+        return bounded(design, bound, selection)
+
+    with mock.patch.multiple(designs, raises_bound=record, bounded=record_first):
         yield bounds
 
 
@@ -46,14 +52,15 @@ def integer_program(problem, lazily):
 
 
 def relaxation(problem, rounds=100):
-    return relax(problem.objective, problem.space, max_rounds=rounds)
+    objective, space = problem.objective, problem.space
+    return relax(objective, objective.relaxation(space.uniform()), space, max_rounds=rounds)
 
 
 def proven_by_search(problem, rows):
     """Whether `Auto` would stop at this design, taking it as the best."""
-    search = auto.Search(problem.objective, problem.space, relaxation(problem))
-    search.score = problem.objective.score(problem.objective.cholesky(rows))
-    return search.proven()
+    running = search.Search(problem.objective, problem.space, relaxation(problem))
+    running.score = problem.objective.at(rows).score
+    return running.proven()
 
 
 def leaves_of(entries):
@@ -68,13 +75,13 @@ class WatchedTree(tree.Tree):
     """
 
     def __init__(self, problem, rows, gap=0.0):
-        super().__init__(problem.objective, problem.space, rows, gap)
+        super().__init__(problem.objective, problem.space, relaxation(problem), rows, gap)
         self.problem, self.offered, self.families = problem, set(), []
         self.n_pruned = 0  # nodes that a bound ended, and not the scoring of their designs
 
     def run(self, max_nodes=None):
         rows = np.flatnonzero(self.space.upper)
-        return self.search(relaxation(self.problem), rows, max_nodes)
+        return self.search(rows, max_nodes)
 
     def offer(self, rows):
         self.offered.add(frozenset(rows.tolist()))
@@ -122,6 +129,6 @@ def path_ceilings(problem, G, haste=1.0):
 
 def fewest_paths(problem, paths, shares):
     """The paths and shares that are left when a mixture is thinned."""
-    oracle = problem.oracle
+    oracle = problem.space.oracle(problem.objective)
     atoms, shares = oracle._fewest([oracle.atom(Path(X)) for X in paths], shares)
     return np.array([atom.content.X for atom in atoms]), shares

@@ -7,7 +7,7 @@ import numpy as np
 
 from optisense.engines.cuts import Cut
 from optisense.objectives import addition
-from optisense.selectors import swap
+from optisense.objectives.matrix import MatrixSelection
 
 
 def _at(problem, kept):
@@ -56,7 +56,7 @@ def subset_floors(problem, sets):
 
 def best_addition(problem, kept, among, ceiling=np.inf, costs=None):
     kept = np.asarray(kept, dtype=int)
-    return addition.best_addition(problem.objective, kept, among, upper_bound=ceiling, costs=costs)
+    return problem.objective.at(kept).best_addition(among, upper_bound, costs)
 
 
 @contextmanager
@@ -75,13 +75,13 @@ def evaluations():
 @contextmanager
 def exchanges():
     """A list that receives, for each step of `Swap`, the sensors kept, the contenders and the one it takes."""
-    steps, step = [], swap.best_addition
+    steps, step = [], MatrixSelection.best_addition
 
-    def record(objective, kept, rows, **options):
-        steps.append((kept, rows, step(objective, kept, rows, **options)))
+    def record(kept, rows, below=np.inf, costs=None):
+        steps.append((kept.rows, rows, step(kept, rows, below, costs)))
         return steps[-1][-1]
 
-    with mock.patch.object(swap, "best_addition", record):
+    with mock.patch.object(MatrixSelection, "best_addition", record):
         yield steps
 
 
