@@ -15,6 +15,20 @@ FORMULAS = {
     "MVOptimality": lambda M: np.linalg.inv(M).diagonal().max(),
 }
 CRITERIA = [getattr(osn, name)() for name in FORMULAS]
+SELECTORS = [
+    osn.Auto(),
+    osn.Greedy(),
+    osn.GradientGreedy(),
+    osn.Swap(),
+    osn.Exchange(),
+    osn.Newton(),
+    osn.SDP(),
+    osn.WynnFedorov(max_iterations=40),
+    osn.SimplicialDecomposition(),
+    osn.RandomSelector(),
+    osn.Exhaustive(),
+    osn.BranchAndBound(),
+]
 
 seeds = st.integers(0, 2**32 - 1)
 criteria = st.sampled_from(CRITERIA)

@@ -117,9 +117,8 @@ def run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
         show(_summary(record, args.file, priced, not unplaced(system)))
     write_outputs(design, outputs, lambda: design.plot().figure, offer.axes, progress)
     if record["value"] is None:
-        remedy = " (--prior gives a prior, and --rank a smaller model)" * design.status.startswith(
-            "singular"
-        )
+        singular = design.outcome is osn.Outcome.SINGULAR
+        remedy = " (--prior gives a prior, and --rank a smaller model)" if singular else ""
         raise osn.OptiSenseError(design.status + remedy)
     return 0
 

@@ -148,7 +148,9 @@ class Criterion(ABC):
         :meta private:
         """
         methods = {name: getattr(self, name) for name in _OPTIONAL[1:] if self.declares(name)}
-        return GenericEngine(self.name, self.value, self.declares("convex"), self.monotone, **methods)
+        return GenericEngine(
+            self.name, self.value, self.declares("convex"), self.monotone, **methods
+        )
 
     def make_objective(self, question: Question) -> Objective:
         """The criterion as a function of the chosen candidates.
@@ -198,7 +200,9 @@ class EngineCriterion(Criterion):
 
     def gradient(self, M: np.ndarray) -> np.ndarray:
         """The symmetric matrix of derivatives of `value`; a subgradient at a kink."""
-        chol = Cholesky.of_matrix(semidefinite(M, "M")) if self.scores_filter else regular_cholesky(M)
+        chol = (
+            Cholesky.of_matrix(semidefinite(M, "M")) if self.scores_filter else regular_cholesky(M)
+        )
         self._check_size(chol.size)
         return -self._engine().slope(chol)
 

@@ -34,7 +34,14 @@ class BlockEngine(Engine):
             spans_of(sizes),
             weights,
         )
-        for flag in ("convex", "monotone", "needs_full_rank", "factored", "threadsafe", "has_conic"):
+        for flag in (
+            "convex",
+            "monotone",
+            "needs_full_rank",
+            "factored",
+            "threadsafe",
+            "has_conic",
+        ):
             setattr(self, flag, all(getattr(engine, flag) for engine in engines))
         self.epsilon, self.smooth = (
             0.0,

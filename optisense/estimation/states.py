@@ -59,13 +59,13 @@ class Frame:
         self.start = view.coordinates(view.initial - view.known[0], "initial")
         if isinstance(view, MeshView):
             if times is None and any(
-                "t" in part.value.needs for part in system.equation.prescribed
+                "t" in part.value.needs for part in system.weak_form.prescribed
             ):
                 raise InvalidInputError(
                     "the boundary values depend on t; give times=, one for each row of readings"
                 )
             if view.basis is None:
-                free = system.equation.free
+                free = system.weak_form.free
                 self.base, self._first = self._known[:, free], view.known[0, free]
             if observation is not None:
                 self.offset = (system.observation_matrix(observation) @ self._known.T).T

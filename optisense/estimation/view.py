@@ -69,7 +69,7 @@ class MeshView(View):
 
     def __init__(self, system: Any, basis: Floats | None, times: Floats) -> None:
         super().__init__(system, basis, times)
-        model = self.system.equation
+        model = self.system.weak_form
         equations = Equations(model, self.system.theta)
         self.initial = equations.nodal([model.initial, *model.prescribed], 0.0)[:, 0]
         self.known = np.zeros((1, len(self.initial)))
@@ -84,7 +84,7 @@ class MeshView(View):
 
     def lift(self, coordinates: Floats) -> Floats:
         nodal = np.zeros((*coordinates.shape[:-1], len(self.initial)))
-        nodal[..., self.system.equation.free] = super().lift(coordinates)
+        nodal[..., self.system.weak_form.free] = super().lift(coordinates)
         return nodal
 
     def checked(self, state: Any, name: str) -> Floats:
@@ -93,7 +93,7 @@ class MeshView(View):
         return super().checked(state, name)
 
     def coordinates(self, change: Floats, name: str) -> Floats:
-        return super().coordinates(change[self.system.equation.free], name)
+        return super().coordinates(change[self.system.weak_form.free], name)
 
 
 class FieldView(View):

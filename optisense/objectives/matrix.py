@@ -76,7 +76,10 @@ class MatrixObjective(Objective):
         return blockwise(work, len(sets), width, parallel=False) if len(sets) else np.empty(0)
 
     def fewest_finite(self) -> float:
-        if self.monotone and self.engine.value(self.cholesky_of(self.information.average)) == np.inf:
+        if (
+            self.monotone
+            and self.engine.value(self.cholesky_of(self.information.average)) == np.inf
+        ):
             return np.inf
         if not (self.engine.factored and self.engine.needs_full_rank):
             return 0

@@ -50,7 +50,11 @@ class MatrixRestriction(Restriction[Cholesky]):
         start: Cholesky,
         known: Floats | None = None,
     ) -> None:
-        self.objective, self.engine, self.smooth = objective, objective.engine, objective.engine.smooth
+        self.objective, self.engine, self.smooth = (
+            objective,
+            objective.engine,
+            objective.engine.smooth,
+        )
         self.base, self.Z, self.start, self.known = base, Z, start, known
 
     @cached_property
@@ -96,7 +100,11 @@ class MatrixRelaxation(Relaxation):
             factor = information.total(spread)
         self._plain = objective
         self.objective, self.spread = objective.ridged(objective.cholesky_of(factor))
-        self.size, self.convex, self.proves = objective.size, objective.convex, objective.certifiable
+        self.size, self.convex, self.proves = (
+            objective.size,
+            objective.convex,
+            objective.certifiable,
+        )
 
     def first_tangent(self) -> MatrixTangent:
         cut = self.objective.engine.smoothed(self.spread, 0.1).cut(self.spread)

@@ -78,7 +78,8 @@ def animate(design: Design, path: Any, frames: int) -> FuncAnimation:
         raise InvalidInputError(f"cannot save to {path}; name a .gif, .mp4 or .html file")
     assert design.times is not None
     times, positions = design.times, system.site_positions()
-    field, line = system.response_at(positions, system.theta), paths.shape[2] == 1
+    own_times, field, label = system.field_in_time(design.problem.estimate)
+    line = paths.shape[2] == 1
     if line:
         ax = pyplot.figure(layout="constrained").add_subplot()
     else:
@@ -86,8 +87,8 @@ def animate(design: Design, path: Any, frames: int) -> FuncAnimation:
 
     def draw(frame: int) -> None:
         time = times[0] + (times[-1] - times[0]) * frame / (frames - 1)
-        place = np.interp(time, system.times, np.arange(len(system.times)))
-        low = min(int(place), len(system.times) - 2)
+        place = np.interp(time, own_times, np.arange(len(own_times)))
+        low = min(int(place), len(own_times) - 2)
         values = field[:, low] + (place - low) * (field[:, low + 1] - field[:, low])
         ax.clear()
         if line:
@@ -95,14 +96,14 @@ def animate(design: Design, path: Any, frames: int) -> FuncAnimation:
             ax.plot(positions[order, 0], values[order])
             ax.set(
                 xlabel="x",
-                ylabel="state",
+                ylabel=label,
                 ylim=(field.min(), field.max() + 1e-300),
                 facecolor="0.8",
             )
         else:
-            image = _backdrop(design, values, "state").draw(ax)
+            image = _backdrop(design, values, label).draw(ax)
             image.set_clim(field.min(), field.max())
-            add_colorbars([ax], [(image, "state")])
+            add_colorbars([ax], [(image, label)])
             _draw_obstacles(design, ax)
         for number, (route, weight) in enumerate(zip(paths, design.weights)):
             here = [np.interp(time, times, axis) for axis in route.T]
@@ -152,7 +153,7 @@ def _paths(design: Design) -> np.ndarray:
 
 
 def _backdrop(design: Design, values: Floats, title: str) -> Backdrop:
-    positions, mesh = design.problem.offer.positions, getattr(design.problem.system, "mesh", None)
+    positions, mesh = design.problem.offer.positions, design.problem.system.site_mesh
     if mesh is not None:
         return mesh_backdrop(mesh, positions, values, title)
     return Cloud(positions, values, list(range(positions.shape[1])), "xyz", title)

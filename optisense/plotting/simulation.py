@@ -32,7 +32,7 @@ def plot_simulations(group: list[Simulation], times: Any = None, labels: Any = N
 
     first, names = group[0], _names(group, labels)
     system = first.design.problem.system
-    field = system.site_grid is not None or hasattr(system, "mesh")
+    field = system.site_grid is not None or system.site_mesh is not None
     if times is not None and not field:
         raise InvalidInputError(
             f"times= picks the moments at which a field is shown, and this {system.name} has none"
@@ -96,7 +96,7 @@ def _style(row: int) -> dict[str, Any]:
 
 def _backdrop(system: Any, values: Floats) -> Backdrop:
     if (grid := system.site_grid) is None:
-        return mesh_backdrop(system.mesh, system.positions, values, "state")
+        return mesh_backdrop(system.site_mesh, system.positions, values, "state")
     return grid_backdrop(
         dataclasses.replace(grid, backdrop=values.reshape(grid.backdrop.shape), title="state")
     )

@@ -17,7 +17,6 @@ from ..objectives import Selection
 from ..objectives.matrix import MatrixObjective
 from ..sensors.candidates import Candidates
 from ..systems.parametric import ParametricModel
-from ..systems.regression import Regression
 from .resolution import resolved
 
 if TYPE_CHECKING:
@@ -76,7 +75,7 @@ def _hopeless(problem: Problem, scenario: int, engine: Engine, whole: Cholesky) 
     if problem.criterion.scores_filter:
         cause = cause.replace("no chosen sensor", "no candidate")
         return f"{cause}; no layout of these candidates will do, so offer others"
-    if problem.estimate != "parameters" and not isinstance(system, Regression):
+    if problem.estimate != "parameters" and not system.simultaneous_readings:
         return (
             f"even with all candidates {cause}, so more sensors cannot help; "
             "use a prior, a reduced model or other candidates"

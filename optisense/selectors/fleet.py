@@ -52,7 +52,9 @@ def _certificate(oracle: PathOracle, proof: MatrixTangent) -> tuple[float | None
         np.nan if most is None else float(proof.lower_bound(proof.offset + most))
         for most in oracle.motion.upper_bounds(proof.cut.slope)
     )
-    lattice = f"for lattice paths alone, read at the lattice's points, the bound is {on_lattice:.6g}"
+    lattice = (
+        f"for lattice paths alone, read at the lattice's points, the bound is {on_lattice:.6g}"
+    )
     if np.isfinite(everywhere):
         return everywhere, f"all paths; {lattice}" if np.isfinite(on_lattice) else "all paths"
     if np.isfinite(on_lattice):

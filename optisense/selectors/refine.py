@@ -43,7 +43,7 @@ def refine(design: Design, *, min_distance: float = 0.0, tolerance: float = 1e-4
             "refine needs a design with sensors and a problem; use problem.evaluate(indices)"
         )
     points, system = design.positions.copy(), problem.system
-    if not points.shape[1] or system.contains_points(points) is None:
+    if not points.shape[1] or system.readable_points(points) is None:
         raise InvalidInputError(
             f"refine needs a system that can be read anywhere, and this {system.name} has only sites"
         )
@@ -60,7 +60,7 @@ def refine(design: Design, *, min_distance: float = 0.0, tolerance: float = 1e-4
     with serial_blas():
         for _ in range(_MAX_ROUNDS):
             around = (points[:, None] + step * stencil).reshape(-1, points.shape[1])
-            inside = system.contains_points(around)
+            inside = system.readable_points(around)
             around[~inside] = np.repeat(points, len(stencil), axis=0)[~inside]
             local = _at(problem, around, np.repeat(origins, len(stencil)))
             allowed = inside.reshape(len(points), -1) & ~pinned[:, None]

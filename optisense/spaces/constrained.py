@@ -134,7 +134,11 @@ class ConstrainedSubsets(Subsets):
             return "its weights are not all 1"
         if self.counted and (fault := super().violation(rows)):
             return fault
-        if self.upper[rows].all() and np.isin(self.fixed, rows).all() and self.admits(rows[None])[0]:
+        if (
+            self.upper[rows].all()
+            and np.isin(self.fixed, rows).all()
+            and self.admits(rows[None])[0]
+        ):
             return None
         for constraint in self.constraints if len(self.constraints) > 1 else ():
             if fault := ConstrainedSubsets(self.offer, None, [constraint]).violation(rows):

@@ -128,7 +128,9 @@ class LinearConstraint(Primitive):
         given: Any = self.coefficients
         if isinstance(given, Mapping):
             given = {str(grade): _coefficients(own) for grade, own in given.items()}
-        object.__setattr__(self, "coefficients", given if type(given) is dict else _coefficients(given))
+        object.__setattr__(
+            self, "coefficients", given if type(given) is dict else _coefficients(given)
+        )
 
     def __repr__(self) -> str:
         limits = {"at_least": self.at_least, "at_most": self.at_most}

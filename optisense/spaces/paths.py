@@ -105,7 +105,9 @@ class Paths(Space):
         return PathOracle(objective, self.offer.motion)
 
     def values(self, objective: Objective, layouts: Rows, grades: Any) -> Floats:
-        raise InvalidInputError("paths have no indices; score their waypoints with problem.evaluate")
+        raise InvalidInputError(
+            "paths have no indices; score their waypoints with problem.evaluate"
+        )
 
     def _fault(self, layout: PathLayout, count: int | None) -> str | None:
         return self.offer.motion.violation(layout.paths, layout.times, layout.full_weights, count)

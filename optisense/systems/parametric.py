@@ -219,7 +219,7 @@ class ParametricModel(CompactSystem):
         return float(self._errors.max())
 
     def replica(self, stretch: float) -> ParametricModel:
-        return self.replicas.get(stretch) or self._stretched(stretch)
+        return self._replicas.get(stretch) or self._stretched(stretch)
 
     def _stretched(self, stretch: float) -> ParametricModel:
         other = copy.copy(self)
@@ -229,7 +229,7 @@ class ParametricModel(CompactSystem):
         return other
 
     @cached_property
-    def replicas(self) -> dict[float, ParametricModel]:
+    def _replicas(self) -> dict[float, ParametricModel]:
         """The same model with other steps, for each of `STRETCHES`.
 
         :meta private:
@@ -269,7 +269,7 @@ class ParametricModel(CompactSystem):
         return factors if T is None else factors @ T
 
     def _replicated(self, observation: ObservationOperator) -> Iterator[Floats]:
-        for replica in self.replicas.values():
+        for replica in self._replicas.values():
             # Differences that do not settle at these steps show nothing.
             with suppress(InvalidInputError):
                 yield replica._raw_factors(observation).reshape(-1, len(self.theta))

@@ -86,7 +86,9 @@ def check_problem(problem: Problem, *, seed: int = 0) -> None:
         with rule(problem.criterion, "best", "pruning must keep the best addition"):
             if len(rows):
                 taken = exact[rows == kept.best_addition(rows)][0]
-                expect(close(taken, exact.min(), 1e-6), f"it takes {taken:.9g}, not {exact.min():.9g}")
+                expect(
+                    close(taken, exact.min(), 1e-6), f"it takes {taken:.9g}, not {exact.min():.9g}"
+                )
     with rule(problem.criterion, "sensitivity", "it must be minus the derivative in a weight"):
         if objective.differentiable and objective.additive and designs[0].value < np.inf:
             _check_sensitivity(problem, problem.rows_of(designs[0]))

@@ -3,7 +3,7 @@ import itertools
 import cvxpy
 import numpy as np
 import pytest
-from helpers import at_most, definite, gramian, named, seeds, stable
+from helpers import SELECTORS, at_most, definite, gramian, named, seeds, stable
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -11,20 +11,6 @@ from numpy.testing import assert_allclose
 import optisense as osn
 from optisense.linalg.cholesky import Cholesky
 
-SELECTORS = [
-    osn.Auto(),
-    osn.Greedy(),
-    osn.GradientGreedy(),
-    osn.Swap(),
-    osn.Exchange(),
-    osn.Newton(),
-    osn.SDP(),
-    osn.WynnFedorov(max_iterations=40),
-    osn.SimplicialDecomposition(),
-    osn.RandomSelector(),
-    osn.Exhaustive(),
-    osn.BranchAndBound(),
-]
 kinds = st.sampled_from(["weight", "diagonal", "prediction", "predictions", "subset"])
 
 

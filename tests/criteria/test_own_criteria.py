@@ -64,7 +64,9 @@ def test_a_layout_criterion_serves_the_rest_of_the_library(tmp_path):
     assert "Uncovered" in (tmp_path / "report.html").read_text("utf-8")
     assert design.plot().has_data()
     assert osn.fewest_sensors(problem, 0.1).value <= 0.1
-    results = osn.Study(problem.system, criteria=[Uncovered(), osn.DOptimality()], n_sensors=3).run()
+    results = osn.Study(
+        problem.system, criteria=[Uncovered(), osn.DOptimality()], n_sensors=3
+    ).run()
     assert len(results) == 2 and np.isfinite(results.to_frame()["value"]).all()
     osn.testing.check_criterion(Uncovered())
     osn.testing.check_problem(problem)

@@ -125,7 +125,9 @@ def test_a_users_selector_returns_its_own_bound_and_history():
 
 
 def test_each_outcome_can_be_tested_without_parsing(tmp_path):
-    problem = osn.Problem(osn.Regression(np.random.default_rng(0).normal(size=(40, 4))), n_sensors=6)
+    problem = osn.Problem(
+        osn.Regression(np.random.default_rng(0).normal(size=(40, 4))), n_sensors=6
+    )
     designs = {
         "optimal": osn.BranchAndBound().select(problem),
         "feasible": problem.evaluate(range(6)),

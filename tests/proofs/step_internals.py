@@ -56,7 +56,7 @@ def subset_floors(problem, sets):
 
 def best_addition(problem, kept, among, ceiling=np.inf, costs=None):
     kept = np.asarray(kept, dtype=int)
-    return problem.objective.at(kept).best_addition(among, upper_bound, costs)
+    return problem.objective.at(kept).best_addition(among, ceiling, costs)
 
 
 @contextmanager

@@ -180,7 +180,9 @@ def test_the_estimate_holds_for_any_flow_and_sensor(diffusion, velocity, centre,
 def test_weights_priors_and_points_are_in_the_full_models_terms():
     system, points = SYSTEMS["heat"](), np.array([[0.33, 0.41], [0.72, 0.18]])
     prior, weight = np.linspace(0, 2, 81), lambda x: 1 + x[0]
-    rows = np.vstack([(system.interpolation_matrix(points) @ system.C).toarray(), np.diag(np.sqrt(prior))])
+    rows = np.vstack(
+        [(system.interpolation_matrix(points) @ system.C).toarray(), np.diag(np.sqrt(prior))]
+    )
     for form in (prior, np.diag(prior), sparse.diags(prior)):
         problem = osn.Problem(system, osn.PointSensors(points), osn.KalmanTrace(weight), prior=form)
         assert problem.evaluate([0, 1]).value == pytest.approx(

@@ -6,6 +6,7 @@ import skfem
 from helpers import (
     CRITERIA,
     FORMULAS,
+    SELECTORS,
     at_most,
     criteria,
     definite,
@@ -20,7 +21,6 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import linalg
-from test_goals import SELECTORS
 
 import optisense as osn
 from optisense.linalg.cholesky import Cholesky

@@ -95,7 +95,7 @@ class MeshSystem(StateSpaceSystem):
                 8 * per_step * self._n_steps, f"n_steps={n_steps}", "lower it, or coarsen the mesh"
             )
         self._disturbances = _disturbances(disturbance)
-        self.equation = model = Model(
+        self.weak_form = model = Model(
             Quadrature(mesh),
             Coefficient(diffusivity, self._diffusivity_name, signed=False),
             Coefficient(velocity, "velocity", components=len(mesh.p)),
@@ -135,7 +135,7 @@ class MeshSystem(StateSpaceSystem):
                 )
         if self.theta is None:
             return self._nominal[..., 0].T.copy()
-        equations = Equations(self.equation, self.theta if theta is None else theta)
+        equations = Equations(self.weak_form, self.theta if theta is None else theta)
         return integrate(equations, self.horizon, len(self.times) - 1)[..., 0].T
 
     @cached_property
@@ -156,19 +156,19 @@ class MeshSystem(StateSpaceSystem):
         if not self._disturbances:
             return None
         shapes = np.transpose(
-            [term.values(self.equation.cells.x, 0.0, self.theta) for term in self._disturbances]
+            [term.values(self.weak_form.cells.x, 0.0, self.theta) for term in self._disturbances]
         )
-        return sparse.csr_array((self._operators.load[0] @ shapes)[self.equation.free])
+        return sparse.csr_array((self._operators.load[0] @ shapes)[self.weak_form.free])
 
     @cached_property
     def C(self) -> Any:
         """The sparse matrix that takes the free nodes' values to all nodes."""
         from scipy import sparse
 
-        free = self.equation.free
+        free = self.weak_form.free
         return sparse.csr_array(
             (np.ones(len(free)), (free, np.arange(len(free)))),
-            (self.equation.cells.size, len(free)),
+            (self.weak_form.cells.size, len(free)),
         )
 
     @cached_property
@@ -178,17 +178,17 @@ class MeshSystem(StateSpaceSystem):
 
     @cached_property
     def _operators(self) -> Operators:
-        if varying := self.equation.operator_terms("t"):
+        if varying := self.weak_form.operator_terms("t"):
             raise InvalidInputError(
                 f"{varying[0]} depends on t, so this {self.name} has no constant matrices A and E; "
                 "make it constant in time, or estimate parameters"
             )
-        return Equations(self.equation, self.theta).operators(0.0)
+        return Equations(self.weak_form, self.theta).operators(0.0)
 
     @cached_property
     def _nominal(self) -> Floats:
         """The nodes' sensitivities, shaped ``(nodes, times, m)``; with no `theta`, the state."""
-        equations = Equations(self.equation, self.theta, derive=True)
+        equations = Equations(self.weak_form, self.theta, derive=True)
         if self._n_steps is None:
             return frozen(integrate_finely(equations, self.horizon))
         return frozen(integrate(equations, self.horizon, self._n_steps))
@@ -213,7 +213,7 @@ class MeshSystem(StateSpaceSystem):
 
     def _error_weight(self, weight: Any) -> Any:
         """The sparse matrix of ``int weight e^2`` on the free nodes. A matrix is taken as it is."""
-        cells = self.equation.cells
+        cells = self.weak_form.cells
         if weight is None:
             return self._mass
         if callable(weight):
@@ -222,7 +222,7 @@ class MeshSystem(StateSpaceSystem):
                 raise InvalidInputError("weight scores a steady state, and must not depend on t")
             density = cells.spread(term.values(cells.x, 0.0, self.theta))
         elif np.ndim(weight) == 2:
-            return quadratic_form(weight, "weight", len(self.equation.free))
+            return quadratic_form(weight, "weight", len(self.weak_form.free))
         else:
             nodal = positive_array(real_array(weight, "weight"), "weight", zero=True)
             if nodal.shape not in ((), (cells.size,)):
@@ -234,7 +234,7 @@ class MeshSystem(StateSpaceSystem):
         return self._restrict(cells.matrix(cells.products(density * cells.shapes, cells.shapes)))
 
     def _restrict(self, matrix: Any) -> Any:
-        return matrix[self.equation.free][:, self.equation.free]
+        return matrix[self.weak_form.free][:, self.weak_form.free]
 
     def interpolation_matrix(self, points: ArrayLike) -> Any:
         """The sparse ``(points, nodes)`` matrix that reads a nodal field at `points`.
@@ -273,7 +273,7 @@ class MeshSystem(StateSpaceSystem):
         def sensitivities(theta: Floats) -> Floats:
             if self.theta is not None and np.array_equal(theta, self.theta):
                 return read(self._nominal)
-            equations = Equations(self.equation, theta, derive=True)
+            equations = Equations(self.weak_form, theta, derive=True)
             return read(integrate(equations, self.horizon, len(self.times) - 1))
 
         return NonlinearResponse(
@@ -283,7 +283,7 @@ class MeshSystem(StateSpaceSystem):
     def replica(self, stretch: float) -> MeshSystem:
         other = copy.copy(self)
         other._n_steps = len(self.times) - 1
-        other.equation = dataclasses.replace(self.equation, stretch=stretch)
+        other.weak_form = dataclasses.replace(self.weak_form, stretch=stretch)
         vars(other).pop("_nominal", None)
         return other
 
@@ -303,7 +303,7 @@ class MeshSystem(StateSpaceSystem):
 
     def domain_cells(self) -> tuple[Floats, Floats]:
         """The centres and volumes of the mesh's elements."""
-        cells = self.equation.cells
+        cells = self.weak_form.cells
         volumes = cells.dx.sum(axis=(1, 2))
         return ((cells.spread(cells.x) * cells.dx).sum(axis=(2, 3)) / volumes).T, volumes
 
@@ -319,7 +319,7 @@ class MeshSystem(StateSpaceSystem):
         from scipy import sparse
 
         reader = (
-            sparse.identity(self.equation.cells.size)
+            sparse.identity(self.weak_form.cells.size)
             if observation.points is None
             else self.interpolation_matrix(observation.points)
         )
@@ -348,9 +348,9 @@ class MeshSystem(StateSpaceSystem):
         return dataclasses.replace(self._gramians, rows=rows)
 
     def _check_size(self) -> None:
-        if len(self.equation.free) > MAX_DENSE_STATES:
+        if len(self.weak_form.free) > MAX_DENSE_STATES:
             raise InvalidInputError(
-                f"the mesh has {len(self.equation.free)} free nodes, and information about the "
+                f"the mesh has {len(self.weak_form.free)} free nodes, and information about the "
                 f"state is dense, so the limit is {MAX_DENSE_STATES}; use system.reduced() or a "
                 "coarser mesh"
             )
