@@ -1,8 +1,8 @@
 """What a subclass inherits when it replaces the method that defines its parent.
 
 A shortcut, such as a gradient or a compact form, is written for one definition. A class that
-replaces the definition must not be served by the old shortcuts. This is settled once, when the class
-is made, just as Python withdraws ``__hash__`` from a class that replaces ``__eq__``.
+replaces the definition must not be served by the old shortcuts. This is settled once, when the
+class is made, just as Python withdraws ``__hash__`` from a class that replaces ``__eq__``.
 """
 
 from __future__ import annotations

@@ -26,7 +26,8 @@ class Setting:
         constraints: The constraints' names.
         axes: The names of the columns of the positions, where the input gave any.
         edges: The times that divide a scanning design's stages.
-        sites: The candidates' positions in single precision, or a sample of them, to draw behind the sensors.
+        sites: The candidates' positions in single precision, or a sample of them, to draw behind
+            the sensors.
     """
 
     system: str = ""

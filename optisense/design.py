@@ -29,24 +29,30 @@ class Design:
         value: The true criterion of this design; infinite if it cannot estimate what it should.
         bound: No feasible design scores below this. None where nothing is proven.
         efficiency: The proven share of the best possible performance, from 0 to 1, or None.
-        status: ``"optimal"``, ``"feasible"``, ``"singular"``, ``"stopped"`` or ``"infeasible"``. Where there is
-            more to say, a colon follows, with the cause and the remedy.
+        status: ``"optimal"``, ``"feasible"``, ``"singular"``, ``"stopped"`` or ``"infeasible"``.
+            Where there is more to say, a colon follows, with the cause and the remedy.
         history: The criterion after each step of the search.
         seconds: The time that the search took.
         criterion: The criterion's name.
         selector: The selector's name.
         solver: The outside solver that was used, if any.
         stages: For a scanning design, the stage of each index, counted from 0; otherwise None.
-        names: The sites' names, such as those of stations, where the input gave any; otherwise None.
+        names: The sites' names, such as those of stations, where the input gave any; otherwise
+            None.
         grades: Where sensors come in grades, the name of each one's; otherwise None.
-        price: What a subset of sensors costs; for a scanning design, its dearest stage. None for other designs.
-        reduction: None, or if a reduced model was scored, a dict of its ``"order"``, the ``"full_order"`` and
-            its ``"error"`` estimate. `information`, `value` and `bound` are then the reduced model's.
+        price: What a subset of sensors costs; for a scanning design, its dearest stage. None for
+            other designs.
+        reduction: None, or if a reduced model was scored, a dict of its ``"order"``, the
+            ``"full_order"`` and its ``"error"`` estimate. `information`, `value` and `bound` are
+            then the reduced model's.
         times: For a mobile design, the times of the waypoints; otherwise None, like the next four.
-        trajectories: The waypoints, shaped ``(vehicles, times, dim)``. `positions` holds the first of each.
-        controls: The vehicles' controls at `times`; for ``dx/dt = u``, the velocity until the next waypoint.
+        trajectories: The waypoints, shaped ``(vehicles, times, dim)``. `positions` holds the first
+            of each.
+        controls: The vehicles' controls at `times`; for ``dx/dt = u``, the velocity until the next
+            waypoint.
         states: The vehicles' whole states at `times`, position first.
-        certificate: What has been proven: ``"all paths"``, ``"lattice paths only"`` or ``"nothing"``, and details.
+        certificate: What has been proven: ``"all paths"``, ``"lattice paths only"`` or
+            ``"nothing"``, and details.
         problem: The problem that was solved; None in a design that was loaded from a file.
 
     Examples:
@@ -122,7 +128,7 @@ class Design:
 
     @property
     def provenance(self) -> dict[str, Any]:
-        """A dict of the ``"seeds"`` and the package ``"versions"`` behind the design. Saving keeps both."""
+        """A dict of the ``"seeds"`` and package ``"versions"`` used. Saving keeps both."""
         from .io.results.provenance import seeds
 
         return copy.deepcopy(
@@ -140,12 +146,12 @@ class Design:
         )
 
     def counts(self, n_sensors: int | None = None) -> np.ndarray:
-        """How many of a network of about `n_sensors` go to each index: ``ceil(n_sensors * weights)``.
+        """``ceil(n_sensors * weights)``: how many of about `n_sensors` go to each index.
 
-        This is the conversion for density designs. Rounding up makes the total exceed `n_sensors`, by up
-        to one per cell, so the cells should be coarse enough to hold several each. By default `n_sensors`
-        is the problem's. Weights are only as exact as the search, so a number that passes a whole one by
-        under 0.1% is not rounded up.
+        This is the conversion for density designs. Rounding up makes the total exceed `n_sensors`,
+        by up to one per cell, so the cells should be coarse enough to hold several each. By default
+        `n_sensors` is the problem's. Weights are only as exact as the search, so a number that
+        passes a whole one by under 0.1% is not rounded up.
         """
         total = integer(self.setting.n_sensors if n_sensors is None else n_sensors, "n_sensors")
         stages = np.zeros(len(self.weights), dtype=int) if self.stages is None else self.stages
@@ -154,7 +160,10 @@ class Design:
         return np.ceil(wanted - np.minimum(1e-3 * wanted, 0.1)).astype(int)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the sensors on the field, or in a loaded design among the sites, and return the Matplotlib axes."""
+        """Draw the sensors on the field, and return the Matplotlib axes.
+
+        A loaded design has no field, and is drawn among the sites.
+        """
         from .plotting import plot_design
         from .plotting.sketch import plot_sketch
 
@@ -163,7 +172,7 @@ class Design:
         )
 
     def plot_history(self, ax: Any = None) -> Any:
-        """Draw the criterion after each step of the search, with the bound, and return the Matplotlib axes."""
+        """Draw the criterion after each step, with the bound, and return the Matplotlib axes."""
         from .plotting import plot_history
 
         return plot_history(self, ax)
@@ -191,19 +200,22 @@ class Design:
         return pandas.DataFrame(table)
 
     def animate(self, path: Any = None, frames: int = 60) -> Any:
-        """A Matplotlib animation of a mobile design over the moving field. `path`, such as a GIF, saves it."""
+        """A Matplotlib animation of a mobile design over the moving field.
+
+        Give a `path`, such as that of a GIF, to save it.
+        """
         from .plotting.paths import animate
 
         return animate(self, path, frames)
 
     def estimate(self, readings: Any, **options: Any) -> Any:
-        """Estimate what the design was made for from its sensors' readings, shaped ``(times, sensors)``."""
+        """Estimate what the design was made for, from readings shaped ``(times, sensors)``."""
         from .estimation import estimate
 
         return estimate(self, readings, **options)
 
     def validate(self, runs: int = 500, **options: Any) -> Any:
-        """Estimate from simulated readings many times, and set the observed covariance beside the predicted one."""
+        """Compare the predicted covariance with that of many estimates from simulated readings."""
         from .estimation import validate
 
         return validate(self, runs, **options)
@@ -221,7 +233,7 @@ class Design:
         save(self, path)
 
     def export(self, path: Any, *, axes: Any = None) -> None:
-        """Write the layout as ``.csv``, or as ``.geojson`` if its positions are longitude and latitude.
+        """Write the layout as ``.csv``, or as ``.geojson`` if it has longitudes and latitudes.
 
         `axes` names the columns of `positions` where the input did not, as in ``("lon", "lat")``.
         """

@@ -179,7 +179,7 @@ class EngineCriterion(Criterion):
     def _engine(self) -> Engine: ...
 
     def value(self, M: np.ndarray) -> float:
-        """The score of a symmetric positive semidefinite matrix; infinite if it holds too little."""
+        """The score of a positive semidefinite matrix; infinite if it holds too little."""
         chol = Cholesky.of_matrix(semidefinite(M, "M"))
         self._check_size(chol.size)
         return self._engine().value(chol)

@@ -23,8 +23,9 @@ class DOptimality(EngineCriterion):
     """``-log det M``: the volume of the confidence ellipsoid, whatever the units of the unknowns.
 
     Args:
-        subset: The numbers of the unknowns that matter. The value is then the ``log det`` of their block of
-            ``M^-1``, which allows for the others being unknown, and is finite if `M` determines the subset.
+        subset: The numbers of the unknowns that matter. The value is then the ``log det`` of their
+            block of ``M^-1``, which allows for the others being unknown, and is finite if `M`
+            determines the subset.
 
     Examples:
         >>> import numpy as np
@@ -74,14 +75,16 @@ class DOptimality(EngineCriterion):
     def bound_to(self, system: Any, estimate: str, size: int) -> Criterion:
         if self.subset is not None and system.reduction_record:
             raise InvalidInputError(
-                "subset names single states, which a reduced model does not keep; use AOptimality(weight=...)"
+                "subset names single states, which a reduced model does not keep; use "
+                "AOptimality(weight=...)"
             )
         return super().bound_to(system, estimate, size)
 
     def _check_size(self, size: int) -> None:
         if self.subset is not None and self.subset[-1] >= size:
             raise InvalidInputError(
-                f"subset includes {self.subset[-1]}, but there are {size} unknowns; use numbers from 0 to {size - 1}"
+                f"subset includes {self.subset[-1]}, but there are {size} unknowns; use numbers "
+                f"from 0 to {size - 1}"
             )
 
     def _engine(self) -> Engine:

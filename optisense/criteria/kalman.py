@@ -1,5 +1,8 @@
-"""The mean squared error of the steady-state Kalman filter, after Demetriou, "Economic aspects of sensor
-selection optimization of finite and infinite dimensional dynamical systems"."""
+"""The mean squared error of the steady-state Kalman filter.
+
+After Demetriou, "Economic aspects of sensor selection optimization of finite and infinite
+dimensional dynamical systems".
+"""
 
 from __future__ import annotations
 
@@ -20,13 +23,15 @@ from .base import EngineCriterion
 class KalmanTrace(EngineCriterion):
     """``trace(W Sigma)``, where `Sigma` is the error covariance of the steady-state Kalman filter.
 
-    In continuous time ``A Sigma + Sigma A' + B B' - Sigma M Sigma = 0``, with ``M = sum c_i' c_i / N_i``. On a
-    mesh the trace is the L2 one. The value is infinite where a mode that does not decay goes unseen.
+    In continuous time ``A Sigma + Sigma A' + B B' - Sigma M Sigma = 0``, with
+    ``M = sum c_i' c_i / N_i``. On a mesh the trace is the L2 one. The value is infinite where a
+    mode that does not decay goes unseen.
 
     `value` and `gradient` need the model: call them on ``KalmanTrace().bind(system)``.
 
     Args:
-        weight: `W`: a matrix, its diagonal, or on a mesh a function of `x`. By default all states count alike.
+        weight: `W`: a matrix, its diagonal, or on a mesh a function of `x`. By default all states
+            count alike.
         predicted: In discrete time, score the covariance before each reading instead of after it.
 
     Examples:

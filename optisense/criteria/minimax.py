@@ -1,7 +1,7 @@
 """E- and MV-optimality: the worst variance over all directions, or over the unknowns.
 
-Both have kinks. The public smooth forms follow Ucinski, "Sensor Network Design for Parameter Estimation of
-Distributed Systems Using Nonsmooth Optimality Criteria".
+Both have kinks. The public smooth forms follow Ucinski, "Sensor Network Design for Parameter
+Estimation of Distributed Systems Using Nonsmooth Optimality Criteria".
 """
 
 from __future__ import annotations
@@ -23,7 +23,10 @@ class EOptimality(EngineCriterion):
     """The largest eigenvalue of ``M^-1``: the variance in the worst direction."""
 
     def smoothed(self, epsilon: float) -> Criterion:
-        """``epsilon log sum_i exp(-lambda_i(M) / epsilon)``: within ``epsilon log m`` of ``-lambda_min(M)``."""
+        """``epsilon log sum_i exp(-lambda_i(M) / epsilon)``.
+
+        It is within ``epsilon log m`` of ``-lambda_min(M)``.
+        """
         return SmoothEOptimality(number(epsilon, "epsilon"))
 
     def expression(self, M: Any) -> Any:
@@ -41,7 +44,10 @@ class MVOptimality(EngineCriterion):
     """The largest diagonal entry of ``M^-1``: the variance of the worst-known unknown."""
 
     def smoothed(self, epsilon: float) -> Criterion:
-        """``epsilon log sum_i exp((M^-1)_ii / epsilon)``: within ``epsilon log m`` of the criterion."""
+        """``epsilon log sum_i exp((M^-1)_ii / epsilon)``.
+
+        It is within ``epsilon log m`` of the criterion.
+        """
         return SmoothMVOptimality(number(epsilon, "epsilon"))
 
     def expression(self, M: Any) -> Any:
@@ -90,7 +96,10 @@ class SmoothMVOptimality(Criterion):
 
 
 def _log_sum_exp(values: np.ndarray, epsilon: float) -> tuple[Any, np.ndarray]:
-    """``epsilon log sum exp(values / epsilon)`` along the last axis, shifted against overflow, and its gradient."""
+    """``epsilon log sum exp(values / epsilon)`` along the last axis, and its gradient.
+
+    The values are shifted so that the exponential cannot overflow.
+    """
     top = values.max(axis=-1, keepdims=True)
     shares = np.exp((values - top) / epsilon)
     total = shares.sum(axis=-1, keepdims=True)

@@ -27,13 +27,15 @@ from .base import Criterion, EngineCriterion
 class AOptimality(EngineCriterion):
     """``trace M^-1``: the sum of the variances of the estimates, or of the predictions that matter.
 
-    With either argument, the value is finite at a singular `M` that still determines what is asked for.
+    With either argument, the value is finite at a singular `M` that still determines what is asked
+    for.
 
     Args:
         weight: `W` in ``trace(W M^-1)``: a positive semidefinite matrix, or its diagonal.
-        predictions: A vector `c` for the variance ``c' M^-1 c`` of the one prediction ``c' theta``, or rows `K`
-            for ``trace(K M^-1 K')``. ``"field"`` is the variance of the predicted readings, summed or integrated
-            at each of the system's sites and averaged over them; `value` then needs ``bind(system)``.
+        predictions: A vector `c` for the variance ``c' M^-1 c`` of the one prediction ``c' theta``,
+            or rows `K` for ``trace(K M^-1 K')``. ``"field"`` is the variance of the predicted
+            readings, summed or integrated at each of the system's sites and averaged over them;
+            `value` then needs ``bind(system)``.
 
     Examples:
         >>> import numpy as np
@@ -97,7 +99,7 @@ class AOptimality(EngineCriterion):
         )
 
     def bind(self, system: Any) -> Criterion:
-        """The criterion for this system's field, in terms of what the system estimates by default."""
+        """The criterion for this system's field, in terms of the system's default unknowns."""
         return self if self._goal is not None else self._on_field(system, system.estimates[0])
 
     def bound_to(self, system: Any, estimate: str, size: int) -> Criterion:

@@ -1,5 +1,8 @@
-"""How many sensors to buy, and how good, after Demetriou, "Economic aspects of sensor selection optimization of
-finite and infinite dimensional dynamical systems"."""
+"""How many sensors to buy, and how good.
+
+After Demetriou, "Economic aspects of sensor selection optimization of finite and infinite
+dimensional dynamical systems".
+"""
 
 from .count import fewest_sensors
 from .grades import compare_grades

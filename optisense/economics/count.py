@@ -32,16 +32,17 @@ def fewest_sensors(
 ) -> Design:
     """The design with the fewest sensors whose value is at most `target`.
 
-    Its status starts with ``"optimal"`` if fewer sensors are proven to miss the target, and otherwise with
-    ``"feasible"``. If the target is out of reach, the result is the best design within the limits, with a
-    status that starts with ``"stopped"`` and gives the cause.
+    Its status starts with ``"optimal"`` if fewer sensors are proven to miss the target, and
+    otherwise with ``"feasible"``. If the target is out of reach, the result is the best design
+    within the limits, with a status that starts with ``"stopped"`` and gives the cause.
 
     Args:
         problem: Gives the candidates, their noise and price, the criterion and the constraints. Its
             `n_sensors` is ignored.
         target: A value of the criterion, or a `Design` whose value is to be matched.
         selector: Places the sensors for each count that is tried; `Auto()` by default.
-        budget: The most that the sensors may cost together. A `Budget` of the problem holds as well.
+        budget: The most that the sensors may cost together. A `Budget` of the problem holds as
+            well.
         max_sensors: The most sensors that may be used.
         tolerance: The share by which the target may be missed, on the scale of `Design.efficiency`.
     """
@@ -92,8 +93,8 @@ def _search(networks: Networks, target: float, enough: float) -> tuple[int, str]
             if proof.least >= count:
                 return count, f"optimal: fewer sensors are proven to miss the target {target:.6g}"
             return count, (
-                f"feasible: no smaller network was found for the target {target:.6g}, and the proven "
-                f"minimum is {proof.least}"
+                f"feasible: no smaller network was found for the target {target:.6g}, and the "
+                f"proven minimum is {proof.least}"
             )
         if networks.of_size(count).value <= networks.of_size(best).value:
             best, stalls = count, 0
@@ -105,7 +106,10 @@ def _search(networks: Networks, target: float, enough: float) -> tuple[int, str]
 
 def _excuse(networks: Networks, target: float, best: Design, proof: _Proof) -> str:
     if proof.limit > proof.enough:
-        cause = f"is unreachable, since all {networks.n_open} candidates together score {proof.limit:.6g} at best"
+        cause = (
+            f"is unreachable, since all {networks.n_open} candidates together "
+            f"score {proof.limit:.6g} at best"
+        )
         remedy = "raise the target, or use better sensors"
     else:
         money = networks.affordable < networks.allowed or networks.binds(networks.most)
@@ -114,7 +118,10 @@ def _excuse(networks: Networks, target: float, best: Design, proof: _Proof) -> s
         )
         remedy = f"raise {'the budget' if money else 'max_sensors'} or the target"
         if proof.least > (most := min(networks.allowed, networks.affordable)):
-            cause = f"needs at least {proof.least} sensor{'s' * (proof.least > 1)}, and {limit} allows {most}"
+            cause = (
+                f"needs at least {proof.least} sensor{'s' * (proof.least > 1)}, "
+                f"and {limit} allows {most}"
+            )
         else:
             limits = [limit] * (money or networks.allowed < networks.n_open) + [
                 *map(repr, networks.constraints)
@@ -127,7 +134,7 @@ def _excuse(networks: Networks, target: float, best: Design, proof: _Proof) -> s
 
 
 class _Proof:
-    """No design with fewer than `least` sensors scores `enough` or better, and none scores below `limit`."""
+    """No design of fewer than `least` sensors reaches `enough`, and none scores below `limit`."""
 
     def __init__(self, networks: Networks, enough: float) -> None:
         self.networks, self.enough, self.least = networks, enough, max(networks.proven_first, 1)

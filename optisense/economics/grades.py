@@ -39,7 +39,9 @@ class Offer:
 
 
 class GradeComparison:
-    """The networks that `compare_grades` found. Indexing and iteration give their designs, in the table's order.
+    """The networks that `compare_grades` found.
+
+    Indexing and iteration give their designs, in the table's order.
 
     Attributes:
         target: The value that was asked for, or None.
@@ -56,7 +58,8 @@ class GradeComparison:
     def cheapest(self) -> Design | None:
         """The cheapest design that meets the target; None if no target was given.
 
-        If none meets it, this is the most accurate design, and its status starts with ``"stopped"``.
+        If none meets it, this is the most accurate design, and its status starts with
+        ``"stopped"``.
         """
         if self._winner is not None:
             return self._winner.design
@@ -68,7 +71,7 @@ class GradeComparison:
         return min(stopped, key=lambda design: design.value, default=None)
 
     def to_frame(self) -> Any:
-        """A pandas row for each grade and number of sensors. `price` is that of the whole network."""
+        """A pandas row for each grade and number of sensors. `price` is the whole network's."""
         import pandas
 
         rows = []
@@ -86,7 +89,7 @@ class GradeComparison:
         return pandas.DataFrame(rows)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw total price against accuracy, a curve for each grade, and return the Matplotlib axes."""
+        """Draw total price against accuracy for each grade, and return the Matplotlib axes."""
         from ..plotting.economics import plot_grades
 
         return plot_grades(self._offers, self.target, self._winner, ax)
@@ -108,8 +111,8 @@ class GradeComparison:
         )
         if (best := self._winner) is not None:
             table += (
-                f"\nCheapest for the target {self.target:.6g}: {best.n_sensors} of grade {best.grade}, "
-                f"at a total price of {best.price:.6g}"
+                f"\nCheapest for the target {self.target:.6g}: {best.n_sensors} of grade "
+                f"{best.grade}, at a total price of {best.price:.6g}"
             )
         elif (nearest := self.cheapest) is not None:
             table += f"\nNo network meets the target. The most accurate one {nearest.status}"
@@ -132,19 +135,23 @@ def compare_grades(
 ) -> GradeComparison:
     """Design networks from each grade of sensor, and set their total prices against their accuracy.
 
-    The price law is either `price`, or ``k / variance ** alpha``. There is no default, since the law decides
-    which grade wins. `selector`, `budget`, `max_sensors` and `tolerance` are those of `fewest_sensors`.
+    The price law is either `price`, or ``k / variance ** alpha``. There is no default, since the
+    law decides which grade wins. `selector`, `budget`, `max_sensors` and `tolerance` are those of
+    `fewest_sensors`.
 
     Args:
-        problem: Gives the candidates and the criterion. Its sensors' `noise_variance`, price and grades are
-            replaced; a `noise_covariance` and the constraints stay.
+        problem: Gives the candidates and the criterion. Its sensors' `noise_variance`, price and
+            grades are replaced; a `noise_covariance` and the constraints stay.
         noise_variance: That of each grade: a list, or a dict from their names.
-        target: A value of the criterion, or a `Design`. Each grade then gets its smallest network that meets it.
-        price: The price of one sensor: a function of the variance, or a list or dict like `noise_variance`.
+        target: A value of the criterion, or a `Design`. Each grade then gets its smallest network
+            that meets it.
+        price: The price of one sensor: a function of the variance, or a list or dict like
+            `noise_variance`.
         k: The price of a sensor of variance 1; by default 1.
         alpha: How steeply the price rises as the variance falls.
-        n_sensors: The sizes of network to list for each grade. By default 1, 2, 3, 4, 6, 8, 12 and so on, up to
-            the size that meets the target, or else up to `max_sensors`, the problem's `n_sensors`, or 16.
+        n_sensors: The sizes of network to list for each grade. By default 1, 2, 3, 4, 6, 8, 12 and
+            so on, up to the size that meets the target, or else up to `max_sensors`, the problem's
+            `n_sensors`, or 16.
     """
     checked_problem(problem)
     goal = None if target is None else target_value(problem, target)
@@ -218,8 +225,8 @@ def _catalogue(variances: Any) -> dict[Any, float]:
 def _prices(grades: dict[Any, float], price: Any, k: Any, alpha: Any) -> list[float]:
     if (price is None) == (alpha is None) or (price is not None and k is not None):
         raise InvalidInputError(
-            "give one price law: either alpha= (and k=) for k / variance**alpha, or price= with a function of "
-            "the variance or the price of each grade"
+            "give one price law: either alpha= (and k=) for k / variance**alpha, or price= with a "
+            "function of the variance or the price of each grade"
         )
     if price is None:
         k, alpha = number(1.0 if k is None else k, "k"), number(alpha, "alpha", zero=True)

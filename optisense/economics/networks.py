@@ -21,19 +21,22 @@ from ..spaces.constrained import ConstrainedSubsets
 from ..spaces.constraints import Budget, Constraint
 from ..spaces.rules import Rules
 
-# With correlated noise, no more candidates than this are scored together. Among more, nothing shows that a
-# target is out of reach, so the search needs an end.
+# With correlated noise, no more candidates than this are scored together. Among more, nothing shows
+# that a target is out of reach, so the search needs an end.
 _MOST_CORRELATED = 2000
 _USUAL_CORRELATED = 256
 
 
 class Networks:
-    """The best design of each size, found on request. `price` replaces the sensors' own prices with one for all.
+    """The best design of each size, found on request.
+
+    `price` replaces the sensors' own prices with one for all.
 
     Attributes:
         constraints: The problem's, but for its budgets, of which `budget` is the least.
         open: Which sites are not excluded.
-        first: The fewest sensors that meet the constraints. Fewer than `proven_first` are proven not to.
+        first: The fewest sensors that meet the constraints. Fewer than `proven_first` are proven
+            not to.
         most: The largest size that may exist.
         crowded: Whether the constraints can stop a layout from growing.
         uneven: Whether more sensors may do worse.
@@ -135,7 +138,7 @@ class Networks:
         return self.designs[count]
 
     def everything(self) -> Selection | None:
-        """What no design can beat: every open site in its best grade. None if nothing is known to."""
+        """What no design can beat: every open site in its best grade. None if that is unknown."""
         if self._vast or not self.problem.objective.monotone:
             return None
         candidates = self.problem.offer
@@ -164,7 +167,10 @@ class Networks:
     def _conflict(self, counts: range) -> str:
         names = ", ".join(map(repr, self.constraints))
         if self.affordable < counts[0] <= self.n_open:
-            return f"no design can meet {names} within the budget of {self.budget:.6g}; relax one of them"
+            return (
+                f"no design can meet {names} within the budget of {self.budget:.6g}; "
+                "relax one of them"
+            )
         if self.allowed < min(counts[-1], self.n_open):
             return (
                 f"no design can meet {names} within max_sensors={self.allowed}; relax one of them"

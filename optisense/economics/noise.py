@@ -26,11 +26,13 @@ _STRIDE = 2.0
 def matching_noise(problem: Problem, indices: Any, target: float | Design) -> float:
     """The noise variance, common to all its sensors, at which a layout scores `target`.
 
-    Any noisier sensor misses the target, so this is the cheapest grade that will do. The prior stays as it is.
-    If no variance reaches the target, or every variance does, the error states what can be attained.
+    Any noisier sensor misses the target, so this is the cheapest grade that will do. The prior
+    stays as it is. If no variance reaches the target, or every variance does, the error states what
+    can be attained.
 
     Args:
-        problem: Gives the system, the kind of sensor and the criterion. Its count and constraints are ignored.
+        problem: Gives the system, the kind of sensor and the criterion. Its count and constraints
+            are ignored.
         indices: The layout, or a `Design` on the same candidates.
         target: A value of the criterion, or a `Design` whose value is to be matched.
     """
@@ -39,7 +41,8 @@ def matching_noise(problem: Problem, indices: Any, target: float | Design) -> fl
     goal = target_value(checked_problem(problem), target)
     if not problem.objective.additive:
         raise InvalidInputError(
-            "matching_noise needs independent noise, and these sensors have a noise_covariance; use compare_grades"
+            "matching_noise needs independent noise, and these sensors have a noise_covariance; "
+            "use compare_grades"
         )
     present = float(np.median(problem.offer.variance))
     common = problem.replace(
@@ -68,7 +71,8 @@ def matching_noise(problem: Problem, indices: Any, target: float | Design) -> fl
         )
 
     with serial_blas(), np.errstate(all="ignore"):
-        # Beside a prior of another magnitude the information looks singular, though it is not at every variance.
+        # Beside a prior of another magnitude the information looks singular, though it is not at
+        # every variance.
         balance = np.linalg.norm(factor) / np.linalg.norm(objective.prior)
         starts = [
             0.0,
@@ -80,20 +84,20 @@ def matching_noise(problem: Problem, indices: Any, target: float | Design) -> fl
         ]
         if (start := next((decade for decade in starts if curve(decade) < np.inf), None)) is None:
             raise InvalidInputError(
-                f"no noise variance reaches the target {goal:.6g}: the best attainable value is inf, because the "
-                f"layout is {layout.status}"
+                f"no noise variance reaches the target {goal:.6g}: the best attainable value is "
+                f"inf, because the layout is {layout.status}"
             )
         if (worst := objective.engine.value(objective.cholesky_of(factor[:0]))) <= goal:
             raise InvalidInputError(
-                f"every noise variance reaches the target {goal:.6g}: the value is {worst:.6g} with no sensor at "
-                f"all, and the best attainable value is {curve(_descend(curve, start, -np.inf)):.6g}; "
-                "give a target between these"
+                f"every noise variance reaches the target {goal:.6g}: the value is {worst:.6g} "
+                "with no sensor at all, and the best attainable value is "
+                f"{curve(_descend(curve, start, -np.inf)):.6g}; give a target between these"
             )
         low = high = _descend(curve, start, goal)
         if curve(low) > goal:
             raise InvalidInputError(
-                f"no noise variance reaches the target {goal:.6g}: the best attainable value with this layout is "
-                f"{curve(low):.6g}; raise the target, or use more sensors"
+                f"no noise variance reaches the target {goal:.6g}: the best attainable value with "
+                f"this layout is {curve(low):.6g}; raise the target, or use more sensors"
             )
         while curve(high) <= goal and high < _DECADES:
             low, high = high, high + _STRIDE
@@ -115,8 +119,9 @@ def matching_noise(problem: Problem, indices: Any, target: float | Design) -> fl
                         return matching_noise(finer, indices, goal)
                 return found
         raise InvalidInputError(
-            f"no noise variance that can be computed with scores {goal:.6g}: the nearest attainable value is "
-            f"{curve(low - 1e-9):.6g}, at a variance of {present * 10**low:.6g}; lower the target"
+            f"no noise variance that can be computed with scores {goal:.6g}: the nearest "
+            f"attainable value is {curve(low - 1e-9):.6g}, at a variance of "
+            f"{present * 10**low:.6g}; lower the target"
         )
 
 

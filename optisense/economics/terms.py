@@ -1,4 +1,4 @@
-"""The terms of a purchase: the accuracy that is asked for, and the grade of sensor that is offered."""
+"""The terms of a purchase: the accuracy asked for, and the grade of sensor offered."""
 
 from __future__ import annotations
 
@@ -23,8 +23,8 @@ def target_value(problem: Problem, target: Any) -> float:
     if isinstance(target, Design):
         if target.criterion != problem.criterion.name:
             raise InvalidInputError(
-                f"target was scored by {target.criterion}, but the problem uses {problem.criterion.name}; "
-                "score it by the same criterion, or give a number"
+                f"target was scored by {target.criterion}, but the problem uses "
+                f"{problem.criterion.name}; score it by the same criterion, or give a number"
             )
         if not math.isfinite(target.value):
             raise InvalidInputError(f"target is a design of infinite value ({target.status})")
@@ -46,7 +46,7 @@ def threshold(problem: Problem, target: float, tolerance: Any) -> float:
 
 
 def graded(sensors: Any, variance: float, price: float | None = None) -> SensorModel:
-    """`sensors` with one independent noise variance for all candidates, and one price if the model has prices."""
+    """`sensors` with one independent noise variance for all, and one price if they have prices."""
     fields = (
         {field.name for field in dataclasses.fields(sensors)}
         if dataclasses.is_dataclass(sensors)
@@ -62,7 +62,7 @@ def graded(sensors: Any, variance: float, price: float | None = None) -> SensorM
         changes = {"sensors": graded(sensors.sensors, variance, price)}
     else:
         raise InvalidInputError(
-            f"the noise of {type(sensors).__name__} cannot be varied; make it a dataclass with a noise_variance "
-            "field, and divide its factors by the square root of that"
+            f"the noise of {type(sensors).__name__} cannot be varied; make it a dataclass with a "
+            "noise_variance field, and divide its factors by the square root of that"
         )
     return dataclasses.replace(sensors, **changes)

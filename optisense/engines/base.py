@@ -1,4 +1,7 @@
-"""A criterion as the selectors use it: on factors, in batches, with curvature and proven lower bounds."""
+"""The interface of an engine, which computes a criterion for the selectors.
+
+An engine works on Cholesky factors and in batches, and gives curvature and proven lower bounds.
+"""
 
 from __future__ import annotations
 
@@ -39,11 +42,17 @@ class Engine(ABC):
 
     @abstractmethod
     def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Minus the gradient in the weights of a batch of candidates, and `F` with the Hessian ``F F'``."""
+        """The sensitivities of a batch of candidates, and `F` with the Hessian ``F F'``.
+
+        The sensitivity is minus the gradient. Both derivatives are taken in the weights.
+        """
 
     @abstractmethod
     def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
-        """A CVXPY objective and constraints that minimise the criterion of ``R' X R``, near ``X = I``."""
+        """A CVXPY objective and constraints that minimise the criterion of ``R' X R``.
+
+        They are scaled for use near ``X = I``.
+        """
 
     def values(self, R: Floats) -> Floats:
         """The criterion for a batch of regular Cholesky factors."""
@@ -85,14 +94,15 @@ class Engine(ABC):
         return None
 
     def smoothed(self, chol: Cholesky, accuracy: float) -> Engine:
-        """A smooth stand-in of this relative accuracy near `chol`, whose cuts hold for this kernel too."""
+        """A smooth stand-in of this relative accuracy near `chol`. Its cuts hold here too."""
         return self
 
     def ridge(self, scale: np.ndarray) -> np.ndarray:
-        """The root of a diagonal matrix, small enough to neglect, that makes a singular one regular.
+        """The diagonal of the Cholesky factor of a ridge, which makes a singular matrix regular.
 
-        It is a multiple of the identity, which ranks singular matrices by rank and then by the product of
-        their non-zero eigenvalues, unless the units in `scale` differ too much for double precision.
+        It is a multiple of the identity, which ranks singular matrices by rank and then by the
+        product of their non-zero eigenvalues, unless the units in `scale` differ too much for
+        double precision.
         """
         return np.maximum(1e-7 * scale.min(), 1e-10 * scale)
 

@@ -20,7 +20,9 @@ _FAINT = 1e-7
 
 
 class BlockEngine(Engine):
-    """The mean of one kernel per block with these `weights`, or without them the maximum, softened by `epsilon`.
+    """The mean of one engine per block, with these `weights`.
+
+    Without weights it is the maximum, softened by `epsilon`.
 
     The maximum is at least every weighted mean, so the cuts of means serve both.
     """

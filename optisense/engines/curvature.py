@@ -15,7 +15,7 @@ def whitened(Z: np.ndarray, S: np.ndarray) -> np.ndarray:
 
 
 def curvature(X: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
-    """`F` with ``(F F')[i, j] = sum(weights * X[i] * X[j])``, for symmetric `X[i]` and `weights`."""
+    """`F` with ``(F F')[i, j] = sum(weights * X[i] * X[j])``. `X[i]` and `weights` are symmetric."""
     entries, counts = packing(X.shape[1])
     packed = counts * (weights.ravel()[entries] if isinstance(weights, np.ndarray) else weights)
     return X.reshape(len(X), -1).take(entries, axis=1) * np.sqrt(np.maximum(packed, 0.0))
@@ -24,8 +24,8 @@ def curvature(X: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
 def soft_maximum(values: np.ndarray, epsilon: float) -> tuple[Any, np.ndarray]:
     """``min_t t - epsilon sum log((t - values) / epsilon)`` along the last axis, and its gradient.
 
-    Unlike a log-sum-exp, this keeps some curvature from the terms below the top, so Newton's method sees
-    them coming. With ``epsilon = 0`` it is the maximum, and exact ties share the gradient.
+    Unlike a log-sum-exp, this keeps some curvature from the terms below the top, so Newton's method
+    sees them coming. With ``epsilon = 0`` it is the maximum, and exact ties share the gradient.
     """
     top = values.max(axis=-1, keepdims=True)
     if not epsilon:

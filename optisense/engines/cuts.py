@@ -23,7 +23,8 @@ class Screened(Protocol):
     def own_logdets(self) -> np.ndarray | None: ...
 
 
-# Floors that pass through `value` at ``t = level`` with slope -1. Each is convex in all three arguments together.
+# Floors that pass through `value` at ``t = level`` with slope -1. Each is convex in all three
+# arguments together.
 def _line(value: float, level: float, t: Any) -> Any:
     return value + level - t
 
@@ -38,9 +39,10 @@ def _logarithm(value: float, level: float, t: Any) -> Any:
 
 @dataclass(frozen=True)
 class Cut:
-    """A proven inequality ``criterion(X) >= lower_bound(trace(slope X))`` for all `X`, with `lower_bound` decreasing.
+    """A proven inequality ``criterion(X) >= lower_bound(trace(slope X))`` for all `X`.
 
-    `form` holds the shape, value and level of a floor that `mean` can average without straightening it.
+    `form` holds the shape, value and level of a floor that `mean` can average without straightening
+    it.
     """
 
     slope: np.ndarray
@@ -58,17 +60,20 @@ class Cut:
 
     @classmethod
     def reciprocal(cls, G: np.ndarray, value: float, level: float | None = None) -> Cut:
-        """The tangent of a concave ``1 / f``. If ``f(c M) = f(M) / c``, then `level` equals `value`."""
+        """The tangent of a concave ``1 / f``. If ``f(c M) = f(M) / c``, `level` equals `value`."""
         return cls._shaped(G, _hyperbola, value, value if level is None else level)
 
     @classmethod
     def logarithmic(cls, G: np.ndarray, value: float, order: int) -> Cut:
-        """The best tangent along the ray through `M`, for a criterion with ``f(c M) = f(M) - order log c``."""
+        """The best tangent along the ray through `M`, where ``f(c M) = f(M) - order log c``."""
         return cls._shaped(G, _logarithm, value, order)
 
     @classmethod
     def mean(cls, cuts: Sequence[Cut], chols: Sequence[Cholesky], shares: np.ndarray) -> Cut:
-        """A cut for the weighted mean over diagonal blocks, from a cut at the root of each. Jensen proves it."""
+        """A cut for the weighted mean over diagonal blocks, from a cut at each block's factor.
+
+        It holds by Jensen's inequality.
+        """
         forms = []
         for cut, chol in zip(cuts, chols):
             level = float(np.vdot(cut.slope, chol.matrix))

@@ -72,7 +72,8 @@ class DeterminantEngine(Engine):
         upper_bounds = information.logdet_upper_bounds(chol, rows)
         if upper_bounds is not None:
             return -upper_bounds
-        # The gain sums log(1 + x) over `depth` eigenvalues with a known total, and is largest if all agree.
+        # The gain sums log(1 + x) over `depth` eigenvalues with a known total, and is largest if
+        # all agree.
         sensitivity = np.maximum(information.sensitivity(padded(self.slope(chol)), rows), 0.0)
         return -chol.logdet - information.depth * np.log1p(sensitivity / information.depth)
 
@@ -93,7 +94,10 @@ class DeterminantEngine(Engine):
 
 
 class SubsetEngine(GoalEngine):
-    """``log det`` of a block of ``M^-1``: that of the other unknowns' block of `M`, less that of `M`."""
+    """``log det`` of a block of ``M^-1``.
+
+    By the Schur complement it is that of the other unknowns' block of `M`, less that of `M`.
+    """
 
     def __init__(self, subset: list[int]) -> None:
         self.subset, self.order = subset, len(subset)
@@ -102,7 +106,7 @@ class SubsetEngine(GoalEngine):
         return np.eye(size)[self.subset]
 
     def _axes(self, chol: Cholesky) -> np.ndarray:
-        """Orthonormal axes for whitened factors, of which the first `order` belong to the subset."""
+        """Orthonormal axes for whitened factors. The first `order` belong to the subset."""
         return np.linalg.qr(chol.inverse[self.subset].T, mode="complete")[0]
 
     def value(self, chol: Cholesky) -> float:
@@ -125,8 +129,8 @@ class SubsetEngine(GoalEngine):
         return X.diagonal(axis1=1, axis2=2) @ own, curvature(X, 1.0 * (own | own[:, None]))
 
     def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
-        # Any slope G gives a cut, with the log det of its own block as the value. At a singular optimum,
-        # `dual` is the one that proves it.
+        # Any slope G gives a cut, with the log det of its own block as the value. At a singular
+        # optimum, `dual` is the one that proves it.
         if dual is not None and len(H := rows_of(dual)):
             H = H * np.sqrt(self.order) / np.linalg.norm(H @ chol.R.T)
             if (value := _log_volume(H[:, self.subset], -np.inf)) > -np.inf:

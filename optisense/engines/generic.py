@@ -24,8 +24,8 @@ def numerical_slope(
 ) -> tuple[np.ndarray, float]:
     """Minus the gradient by central differences, with steps relative to `M` in every direction.
 
-    For a convex function each subgradient lies between the one-sided differences, at a kink too. The
-    second result bounds the error that this leaves, in the spectral norm of ``R G R'``.
+    For a convex function each subgradient lies between the one-sided differences, at a kink too.
+    The second result bounds the error that this leaves, in the spectral norm of ``R G R'``.
     """
     R, size = chol.R, chol.size
     centre = values(chol.matrix[None])[0]
@@ -92,7 +92,8 @@ class GenericEngine(Engine):
         scale = np.where(scale > 0, scale, scale.max() or 1.0)
         if not chol.singular and chol.condition(scale) < 1e7:
             return float(self._values(chol.matrix[None].copy())[0])
-        # At a singular matrix the user's formula may return round-off. It is finite only if it has a limit.
+        # At a singular matrix the user's formula may return round-off. It is finite only if it has
+        # a limit.
         with np.errstate(all="ignore"):
             far, near, there = (
                 self._attempt(chol.matrix + np.diag(t * scale**2)) for t in (1e-9, 1e-12, 0)
@@ -146,7 +147,8 @@ class GenericEngine(Engine):
         sensitivity = X.diagonal(axis1=1, axis2=2) @ levels
         if self._gradient is not None and chol.size <= 12:
             return sensitivity, curvature(X, 1.0) @ self._hessian_root(chol, axes.T @ chol.R)
-        # Differences of differences cost too much. This form is exact for D and A, and a sound metric else.
+        # Differences of differences cost too much. This form is exact for D and A, and a sound
+        # metric else.
         step = 1e-2
         below, at, above = self._values(np.multiply.outer([1 - step, 1, 1 + step], chol.matrix))
         bend = max((below - 2 * at + above) / step**2, 0.0) / max(np.abs(levels).sum(), 1e-300)

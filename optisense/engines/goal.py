@@ -9,14 +9,18 @@ import numpy as np
 from ..linalg.cholesky import EPS, Cholesky
 from .base import Engine
 
-# Changes of a factor that are this small count as round-off, as they do when `Cholesky` judges it singular.
+# Changes of a factor that are this small count as round-off, as they do when `Cholesky` judges it
+# singular.
 NEGLIGIBLE = 1e-10
 
 
 class GoalEngine(Engine):
-    """A function of the covariance ``K M^-1 K'``, which exists wherever the rows of `K` lie in the range of `M`.
+    """A function of the covariance ``K M^-1 K'``.
 
-    With the ridge, a goal out of reach has a huge value that falls as the range nears it, which leads searches.
+    That exists wherever the rows of `K` lie in the range of `M`.
+
+    With the ridge, a goal out of reach has a huge value that falls as the range nears it, which
+    leads searches.
     """
 
     needs_full_rank = False
@@ -26,7 +30,7 @@ class GoalEngine(Engine):
         """`K`."""
 
     def covariance_factor(self, chol: Cholesky) -> np.ndarray | None:
-        """`S` with ``S S' = K M^-1 K'``, at a singular matrix too. None if the goal cannot be estimated."""
+        """`S` with ``S S' = K M^-1 K'``, even at a singular `M`. None if the goal is out of reach."""
         K = self.goal(chol.size)
         if not chol.singular:
             return K @ chol.inverse
@@ -37,10 +41,11 @@ class GoalEngine(Engine):
         _, levels, axes = np.linalg.svd(chol.R / scale)
         rank, along = int((levels > NEGLIGIBLE * levels[0]).sum()), (K / scale) @ axes.T
         S = along[:, :rank] / levels[:rank]
-        # A row counts as within the range if a negligible change of the factor would bring it there.
+        # A row counts as within the range if a negligible change of the factor would bring it
+        # there.
         slack = levels[0] * NEGLIGIBLE
-        # The root of a formed matrix has lost its weak directions outright, and knows its range less
-        # well. A direction that is faint but present shows that this is no such root.
+        # The root of a formed matrix has lost its weak directions outright, and knows its range
+        # less well. A direction that is faint but present shows that this is no such root.
         if (levels[rank:] <= 100 * EPS * levels[0]).all():
             slack = levels[0] * np.clip(10 * EPS * levels[0] / levels[rank - 1], NEGLIGIBLE, 1e-7)
         return (
@@ -58,4 +63,7 @@ class GoalEngine(Engine):
     def diagnosis(self, chol: Cholesky) -> str:
         if self.needs_full_rank:
             return super().diagnosis(chol)
-        return "singular: the readings do not determine what the criterion asks about; use more sensors or a prior"
+        return (
+            "singular: the readings do not determine what the criterion asks about; "
+            "use more sensors or a prior"
+        )

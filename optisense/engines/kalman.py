@@ -25,9 +25,9 @@ _USELESS = 1e-3  # the share of the error that sensors must remove to be worth n
 class Filter:
     """The steady state for the information ``M = R'R``.
 
-    `before` and `after` are the covariances before and after a reading, which agree in continuous time,
-    and `loop` carries the error of `after` forward. Where the Riccati equation is `strained`, they
-    come from the slower `factored` solution, if there is one.
+    `before` and `after` are the covariances before and after a reading, which agree in continuous
+    time, and `loop` carries the error of `after` forward. Where the Riccati equation is `strained`,
+    they come from the slower `factored` solution, if there is one.
     """
 
     def __init__(self, model: FilterModel, R: np.ndarray) -> None:
@@ -44,7 +44,8 @@ class Filter:
         self.before = (
             refined if np.isfinite(refined).all() and refined[0].trace() >= 0 else rough
         )[0]
-        # Where a growing mode is all but unseen, round-off can leave a matrix that is no covariance.
+        # Where a growing mode is all but unseen, round-off can leave a matrix that is no
+        # covariance.
         self.exists = bool(
             np.isfinite(self.before).all()
             and self.before.diagonal().min() >= -1e-6 * np.abs(self.before).max()
@@ -121,12 +122,13 @@ class KalmanEngine(Engine):
             return None
         extent = f"about {error:.0e} of itself" if error < 0.1 else "any amount"
         return (
-            f"round-off may have changed the Kalman trace by {extent}, since the sensors are too precise, or a "
-            "mode too faintly seen, for double precision; check noise_variance and the units of the states"
+            f"round-off may have changed the Kalman trace by {extent}, since the sensors are too "
+            "precise, or a mode too faintly seen, for double precision; check noise_variance and "
+            "the units of the states"
         )
 
     def _round_off(self, chol: Cholesky) -> float:
-        """The value's relative error, estimated by solving again with the data's last bits changed."""
+        """The value's relative error, from solving again with the data's last bits changed."""
         if (found := self.filter(chol).factored) is None:
             return np.inf
         model, rng, value = self.model, np.random.default_rng(0), self._trace(chol)
@@ -152,8 +154,9 @@ class KalmanEngine(Engine):
         if not (1 - _USELESS) * self._unaided[1] < self.value(chol) < np.inf:
             return None
         return (
-            f"the sensors remove under {_USELESS:.1%} of the error that there is without them; check that "
-            "noise_variance is in the squared units of the readings, and the size of the process noise"
+            f"the sensors remove under {_USELESS:.1%} of the error that there is without them; "
+            "check that noise_variance is in the squared units of the readings, and the size of "
+            "the process noise"
         )
 
     def values(self, R: Floats) -> Floats:
@@ -195,7 +198,10 @@ class KalmanEngine(Engine):
         return 10 * size**2
 
     def _solvable(self, chol: Cholesky) -> Cholesky:
-        """`chol`, or the least that must be added for a filter to exist. A cut is valid wherever it is taken."""
+        """`chol`, or the least that must be added for a filter to exist.
+
+        A cut is valid wherever it is taken.
+        """
         ridge, start = (
             np.full(
                 chol.size, 1e-9 * max(np.abs(chol.R).max(), np.sqrt(self.model.natural_information))
@@ -222,7 +228,8 @@ class KalmanEngine(Engine):
         return symmetric(state.after @ self._adjoint(state) @ state.after)
 
     def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
-        # The inverse covariance is concave in M, and so is 1 / trace. Its tangent beats that of the trace.
+        # The inverse covariance is concave in M, and so is 1 / trace. Its tangent beats that of the
+        # trace.
         G = self.slope(chol := self._solvable(chol))
         return Cut.reciprocal(G, self._trace(chol), float(np.vdot(G, chol.matrix)))
 
@@ -245,7 +252,7 @@ class KalmanEngine(Engine):
         return direct.reshape(len(Z), -1) @ adjoint.ravel(), axes[:, kept] * np.sqrt(levels[kept])
 
     def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
-        """The Riccati inequality in ``Y = Sigma^-1``, in coordinates where the present `Sigma` is `I`."""
+        """The Riccati inequality in ``Y = Sigma^-1``, scaled so that the present `Sigma` is `I`."""
         import cvxpy
 
         model = self.model
@@ -278,8 +285,9 @@ class KalmanEngine(Engine):
             )
         pole, mode = unseen
         return (
-            f"singular: the system is undetectable, since no chosen sensor sees the mode with eigenvalue "
-            f"{format_pole(pole)}, largest in state {np.abs(mode).argmax()}; add a sensor that sees it"
+            "singular: the system is undetectable, since no chosen sensor sees the mode with "
+            f"eigenvalue {format_pole(pole)}, largest in state {np.abs(mode).argmax()}; add a "
+            "sensor that sees it"
         )
 
 

@@ -71,7 +71,8 @@ class EigenvalueEngine(MinimaxEngine):
         shares = soft_maximum(levels, self.epsilon)[1]
         X = whitened(Z, chol.inverse @ axes)
         slopes = X.diagonal(axis1=1, axis2=2) * levels
-        # The turning of the eigenvectors adds (share_a - share_b) / (level_a - level_b) off the diagonal.
+        # The turning of the eigenvectors adds (share_a - share_b) / (level_a - level_b) off the
+        # diagonal.
         turning = np.outer(shares, shares) / self.epsilon
         np.fill_diagonal(turning, 0.0)
         weights = np.add.outer(shares * levels, shares * levels) + turning * np.outer(

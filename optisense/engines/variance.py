@@ -42,10 +42,12 @@ def field_rows(factors: np.ndarray | ProductFactors) -> np.ndarray:
 def covariance_update(
     chol: Cholesky, Z: np.ndarray, spread: np.ndarray | None = None
 ) -> tuple[np.ndarray, bool]:
-    """The covariances after adding each `Z[i]`, as factors `W[i]`; those of ``K theta`` if `spread` is ``K R^-1``.
+    """The covariances after adding each `Z[i]`, as factors `W[i]`, and a flag.
 
-    If the flag is set they are ``P - W[i]' W[i]``, with a thin `W[i]`. Otherwise they are ``W[i]' W[i]``,
-    which costs more but cannot cancel.
+    They are those of ``K theta`` if `spread` is ``K R^-1``.
+
+    If the flag is set they are ``P - W[i]' W[i]``, with a thin `W[i]`. Otherwise they are
+    ``W[i]' W[i]``, which costs more but cannot cancel.
     """
     Y, spread = times(Z, chol.inverse), chol.inverse if spread is None else spread
     if 2 * Y.shape[1] <= Y.shape[2]:
@@ -64,7 +66,7 @@ def covariance_update(
 
 
 class WeightedVarianceEngine(Engine):
-    """A criterion that is at least ``trace(K P K')`` for a suitable `K`, with equality at a given `M`."""
+    """A criterion that is at least ``trace(K P K')``, with `K` chosen for equality at `M`."""
 
     def spread(self, chol: Cholesky, dual: np.ndarray | None = None) -> np.ndarray:
         """``K R^-1``, whose sum of squares is ``trace(K P K')``."""
@@ -143,8 +145,8 @@ class PredictionEngine(GoalEngine, TraceEngine):
         return self.K @ chol.inverse
 
     def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
-        # A singular optimum has many slopes, and `dual` is the one that proves it. Any `H` gives the cut
-        # trace(K X^-1 K') >= |H K'|^2 / trace(H X H'), with the nuclear norm.
+        # A singular optimum has many slopes, and `dual` is the one that proves it. Any `H` gives
+        # the cut trace(K X^-1 K') >= |H K'|^2 / trace(H X H'), with the nuclear norm.
         if (
             dual is None
             or not len(H := rows_of(dual))

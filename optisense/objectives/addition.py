@@ -1,7 +1,8 @@
 """The exact best candidate to add to a set, found without evaluating most of them.
 
-Greedy selection and exchanges are both made of this one step. Cheap lower bounds order the candidates,
-the most promising are evaluated exactly, and the tangent at the best so far rules out more.
+Greedy selection and exchanges are both made of this one step. Cheap lower bounds order the
+candidates, the most promising are evaluated exactly, and the tangent at the best so far rules out
+more.
 """
 
 from __future__ import annotations
@@ -35,11 +36,13 @@ def best_addition(
     upper_bound: float = np.inf,
     costs: np.ndarray | None = None,
 ) -> int | None:
-    """The one of `rows` that lowers the criterion most when added to `chosen`, whose information is `chol`.
+    """The one of `rows` that lowers the criterion most when added to `chosen`.
 
-    While no addition gives a finite value, it is the one that raises the rank most, and among those the
-    product of the non-zero eigenvalues. None if no addition gets below `upper_bound`. With `costs` for all
-    candidates, it is the one that gains most per unit of cost.
+    `chol` is the Cholesky factor of the information of `chosen`.
+
+    While no addition gives a finite value, it is the one that raises the rank most, and among those
+    the product of the non-zero eigenvalues. None if no addition gets below `upper_bound`. With
+    `costs` for all candidates, it is the one that gains most per unit of cost.
     """
     if not len(rows):
         return None
@@ -102,7 +105,7 @@ def lowest_after_adding(
     costs: np.ndarray | None = None,
     without_ridge: Callable[[int], float] | None = None,
 ) -> int | None:
-    """The one of `rows` with the lowest criterion at ``M + M_i``, or None if that is above `upper_bound`.
+    """The row with the lowest criterion at ``M + M_i``; None if that is above `upper_bound`.
 
     If `chol` has a ridge, its values are only floors, and `without_ridge` gives a row's true value.
     """
@@ -152,8 +155,9 @@ def lowest_after_adding(
             best, upper_bound = leader, value
         lower_bounds[tried] = np.nan  # which no comparison keeps
         prune()
-        # A tangent costs about as much as `size` evaluations. They go on for as long as they repay that. One is
-        # taken at the leader, and one at the mean of the rest, which the leader may not resemble.
+        # A tangent costs about as much as `size` evaluations. They go on for as long as they repay
+        # that. One is taken at the leader, and one at the mean of the rest, which the leader may
+        # not resemble.
         for place in list(places) if value < np.inf else ():
             if (before := len(rows)) <= 2 * batch + 2 * chol.size:
                 break
@@ -175,7 +179,7 @@ def lowest_after_adding(
 def _confirmed(
     lower_bounds: np.ndarray, rows: np.ndarray, upper_bound: float, value_of: Callable[[int], float]
 ) -> np.ndarray:
-    """The true values of the `rows` whose `lower_bounds` leave them a chance to be lowest; infinite for the rest."""
+    """The true values of the `rows` that might be lowest, and infinity for the rest."""
     values = np.full(len(rows), np.inf)
     for i in np.argsort(lower_bounds, kind="stable"):
         if lower_bounds[i] > upper_bound:

@@ -112,7 +112,7 @@ class Selection(ABC):
 
     @cached_property
     def score(self) -> Score:
-        """Orders designs by value, and those of infinite value by their nearness to a finite one."""
+        """Orders designs by value, and those of infinite value by how near they are to finite."""
         if self.value < np.inf:
             return False, self.value
         return True, self.shortfall()

@@ -34,7 +34,10 @@ class Tangent:
 
 
 class Derivatives(NamedTuple):
-    """Minus the gradient in the weights, and the Hessian: ``curvature curvature'`` if `factored`."""
+    """Minus the gradient in the weights, and the Hessian.
+
+    If `factored`, the Hessian is ``curvature curvature'``.
+    """
 
     sensitivity: Floats
     curvature: Floats

@@ -69,7 +69,7 @@ def _all(candidates: Candidates) -> Floats:
 
 
 def _hopeless(problem: Problem, scenario: int, engine: Engine, whole: Cholesky) -> str:
-    """The cause and the remedy, where even the information `whole` of all candidates falls short."""
+    """The cause and remedy, where even the information `whole` of all candidates falls short."""
     system = problem.model.scenario_systems[scenario]
     cause = engine.diagnosis(whole).partition(": ")[2].partition("; ")[0]
     if problem.criterion.scores_filter:
@@ -107,13 +107,15 @@ def _inseparable(engine: Engine, whole: Cholesky) -> str:
     causes += [f"nor can {names}" for names in tangled[1:_MOST_NAMES]]
     if idle := [group[0] for group in groups if len(group) == 1]:
         causes.append(f"no candidate can see {_names(idle)}")
-    # Pivoting picks one parameter for each unseen direction, such that knowing those determines the rest.
+    # Pivoting picks one parameter for each unseen direction, such that knowing those determines the
+    # rest.
     pivots = qr(unseen, mode="r", pivoting=True)[1][: len(unseen)]
     known = sorted(int(j) for j in pivots if labels[j] in faulty)
     them = "it" if len(known) == 1 else "them"
     return (
-        f"{', '.join(causes)}, and all candidates together have numerical rank {rank} of {whole.size}; "
-        f"hold {_names(known)} fixed in the model, give a prior on {them}, or offer readings of another kind"
+        f"{', '.join(causes)}, and all candidates together have numerical rank {rank} of "
+        f"{whole.size}; hold {_names(known)} fixed in the model, give a prior on {them}, or offer "
+        "readings of another kind"
     )
 
 

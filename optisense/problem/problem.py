@@ -172,7 +172,8 @@ class Problem:
                 sensors, waypoints shaped ``(vehicles, times, dim)`` at evenly spaced times, or a
                 `Design`.
             weights: One per index. By default 1, or for a density an even spread over these cells.
-            stages: For scanning sensors, the stage of each index. By default the layout stands still.
+            stages: For scanning sensors, the stage of each index. By default the layout stands
+                still.
             grades: For sensors that come in grades, the name of each one's, or one name for all.
             bound: A lower bound that your own selector has proven. The design gets the higher of
                 this and the one from the criterion's tangent.

@@ -24,7 +24,8 @@ class BranchAndBound(BuiltinSelector):
     Args:
         time_limit: In seconds, or None.
         max_nodes: The most subproblems to solve, or None.
-        gap: Stop once the design is proven to be within this share of the best, as `1 - efficiency` is.
+        gap: Stop once the design is proven to be within this share of the best, as `1 - efficiency`
+            is.
     """
 
     time_limit: float | None = 300.0

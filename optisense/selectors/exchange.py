@@ -1,5 +1,8 @@
-"""The clusterisation-free exchange, after Ucinski, "Sensor Network Design for Parameter Estimation of
-Distributed Systems Using Nonsmooth Optimality Criteria"."""
+"""The clusterisation-free exchange.
+
+After Ucinski, "Sensor Network Design for Parameter Estimation of Distributed Systems Using
+Nonsmooth Optimality Criteria".
+"""
 
 from __future__ import annotations
 
@@ -28,13 +31,14 @@ _LEAVERS, _NEWCOMERS = 12, 6
 
 @dataclass(frozen=True)
 class Exchange(BuiltinSelector):
-    """Move weight from the places where the sensitivity function is lowest to those where it is highest.
+    """Move weight from where the sensitivity function is lowest to where it is highest.
 
-    The amount moved shrinks whenever a move would not help, so the search cannot cycle. E and MV are
-    smoothed relative to their value, and less so as the search settles.
+    The amount moved shrinks whenever a move would not help, so the search cannot cycle. E and MV
+    are smoothed relative to their value, and less so as the search settles.
 
     Args:
-        restarts: How many random subsets to start from. A density has no local optima and needs one start.
+        restarts: How many random subsets to start from. A density has no local optima and needs one
+            start.
         seed: For those subsets.
         tolerance: The relative gap at which to stop.
         max_iterations: The most moves per start and level of smoothing.

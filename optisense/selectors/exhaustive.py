@@ -49,7 +49,7 @@ class Exhaustive(BuiltinSelector):
 
 
 def enumerate_best(objective: Objective, space: Subsets) -> Selection:
-    """The best subset. Batches get tight lower bounds, and those that might win their true value."""
+    """The best subset. Batches get tight lower bounds, and possible winners their true value."""
     empty, fewest = objective.at(NO_ROWS), objective.fewest_finite()
     best: Selection | None = None
     for sets in space.subsets(max(16, _BATCH_ENTRIES // objective.entries(space.size))):

@@ -98,7 +98,7 @@ class Mixture:
     def reweigh(
         self, atoms: list[Atom], master: Master, accuracy: float, block: int | None = None
     ) -> None:
-        """Add `atoms`, optimise the shares of all blocks or one, and drop atoms left without any."""
+        """Add `atoms`, optimise the shares of all blocks or one, and drop atoms with no share."""
         old_atoms, old_shares, value = self.atoms, self.shares, self.value()
         self.admit(atoms, 0.0)
         blocks = self._blocks()

@@ -21,17 +21,17 @@ _MAX_ROUNDS = 300
 
 
 def refine(design: Design, *, min_distance: float = 0.0, tolerance: float = 1e-4) -> Design:
-    """Move the sensors of a design continuously within the domain, for as long as its criterion falls.
+    """Move a design's sensors continuously within the domain, while its criterion falls.
 
-    This is a pattern search: each sensor in turn takes the best of the points around it, and the steps
-    shrink. It needs no smoothness, so it crosses element edges and serves any criterion. The result is a
-    local optimum with no bound, and its indices count its own `positions`. Required sensors stay where they are,
-    and a `MinDistance` is kept.
+    This is a pattern search: each sensor in turn takes the best of the points around it, and the
+    steps shrink. It needs no smoothness, so it crosses element edges and serves any criterion. The
+    result is a local optimum with no bound, and its indices count its own `positions`. Required
+    sensors stay where they are, and a `MinDistance` is kept.
 
     Args:
         design: A layout of point or patch sensors, on a system that can be read anywhere.
-        min_distance: No sensor moves closer than this to another. With independent noise, sensors that
-            are free to do so often gather at the same few points.
+        min_distance: No sensor moves closer than this to another. With independent noise, sensors
+            that are free to do so often gather at the same few points.
         tolerance: The last step length, as a share of the domain's size.
     """
     started = time.perf_counter()
@@ -45,7 +45,8 @@ def refine(design: Design, *, min_distance: float = 0.0, tolerance: float = 1e-4
     points, system = design.positions.copy(), problem.system
     if not points.shape[1] or system.readable_points(points) is None:
         raise InvalidInputError(
-            f"refine needs a system that can be read anywhere, and this {system.name} has only sites"
+            f"refine needs a system that can be read anywhere, and this {system.name} has only "
+            "sites"
         )
     if not problem.objective.differentiable:
         raise InvalidInputError(f"refine cannot serve {design.criterion}, which scores sites only")

@@ -53,7 +53,7 @@ class Certificate:
 
 @dataclass(frozen=True)
 class Relaxed:
-    """Fractional weights on `rows`, and the best certificate met. `gap` between them is relative."""
+    """Fractional weights on `rows`, the best certificate met, and their relative `gap`."""
 
     relaxation: Relaxation
     rows: Rows
@@ -166,7 +166,8 @@ def _working_set(
 def _newcomers(heavy: Rows, vertex: Vertex, space: FiniteSpace, count: int) -> Rows:
     """About `count` rows that are more sensitive than the least of the `heavy` ones.
 
-    Neighbours on a smooth field are near copies, so the lower ranks are sampled, not taken in a run.
+    Neighbours on a smooth field are near copies, so the lower ranks are sampled, not taken in a
+    run.
     """
     margins, half = vertex.margins, count // 2
     ranked = top(margins, len(vertex.rows) + 40 * count)

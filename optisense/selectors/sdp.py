@@ -35,8 +35,9 @@ _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
 class SDP(BuiltinSelector):
     """Solve the convex relaxation as a semidefinite program and keep the largest weights.
 
-    A few Newton steps propose a working set, the conic solver finds the weights on it, and pricing against
-    all candidates extends the set until the result is optimal for all. ``design.solver`` names the solver.
+    A few Newton steps propose a working set, the conic solver finds the weights on it, and pricing
+    against all candidates extends the set until the result is optimal for all. ``design.solver``
+    names the solver.
 
     Args:
         solver: ``"MOSEK"`` or ``"CLARABEL"``. By default MOSEK if it is installed and licensed.
@@ -52,7 +53,10 @@ class SDP(BuiltinSelector):
 
     def refusal(self, problem: Problem) -> str | None:
         if self._solver() == "MOSEK" and not mosek_works():
-            return "cannot use MOSEK, which is not installed or not licensed; leave solver=None for Clarabel"
+            return (
+                "cannot use MOSEK, which is not installed or not licensed; "
+                "leave solver=None for Clarabel"
+            )
         return super().refusal(problem)
 
     def _solver(self) -> str:
@@ -69,7 +73,7 @@ class SDP(BuiltinSelector):
 
 @cache
 def mosek_works() -> bool:
-    """Whether MOSEK is installed and solves a trivial problem, which it does only with a licence."""
+    """Whether MOSEK is installed and solves a trivial problem, which takes a licence."""
     if find_spec("mosek") is None:
         return False
     import cvxpy

@@ -1,5 +1,7 @@
-"""Simplicial decomposition, after Ucinski, "D-Optimum Scanning Node Activation for Large-Scale Monitoring
-Networks"."""
+"""Simplicial decomposition.
+
+After Ucinski, "D-Optimum Scanning Node Activation for Large-Scale Monitoring Networks".
+"""
 
 from __future__ import annotations
 
@@ -19,13 +21,16 @@ from .mixture import Master, Mixture
 
 @dataclass(frozen=True)
 class SimplicialDecomposition(BuiltinSelector):
-    """Keep a few extreme designs, add the dearest one, and re-optimise their shares (Algorithms 2 and 3).
+    """Keep a few extreme designs, add the most sensitive one, and re-optimise their shares.
 
-    ``SimplicialDecomposition(master="multiplicative", blockwise=True)`` is the paper's method in full.
+    These are the paper's Algorithms 2 and 3.
+
+    ``SimplicialDecomposition(master="multiplicative", blockwise=True)`` is the paper's method in
+    full.
 
     Args:
-        master: How the shares are optimised: ``"newton"``, or ``"multiplicative"`` (Algorithm 4), which
-            slows down near the optimum.
+        master: How the shares are optimised: ``"newton"``, or ``"multiplicative"`` (Algorithm 4),
+            which slows down near the optimum.
         blockwise: Optimise one stage at a time (Algorithm 1) instead of all together.
         tolerance: The relative gap at which to stop. By default as for `Newton`, or 3e-4 for the
             multiplicative master and for paths.

@@ -69,7 +69,8 @@ class Tree:
         singular = best.value == np.inf
         value = best.regularised_value() if singular else best.value
         self.cutoff = value - (1e-3 if singular else self.gap) * self.objective.unit(value)
-        # In very mixed units that can fail. The cutoff then rises, and what it pruned is not proven.
+        # In very mixed units that can fail. The cutoff then rises, and what it pruned is not
+        # proven.
         self._lowest_cutoff = min(self._lowest_cutoff, self.cutoff)
         self.history.append(best.value)
 
@@ -152,7 +153,7 @@ class Tree:
     def _relax(
         self, bound: float, taken: Rows, free: Rows, weights: Floats
     ) -> tuple[Tangent, float, Floats, Floats]:
-        """The node's tangent, the most its argument can be, and the margins and weights of `free`."""
+        """The node's tangent, its largest argument, and the margins and weights of `free`."""
         space, unit = self.space, self.objective.unit(self.cutoff) or 1.0
         # A node needs only the accuracy that decides whether it is pruned.
         accuracy, margins = float(np.clip(0.1 * (self.cutoff - bound) / unit, 1e-8, 0.01)), weights

@@ -1,5 +1,8 @@
-"""The vertex-direction method of Wynn and Fedorov, as in Tricaud et al., "D-Optimal Trajectory Design of
-Heterogeneous Mobile Sensors for Parameter Estimation of Distributed Systems"."""
+"""The vertex-direction method of Wynn and Fedorov.
+
+As in Tricaud et al., "D-Optimal Trajectory Design of Heterogeneous Mobile Sensors for Parameter
+Estimation of Distributed Systems".
+"""
 
 from __future__ import annotations
 

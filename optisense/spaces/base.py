@@ -84,7 +84,7 @@ class Space(ABC):
 
     @abstractmethod
     def factor(self, offer: Candidates, layout: Layout) -> Floats:
-        """Rows `Z` for which ``Z'Z`` is the information of `layout`, on these or like candidates."""
+        """Rows `Z` with ``Z'Z`` the information of `layout`, on these or like candidates."""
 
     @abstractmethod
     def fields(self, layout: Layout) -> dict[str, Any]:

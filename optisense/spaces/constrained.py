@@ -173,7 +173,7 @@ class ConstrainedSubsets(Subsets):
 
     @cached_property
     def witness(self) -> Rows:
-        """A feasible design, or else an error that names constraints of which none can be spared."""
+        """A feasible design, or an error that names constraints of which none can be spared."""
         if (rows := self.find_witness()) is not None:
             return rows
 
@@ -221,7 +221,7 @@ class ConstrainedSubsets(Subsets):
         return self.completed(self._filled(preference), preference)
 
     def completed(self, chosen: Rows, preference: Floats) -> Rows:
-        """`chosen` if it is feasible. After a dead end, the feasible design that keeps most of it."""
+        """`chosen` if feasible. After a dead end, the feasible design that keeps most of it."""
         if len(chosen) and not self.violation(chosen):
             return chosen
         preference = np.where(self.upper > 0, preference, -np.inf)

@@ -36,7 +36,7 @@ class Vertex:
 
 @dataclass(frozen=True)
 class Polytope:
-    """``matrix @ x = target`` and ``0 <= x <= upper``: some candidates' weights, then any slacks."""
+    """``matrix @ x = target`` and ``0 <= x <= upper``: candidates' weights, then any slacks."""
 
     matrix: Floats
     target: Floats

@@ -14,7 +14,8 @@ from ..objectives.matrix import MatrixObjective
 from ..sensors.mobile.motion import Merit, Motion, Path, sensitivity_merit
 from .oracle import Atom, LinearOracle
 
-# Paths are near duplicates if, where they gather their information, they are this share of the domain apart.
+# Paths are near duplicates if, where they gather their information, they are this share of the
+# domain apart.
 _ALIKE = 0.03
 
 
@@ -116,7 +117,7 @@ class PathOracle(LinearOracle):
         return [atom for atom, share in zip(atoms, shares) if share], shares[shares > 0]
 
     def _fewest(self, atoms: list[Atom], shares: np.ndarray) -> tuple[list[Atom], np.ndarray]:
-        """At most ``m (m + 1) / 2`` of the paths, with no less information (Caratheodory's theorem)."""
+        """At most ``m (m + 1) / 2`` of the paths, with no less information (Caratheodory)."""
         entries, inverse = (
             packing(self.objective.size)[0],
             self.objective.regular(self.cholesky(atoms, shares)).inverse,

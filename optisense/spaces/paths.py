@@ -25,7 +25,7 @@ _MOST_VEHICLES = 10_000
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PathLayout(Layout):
-    """Waypoints shaped ``(vehicles, times, dim)``. `details` are further attributes of a `Design`."""
+    """Waypoints shaped ``(vehicles, times, dim)``. `details` are more attributes of a `Design`."""
 
     paths: Floats
     times: Floats

@@ -1,4 +1,4 @@
-"""Linear and integer programs over some of the rows of a constrained set, solved by SciPy's HiGHS."""
+"""Linear and integer programs over some rows of a constrained set, solved by SciPy's HiGHS."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def _groups(labels: np.ndarray) -> Any:
 def best_weights(
     space: Any, rows: np.ndarray, sensitivity: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The relaxed weights on `rows` with the highest total price, and the multipliers of the limits."""
+    """The relaxed weights on `rows` of highest total sensitivity, and the limits' multipliers."""
     from scipy.optimize import linprog
 
     limits, most, counts, totals = _equations(space, rows)
@@ -104,8 +104,9 @@ def best_subset(space: Any, rows: np.ndarray, merits: np.ndarray | None) -> np.n
     if merits is not None:
         return None
     raise OptiSenseError(
-        f"in {_SECONDS:g} s no design was found that meets {', '.join(map(repr, space.constraints))}, and none "
-        "was ruled out; relax them, or ask for fewer sensors"
+        f"in {_SECONDS:g} s no design was found that meets "
+        f"{', '.join(map(repr, space.constraints))}, and none was ruled out; relax them, or ask "
+        "for fewer sensors"
     )
 
 

@@ -89,7 +89,7 @@ class Subsets(FiniteSpace):
     def upper_bound(
         self, sensitivity: Floats, rows: Rows, taken: Rows, multipliers: Floats | None = None
     ) -> tuple[float, Floats]:
-        """The most `sensitivity` that `rows` can add to a subset that has `taken`, and their margins.
+        """The most `sensitivity` that `rows` can add to a subset with `taken`, and their margins.
 
         Any `multipliers` of the polytope's inequalities give a valid bound.
         """

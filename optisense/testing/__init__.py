@@ -1,7 +1,7 @@
 """Tools for testing your own criteria, selectors, systems and sensor models.
 
-The `check_` functions test the mathematical contract on seeded random cases, and raise an `AssertionError` that
-names the rule that broke. The strategies need Hypothesis.
+The `check_` functions test the mathematical contract on seeded random cases, and raise an
+`AssertionError` that names the rule that broke. The strategies need Hypothesis.
 """
 
 from .criteria import check_criterion

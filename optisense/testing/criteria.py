@@ -26,8 +26,9 @@ def check_criterion(criterion: Criterion, system: System | None = None, *, seed:
 
     Args:
         criterion: The criterion to test.
-        system: What to bind it to, which also sets the size of the matrices. By default a small stable system of
-            the first size, from 3 up to 12 and then 2 and 1, that the criterion takes.
+        system: What to bind it to, which also sets the size of the matrices. By default a small
+            stable system of the first size, from 3 up to 12 and then 2 and 1, that the criterion
+            takes.
         seed: For the random matrices.
     """
     instance(criterion, "criterion", Criterion, "MyCriterion()")

@@ -23,7 +23,9 @@ from .strategies import STANDARD_CRITERIA
 def check_selector(
     selector: Selector, problems: Iterable[Problem] | None = None, *, seed: int = 0
 ) -> None:
-    """Test the rules accepts, feasible, value, bound and reproducible. A problem that it refuses is passed over.
+    """Test the rules accepts, feasible, value, bound and reproducible.
+
+    A problem that the selector refuses is passed over.
 
     Args:
         selector: The selector to test.

@@ -1,4 +1,7 @@
-"""Hypothesis strategies. They draw sizes and a seed, so examples shrink in size and stay well conditioned."""
+"""Hypothesis strategies.
+
+They draw sizes and a seed, so examples shrink in size and stay well conditioned.
+"""
 
 from __future__ import annotations
 
@@ -49,7 +52,7 @@ def stable_systems(
 def information_matrices(
     size: int | None = None, *, max_condition: float = 1e4, singular: bool = False
 ) -> Any:
-    """Symmetric positive definite matrices, of sizes 1 to 5 by default; with `singular`, of any rank."""
+    """Positive definite matrices, of sizes 1 to 5 by default; with `singular`, of any rank."""
     st, condition = _strategies(), number(max_condition, "max_condition")
 
     def of_size(size: int) -> Any:

@@ -101,7 +101,8 @@ def test_a_weight_on_what_is_read_gives_the_sensors_own_variance():
 def test_a_constant_that_no_noise_reaches_is_learnt_exactly():
     system = osn.LTISystem(np.diag([0, -1]), [[1, 1]], [0, 1])
     design = osn.select(system, 1, sensors=osn.PointSensors(noise_variance=1e-8), criterion=KALMAN)
-    # The best filter has a pole at zero, which Newton's method nears only as far as round-off lets it.
+    # The best filter has a pole at zero, which Newton's method nears only as far as round-off lets
+    # it.
     assert design.value == pytest.approx(1e-8 * (np.sqrt(1 + 1e8) - 1), rel=1e-5)
 
 

@@ -1,5 +1,6 @@
-"""Demetriou, "Economic aspects of sensor selection optimization of finite and infinite dimensional dynamical
-systems": Examples 1 and 2."""
+"""Demetriou, "Economic aspects of sensor selection optimization of finite and infinite dimensional
+dynamical systems": Examples 1 and 2.
+"""
 
 import numpy as np
 import pytest

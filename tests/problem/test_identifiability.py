@@ -80,7 +80,8 @@ def test_an_ill_conditioned_polynomial_keeps_its_value(size):
 
 
 def test_an_ill_conditioned_coefficient_keeps_its_value():
-    # The second model's parameters are (a + b, 1e-5 b) of the first, which scales the determinant by 1e-10.
+    # The second model's parameters are (a + b, 1e-5 b) of the first, which scales the determinant
+    # by 1e-10.
     weak = rod(lambda x, theta: theta[0] + theta[1] * (1 + 1e-5 * x[0]), [0.05, 0.05])
     plain = rod(lambda x, theta: theta[0] + theta[1] * x[0], [0.1, 5e-7])
     values = [osn.Problem(system).evaluate([3, 8, 15]).value for system in (weak, plain)]

@@ -1,7 +1,7 @@
 """Random problems whose exact values come from NumPy and SciPy alone.
 
-Each is drawn in plain coordinates, where the reference keeps its digits. The package gets it in a skewed
-basis with mixed units: ``plain state = T @ state``.
+Each is drawn in plain coordinates, where the reference keeps its digits. The package gets it in a
+skewed basis with mixed units: ``plain state = T @ state``.
 """
 
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ OF_COVARIANCE = {
 
 
 def filter_covariances(A, Q, M, discrete):
-    """The Kalman filter's error for a batch `M`, from the stable eigenvectors of the Riccati equation."""
+    """The Kalman filter's error for a batch `M`, from the Riccati equation's stable subspace."""
     A, Q = np.broadcast_to(A, M.shape), np.broadcast_to(Q, M.shape)
     size, transposed = M.shape[-1], A.transpose(0, 2, 1)
     if discrete:
@@ -87,7 +87,7 @@ class Model:
         return osn.LTISystem(A, self.C @ self.T, B, dt=1 if self.kind == "discrete" else None)
 
     def information(self, name, X):
-        """What a batch ``X = C' R^-1 C`` of readings tells: itself, or its observability Gramian."""
+        """What a batch ``X = C' R^-1 C`` tells: itself, or its observability Gramian."""
         if name == "Kalman" or self.kind == "static":
             return X
         A, unit = self.A, np.eye(len(self.A))
@@ -205,7 +205,7 @@ def cases(
     kinds=("discrete", "continuous", "static"),
     dampings=LIGHT + HEAVY,
 ):
-    """`variant` is "plain", "vector", "correlated", "mean" or "worst"; the last two have scenarios."""
+    """`variant` is "plain", "vector", "correlated", or with scenarios "mean" or "worst"."""
     rng = np.random.default_rng(draw(seeds))
 
     def pick(*options):  # through the seed, so that a few examples differ in every respect

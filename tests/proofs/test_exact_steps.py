@@ -1,4 +1,4 @@
-"""Greedy, Swap and Exhaustive give the brute-force answer, although they evaluate few candidates."""
+"""Greedy, Swap and Exhaustive give the brute-force answer, though they evaluate few candidates."""
 
 from functools import cache
 from itertools import combinations
@@ -158,7 +158,10 @@ def test_exhaustive_and_the_bound_of_exchange(name):
 @pytest.mark.parametrize("name", ["D", "A", "E", "MV", "predictions"])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_ridge_does_not_choose_among_nearly_singular_candidates(name, seed):
-    """Heavy damping gives Gramians of condition 1e17. The reference is QR of ``[c; c A; c A^2; ...]``."""
+    """Heavy damping gives Gramians of condition 1e17.
+
+    The reference is the QR factorisation of ``[c; c A; c A^2; ...]``.
+    """
     A, C = (
         np.diag(np.linspace(-0.04, 0.04, SIZE)),
         np.random.default_rng(seed).standard_normal((150, SIZE)),

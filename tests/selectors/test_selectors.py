@@ -32,7 +32,7 @@ FAST = [
 
 
 def plain_greedy(criterion, matrices, count, prior):
-    """The paper's Algorithm 3: the highest rank, and then the criterion or the pseudo-determinant."""
+    """The paper's Algorithm 3: the highest rank, then the criterion or the pseudo-determinant."""
 
     def key(M):
         rank = np.linalg.matrix_rank(M)

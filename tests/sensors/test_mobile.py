@@ -224,7 +224,8 @@ def test_function_model_is_certified_on_the_lattice_only():
     design = plan(osn.ParametricModel(bump, [1.0], [0, 1], np.linspace(0, 1, 101)), 1.0)
     assert design.bound is None and design.certificate.startswith("lattice paths only")
     assert design.information[0, 0] == pytest.approx(1, abs=0.003)
-    # The refinement leaves the lattice, whose spacing is 0.025. The two end points stand for half a step each.
+    # The refinement leaves the lattice, whose spacing is 0.025. The two end points stand for half a
+    # step each.
     assert_allclose(design.trajectories[0, 1:-1, 0], 0.2 + 0.5 * design.times[1:-1], atol=0.002)
 
 

@@ -128,7 +128,7 @@ def test_every_design_is_feasible_and_every_bound_holds(seed, criterion):
 @settings(max_examples=60)
 @given(seeds, criteria)
 def test_branch_and_bound_equals_enumeration_from_a_poor_start(seed, criterion):
-    """The start is random and nothing is polished or enumerated, so the tree itself must find the optimum."""
+    """With a random start and no polishing or enumeration, the tree must find the optimum."""
     case = Case(seed, criterion, 12)
     optimum, real = case.optimum(), branch_and_bound.search_subsets
 

@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 import optisense as osn
 from optisense.systems.pde.mesh import load_mesh
 
-# A quadrilateral and two triangles on [0, 2] x [0, 1]. Node 1 belongs to no cell, and group 7 has no name.
+# A quadrilateral and two triangles on [0, 2] x [0, 1]. Node 1 belongs to no cell, and group 7 has
+# no name.
 MIXED = """$MeshFormat
 2.2 0 8
 $EndMeshFormat

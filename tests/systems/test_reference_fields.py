@@ -12,7 +12,7 @@ import optisense as osn
 
 @cache
 def field_model(name, variable, rank):
-    """The POD model with A scaled, up or down, to a radius of 0.99, as in the code of Yamada et al."""
+    """The POD model with A scaled to a spectral radius of 0.99, as in the code of Yamada et al."""
     with xarray.open_dataset(f"{iris_sample_data.path}/{name}.nc", decode_times=False) as data:
         model = osn.PODROM(data[variable].values, rank)
     return osn.LTISystem(model.A * 0.99 / np.abs(np.linalg.eigvals(model.A)).max(), model.C, dt=1)
