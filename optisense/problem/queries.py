@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import numbers
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -65,6 +67,8 @@ class Additions:
         return values
 
     def best(self, below: float) -> int | None:
+        if not isinstance(below, numbers.Real) or math.isnan(below):
+            raise InvalidInputError(f"below must be a number, but is {below!r}")
         if not len(self._sites):
             return None
         if len(self._offsets) == 1:
