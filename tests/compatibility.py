@@ -19,6 +19,11 @@ class ValueOnly(osn.Criterion):
         return np.trace(np.linalg.inv(M @ M))
 
 
+class Spread(osn.LayoutCriterion):
+    def score(self, indices):
+        return -np.ptp(indices)
+
+
 class OwnSystem(osn.System):
     """A standing wave of two modes, with every optional method."""
 
@@ -143,6 +148,7 @@ def page():
         ),
         "Own criterion": problem_or_reason(plate, SENSORS["PointSensors"], ValueOnly()),
         "Own convex criterion": problem_or_reason(plate, SENSORS["PointSensors"], convex()),
+        "Layout criterion": problem_or_reason(plate, SENSORS["PointSensors"], Spread()),
     }
     methods = {
         type(s).__name__: [not s.refusal(problem) for problem in kinds.values()] for s in SELECTORS
@@ -168,7 +174,8 @@ mobile sensors estimate parameters, so they need `theta` and do not go with `Kal
 {table("Selector", list(kinds), methods)}
 
 Points, patches and vectors give subsets, and cells give densities; scanning keeps the kind of the
-sensors that it scans. `SDP` takes a criterion of your own that has an `expression`.
+sensors that it scans. `SDP` takes a criterion of your own that has an `expression`. A
+[layout criterion](extending.md#a-criterion-of-the-layout) needs point, patch or vector sensors.
 """
 
 

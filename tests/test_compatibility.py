@@ -13,7 +13,7 @@ def test_the_catalogue_has_every_public_class():
         type(part)
         for part in (*systems().values(), *SENSORS.values(), *CRITERIA.values(), *SELECTORS)
     }
-    bases = osn.System, osn.SensorModel, osn.Criterion, osn.Selector
+    bases = osn.System, osn.SensorModel, osn.Criterion, osn.LayoutCriterion, osn.Selector
     public = [getattr(osn, name) for name in osn.__all__]
     assert {
         cls

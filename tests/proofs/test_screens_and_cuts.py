@@ -1,4 +1,4 @@
-"""Each floor and ceiling of a greedy or exchange step, against the exact value of every candidate."""
+"""The bounds of a greedy or exchange step, against the exact value of every candidate."""
 
 from itertools import combinations
 
@@ -57,7 +57,7 @@ def test_the_reference_filter_agrees_with_scipy(kind):
 
 
 @pytest.mark.parametrize("variant", ["plain", "vector", "correlated"])
-def test_hadamard_ceiling(variant):
+def test_hadamard_upper_bound(variant):
     @settings(max_examples=12)
     @given(cases("D", COUNT, variant, ("discrete",), LIGHT), seeds)
     def check(case, seed):
@@ -86,7 +86,7 @@ def test_singles_are_exact(case):
 
 @settings(max_examples=8)
 @given(cases("D", COUNT, "mean"), seeds)
-def test_ceiling_of_scenarios(case, seed):
+def test_upper_bound_of_scenarios(case, seed):
     kept = case.layout(seed)
     exact = sum(Case("D", [model], case.variance).after_adding(kept) for model in case.models)
     floors = -internals.logdet_upper_bounds(case.problem(), kept)
