@@ -40,7 +40,7 @@ class Design:
         names: The sites' names, such as those of stations, where the input gave any; otherwise
             None.
         grades: Where sensors come in grades, the name of each one's; otherwise None.
-        price: What a subset of sensors costs; for a scanning design, its dearest stage. None for
+        price: What a subset of sensors costs; for a scanning design, its costliest stage. None for
             other designs.
         reduction: None, or if a reduced model was scored, a dict of its ``"order"``, the
             ``"full_order"`` and its ``"error"`` estimate. `information`, `value` and `bound` are

@@ -1,4 +1,4 @@
-"""A-optimality, and what it shares with the other criteria on the covariance ``P = M^-1``."""
+"""A-optimality: the total posterior variance of the unknowns, or of what is predicted from them."""
 
 from __future__ import annotations
 

@@ -10,38 +10,38 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats
+from .._types import Floats, Mask, Rows
 from ..linalg.batches import choleskys_of_rows
 from ..linalg.cholesky import Cholesky
 from .cuts import Cut, Screened
 
 
 class Engine(ABC):
-    """The numerical engine of a criterion. Every method but `value` needs a nonsingular root."""
+    """The numerical engine of a criterion. All but `value` need a regular Cholesky factor."""
 
     convex = True  # `cut` may be called
     monotone = True  # more information never raises the value
     smooth = True  # otherwise optimise `smoothed` instead
     needs_full_rank = True  # the value is infinite at every singular matrix
-    factored = True  # it works on the root, and so keeps the digits that forming M would lose
+    factored = True  # it works on the Cholesky factor, and keeps digits that forming M loses
     threadsafe = True  # `added` may run on several threads at once
     has_conic = True  # `conic` may be called
-    scale: np.ndarray | None = None  # the units in which the rank of a singular matrix is judged
+    scale: Floats | None = None  # the units in which the rank of a singular matrix is judged
 
     @abstractmethod
     def value(self, chol: Cholesky) -> float:
         """The criterion, or infinity."""
 
     @abstractmethod
-    def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
+    def added(self, chol: Cholesky, Z: Floats) -> Floats:
         """The criterion at ``M + Z[i]' Z[i]`` for a batch."""
 
     @abstractmethod
-    def slope(self, chol: Cholesky) -> np.ndarray:
+    def slope(self, chol: Cholesky) -> Floats:
         """Minus the gradient."""
 
     @abstractmethod
-    def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         """The sensitivities of a batch of candidates, and `F` with the Hessian ``F F'``.
 
         The sensitivity is minus the gradient. Both derivatives are taken in the weights.
@@ -72,24 +72,24 @@ class Engine(ABC):
         """The criterion itself as a CVXPY expression, from the objective that `conic` gave."""
         return self.value(chol) * cost
 
-    def set_scale(self, scale: np.ndarray) -> None:
-        """Tell the kernel how strongly the candidates see each unknown."""
+    def set_scale(self, scale: Floats) -> None:
+        """Tell the engine how strongly the candidates see each unknown."""
         self.scale = scale
 
-    def needed(self, size: int) -> np.ndarray:
+    def needed(self, size: int) -> Mask:
         """Which unknowns the criterion asks about."""
         return np.ones(size, dtype=bool)
 
-    def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
+    def cut(self, chol: Cholesky, dual: Floats | None = None) -> Cut:
         """A lower bound that is tight at `chol`. At a kink, `dual` says which slope to prefer."""
         G = self.slope(chol)
         return Cut.linear(G, self.value(chol), float(np.vdot(G, chol.matrix)))
 
-    def screen(self, chol: Cholesky, information: Screened, rows: np.ndarray | None) -> np.ndarray:
+    def screen(self, chol: Cholesky, information: Screened, rows: Rows | None) -> Floats:
         """Cheap lower bounds on `added`."""
         return self.cut(chol).after_adding(chol, information, rows)
 
-    def singles(self, information: Screened) -> np.ndarray | None:
+    def singles(self, information: Screened) -> Floats | None:
         """The criterion of each candidate on its own, where a closed form gives it."""
         return None
 
@@ -97,12 +97,12 @@ class Engine(ABC):
         """A smooth stand-in of this relative accuracy near `chol`. Its cuts hold here too."""
         return self
 
-    def ridge(self, scale: np.ndarray) -> np.ndarray:
+    def ridge(self, scale: Floats) -> Floats:
         """The diagonal of the Cholesky factor of a ridge, which makes a singular matrix regular.
 
-        It is a multiple of the identity, which ranks singular matrices by rank and then by the
-        product of their non-zero eigenvalues, unless the units in `scale` differ too much for
-        double precision.
+        The ridge is small enough to neglect. It is a multiple of the identity, which ranks singular
+        matrices by rank and then by the product of their non-zero eigenvalues, unless the units in
+        `scale` differ too much for double precision.
         """
         return np.maximum(1e-7 * scale.min(), 1e-10 * scale)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats
+from .._types import Floats, Mask, Rows
 from ..linalg.blocks import block_diagonal, spans_of
 from ..linalg.cholesky import Cholesky
 from .base import Engine
@@ -17,6 +17,8 @@ from .cuts import Cut
 
 # Below this share of a conic solver's dual, a block's part of it is only noise.
 _FAINT = 1e-7
+# The whole has each of these properties if every block has it.
+_SHARED_FLAGS = ("convex", "monotone", "needs_full_rank", "factored", "threadsafe", "has_conic")
 
 
 class BlockEngine(Engine):
@@ -28,30 +30,17 @@ class BlockEngine(Engine):
     """
 
     def __init__(
-        self, engines: Sequence[Engine], sizes: Sequence[int], weights: np.ndarray | None
+        self, engines: Sequence[Engine], sizes: Sequence[int], weights: Floats | None
     ) -> None:
-        self.engines, self.sizes, self.spans, self.weights = (
-            engines,
-            sizes,
-            spans_of(sizes),
-            weights,
-        )
-        for flag in (
-            "convex",
-            "monotone",
-            "needs_full_rank",
-            "factored",
-            "threadsafe",
-            "has_conic",
-        ):
+        self.engines, self.sizes, self.weights = engines, sizes, weights
+        self.spans = spans_of(sizes)
+        for flag in _SHARED_FLAGS:
             setattr(self, flag, all(getattr(engine, flag) for engine in engines))
-        self.epsilon, self.smooth = (
-            0.0,
-            weights is not None and all(engine.smooth for engine in engines),
-        )
+        self.epsilon = 0.0
+        self.smooth = weights is not None and all(engine.smooth for engine in engines)
         self._last: tuple[Cholesky, list[Cholesky]] | None = None
 
-    def set_scale(self, scale: np.ndarray) -> None:
+    def set_scale(self, scale: Floats) -> None:
         self.scale = scale
         for engine, span in zip(self.engines, self.spans):
             engine.set_scale(scale[span])
@@ -67,18 +56,18 @@ class BlockEngine(Engine):
             self._last = last = chol, chols
         return last[1]
 
-    def _factors(self, Z: np.ndarray) -> list[np.ndarray]:
+    def _factors(self, Z: Floats) -> list[Floats]:
         """Each block's columns of a batch, without the rows that are zero there."""
         used = np.logical_or.reduceat(Z.any(axis=0), [span.start for span in self.spans], axis=1)
         used[0, ~used.any(axis=0)] = True
         return [Z[:, np.flatnonzero(rows), span] for rows, span in zip(used.T, self.spans)]
 
-    def _values(self, chol: Cholesky) -> np.ndarray:
+    def _values(self, chol: Cholesky) -> Floats:
         return np.array(
             [engine.value(part) for engine, part in zip(self.engines, self.blocks_of(chol))]
         )
 
-    def _combined(self, values: np.ndarray) -> np.ndarray:
+    def _combined(self, values: Floats) -> Floats:
         """The score, from those of the blocks along the last axis."""
         if self.weights is not None:
             return values @ self.weights
@@ -86,11 +75,10 @@ class BlockEngine(Engine):
         if not self.epsilon:
             return top
         finite = np.isfinite(top)
-        return np.where(
-            finite, soft_maximum(np.where(finite[..., None], values, 0.0), self.epsilon)[0], top
-        )
+        softened = soft_maximum(np.where(finite[..., None], values, 0.0), self.epsilon)[0]
+        return np.where(finite, softened, top)
 
-    def _shares(self, chol: Cholesky) -> np.ndarray:
+    def _shares(self, chol: Cholesky) -> Floats:
         if self.weights is not None:
             return self.weights
         values = self._values(chol)
@@ -104,39 +92,33 @@ class BlockEngine(Engine):
         values = [engine.values(R[:, span, span]) for engine, span in blocks]
         return self._combined(np.stack(values, axis=-1))
 
-    def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
+    def added(self, chol: Cholesky, Z: Floats) -> Floats:
         blocks = zip(self.engines, self.blocks_of(chol), self._factors(Z))
-        return self._combined(
-            np.stack([engine.added(part, own) for engine, part, own in blocks], axis=-1)
-        )
+        values = [engine.added(part, own) for engine, part, own in blocks]
+        return self._combined(np.stack(values, axis=-1))
 
-    def screen(self, chol: Cholesky, information: Any, rows: np.ndarray | None) -> np.ndarray:
+    def screen(self, chol: Cholesky, information: Any, rows: Rows | None) -> Floats:
         blocks = zip(self.engines, self.blocks_of(chol), information.parts)
-        return self._combined(
-            np.stack([engine.screen(part, own, rows) for engine, part, own in blocks], axis=-1)
-        )
+        lower_bounds = [engine.screen(part, own, rows) for engine, part, own in blocks]
+        return self._combined(np.stack(lower_bounds, axis=-1))
 
-    def slope(self, chol: Cholesky) -> np.ndarray:
+    def slope(self, chol: Cholesky) -> Floats:
         blocks = zip(self.engines, self.blocks_of(chol), self._shares(chol))
         return block_diagonal([share * engine.slope(part) for engine, part, share in blocks])
 
-    def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        blocks, shares = (
-            zip(self.engines, self.blocks_of(chol), self._factors(Z)),
-            self._shares(chol),
-        )
+    def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
+        blocks = zip(self.engines, self.blocks_of(chol), self._factors(Z))
+        shares = self._shares(chol)
         sensitivity, factors = zip(*(engine.derivatives(part, own) for engine, part, own in blocks))
-        slopes, columns = (
-            np.stack(sensitivity, axis=1),
-            [np.sqrt(share) * F for share, F in zip(shares, factors)],
-        )
+        slopes = np.stack(sensitivity, axis=1)
+        columns = [np.sqrt(share) * F for share, F in zip(shares, factors)]
         if self.epsilon:
             columns.append(soft_curvature(slopes, shares, self.epsilon))
         return slopes @ shares, np.hstack(columns)
 
-    def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
+    def cut(self, chol: Cholesky, dual: Floats | None = None) -> Cut:
         chols, shares = self.blocks_of(chol), self._shares(chol)
-        duals: list[np.ndarray | None] = [None] * len(chols)
+        duals: list[Floats | None] = [None] * len(chols)
         masses = np.zeros(len(chols))
         if dual is not None:
             masses = np.array(
@@ -147,9 +129,8 @@ class BlockEngine(Engine):
                 for span, mass in zip(self.spans, masses)
             ]
         cuts = [engine.cut(part, own) for engine, part, own in zip(self.engines, chols, duals)]
-        if (
-            self.weights is None and masses.any()
-        ):  # each block of the dual is that block's slope times its share
+        if self.weights is None and masses.any():
+            # Each block of the dual is that block's slope times its share.
             levels = np.array([np.vdot(cut.slope, part.matrix) for cut, part in zip(cuts, chols)])
             if (ratios := masses / np.where(levels > 0, levels, np.inf)).any():
                 shares = ratios / ratios.sum()
@@ -182,10 +163,10 @@ class BlockEngine(Engine):
         stacked = cvxpy.hstack(costs)
         return cvxpy.max(stacked) if self.weights is None else self.weights @ stacked, cones
 
-    def needed(self, size: int) -> np.ndarray:
+    def needed(self, size: int) -> Mask:
         return np.concatenate([engine.needed(own) for engine, own in zip(self.engines, self.sizes)])
 
-    def ridge(self, scale: np.ndarray) -> np.ndarray:
+    def ridge(self, scale: Floats) -> Floats:
         return np.concatenate(
             [engine.ridge(scale[span]) for engine, span in zip(self.engines, self.spans)]
         )

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._types import Floats, Rows
 from ..linalg.blocks import block_diagonal
 from ..linalg.cholesky import Cholesky, padded
 
@@ -18,12 +19,12 @@ class Screened(Protocol):
 
     depth: int
 
-    def sensitivity(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray: ...
-    def logdet_upper_bounds(self, chol: Cholesky, rows: np.ndarray | None) -> np.ndarray | None: ...
-    def own_logdets(self) -> np.ndarray | None: ...
+    def sensitivity(self, G: Floats, rows: Rows | None = None) -> Floats: ...
+    def logdet_upper_bounds(self, chol: Cholesky, rows: Rows | None) -> Floats | None: ...
+    def own_logdets(self) -> Floats | None: ...
 
 
-# Floors that pass through `value` at ``t = level`` with slope -1. Each is convex in all three
+# Lower bounds that pass through `value` at ``t = level`` with slope -1. Each is convex in all three
 # arguments together.
 def _line(value: float, level: float, t: Any) -> Any:
     return value + level - t
@@ -41,35 +42,35 @@ def _logarithm(value: float, level: float, t: Any) -> Any:
 class Cut:
     """A proven inequality ``criterion(X) >= lower_bound(trace(slope X))`` for all `X`.
 
-    `form` holds the shape, value and level of a floor that `mean` can average without straightening
-    it.
+    `lower_bound` decreases. `form` holds its shape, value and level, so that `mean` can average
+    it without straightening it.
     """
 
-    slope: np.ndarray
+    slope: Floats
     lower_bound: Callable[[Any], Any]
     form: tuple[Callable[..., Any], float, float] | None = None
 
     @classmethod
-    def _shaped(cls, G: np.ndarray, shape: Callable[..., Any], value: float, level: float) -> Cut:
+    def _shaped(cls, G: Floats, shape: Callable[..., Any], value: float, level: float) -> Cut:
         return cls(padded(G), partial(shape, value, level), (shape, value, level))
 
     @classmethod
-    def linear(cls, G: np.ndarray, value: float, level: float) -> Cut:
+    def linear(cls, G: Floats, value: float, level: float) -> Cut:
         """The tangent plane of a convex criterion at `M`, where ``level = trace(G M)``."""
         return cls._shaped(G, _line, value, level)
 
     @classmethod
-    def reciprocal(cls, G: np.ndarray, value: float, level: float | None = None) -> Cut:
+    def reciprocal(cls, G: Floats, value: float, level: float | None = None) -> Cut:
         """The tangent of a concave ``1 / f``. If ``f(c M) = f(M) / c``, `level` equals `value`."""
         return cls._shaped(G, _hyperbola, value, value if level is None else level)
 
     @classmethod
-    def logarithmic(cls, G: np.ndarray, value: float, order: int) -> Cut:
+    def logarithmic(cls, G: Floats, value: float, order: int) -> Cut:
         """The best tangent along the ray through `M`, where ``f(c M) = f(M) - order log c``."""
         return cls._shaped(G, _logarithm, value, order)
 
     @classmethod
-    def mean(cls, cuts: Sequence[Cut], chols: Sequence[Cholesky], shares: np.ndarray) -> Cut:
+    def mean(cls, cuts: Sequence[Cut], chols: Sequence[Cholesky], shares: Floats) -> Cut:
         """A cut for the weighted mean over diagonal blocks, from a cut at each block's factor.
 
         It holds by Jensen's inequality.
@@ -83,14 +84,11 @@ class Cut:
         shape = shapes[0] if len(set(shapes)) == 1 else _line
         return cls._shaped(G, shape, float(shares @ values), float(shares @ levels))
 
-    def level_of(self, factor: np.ndarray) -> float:
+    def level_of(self, factor: Floats) -> float:
         """``trace(slope X)`` for ``X = factor' factor``."""
         return float(np.vdot(factor @ self.slope, factor))
 
-    def after_adding(
-        self, chol: Cholesky, information: Screened, rows: np.ndarray | None
-    ) -> np.ndarray:
+    def after_adding(self, chol: Cholesky, information: Screened, rows: Rows | None) -> Floats:
         """Lower bounds on the criterion at ``M + M_i``."""
-        return self.lower_bound(
-            np.vdot(self.slope, chol.matrix) + information.sensitivity(self.slope, rows)
-        )
+        level = np.vdot(self.slope, chol.matrix)
+        return self.lower_bound(level + information.sensitivity(self.slope, rows))

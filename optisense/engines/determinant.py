@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats
+from .._types import Floats, Rows
 from ..linalg.cholesky import (
     Cholesky,
     padded,
@@ -30,17 +30,16 @@ def _logdets(R: Floats) -> Floats:
     return 2 * np.log(np.abs(R.diagonal(axis1=1, axis2=2))).sum(axis=1)
 
 
-def _gains(Y: np.ndarray) -> np.ndarray:
+def _gains(Y: Floats) -> Floats:
     """``log det(I + Y[i]' Y[i])`` for a batch."""
     if min(Y.shape[1:]) <= 1:
         return np.log1p(squares(Y))
-    chols = unit_plus_gram_choleskys(
-        Y if Y.shape[1] >= Y.shape[2] else Y.transpose(0, 2, 1), _MODERATE
-    )
-    return _logdets(chols)
+    # det(I + Y'Y) = det(I + Y Y') by Sylvester's identity, so take the smaller of the two.
+    tall = Y if Y.shape[1] >= Y.shape[2] else Y.transpose(0, 2, 1)
+    return _logdets(unit_plus_gram_choleskys(tall, _MODERATE))
 
 
-def schur_program(X: Any, Q: np.ndarray) -> tuple[Any, list[Any]]:
+def schur_program(X: Any, Q: Floats) -> tuple[Any, list[Any]]:
     """A CVXPY objective and constraints whose minimum is ``log det(Q' X^-1 Q)``."""
     import cvxpy
 
@@ -55,20 +54,20 @@ class DeterminantEngine(Engine):
     def values(self, R: Floats) -> Floats:
         return -_logdets(R)
 
-    def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
+    def added(self, chol: Cholesky, Z: Floats) -> Floats:
         return -chol.logdet - _gains(times(Z, chol.inverse))
 
-    def slope(self, chol: Cholesky) -> np.ndarray:
+    def slope(self, chol: Cholesky) -> Floats:
         return chol.inverse @ chol.inverse.T
 
-    def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         X = whitened(Z, chol.inverse)
         return X.trace(axis1=1, axis2=2), curvature(X, 1.0)
 
-    def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
+    def cut(self, chol: Cholesky, dual: Floats | None = None) -> Cut:
         return Cut.logarithmic(self.slope(chol), -chol.logdet, chol.size)
 
-    def screen(self, chol: Cholesky, information: Screened, rows: np.ndarray | None) -> np.ndarray:
+    def screen(self, chol: Cholesky, information: Screened, rows: Rows | None) -> Floats:
         upper_bounds = information.logdet_upper_bounds(chol, rows)
         if upper_bounds is not None:
             return -upper_bounds
@@ -77,7 +76,7 @@ class DeterminantEngine(Engine):
         sensitivity = np.maximum(information.sensitivity(padded(self.slope(chol)), rows), 0.0)
         return -chol.logdet - information.depth * np.log1p(sensitivity / information.depth)
 
-    def singles(self, information: Screened) -> np.ndarray | None:
+    def singles(self, information: Screened) -> Floats | None:
         logdets = information.own_logdets()
         return None if logdets is None else -logdets
 
@@ -102,10 +101,10 @@ class SubsetEngine(GoalEngine):
     def __init__(self, subset: list[int]) -> None:
         self.subset, self.order = subset, len(subset)
 
-    def goal(self, size: int) -> np.ndarray:
+    def goal(self, size: int) -> Floats:
         return np.eye(size)[self.subset]
 
-    def _axes(self, chol: Cholesky) -> np.ndarray:
+    def _axes(self, chol: Cholesky) -> Floats:
         """Orthonormal axes for whitened factors. The first `order` belong to the subset."""
         return np.linalg.qr(chol.inverse[self.subset].T, mode="complete")[0]
 
@@ -116,19 +115,19 @@ class SubsetEngine(GoalEngine):
         spread = np.linalg.inv(R)[:, self.subset].transpose(0, 2, 1)
         return _logdets(np.asarray(np.linalg.qr(spread, mode="r")))
 
-    def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
+    def added(self, chol: Cholesky, Z: Floats) -> Floats:
         Y = times(Z, chol.inverse @ self._axes(chol))
         return self.value(chol) - _gains(Y) + _gains(Y[..., self.order :])
 
-    def slope(self, chol: Cholesky) -> np.ndarray:
+    def slope(self, chol: Cholesky) -> Floats:
         half = chol.inverse @ self._axes(chol)[:, : self.order]
         return half @ half.T
 
-    def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         X, own = whitened(Z, chol.inverse @ self._axes(chol)), np.arange(chol.size) < self.order
         return X.diagonal(axis1=1, axis2=2) @ own, curvature(X, 1.0 * (own | own[:, None]))
 
-    def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
+    def cut(self, chol: Cholesky, dual: Floats | None = None) -> Cut:
         # Any slope G gives a cut, with the log det of its own block as the value. At a singular
         # optimum, `dual` is the one that proves it.
         if dual is not None and len(H := rows_of(dual)):
@@ -147,7 +146,7 @@ class SubsetEngine(GoalEngine):
         return self.order
 
 
-def _log_volume(rows: np.ndarray, otherwise: float) -> float:
+def _log_volume(rows: Floats, otherwise: float) -> float:
     """``log det(rows' rows)``, or `otherwise` if the columns are dependent."""
     chol = Cholesky(triangle(rows))
     return chol.logdet if chol.R.diagonal().all() else otherwise

@@ -1,4 +1,4 @@
-"""The kernel of a criterion written by a user, who may supply no more than its value."""
+"""The engine of a criterion written by a user, who may supply no more than its value."""
 
 from __future__ import annotations
 
@@ -19,9 +19,7 @@ _STEP = 1e-6
 _CURVATURE_STEP = 1e-4
 
 
-def numerical_slope(
-    values: Callable[[np.ndarray], np.ndarray], chol: Cholesky
-) -> tuple[np.ndarray, float]:
+def numerical_slope(values: Callable[[Floats], Floats], chol: Cholesky) -> tuple[Floats, float]:
     """Minus the gradient by central differences, with steps relative to `M` in every direction.
 
     For a convex function each subgradient lies between the one-sided differences, at a kink too.
@@ -35,9 +33,8 @@ def numerical_slope(
         steps = _STEP * (steps + steps.transpose(0, 2, 1)) / 2
         up, down = values(chol.matrix + steps), values(chol.matrix - steps)
         slope[a, a:] = slope[a:, a] = (down - up) / (2 * _STEP)
-        error[a, a:] = error[a:, a] = (np.abs(up + down - 2 * centre) + 8 * EPS * abs(centre)) / (
-            2 * _STEP
-        )
+        disagreement = np.abs(up + down - 2 * centre)  # of the two one-sided differences
+        error[a, a:] = error[a:, a] = (disagreement + 8 * EPS * abs(centre)) / (2 * _STEP)
     return chol.inverse @ slope @ chol.inverse.T, float(error.sum(axis=1).max())
 
 
@@ -49,30 +46,26 @@ class GenericEngine(Engine):
     def __init__(
         self,
         name: str,
-        value: Callable[[np.ndarray], float],
+        value: Callable[[Floats], float],
         convex: bool,
         monotone: bool,
-        gradient: Callable[[np.ndarray], np.ndarray] | None = None,
-        values: Callable[[np.ndarray], np.ndarray] | None = None,
+        gradient: Callable[[Floats], Floats] | None = None,
+        values: Callable[[Floats], Floats] | None = None,
         expression: Callable[[Any], Any] | None = None,
     ) -> None:
         self.name, self.has_conic, self.monotone = name, expression is not None, bool(monotone)
         # Proofs add a ridge to singular matrices, and rely on it not raising the value.
         self.convex = bool(convex) and self.monotone
-        self._one, self._gradient, self._batch, self._expression = (
-            value,
-            gradient,
-            values,
-            expression,
-        )
+        self._one, self._batch = value, values
+        self._gradient, self._expression = gradient, expression
 
-    def _attempt(self, M: np.ndarray) -> float:
+    def _attempt(self, M: Floats) -> float:
         try:
             return float(self._one(M))
         except np.linalg.LinAlgError:
             return np.inf
 
-    def _values(self, Ms: np.ndarray) -> np.ndarray:
+    def _values(self, Ms: Floats) -> Floats:
         """The criterion of regular matrices, where it must be a number."""
         found = np.asarray(
             self._batch(Ms) if self._batch else [self._attempt(M) for M in Ms], dtype=float
@@ -99,6 +92,7 @@ class GenericEngine(Engine):
                 self._attempt(chol.matrix + np.diag(t * scale**2)) for t in (1e-9, 1e-12, 0)
             )
             start = self._attempt(chol.matrix + np.diag(1e-6 * scale**2))
+        # There is a limit if the changes die away as the ridge shrinks.
         if not abs(near - far) <= 0.5 * abs(far - start) + 1e-12 * abs(start) < np.inf:
             return np.inf
         return there if abs(there - near) <= abs(near - far) + 1e-12 * abs(near) else near
@@ -112,18 +106,18 @@ class GenericEngine(Engine):
             values[plain] = self._values(Ms[plain])
         return values
 
-    def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
+    def added(self, chol: Cholesky, Z: Floats) -> Floats:
         return self._values(chol.matrix + grams(Z))
 
     def effort(self, depth: int, size: int) -> int:
         return (depth + size) * size + (0 if self._batch else 200)
 
-    def slope(self, chol: Cholesky) -> np.ndarray:
+    def slope(self, chol: Cholesky) -> Floats:
         if self._gradient is None:
             return numerical_slope(self._values, chol)[0]
         return self._checked_slope(chol.matrix.copy())
 
-    def _checked_slope(self, M: np.ndarray) -> np.ndarray:
+    def _checked_slope(self, M: Floats) -> Floats:
         assert self._gradient is not None
         gradient = np.asarray(self._gradient(M), dtype=float)
         if gradient.shape != M.shape or not np.isfinite(gradient).all():
@@ -132,21 +126,23 @@ class GenericEngine(Engine):
             )
         return -(gradient + gradient.T) / 2
 
-    def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
+    def cut(self, chol: Cholesky, dual: Floats | None = None) -> Cut:
         value = float(self._values(chol.matrix[None].copy())[0])
-        G, error = (
-            (self.slope(chol), 0.0) if self._gradient else numerical_slope(self._values, chol)
-        )
+        if self._gradient:
+            G, error = self.slope(chol), 0.0
+        else:
+            G, error = numerical_slope(self._values, chol)
+        # Tilting and lowering the tangent by the slope's error keeps it below the criterion.
         level = float(np.vdot(G, chol.matrix)) - error * chol.size
         return Cut.linear(G + error * chol.inverse @ chol.inverse.T, value, level)
 
-    def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         G = self.slope(chol)
         levels, axes = np.linalg.eigh(chol.R @ G @ chol.R.T)
         X = whitened(Z, chol.inverse @ axes)
         sensitivity = X.diagonal(axis1=1, axis2=2) @ levels
         if self._gradient is not None and chol.size <= 12:
-            return sensitivity, curvature(X, 1.0) @ self._hessian_root(chol, axes.T @ chol.R)
+            return sensitivity, curvature(X, 1.0) @ self._hessian_factor(chol, axes.T @ chol.R)
         # Differences of differences cost too much. This form is exact for D and A, and a sound
         # metric else.
         step = 1e-2
@@ -154,7 +150,7 @@ class GenericEngine(Engine):
         bend = max((below - 2 * at + above) / step**2, 0.0) / max(np.abs(levels).sum(), 1e-300)
         return sensitivity, curvature(X, bend * np.add.outer(np.abs(levels), np.abs(levels)) / 2)
 
-    def _hessian_root(self, chol: Cholesky, R: np.ndarray) -> np.ndarray:
+    def _hessian_factor(self, chol: Cholesky, R: Floats) -> Floats:
         """A factor of the Hessian in the packed entries of `X`, where ``M = R' X R``."""
         entries, counts = packing(chol.size)
         centre, columns = self._checked_slope(chol.matrix.copy()), []
@@ -177,5 +173,5 @@ class GenericEngine(Engine):
     def _conic_unit(self, chol: Cholesky) -> float:
         return abs(float(np.vdot(self.slope(chol), chol.matrix))) or 1.0
 
-    def ridge(self, scale: np.ndarray) -> np.ndarray:
+    def ridge(self, scale: Floats) -> Floats:
         return 1e-5 * scale  # the user's formula sees the formed matrix, with half the digits

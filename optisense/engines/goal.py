@@ -6,6 +6,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from .._types import Floats, Mask
 from ..linalg.cholesky import EPS, Cholesky
 from .base import Engine
 
@@ -26,11 +27,11 @@ class GoalEngine(Engine):
     needs_full_rank = False
 
     @abstractmethod
-    def goal(self, size: int) -> np.ndarray:
+    def goal(self, size: int) -> Floats:
         """`K`."""
 
-    def covariance_factor(self, chol: Cholesky) -> np.ndarray | None:
-        """`S` with ``S S' = K M^-1 K'``, even at a singular `M`. None if the goal is out of reach."""
+    def covariance_factor(self, chol: Cholesky) -> Floats | None:
+        """`S` with ``S S' = K M^-1 K'``, even at a singular `M`. None if it does not exist."""
         K = self.goal(chol.size)
         if not chol.singular:
             return K @ chol.inverse
@@ -44,20 +45,17 @@ class GoalEngine(Engine):
         # A row counts as within the range if a negligible change of the factor would bring it
         # there.
         slack = levels[0] * NEGLIGIBLE
-        # The root of a formed matrix has lost its weak directions outright, and knows its range
-        # less well. A direction that is faint but present shows that this is no such root.
+        # The factor of a formed matrix has lost its weak directions outright, and knows its range
+        # less well. A direction that is faint but present shows that this is no such factor.
         if (levels[rank:] <= 100 * EPS * levels[0]).all():
             slack = levels[0] * np.clip(10 * EPS * levels[0] / levels[rank - 1], NEGLIGIBLE, 1e-7)
-        return (
-            S
-            if (np.linalg.norm(along[:, rank:], axis=1) <= slack * np.linalg.norm(S, axis=1)).all()
-            else None
-        )
+        outside = np.linalg.norm(along[:, rank:], axis=1)
+        return S if (outside <= slack * np.linalg.norm(S, axis=1)).all() else None
 
-    def needed(self, size: int) -> np.ndarray:
+    def needed(self, size: int) -> Mask:
         return np.asarray(self.goal(size).any(axis=0))
 
-    def ridge(self, scale: np.ndarray) -> np.ndarray:
+    def ridge(self, scale: Floats) -> Floats:
         return super().ridge(scale) if self.needs_full_rank else 1e-7 * scale
 
     def diagnosis(self, chol: Cholesky) -> str:

@@ -30,7 +30,7 @@ class Filter:
     they come from the slower `factored` solution, if there is one.
     """
 
-    def __init__(self, model: FilterModel, R: np.ndarray) -> None:
+    def __init__(self, model: FilterModel, R: Floats) -> None:
         self.model, self.M = model, R.T @ R
         self.factored: FactoredFilter | None = None
         self._double()
@@ -41,9 +41,8 @@ class Filter:
         model, M = self.model, self.M
         rough = model.covariances(M[None])
         refined = model.covariances(M[None], rough)
-        self.before = (
-            refined if np.isfinite(refined).all() and refined[0].trace() >= 0 else rough
-        )[0]
+        sound = np.isfinite(refined).all() and refined[0].trace() >= 0
+        self.before = refined[0] if sound else rough[0]
         # Where a growing mode is all but unseen, round-off can leave a matrix that is no
         # covariance.
         self.exists = bool(
@@ -51,7 +50,7 @@ class Filter:
             and self.before.diagonal().min() >= -1e-6 * np.abs(self.before).max()
         )
         self.shift = None if model.discrete else model.shift(M)
-        self.update = np.eye(len(M))
+        self.update: Floats = np.eye(len(M))
         if model.discrete and self.exists:
             self.update = inverses((self.update + self.before @ M)[None])[0]
         self.after = symmetric(self.update @ self.before)
@@ -65,40 +64,34 @@ class Filter:
         strain = model.strain(M[None], self.before[None])[0]
         self.strained = bool(strain > _STRAINED or (unsettled and model.Q.any()))
 
-    def _factor(self, R: np.ndarray) -> None:
+    def _factor(self, R: Floats) -> None:
         self.factored = found = factored_filter(self.model, R)
         if found is not None:
             back = np.linalg.inv(found.axes)
             before, after = found.axes @ found.before, found.axes @ found.after
             self.exists, self.before, self.after = True, before @ before.T, after @ after.T
-            self.update, self.loop = (
-                found.axes @ found.update @ back,
-                found.axes @ found.loop @ back,
-            )
+            self.update = found.axes @ found.update @ back
+            self.loop = found.axes @ found.loop @ back
 
     def trace(self, predicted: bool) -> float:
         """The weighted error before or after a reading; infinite if there is no steady state."""
         if self.factored:
             return self.factored.trace(predicted)
-        return (
-            float(np.vdot(self.model.W, self.before if predicted else self.after))
-            if self.exists
-            else np.inf
-        )
+        if not self.exists:
+            return np.inf
+        return float(np.vdot(self.model.W, self.before if predicted else self.after))
 
     @cached_property
-    def loop(self) -> np.ndarray:
-        return (
-            self.update @ self.model.A
-            if self.model.discrete
-            else self.model.A - self.after @ self.M
-        )
+    def loop(self) -> Floats:
+        if self.model.discrete:
+            return self.update @ self.model.A
+        return self.model.A - self.after @ self.M
 
 
 class KalmanEngine(Engine):
     needs_full_rank = False
     not_fingerprinted = ("_last",)
-    _unaided: tuple[np.ndarray, float] | None = None  # the prior's root, and its value
+    _unaided: tuple[Floats, float] | None = None  # the prior's Cholesky factor, and its value
 
     def __init__(self, model: FilterModel, predicted: bool) -> None:
         self.model, self.predicted = model, predicted and model.discrete
@@ -135,9 +128,8 @@ class KalmanEngine(Engine):
         errors, rows = [found.change], chol.R[chol.R.any(axis=1)]
         for _ in range(3):
             A, B = (X * (1 + 2 * EPS * rng.standard_normal(X.shape)) for X in (model.A, model.B))
-            R = rows + 2 * EPS * np.linalg.norm(rows, axis=0) * rng.standard_normal(
-                rows.shape
-            )  # as QR errs
+            # A QR factorisation errs in proportion to the norm of each column.
+            R = rows + 2 * EPS * np.linalg.norm(rows, axis=0) * rng.standard_normal(rows.shape)
             other = factored_filter(FilterModel(A, B, model.W, model.discrete), R)
             errors.append(
                 abs(other.trace(self.predicted) - value) / (value or 1.0) if other else np.inf
@@ -147,10 +139,8 @@ class KalmanEngine(Engine):
     def remark(self, chol: Cholesky, unaided: Cholesky) -> str | None:
         if self._unaided is None or not np.array_equal(self._unaided[0], unaided.R):
             blind = self.model.unseen(unaided.R)
-            self._unaided = (
-                unaided.R,
-                np.inf if blind else Filter(self.model, unaided.R).trace(self.predicted),
-            )
+            value = np.inf if blind else Filter(self.model, unaided.R).trace(self.predicted)
+            self._unaided = unaided.R, value
         if not (1 - _USELESS) * self._unaided[1] < self.value(chol) < np.inf:
             return None
         return (
@@ -169,10 +159,8 @@ class KalmanEngine(Engine):
         """The values at ``base' base + Z[i]' Z[i]``. Unless `exact`, only the lowest must be."""
         M = base.T @ base + grams(Z)
         covariances = self.model.covariances(M)
-        exists, strain = (
-            np.isfinite(covariances).all(axis=(1, 2)),
-            self.model.strain(M, covariances),
-        )
+        exists = np.isfinite(covariances).all(axis=(1, 2))
+        strain = self.model.strain(M, covariances)
         covariances[~exists] = 0.0
         if self.model.discrete and not self.predicted:
             covariances = inverses(np.eye(Z.shape[2]) + covariances @ M) @ covariances
@@ -188,7 +176,7 @@ class KalmanEngine(Engine):
             best = min(best, values[i])
         return values
 
-    def _factored_value(self, R: np.ndarray, rough: float) -> float:
+    def _factored_value(self, R: Floats, rough: float) -> float:
         if self.model.unseen(R):
             return np.inf
         found = factored_filter(self.model, R)
@@ -202,12 +190,8 @@ class KalmanEngine(Engine):
 
         A cut is valid wherever it is taken.
         """
-        ridge, start = (
-            np.full(
-                chol.size, 1e-9 * max(np.abs(chol.R).max(), np.sqrt(self.model.natural_information))
-            ),
-            chol,
-        )
+        magnitude = max(np.abs(chol.R).max(), np.sqrt(self.model.natural_information))
+        ridge, start = np.full(chol.size, 1e-9 * magnitude), chol
         for _ in range(12):
             if self.filter(chol).exists:
                 return chol
@@ -216,33 +200,35 @@ class KalmanEngine(Engine):
             "the Riccati equation cannot be solved here; rescale the states or the noise"
         )
 
-    def _adjoint(self, state: Filter) -> np.ndarray:
-        """`Lambda`, which prices a change of the covariance by all of its later effects."""
+    def _adjoint(self, state: Filter) -> Floats:
+        """`Lambda`, which weighs a change of the covariance by all of its later effects."""
         A, W = self.model.A, self.model.W
         return symmetric(lyapunov(state.loop.T, A.T @ W @ A if self.predicted else W, state.shift))
 
-    def slope(self, chol: Cholesky) -> np.ndarray:
+    def slope(self, chol: Cholesky) -> Floats:
         state = self.filter(self._solvable(chol))
         if state.factored:
             return state.factored.slope(self.predicted)
         return symmetric(state.after @ self._adjoint(state) @ state.after)
 
-    def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
+    def cut(self, chol: Cholesky, dual: Floats | None = None) -> Cut:
         # The inverse covariance is concave in M, and so is 1 / trace. Its tangent beats that of the
         # trace.
         G = self.slope(chol := self._solvable(chol))
         return Cut.reciprocal(G, self._trace(chol), float(np.vdot(G, chol.matrix)))
 
-    def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         state, A = self.filter(chol := self._solvable(chol)), self.model.A
         adjoint, M, P = self._adjoint(state), grams(Z), state.after
+        # Differentiating the Riccati equation in a weight gives a Lyapunov equation for the change
+        # of P. The adjoint spares solving a second one for each pair of weights.
         direct = P @ M @ P
         change = -lyapunov(state.loop, direct, state.shift)
         if self.model.discrete:
             carried = state.update @ A @ change @ A.T
-            hessian = _traces(adjoint @ direct, M @ P) - _traces(
-                adjoint @ carried @ chol.matrix @ state.update, transposed(carried)
-            )
+            fed_back = adjoint @ carried @ chol.matrix @ state.update
+            hessian: Floats = _traces(adjoint @ direct, M @ P)
+            hessian -= _traces(fed_back, transposed(carried))
             cross = _traces(adjoint @ carried @ state.update.T, M @ P)
         else:
             hessian = -_traces(adjoint @ change @ chol.matrix, change)
@@ -261,6 +247,7 @@ class KalmanEngine(Engine):
         T, back = axes[:, kept] * np.sqrt(levels[kept]), (axes[:, kept] / np.sqrt(levels[kept])).T
         A, B, size = back @ model.A @ T, rows_of(back @ model.Q @ back.T).T, int(kept.sum())
         M, Y = (chol.R @ T).T @ X @ (chol.R @ T), cvxpy.Variable((size, size), symmetric=True)
+        # A Schur complement makes the inequality, which is quadratic in Y, a linear one.
         if model.discrete:
             moved, inputs = Y @ np.hstack([A, B]), np.zeros((size, B.shape[1]))
             rest = cvxpy.bmat([[Y + M, inputs], [inputs.T, np.eye(B.shape[1])]])
@@ -275,7 +262,7 @@ class KalmanEngine(Engine):
         weight = rows_of(T.T @ model.W @ T / self._trace(solvable)).T
         return cvxpy.matrix_frac(weight, (inverse + inverse.T) / 2), [block + block.T >> 0]
 
-    def ridge(self, scale: np.ndarray) -> np.ndarray:
+    def ridge(self, scale: Floats) -> Floats:
         return 1e-6 * np.clip(np.sqrt(self.model.natural_information), 0.03 * scale, scale)
 
     def diagnosis(self, chol: Cholesky) -> str:
@@ -291,6 +278,6 @@ class KalmanEngine(Engine):
         )
 
 
-def _traces(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _traces(left: Floats, right: Floats) -> Floats:
     """``trace(left[i] @ right[j])`` for all pairs."""
     return left.reshape(len(left), -1) @ transposed(right).reshape(len(right), -1).T

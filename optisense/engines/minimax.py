@@ -21,10 +21,10 @@ class MinimaxEngine(WeightedVarianceEngine):
         self.epsilon, self.smooth = epsilon, epsilon > 0
 
     @abstractmethod
-    def terms(self, chol: Cholesky) -> np.ndarray:
+    def terms(self, chol: Cholesky) -> Floats:
         """Rows whose sums of squares are the variances."""
 
-    def shares(self, chol: Cholesky) -> tuple[float, np.ndarray, np.ndarray]:
+    def shares(self, chol: Cholesky) -> tuple[float, Floats, Floats]:
         """The value, the share of each variance in it, and `terms`."""
         terms = self.terms(chol)
         value, shares = soft_maximum(np.einsum("ij,ij->i", terms, terms), self.epsilon)
@@ -33,7 +33,7 @@ class MinimaxEngine(WeightedVarianceEngine):
     def value(self, chol: Cholesky) -> float:
         return np.inf if chol.singular else self.shares(chol)[0]
 
-    def spread(self, chol: Cholesky, dual: np.ndarray | None = None) -> np.ndarray:
+    def spread(self, chol: Cholesky, dual: Floats | None = None) -> Floats:
         _, shares, terms = self.shares(chol)
         return terms * np.sqrt(shares)[:, None]
 
@@ -42,7 +42,7 @@ class MinimaxEngine(WeightedVarianceEngine):
 
 
 class EigenvalueEngine(MinimaxEngine):
-    def terms(self, chol: Cholesky) -> np.ndarray:
+    def terms(self, chol: Cholesky) -> Floats:
         levels, axes = np.linalg.eigh(chol.inverse.T @ chol.inverse)
         return (axes * np.sqrt(np.maximum(levels, 0.0))).T
 
@@ -52,12 +52,12 @@ class EigenvalueEngine(MinimaxEngine):
     def effort(self, depth: int, size: int) -> int:
         return (depth + size) * size
 
-    def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
+    def added(self, chol: Cholesky, Z: Floats) -> Floats:
         W, subtract = covariance_update(chol, Z)
         P = chol.inverse @ chol.inverse.T - grams(W) if subtract else grams(W)
         return soft_maximum(np.linalg.eigvalsh(P), self.epsilon)[0]
 
-    def spread(self, chol: Cholesky, dual: np.ndarray | None = None) -> np.ndarray:
+    def spread(self, chol: Cholesky, dual: Floats | None = None) -> Floats:
         if dual is None:
             return super().spread(chol)
         levels, axes = np.linalg.eigh(chol.matrix @ dual @ chol.matrix)
@@ -65,7 +65,7 @@ class EigenvalueEngine(MinimaxEngine):
             return super().spread(chol)
         return (axes * np.sqrt(levels / levels.sum())).T @ chol.inverse
 
-    def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         levels, axes = np.linalg.eigh(chol.inverse.T @ chol.inverse)
         levels = np.maximum(levels, 0.0)
         shares = soft_maximum(levels, self.epsilon)[1]
@@ -75,9 +75,8 @@ class EigenvalueEngine(MinimaxEngine):
         # diagonal.
         turning = np.outer(shares, shares) / self.epsilon
         np.fill_diagonal(turning, 0.0)
-        weights = np.add.outer(shares * levels, shares * levels) + turning * np.outer(
-            levels, levels
-        )
+        weighted = shares * levels
+        weights = np.add.outer(weighted, weighted) + turning * np.outer(levels, levels)
         F = np.hstack([curvature(X, weights), soft_curvature(slopes, shares, self.epsilon)])
         return slopes @ shares, F
 
@@ -94,34 +93,34 @@ class EigenvalueEngine(MinimaxEngine):
 
 
 class DiagonalEngine(MinimaxEngine):
-    def terms(self, chol: Cholesky) -> np.ndarray:
+    def terms(self, chol: Cholesky) -> Floats:
         return chol.inverse
 
     def values(self, R: Floats) -> Floats:
         return soft_maximum((np.linalg.inv(R) ** 2).sum(axis=2), self.epsilon)[0]
 
-    def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
+    def added(self, chol: Cholesky, Z: Floats) -> Floats:
         W, subtract = covariance_update(chol, Z)
         variances = np.einsum("ijk,ijk->ik", W, W)
         if subtract:
             variances = (chol.inverse**2).sum(axis=1) - variances
         return soft_maximum(variances, self.epsilon)[0]
 
-    def spread(self, chol: Cholesky, dual: np.ndarray | None = None) -> np.ndarray:
-        if (
-            dual is None
-            or not (shares := np.maximum((chol.matrix @ dual @ chol.matrix).diagonal(), 0.0)).any()
-        ):
+    def spread(self, chol: Cholesky, dual: Floats | None = None) -> Floats:
+        if dual is None:
+            return super().spread(chol)
+        # The slope is P K'K P, so M dual M gives back K'K, whose diagonal holds the shares.
+        shares = np.maximum((chol.matrix @ dual @ chol.matrix).diagonal(), 0.0)
+        if not shares.any():
             return super().spread(chol)
         return chol.inverse * np.sqrt(shares / shares.sum())[:, None]
 
-    def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         sensitivity, F = self.variance_derivatives(chol, Z)
         gains = times(times(Z, chol.inverse), chol.inverse.T)
         slopes = np.einsum("ijk,ijk->ik", gains, gains)
-        return sensitivity, np.hstack(
-            [F, soft_curvature(slopes, self.shares(chol)[1], self.epsilon)]
-        )
+        softening = soft_curvature(slopes, self.shares(chol)[1], self.epsilon)
+        return sensitivity, np.hstack([F, softening])
 
     def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
         import cvxpy

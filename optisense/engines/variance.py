@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats
+from .._types import Floats, Rows
 from ..errors import InvalidInputError
 from ..linalg.cholesky import (
     MODERATE,
@@ -24,7 +24,7 @@ from .cuts import Cut, Screened
 from .goal import NEGLIGIBLE, GoalEngine
 
 
-def field_rows(factors: np.ndarray | ProductFactors) -> np.ndarray:
+def field_rows(factors: Floats | ProductFactors) -> Floats:
     """Independent rows `K` for which ``K'K`` is the mean of the sites' noise-free information."""
     if isinstance(factors, ProductFactors):
         count, factors = len(factors.rows), triangle(factors.rows) @ factors.basis
@@ -40,8 +40,8 @@ def field_rows(factors: np.ndarray | ProductFactors) -> np.ndarray:
 
 
 def covariance_update(
-    chol: Cholesky, Z: np.ndarray, spread: np.ndarray | None = None
-) -> tuple[np.ndarray, bool]:
+    chol: Cholesky, Z: Floats, spread: Floats | None = None
+) -> tuple[Floats, bool]:
     """The covariances after adding each `Z[i]`, as factors `W[i]`, and a flag.
 
     They are those of ``K theta`` if `spread` is ``K R^-1``.
@@ -50,49 +50,48 @@ def covariance_update(
     ``W[i]' W[i]``, which costs more but cannot cancel.
     """
     Y, spread = times(Z, chol.inverse), chol.inverse if spread is None else spread
+    # Woodbury: (I + Y'Y)^-1 = I - Y' (I + Y Y')^-1 Y, which pays where Y has few rows.
     if 2 * Y.shape[1] <= Y.shape[2]:
         sizes, gains = squares(Y), times(Y, spread.T)
         if Y.shape[1] == 1:
             W = gains / np.sqrt(1 + sizes)[:, None, None]
-            if squares(W).max() < (1 - 1 / MODERATE) * np.vdot(
-                spread, spread
-            ):  # enough is left to have digits
+            # Subtract only if enough variance is left to have digits.
+            if squares(W).max() < (1 - 1 / MODERATE) * np.vdot(spread, spread):
                 return W, True
-    if 2 * Y.shape[1] <= Y.shape[2] and sizes.max() < MODERATE:
-        return np.linalg.solve(
-            unit_plus_gram_choleskys(Y.transpose(0, 2, 1)).transpose(0, 2, 1), gains
-        ), True
-    return times(np.linalg.inv(unit_plus_gram_choleskys(Y)).transpose(0, 2, 1), spread.T), False
+        if sizes.max() < MODERATE:
+            lower = unit_plus_gram_choleskys(Y.transpose(0, 2, 1)).transpose(0, 2, 1)
+            return np.linalg.solve(lower, gains), True
+    inverses = np.linalg.inv(unit_plus_gram_choleskys(Y))
+    return times(inverses.transpose(0, 2, 1), spread.T), False
 
 
 class WeightedVarianceEngine(Engine):
     """A criterion that is at least ``trace(K P K')``, with `K` chosen for equality at `M`."""
 
-    def spread(self, chol: Cholesky, dual: np.ndarray | None = None) -> np.ndarray:
+    def spread(self, chol: Cholesky, dual: Floats | None = None) -> Floats:
         """``K R^-1``, whose sum of squares is ``trace(K P K')``."""
         return chol.inverse
 
-    def slope(self, chol: Cholesky) -> np.ndarray:
+    def slope(self, chol: Cholesky) -> Floats:
         half = self.spread(chol) @ chol.inverse.T
         return half.T @ half
 
-    def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
+    def cut(self, chol: Cholesky, dual: Floats | None = None) -> Cut:
         spread = self.spread(chol, dual)
         half = spread @ chol.inverse.T
         return Cut.reciprocal(half.T @ half, float(np.vdot(spread, spread)))
 
-    def screen(self, chol: Cholesky, information: Screened, rows: np.ndarray | None) -> np.ndarray:
+    def screen(self, chol: Cholesky, information: Screened, rows: Rows | None) -> Floats:
         spread = self.spread(chol)
         value, cut = float(np.vdot(spread, spread)), self.cut(chol)
         sensitivity = np.maximum(information.sensitivity(cut.slope, rows), 0.0)
-        if (
-            information.depth == 1 and chol.condition(np.ones(chol.size)) < 1e5
-        ):  # Sherman-Morrison: exact
+        if information.depth == 1 and chol.condition(np.ones(chol.size)) < 1e5:
+            # Sherman-Morrison is exact. The margins keep it a lower bound under round-off.
             leverage = information.sensitivity(chol.inverse @ chol.inverse.T, rows)
             return value * (1 - 1e-12) - sensitivity / (1 + leverage * (1 - 1e-5))
         return cut.lower_bound(value + sensitivity)
 
-    def variance_derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def variance_derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         """`derivatives` of ``trace(K P K')`` with `K` held fixed."""
         spread = self.spread(chol)
         levels, axes = np.linalg.eigh(spread.T @ spread)
@@ -107,11 +106,11 @@ class TraceEngine(WeightedVarianceEngine):
     def values(self, R: Floats) -> Floats:
         return squares(np.linalg.inv(R))
 
-    def added(self, chol: Cholesky, Z: np.ndarray) -> np.ndarray:
+    def added(self, chol: Cholesky, Z: Floats) -> Floats:
         W, subtract = covariance_update(chol, Z, self.spread(chol))
         return self.value(chol) - squares(W) if subtract else squares(W)
 
-    def derivatives(self, chol: Cholesky, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         return self.variance_derivatives(chol, Z)
 
     def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
@@ -124,15 +123,13 @@ class TraceEngine(WeightedVarianceEngine):
 class PredictionEngine(GoalEngine, TraceEngine):
     """``trace(K P K')``."""
 
-    def __init__(self, K: np.ndarray) -> None:
-        self.K, self.needs_full_rank = (
-            K,
-            len(K) >= K.shape[1] and not Cholesky.of_matrix(K.T @ K).singular,
-        )
+    def __init__(self, K: Floats) -> None:
+        self.K = K
+        self.needs_full_rank = len(K) >= K.shape[1] and not Cholesky.of_matrix(K.T @ K).singular
         if len(K) > K.shape[1]:
             self.K = field_rows(K[None])
 
-    def goal(self, size: int) -> np.ndarray:
+    def goal(self, size: int) -> Floats:
         return self.K
 
     def value(self, chol: Cholesky) -> float:
@@ -141,10 +138,10 @@ class PredictionEngine(GoalEngine, TraceEngine):
     def values(self, R: Floats) -> Floats:
         return squares(self.K @ np.linalg.inv(R))
 
-    def spread(self, chol: Cholesky, dual: np.ndarray | None = None) -> np.ndarray:
+    def spread(self, chol: Cholesky, dual: Floats | None = None) -> Floats:
         return self.K @ chol.inverse
 
-    def cut(self, chol: Cholesky, dual: np.ndarray | None = None) -> Cut:
+    def cut(self, chol: Cholesky, dual: Floats | None = None) -> Cut:
         # A singular optimum has many slopes, and `dual` is the one that proves it. Any `H` gives
         # the cut trace(K X^-1 K') >= |H K'|^2 / trace(H X H'), with the nuclear norm.
         if (

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._rows import top
+from .._types import Floats, Rows
 from ..engines.base import Engine
 from ..information import Information
 from ..linalg.cholesky import Cholesky
@@ -30,11 +31,11 @@ _RIDGE_ERROR = 1e-7
 
 def best_addition(
     objective: MatrixObjective,
-    chosen: np.ndarray,
-    rows: np.ndarray,
+    chosen: Rows,
+    rows: Rows,
     chol: Cholesky,
     upper_bound: float = np.inf,
-    costs: np.ndarray | None = None,
+    costs: Floats | None = None,
 ) -> int | None:
     """The one of `rows` that lowers the criterion most when added to `chosen`.
 
@@ -85,8 +86,8 @@ def best_addition(
 
 
 def values_after_adding(
-    engine: Engine, information: Information, chol: Cholesky, rows: np.ndarray
-) -> np.ndarray:
+    engine: Engine, information: Information, chol: Cholesky, rows: Rows
+) -> Floats:
     """The exact criterion at ``M + M_i`` for each of `rows`."""
     return blockwise(
         lambda block: engine.added(chol, information.factors(rows[block])),
@@ -100,37 +101,36 @@ def lowest_after_adding(
     engine: Engine,
     information: Information,
     chol: Cholesky,
-    rows: np.ndarray,
+    rows: Rows,
     upper_bound: float,
-    costs: np.ndarray | None = None,
+    costs: Floats | None = None,
     without_ridge: Callable[[int], float] | None = None,
 ) -> int | None:
     """The row with the lowest criterion at ``M + M_i``; None if that is above `upper_bound`.
 
-    If `chol` has a ridge, its values are only floors, and `without_ridge` gives a row's true value.
+    If `chol` has a ridge, its values are lower bounds, and `without_ridge` gives the true ones.
     """
     present = 0.0 if costs is None else engine.value(chol)
 
-    def rated(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def rated(values: Floats, rows: Rows) -> Floats:
         return values if costs is None else (values - present) / costs[rows]
 
-    def evaluated(rows: np.ndarray) -> np.ndarray:
+    def evaluated(rows: Rows) -> Floats:
         values = values_after_adding(engine, information, chol, rows)
-        return (
-            _confirmed(values, rows, upper_bound, without_ridge)
-            if without_ridge
-            else rated(values, rows)
-        )
+        if without_ridge:
+            return _confirmed(values, rows, upper_bound, without_ridge)
+        return rated(values, rows)
 
     batch = max(4, _ROUND_ENTRIES // engine.effort(information.depth, information.size))
     if not engine.convex or len(rows) <= 2 * batch:
         values = evaluated(rows)
         return int(rows[values.argmin()]) if values.min() <= upper_bound else None
 
-    def some() -> np.ndarray | None:  # gathering most of the rows costs more than pricing them all
+    def some() -> Rows | None:
+        # Gathering most of the rows costs more than finding the sensitivity of all.
         return None if 2 * len(rows) > information.count else rows
 
-    def among(lower_bounds: np.ndarray) -> np.ndarray:
+    def among(lower_bounds: Floats) -> Floats:
         return rated(lower_bounds[rows] if some() is None else lower_bounds, rows)
 
     lower_bounds = among(engine.screen(chol, information, some()))
@@ -138,17 +138,15 @@ def lowest_after_adding(
 
     def prune() -> None:
         nonlocal rows, lower_bounds
-        alive = np.flatnonzero(
-            lower_bounds <= upper_bound + 1e-10 * engine.unit(upper_bound, chol.size)
-        )
+        round_off = 1e-10 * engine.unit(upper_bound, chol.size)
+        alive = np.flatnonzero(lower_bounds <= upper_bound + round_off)
         rows, lower_bounds = rows[alive], lower_bounds[alive]
 
     if upper_bound < np.inf:
         prune()
     while len(rows):
-        tried = (
-            np.sort(top(-lower_bounds, batch)) if len(rows) > 2 * batch else np.arange(len(rows))
-        )
+        few_left = len(rows) <= 2 * batch
+        tried = np.arange(len(rows)) if few_left else np.sort(top(-lower_bounds, batch))
         values = evaluated(rows[tried])
         leader, value = int(rows[tried[values.argmin()]]), values.min()
         if value < upper_bound or (value == upper_bound and (best is None or leader < best)):
@@ -163,12 +161,10 @@ def lowest_after_adding(
                 break
             sample = np.array([leader]) if place == "leader" else rows[:: max(1, before // _SAMPLE)]
             added = information.factors(sample).reshape(-1, chol.size) / np.sqrt(len(sample))
-            there = Cholesky(
-                Cholesky.of_rows(np.vstack([chol.R, added]), np.sqrt(chol.matrix.diagonal())).R
-            )
-            lower_bounds = np.maximum(
-                lower_bounds, among(engine.cut(there).after_adding(chol, information, some()))
-            )
+            scale = np.sqrt(chol.matrix.diagonal())
+            there = Cholesky(Cholesky.of_rows(np.vstack([chol.R, added]), scale).R)
+            from_tangent = engine.cut(there).after_adding(chol, information, some())
+            lower_bounds = np.maximum(lower_bounds, among(from_tangent))
             prune()
             if before - len(rows) <= chol.size:
                 places.remove(place)
@@ -177,8 +173,8 @@ def lowest_after_adding(
 
 
 def _confirmed(
-    lower_bounds: np.ndarray, rows: np.ndarray, upper_bound: float, value_of: Callable[[int], float]
-) -> np.ndarray:
+    lower_bounds: Floats, rows: Rows, upper_bound: float, value_of: Callable[[int], float]
+) -> Floats:
     """The true values of the `rows` that might be lowest, and infinity for the rest."""
     values = np.full(len(rows), np.inf)
     for i in np.argsort(lower_bounds, kind="stable"):

@@ -107,8 +107,10 @@ class Problem:
             self.n_sensors = self.space.n_sensors
 
             sizes = [offer.information.size for offer in offers]
-            members = zip(self.model.scenario_systems, sizes) if prior is not None else ()
-            priors = [member.prior_information(prior, size) for member, size in members]
+            priors = []
+            if prior is not None:
+                members = zip(self.model.scenario_systems, sizes)
+                priors = [member.prior_information(prior, size) for member, size in members]
             self.prior = frozen(block_diagonal(priors)) if priors else None
             question = Question(self.model, self.estimate, self.offer, sizes, priors)
             self.objective = self.criterion.make_objective(question)
@@ -148,7 +150,8 @@ class Problem:
         """A problem with some arguments changed. It reuses the candidates where it can."""
         for name in changes:
             one_of(name, "an argument of replace", _SETTINGS)
-        settings = {name: getattr(self, name) for name in _SETTINGS} | self.asked | changes
+        settings: dict[str, Any] = {name: getattr(self, name) for name in _SETTINGS}
+        settings.update(self.asked | changes)
         other = copy.copy(self)
         same = settings["system"] is self.system and settings["sensors"] is self.sensors
         other.__dict__ = {"_shared": self._shared if same else {}}

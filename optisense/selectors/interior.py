@@ -79,7 +79,7 @@ def interior_point(task: Subproblem) -> Solution:
         # The barrier falls fast after a full step, but not far below the accuracy in hand.
         shrink = min(max((1 - step) ** 2, 0.02), 0.7)
         least = 0.2 * (tolerance if exact.smooth else blur * unit)
-        mu = max(shrink * (low @ x + high @ room), least) / (2 * len(x))
+        mu = max(shrink * float(low @ x + high @ room), least) / (2 * len(x))
         descent = derivatives.sensitivity + mu / x - mu / room
         dx, multipliers = _newton_step(derivatives, low / x + high / room, B, descent, residual)
 

@@ -120,7 +120,7 @@ def relax(
         if warm:  # an interior-point method must start strictly inside
             blend = min(0.3, gap)
             x = blend * x + (1 - blend) * polytope.with_slacks(weights)
-        guess = not warm and len(rows) < np.count_nonzero(space.upper)
+        guess = not warm and len(rows) < int(np.count_nonzero(space.upper))
         restriction = relaxation.restricted(rows, x[: len(rows)], guess)
         accuracy = max(min(accuracy, gap * 0.02), tolerance / 4)
         solution = solver(Subproblem(restriction, polytope, x, accuracy))

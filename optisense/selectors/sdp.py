@@ -35,9 +35,9 @@ _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
 class SDP(BuiltinSelector):
     """Solve the convex relaxation as a semidefinite program and keep the largest weights.
 
-    A few Newton steps propose a working set, the conic solver finds the weights on it, and pricing
-    against all candidates extends the set until the result is optimal for all. ``design.solver``
-    names the solver.
+    A few Newton steps propose a working set, the conic solver finds the weights on it, and the
+    sensitivities of all candidates extend the set until the result is optimal for all.
+    ``design.solver`` names the solver.
 
     Args:
         solver: ``"MOSEK"`` or ``"CLARABEL"``. By default MOSEK if it is installed and licensed.

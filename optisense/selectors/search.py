@@ -19,7 +19,8 @@ _MAX_RESTARTS = 12
 def search_subsets(objective: Objective, space: Subsets, seed: int) -> Search:
     """`Auto`'s search. A relaxation that proves nothing still suggests starts."""
     relaxation = objective.relaxation(space.uniform())
-    search = Search(objective, space, relaxation and relax(objective, relaxation, space))
+    relaxed = None if relaxation is None else relax(objective, relaxation, space)
+    search = Search(objective, space, relaxed)
     if search.relaxed:
         search.polish(search.relaxed.layout(space).rows)
     if not search.proven():

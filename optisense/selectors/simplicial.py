@@ -110,6 +110,7 @@ def multiplicative(task: Subproblem) -> Solution:
         if (blocks * excess).max(axis=1).sum() <= task.accuracy:
             break
         while power > 1e-8:
+            # x (1 + excess)^power, limited so that no share overflows or dies for good.
             trial = x * np.exp((power * np.log1p(excess.clip(-0.999))).clip(-5, 5)) + 1e-15
             trial /= (blocks @ trial) @ blocks
             found = exact.at(trial)

@@ -22,9 +22,9 @@ from .mixture import Mixture
 
 @dataclass(frozen=True)
 class WynnFedorov(BuiltinSelector):
-    """Move a share of the weight to the dearest extreme design, again and again.
+    """Move a share of the weight to the most sensitive extreme design, again and again.
 
-    For mobile sensors, whose steps are dear, all weights are re-optimised after each one.
+    For mobile sensors, whose steps are slow, all weights are re-optimised after each one.
 
     Args:
         step: ``"fedorov"`` takes the best share, and ``"wynn"`` takes ``1 / (k + 2)`` in round `k`.
@@ -71,14 +71,12 @@ def _best_step(mixture: Mixture, atoms: list[Atom], blur: float) -> float:
     objective, here = mixture.objective, mixture.cholesky()
     engine = objective.engine.smoothed(here, blur)
     there = np.vstack([objective.prior, *(atom.factor for atom in atoms)]) @ here.inverse
-    levels, axes = np.linalg.eigh(
-        there.T @ there
-    )  # in these axes both ends of the line are diagonal
+    # In these axes both ends of the line are diagonal.
+    levels, axes = np.linalg.eigh(there.T @ there)
 
     def value(step: float) -> float:
         rows = np.sqrt(1 - step + step * levels.clip(0))[:, None] * (axes.T @ here.R)
         return min(engine.value(Cholesky.of_rows(rows, objective.scale)), 1e300)
 
-    return float(
-        minimize_scalar(value, bounds=(0, 1), method="bounded", options={"xatol": 0.02 * blur}).x
-    )
+    found = minimize_scalar(value, bounds=(0, 1), method="bounded", options={"xatol": 0.02 * blur})
+    return float(found.x)

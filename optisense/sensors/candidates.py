@@ -18,10 +18,10 @@ from ..systems.base import ObservationOperator
 class Candidates:
     """Everything that a sensor model offers on a system, one entry per row of `information`.
 
-    `indices` are the user's numbers, out of `n_numbers`. With `edges`, the candidates are listed once for
-    each stage between those times. With `caps`, a design is a density with these upper limits. With a
-    `motion`, a design is a set of paths, and the listed candidates only stand for vehicles at rest.
-    `names` maps the user's numbers to the sites' names.
+    `indices` are the user's numbers, out of `n_numbers`. With `edges`, the candidates are listed
+    once for each stage between those times. With `caps`, a design is a density with these upper
+    limits. With a `motion`, a design is a set of paths, and the listed candidates only stand for
+    vehicles at rest. `names` maps the user's numbers to the sites' names.
     """
 
     information: Information
@@ -65,13 +65,14 @@ class Candidates:
     def rows(
         self, indices: Any, stages: Any = None, grades: Any = None, name: str = "indices"
     ) -> np.ndarray:
-        """The rows of the candidates that the user calls `indices`, in the given stages or else in all."""
+        """The rows of the user's `indices`, in the given stages or else in all."""
         indices = rows = self.sites(indices, name)
         if len(rows) and (grades is not None or len(self.grades) > 1):
             given = np.atleast_1d(np.asarray(grades, dtype=object))
             if len(given) not in (1, len(rows)) or not set(given) <= set(self.grades):
                 raise InvalidInputError(
-                    f"grades must name one of the sensors' grades {list(self.grades)} for each index"
+                    f"grades must name one of the sensors' grades {list(self.grades)} for each "
+                    "index"
                 )
             rows = rows + self.n_sites * np.array([self.grades.index(grade) for grade in given])
         if stages is None:

@@ -51,7 +51,7 @@ class FiniteOracle(LinearOracle):
         """The rows and weights of a mixture."""
         rows = np.concatenate([atom.content[0] for atom in atoms])
         parts = np.concatenate([share * atom.content[1] for atom, share in zip(atoms, shares)])
-        weights = np.bincount(rows - rows.min(), parts)
+        weights = np.asarray(np.bincount(rows - rows.min(), parts), dtype=float)
         return rows.min() + np.flatnonzero(weights), weights[weights > 0]
 
     def _atoms(self, rows: Rows, weights: Floats) -> list[Atom]:

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Floats, Rows
 from ..errors import OptiSenseError
 
 _SECONDS = 30.0
 _MOST_PAIRS = 200_000
 
 
-def _equations(space: Any, rows: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
+def _equations(space: Any, rows: Rows) -> tuple[Any, Floats, Floats, Floats]:
     """``limits @ w <= most`` with the sites' rows last, and ``counts @ w = totals``."""
     from scipy import sparse
 
@@ -25,7 +26,7 @@ def _equations(space: Any, rows: np.ndarray) -> tuple[Any, np.ndarray, np.ndarra
     return limits, most, counts, np.full(len(counts), float(space.total))
 
 
-def _groups(labels: np.ndarray) -> Any:
+def _groups(labels: Rows | Floats) -> Any:
     """A sparse matrix with a row for each distinct label, which marks where it occurs."""
     from scipy import sparse
 
@@ -33,9 +34,7 @@ def _groups(labels: np.ndarray) -> Any:
     return sparse.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))))
 
 
-def best_weights(
-    space: Any, rows: np.ndarray, sensitivity: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def best_weights(space: Any, rows: Rows, sensitivity: Floats) -> tuple[Floats, Floats]:
     """The relaxed weights on `rows` of highest total sensitivity, and the limits' multipliers."""
     from scipy.optimize import linprog
 
@@ -49,7 +48,7 @@ def best_weights(
     return result.x.clip(0, 1), -result.ineqlin.marginals
 
 
-def best_subset(space: Any, rows: np.ndarray, merits: np.ndarray | None) -> np.ndarray | None:
+def best_subset(space: Any, rows: Rows, merits: Floats | None) -> Rows | None:
     """A feasible subset of `rows` with a high total merit.
 
     Without `merits` it is any feasible subset, and None proves that there is none.
@@ -58,9 +57,8 @@ def best_subset(space: Any, rows: np.ndarray, merits: np.ndarray | None) -> np.n
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     limits, most, counts, totals = _equations(space, rows)
-    rules = [
-        LinearConstraint(sparse.vstack([limits, -np.ones((1, len(rows)))]), ub=np.append(most, -1))
-    ]
+    nonempty = -np.ones((1, len(rows)))  # -sum(w) <= -1
+    rules = [LinearConstraint(sparse.vstack([limits, nonempty]), ub=np.append(most, -1))]
     rules += [LinearConstraint(counts, totals, totals)] if len(counts) else []
     # A stage's number, as one more coordinate, keeps sensors of different stages apart.
     places = np.c_[space.offer.positions[rows], 3 * space.distance * (rows // space.width)]
@@ -68,13 +66,13 @@ def best_subset(space: Any, rows: np.ndarray, merits: np.ndarray | None) -> np.n
         from scipy.spatial import KDTree
 
         tree, side = KDTree(places), space.distance / np.sqrt(places.shape[1] - 1)
+        # A cell whose diagonal is the least distance holds at most one sensor.
         rules += [
             LinearConstraint(_groups(np.floor(places / side + shift)), ub=1) for shift in (0.0, 0.5)
         ]
         if tree.count_neighbors(tree, space.distance) < _MOST_PAIRS:
-            rules += _at_most_one(
-                tree.query_pairs(space.distance, output_type="ndarray"), len(rows)
-            )
+            pairs = tree.query_pairs(space.distance, output_type="ndarray")
+            rules += _at_most_one(pairs, len(rows))
     bounds, deadline = Bounds(1.0 * np.isin(rows, space.fixed), 1.0), time.monotonic() + _SECONDS
     while (left := deadline - time.monotonic()) > 0:
         options = (
@@ -89,16 +87,13 @@ def best_subset(space: Any, rows: np.ndarray, merits: np.ndarray | None) -> np.n
         taken = np.flatnonzero(result.x > 0.5)
         if space.admits(rows[None, taken])[0]:
             return rows[taken]
-        close = (
-            KDTree(places[taken]).query_pairs(space.distance, output_type="ndarray")
-            if space.distance
-            else []
-        )
+        close = []
+        if space.distance:
+            close = KDTree(places[taken]).query_pairs(space.distance, output_type="ndarray")
         if len(close):  # rule out every pair within the ball that has these two inside it
             balls = tree.query_ball_point(places[taken[close]].mean(axis=1), space.distance / 2)
-            rules += _at_most_one(
-                [np.union1d(ball, pair) for ball, pair in zip(balls, taken[close])], len(rows)
-            )
+            crowds = [np.union1d(ball, pair) for ball, pair in zip(balls, taken[close])]
+            rules += _at_most_one(crowds, len(rows))
         else:  # the solver's tolerance let it exceed a limit by a hair
             rules.append(LinearConstraint(np.where(result.x > 0.5, 1.0, -1.0), ub=len(taken) - 1))
     if merits is not None:
@@ -118,8 +113,5 @@ def _at_most_one(groups: Any, count: int) -> list[Any]:
         return []
     members = np.concatenate(groups).astype(np.intp)
     owners = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
-    return [
-        LinearConstraint(
-            sparse.csr_array((np.ones(len(members)), (owners, members)), (len(groups), count)), ub=1
-        )
-    ]
+    membership = sparse.csr_array((np.ones(len(members)), (owners, members)), (len(groups), count))
+    return [LinearConstraint(membership, ub=1)]

@@ -48,7 +48,7 @@ def close(found: Any, expected: Any, tolerance: float = 1e-7) -> bool:
 def random_matrix(
     rng: np.random.Generator, size: int, condition: float, rank: int | None = None
 ) -> np.ndarray:
-    """A semidefinite matrix with random axes, whose non-zero eigenvalues span `condition` or less."""
+    """A random semidefinite matrix, whose non-zero eigenvalues span at most `condition`."""
     axes = np.linalg.qr(rng.standard_normal((size, size)))[0][:, :rank]
     matrix = (axes * condition ** rng.uniform(-0.5, 0.5, axes.shape[1])) @ axes.T
     return (matrix + matrix.T) / 2

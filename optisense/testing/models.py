@@ -13,6 +13,7 @@ from .._types import Floats
 from ..errors import InvalidInputError
 from ..problem import Problem
 from ..selectors.auto import Auto
+from ..selectors.base import matrix_form_of
 from ..sensors.base import SensorModel
 from ..systems.base import ESTIMATES, System
 from ..systems.observation import factor_array
@@ -107,19 +108,20 @@ def _check_information(
         part, "information", "the information that the selectors use must be Z'Z for the factors Z"
     ):
         problem, rng = make(), np.random.default_rng(seed)
-        information, rows = problem.objective.information, rng.permutation(len(factors))[:5]
+        objective = matrix_form_of(problem)
+        information, rows = objective.information, rng.permutation(len(factors))[:5]
         matrices = information_of_each(factors[rows])
         G = np.cov(rng.random((factors.shape[2], 50)))
         for row, M in zip(rows, matrices):
             expect(
-                close(problem.objective.cholesky(row[None]).matrix, M),
+                close(objective.cholesky(row[None]).matrix, M),
                 f"candidate {row} has another matrix",
             )
         sensitivities = information.sensitivity(np.atleast_2d(G), rows)
         expect(close(sensitivities, (matrices * G).sum(axis=(1, 2))), "the sensitivities differ")
         if information.additive:
             expect(
-                close(problem.objective.cholesky(rows).matrix, matrices.sum(axis=0)),
+                close(objective.cholesky(rows).matrix, matrices.sum(axis=0)),
                 "the matrices do not add up",
             )
     return problem

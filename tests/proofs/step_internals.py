@@ -74,7 +74,7 @@ def evaluations():
 
 @contextmanager
 def exchanges():
-    """A list that gets, for each step of `Swap`, the sensors kept, the contenders and the winner."""
+    """A list that gets, for each step of `Swap`, the sensors kept, contenders and winner."""
     steps, step = [], MatrixSelection.best_addition
 
     def record(kept, rows, below=np.inf, costs=None):

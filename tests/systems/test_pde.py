@@ -41,7 +41,7 @@ def order(errors):
 
 
 def manufactured(mesh, scale, n_steps):
-    """The RMS error for y = exp(-t) sin(1 + k.x), with varying coefficients and mixed boundaries."""
+    """The RMS error for y = exp(-t) sin(1 + k.x), with varying coefficients, mixed boundaries."""
     dim = len(mesh.p)
     k, v = np.array([2.0, 1.0, -1.5])[:dim], np.array([1.0, 0.5, 0.25])[:dim]
 
