@@ -194,10 +194,11 @@ class MatrixSelection(Selection):
 
     def bounds_after_adding(self, sets: Rows) -> Floats:
         objective = self.objective
-        if not objective.monotone:
+        if not objective.monotone or (len(self.rows) and not objective.additive):
             return super().bounds_after_adding(sets)
         # A ridge, where one is needed, can only lower the values.
-        return objective.engine.added(objective.regular(self.chol), self._innovations().joint(sets))
+        joint = objective.information.joint(sets)
+        return objective.engine.added(objective.regular(self.chol), joint)
 
     def best_addition(
         self, rows: Rows, below: float = np.inf, costs: Floats | None = None

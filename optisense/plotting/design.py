@@ -89,9 +89,15 @@ def plot_design(design: Design, ax: Axes | None = None) -> Axes:
 
 def sensitivity_function(problem: Problem, rows: Rows, weights: Floats) -> np.ndarray:
     """How fast weight at each candidate would lower the criterion, smoothed at its kinks."""
-    objective = problem.objective
-    chol = objective.regular(objective.cholesky(rows, weights))
-    return objective.information.sensitivity(objective.engine.smoothed(chol, 0.01).slope(chol))
+    selection = problem.objective.at(rows, weights)
+    if problem.objective.differentiable:
+        return selection.sensitivity(smoothing=0.01)
+    # With no derivative, it is what a whole further sensor would gain.
+    gains, others = np.zeros(problem.objective.count), np.arange(problem.objective.count)
+    others = np.delete(others, rows)
+    with np.errstate(invalid="ignore"):
+        gains[others] = selection.value - selection.values_after_adding(others)
+    return np.where(np.isfinite(gains), gains, 0.0)
 
 
 def backdrops_of(problem: Problem, rows: Rows, weights: Floats) -> list[Backdrop]:

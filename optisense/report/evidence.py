@@ -69,7 +69,9 @@ def curves(design: Design, setting: Setting) -> Curves:
     nested = not problem.space.restricted and setting.edges is None
     spread = np.linspace(1, most, _COUNTS).round().astype(int).tolist()
     counts = [most] if nested else sorted({*spread, max(count, 1)})
-    selector = Greedy() if _affordable(problem, sum(counts)) else GradientGreedy()
+    selector: Selector = Greedy()
+    if problem.objective.differentiable and not _affordable(problem, sum(counts)):
+        selector = GradientGreedy()
     outcomes = {n: solve(_resized(problem, n), selector) for n in counts}
     values = {n: outcome.value for n, outcome in outcomes.items() if isinstance(outcome, Design)}
     failures = {n: outcome.cause for n, outcome in outcomes.items() if isinstance(outcome, Failure)}
@@ -126,7 +128,7 @@ def comparison(design: Design, setting: Setting) -> Comparison:
     rows = [
         (selector.name, solve(problem, selector))
         for selector in selectors
-        if selector.name != design.selector
+        if selector.name != design.selector and not selector.refusal(problem)
     ]
     draws = [solve(problem, RandomSelector(0))]
     if isinstance(draws[0], Design):

@@ -58,8 +58,8 @@ def test_values_derivatives_and_cuts(seed, size, kind):
     )
     for dual in (None, definite(rng, size), 3 * kernel.slope(root)):
         cut, X = kernel.cut(root, dual), definite(rng, size)
-        assert at_most(cut.floor(np.vdot(cut.slope, X)), formula(X))
-    assert cut.floor(np.vdot(cut.slope, M)) == pytest.approx(formula(M), rel=1e-6)
+        assert at_most(cut.lower_bound(np.vdot(cut.slope, X)), formula(X))
+    assert cut.lower_bound(np.vdot(cut.slope, M)) == pytest.approx(formula(M), rel=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["weight", "subset"])

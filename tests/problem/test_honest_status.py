@@ -53,7 +53,7 @@ def test_counts_ignore_the_error_of_the_search(selector):
     assert design.counts(5).tolist() == [3, 3]
 
 
-class Screened(osn.SensorModel):
+class Priced(osn.SensorModel):
     def __init__(self, price):
         self.price = price
 
@@ -63,14 +63,14 @@ class Screened(osn.SensorModel):
 
 def test_a_budget_counts_the_price_of_a_users_sensor_model():
     system, budget = osn.RandomLTI(4, 50), [osn.Budget(20)]
-    design = osn.select(system, sensors=Screened(10), constraints=budget)
+    design = osn.select(system, sensors=Priced(10), constraints=budget)
     assert (len(design.indices), design.price) == (2, 20)
     prices = np.random.default_rng(0).uniform(3, 9, 50)
-    design = osn.select(system, sensors=Screened(prices), constraints=budget)
+    design = osn.select(system, sensors=Priced(prices), constraints=budget)
     assert design.price == pytest.approx(prices[design.indices].sum())
     assert design.price <= 20
     with pytest.raises(osn.InvalidInputError, match="Priced.price"):
-        osn.select(system, sensors=Screened(-1), constraints=budget)
+        osn.select(system, sensors=Priced(-1), constraints=budget)
 
 
 def test_scenarios_pass_on_doubts_and_hints():

@@ -240,3 +240,14 @@ def test_simulation_meets_the_correlated_noise():
 def test_bad_input_is_named(call, message):
     with pytest.raises(osn.InvalidInputError, match=message):
         call()
+
+
+@given(seeds)
+def test_enumeration_counts_the_correlation_within_each_subset(seed):
+    rng = np.random.default_rng(seed)
+    F, R = rng.normal(size=(7, 2)), definite(rng, 7)
+    subsets = map(list, itertools.combinations(range(7), 3))
+    best = max(np.linalg.det(F[S].T @ np.linalg.solve(R[np.ix_(S, S)], F[S])) for S in subsets)
+    sensors = osn.PointSensors(noise_covariance=R)
+    design = osn.select(osn.Regression(F), 3, sensors=sensors, selector=osn.Exhaustive())
+    assert design.value == pytest.approx(-np.log(best))
