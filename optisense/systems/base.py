@@ -131,6 +131,14 @@ class System(ABC):
         """
         return None
 
+    def default_criterion(self) -> Any:
+        """The `Criterion` of a problem that names none. None leaves it at `DOptimality`."""
+        return None
+
+    def default_sensors(self) -> Any:
+        """The `SensorModel` of a problem that names none. None leaves it at `PointSensors`."""
+        return None
+
     @property
     def name(self) -> str:
         """The label in tables and plots."""
@@ -382,6 +390,29 @@ class System(ABC):
         :meta private:
         """
         return self
+
+    def gaussian_model(self, estimate: str, prior: Any, insist: bool) -> System | None:
+        """A `GaussianModel` of this system under `prior`, or None to use dense matrices.
+
+        Unless the criterion does `insist`, a small system with a matrix as its prior gives None.
+
+        :meta private:
+        """
+        return None
+
+    def own_prior(self) -> Floats | None:
+        """The dense prior covariance of the unknowns of `factors`, if the system brings one.
+
+        :meta private:
+        """
+        return None
+
+    def site_areas(self) -> Floats | None:
+        """How much of the domain each site stands for; None counts all alike.
+
+        :meta private:
+        """
+        return None
 
     def before_reduction(self) -> tuple[System, Floats | None]:
         """The system that this one stands for, and the basis that lifts states to it, if any.

@@ -1,0 +1,1 @@
+"""Gaussian fields and their readings, described by covariances that are never formed whole."""

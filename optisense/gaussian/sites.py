@@ -1,0 +1,232 @@
+"""Readings of a field at its own sites, or of averages over them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._types import Floats, Rows
+from ..linalg.cholesky import lapack
+from .covariance import Covariance
+from .factored import FactoredGram
+from .readings import GaussianReadings, Target, Weight, weighted
+
+_BLOCK_ENTRIES = 1 << 21
+_KEPT_ENTRIES = 1 << 25  # of the rows that a search asks for again and again
+_SAMPLED, _LANDMARKS, _DIRECTIONS = 2400, 1000, 320
+_MOST_DRAWN = 1500
+
+
+class SiteReadings(GaussianReadings):
+    """Each candidate reads the field at one site, or a row of the sparse matrix `mixing` of it."""
+
+    not_fingerprinted = ("_kept",)
+
+    def __init__(self, covariance: Covariance, mixing: Any = None) -> None:
+        self.covariance, self.mixing = covariance, None if mixing is None else mixing.tocsr()
+        self.n_unknowns = covariance.count
+        self.count = covariance.count if mixing is None else mixing.shape[0]
+        self._kept: dict[int, Floats] = {}
+
+    @cached_property
+    def whole(self) -> Floats | None:
+        """``Z P`` for all candidates, if there is room for it."""
+        matrix = self.covariance.whole()
+        return matrix if matrix is None or self.mixing is None else self.mixing @ matrix
+
+    def read(self, fields: Floats, sites: Rows | None = None) -> Floats:
+        """What some or all candidates read of each row of `fields`."""
+        if self.mixing is None:
+            return fields if sites is None else fields[:, sites]
+        return ((self.mixing if sites is None else self.mixing[sites]) @ fields.T).T
+
+    def cross(self, sites: Rows) -> Floats:
+        if self.whole is not None:
+            return self.whole[sites]
+        room = _KEPT_ENTRIES // self.n_unknowns
+        if len(sites) > room // 2 or not len(sites):
+            return self._computed(sites)
+        kept, wanted = self._kept, sites.tolist()
+        if fresh := [site for site in wanted if site not in kept]:
+            kept.update(zip(fresh, map(np.copy, self._computed(np.array(fresh)))))
+        rows = [kept.pop(site, None) for site in dict.fromkeys(wanted)]
+        for site in list(kept)[: max(len(kept) + len(rows) - room, 0)]:  # the least recently used
+            del kept[site]
+        kept.update(zip(dict.fromkeys(wanted), rows))  # type: ignore[arg-type]
+        return np.array([kept[site] for site in wanted])
+
+    def _computed(self, sites: Rows) -> Floats:
+        if self.mixing is None:
+            return self.covariance.block(sites, slice(None))
+        mixing, rows = self.mixing[sites], np.zeros((len(sites), self.n_unknowns))
+        used, step = np.unique(mixing.indices), max(1, _BLOCK_ENTRIES // self.n_unknowns)
+        for some in np.split(used, range(step, len(used), step)):
+            rows += mixing[:, some] @ self.covariance.block(some, slice(None))
+        return rows
+
+    def rows(self, sites: Rows) -> Floats:
+        return self.read(self.cross(sites))
+
+    def block(self, sites: Rows) -> Floats:
+        if self.mixing is not None:
+            mixing = self.mixing[sites]
+            used = np.unique(mixing.indices)
+            return mixing[:, used] @ (mixing[:, used] @ self.covariance.block(used, used)).T
+        if self.whole is not None:
+            return self.whole[sites[:, None], sites]
+        return self.covariance.block(sites, sites)
+
+    @cached_property
+    def _diagonal(self) -> Floats:
+        if self.mixing is None:
+            return self.covariance.diagonal()
+        if self.whole is not None:
+            return np.asarray(self.mixing.multiply(self.whole).sum(axis=1)).ravel()
+        groups = np.array_split(np.arange(self.count), -(-self.count // 32))
+        return np.concatenate([self.block(sites).diagonal() for sites in groups])
+
+    def diagonal(self) -> Floats:
+        return self._diagonal[:, None, None]
+
+    def prior_variance(self) -> Floats:
+        return self.covariance.diagonal()
+
+    def make_target(self, weight: Weight) -> Target:
+        if self.whole is not None:
+            return WholeTarget(self, self.whole, weight)
+        if self.count * self.n_unknowns <= _KEPT_ENTRIES:  # few candidates in a large field
+            return WholeTarget(self, self._computed(np.arange(self.count)), weight)
+        return SketchedTarget(self, weight)
+
+    def sample(
+        self, rng: np.random.Generator, sites: Rows, runs: int
+    ) -> tuple[Rows, Floats, Floats]:
+        unknowns = np.arange(self.n_unknowns)
+        if self.n_unknowns > _MOST_DRAWN:
+            unknowns = np.sort(rng.choice(unknowns, _MOST_DRAWN, replace=False))
+        cross, own = self.cross(sites)[:, unknowns], self.covariance.block(unknowns, unknowns)
+        factor = semidefinite_factor(np.block([[own, cross.T], [cross, self.block(sites)]]))
+        draws = rng.standard_normal((runs, factor.shape[1])) @ factor.T
+        return unknowns, draws[:, : len(unknowns)], draws[:, len(unknowns) :]
+
+
+class WholeTarget(Target):
+    """`G`, from the matrix ``cross = Z P`` of all candidates."""
+
+    def __init__(self, readings: SiteReadings, cross: Floats, weight: Weight) -> None:
+        self._covariance, self._cross, self._weight = readings.covariance, cross, weight
+        self.count = readings.count
+        if np.ndim(weight) == 1:
+            self.total = float(weight @ readings.prior_variance())
+        else:
+            self.total = float(weighted(weight, self._covariance.whole()).trace())
+        self._kept: dict[int, Floats] = {}
+
+    def rows(self, sites: Rows) -> Floats:
+        if fresh := [site for site in sites.tolist() if site not in self._kept]:
+            self._kept.update(
+                zip(fresh, weighted(self._weight, self._cross[fresh]) @ self._cross.T)
+            )
+        return np.array([self._kept[site] for site in sites.tolist()]).reshape(-1, self.count)
+
+    def block(self, sites: Rows) -> Floats:
+        cross = self._cross[sites]
+        return weighted(self._weight, cross) @ cross.T
+
+    @cached_property
+    def _diagonal(self) -> Floats:
+        parts = np.array_split(self._cross, -(-self._cross.size // _BLOCK_ENTRIES))
+        return np.concatenate([(weighted(self._weight, part) * part).sum(axis=1) for part in parts])
+
+    def diagonal(self) -> Floats:
+        return self._diagonal[:, None, None]
+
+    @cached_property
+    def _spectrum(self) -> Floats | None:
+        if np.ndim(self._weight) > 1:
+            return None
+        return _Projection(self._covariance, self._weight).levels
+
+    def spectrum(self) -> Floats | None:
+        return self._spectrum
+
+
+class SketchedTarget(FactoredGram, Target):
+    """The search follows the leading directions of a projection of the field. `block` is exact."""
+
+    sketched = True
+
+    def __init__(self, readings: SiteReadings, weight: Floats) -> None:
+        self._readings, self._weight = readings, weight
+        self.total = float(weight @ readings.prior_variance())
+        projection = _Projection(readings.covariance, weight)
+        self._levels = projection.levels
+        super().__init__(np.ascontiguousarray(readings.read(projection.leading().T).T)[:, None])
+
+    def block(self, sites: Rows) -> Floats:
+        cross = self._readings.cross(sites)
+        cross *= np.sqrt(self._weight)
+        return cross @ cross.T
+
+    def spectrum(self) -> Floats:
+        return self._levels
+
+
+class _Projection:
+    """The field's conditional mean given its values at some landmarks: Nystrom's approximation.
+
+    Its covariance is nowhere above the field's, so nor are the eigenvalues `levels` of `W` times it.
+    """
+
+    def __init__(self, covariance: Covariance, weight: Floats) -> None:
+        from scipy.linalg import solve_triangular
+
+        self._covariance = covariance
+        # Pivoting picks the landmarks from a sample that favours the weighted variance.
+        share = weight * covariance.diagonal()
+        sample = np.flatnonzero(share > 0)
+        if len(sample) > _SAMPLED:
+            keys = np.log(share[sample]) + np.random.default_rng(0).gumbel(size=len(sample))
+            sample = sample[np.sort(np.argsort(-keys)[:_SAMPLED])]
+        scale = np.sqrt(weight[sample])
+        matrix = covariance.block(sample, sample) * scale * scale[:, None]
+        # Pivots below this tolerance would amplify round-off in the Gram matrix below.
+        L, order, rank, _ = lapack().dpstrf(matrix, tol=1e-8 * share.max(), lower=1)
+        picked = order[: min(rank, _LANDMARKS)] - 1
+        self._landmarks = sample[picked]
+        L = L[: len(picked), : len(picked)]
+        self._whitening = solve_triangular(L, np.diag(scale[picked]), lower=True)
+
+        gram = np.zeros(L.shape)
+        for part in self._parts():
+            entries = covariance.block(self._landmarks, part)
+            entries *= np.sqrt(weight[part])
+            gram += entries @ entries.T
+        levels, axes = np.linalg.eigh(self._whitening @ gram @ self._whitening.T)
+        round_off = 1e-15 * np.linalg.norm(gram) * np.linalg.norm(self._whitening) ** 2
+        self._axes = axes[:, ::-1] * np.sqrt(levels[::-1].clip(0))
+        self.levels = (levels[::-1] - round_off).clip(0)
+
+    def _parts(self) -> list[slice]:
+        step = _BLOCK_ENTRIES // max(len(self._landmarks), 1)
+        return [slice(start, start + step) for start in range(0, self._covariance.count, step)]
+
+    def leading(self) -> Floats:
+        """How each site covaries with the leading principal components of the weighted projection."""
+        carry = self._whitening.T @ self._axes[:, :_DIRECTIONS]
+        features = np.empty((self._covariance.count, carry.shape[1]))
+        for part in self._parts():
+            features[part] = self._covariance.block(self._landmarks, part).T @ carry
+        return features
+
+
+def semidefinite_factor(matrix: Floats) -> Floats:
+    """`F` with ``F F' = matrix`` and as few columns as round-off allows, by pivoted Cholesky."""
+    scale = np.sqrt(matrix.diagonal().clip(0))
+    safe = np.where(scale > 0, scale, 1.0)
+    L, order, rank, _ = lapack().dpstrf(matrix / safe / safe[:, None], lower=1)
+    factor = np.zeros((len(matrix), max(rank, 1)))
+    factor[order - 1, :rank] = np.tril(L)[:, :rank]
+    return factor * scale[:, None]
