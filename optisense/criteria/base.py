@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,44 +12,17 @@ from numpy.typing import ArrayLike
 from .._checks import real_array, semidefinite
 from .._inheritance import fits, withdraw
 from .._naming import label
-from .._types import Floats
 from ..engines.base import Engine
-from ..engines.blocks import BlockEngine
 from ..engines.generic import GenericEngine, numerical_slope
 from ..errors import InvalidInputError
 from ..linalg.batches import choleskys_of
-from ..linalg.blocks import block_diagonal
-from ..linalg.cholesky import Cholesky, rows_of
+from ..linalg.cholesky import Cholesky
 from ..objectives import Objective
-from ..objectives.matrix import MatrixObjective
-from ..sensors.candidates import Candidates
 from ..systems.base import System
+from .forms import matrix_objective
+from .question import Question
 
 _OPTIONAL = ("convex", "gradient", "values", "expression")
-
-
-@dataclass(frozen=True, eq=False)
-class Question:
-    """What a criterion is applied to.
-
-    Attributes:
-        model: The system that is computed with.
-        offer: The candidates. Their information has a diagonal block for each scenario.
-        sizes: The number of unknowns in each scenario.
-        priors: The prior information of each scenario, if there is any.
-    """
-
-    model: System
-    estimate: str
-    offer: Candidates
-    sizes: list[int]
-    priors: list[Floats]
-
-    def prior_factor(self) -> Floats:
-        """Rows `Z` for which ``Z'Z`` is the prior information of all scenarios."""
-        if not self.priors:
-            return np.empty((0, sum(self.sizes)))
-        return block_diagonal([rows_of(prior) for prior in self.priors])
 
 
 class Criterion(ABC):
@@ -81,6 +53,8 @@ class Criterion(ABC):
     estimate: str | None = None
 
     scores_filter = False  # it scores a Kalman filter, so only the states that noise reaches matter
+    # Whether it can work on the covariance of the readings: "never", "if large" or "always".
+    on_readings = "never"
     _declared: ClassVar[frozenset[str]] = frozenset()
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -92,6 +66,7 @@ class Criterion(ABC):
             if fits(cls, name, "value") and getattr(cls, name) is not getattr(Criterion, name)
         )
         withdraw(cls, "value", Criterion, "make_engine", "values", "efficiency_of")
+        withdraw(cls, "value", Criterion, "make_objective", "on_readings")
 
     @abstractmethod
     def value(self, M: np.ndarray) -> float:
@@ -157,14 +132,12 @@ class Criterion(ABC):
 
         :meta private:
         """
-        model, sizes = question.model, question.sizes
-        members = zip(model.scenario_systems, sizes)
-        bound = [self.bound_to(member, question.estimate, size) for member, size in members]
-        engines = [criterion.make_engine() for criterion in bound]
-        engine = BlockEngine(engines, sizes, model.scenario_shares) if engines[1:] else engines[0]
-        efficiency = partial(checked_efficiency, bound[0], min(sizes))
-        information = question.offer.information
-        return MatrixObjective(information, engine, question.prior_factor(), efficiency)
+        bound = [
+            self.bound_to(member.system, question.estimate, member.information.size)
+            for member in question.members
+        ]
+        efficiency = partial(checked_efficiency, bound[0], min(question.sizes))
+        return matrix_objective(question, [own.make_engine() for own in bound], efficiency)
 
     def _check_size(self, size: int) -> None:  # noqa: B027
         """Refuse a number of unknowns that the criterion's arguments do not fit."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,7 +16,12 @@ from ..engines.determinant import (
     schur_program,
 )
 from ..errors import InvalidInputError
-from .base import Criterion, EngineCriterion
+from ..information.readings import ReadingInformation
+from ..objectives import Objective
+from ..systems.gaussian import GaussianModel
+from . import forms
+from .base import Criterion, EngineCriterion, checked_efficiency
+from .question import Question
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +77,25 @@ class DOptimality(EngineCriterion):
     def efficiency_of(self, value: float, bound: float, size: int) -> float:
         """The ratio of the determinants, per unknown that matters."""
         return float(np.exp((bound - value) / (len(self.subset) if self.subset else size)))
+
+    @property
+    def on_readings(self) -> str:  # type: ignore[override]
+        return "if large" if self.subset is None else "never"
+
+    def make_objective(self, question: Question) -> Objective:
+        members, size = question.members, min(question.sizes)
+        efficiency = partial(checked_efficiency, self, size)
+        if isinstance(members[0].information, ReadingInformation):
+            models = [cast(GaussianModel, member.system) for member in members]
+            goals = [forms.Gain(1.0, model.prior_logdet()) for model in models]
+            return forms.gaussian_objective(question, goals, efficiency, size)
+        matrix = partial(Criterion.make_objective, self, question)
+        L = forms.cheaper_factor(question) if self.subset is None else None
+        if L is None:
+            return matrix()
+        # The determinant of the posterior precision is the prior's times that of `I + K_SS`.
+        goal = forms.Gain(1.0, 2 * np.linalg.slogdet(L)[1])
+        return forms.dense_objective(question, goal, L, matrix, efficiency, size)
 
     def bound_to(self, system: Any, estimate: str, size: int) -> Criterion:
         if self.subset is not None and system.reduction_record:

@@ -13,7 +13,8 @@ from .._inheritance import withdraw
 from .._types import Floats, Rows
 from ..errors import InvalidInputError
 from ..objectives.layout import LayoutObjective
-from .base import Criterion, Question, checked_efficiency
+from .base import Criterion, checked_efficiency
+from .question import Question
 
 
 class LayoutCriterion(Criterion):
@@ -39,6 +40,7 @@ class LayoutCriterion(Criterion):
     """
 
     monotone = False
+    on_readings = "if large"
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -70,7 +72,7 @@ class LayoutCriterion(Criterion):
             offer.indices,
             bool(self.monotone),
             partial(checked_efficiency, bound[0], min(question.sizes)),
-            partial(_information, question),
+            question.reported,
         )
 
 
@@ -95,10 +97,3 @@ def _checked_scores(criterion: LayoutCriterion, layouts: Rows) -> Floats:
             "return a number, or infinity for a layout that is of no use"
         )
     return scores
-
-
-def _information(question: Question, rows: Rows) -> Floats:
-    factor = question.prior_factor()
-    if len(rows):
-        factor = np.vstack([factor, question.offer.information.stack(rows)])
-    return factor.T @ factor

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,11 +17,16 @@ from ..engines.variance import (
     field_rows,
 )
 from ..errors import InvalidInputError
+from ..information.readings import ReadingInformation
 from ..linalg.cholesky import (
     rows_of,
 )
+from ..objectives import Objective
 from ..systems.base import ObservationOperator
-from .base import Criterion, EngineCriterion
+from ..systems.gaussian import GaussianModel
+from . import forms
+from .base import Criterion, EngineCriterion, checked_efficiency
+from .question import Question
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,6 +107,33 @@ class AOptimality(EngineCriterion):
     def bind(self, system: Any) -> Criterion:
         """The criterion for this system's field, in terms of the system's default unknowns."""
         return self if self._goal is not None else self._on_field(system, system.estimates[0])
+
+    @property
+    def on_readings(self) -> str:  # type: ignore[override]
+        return "never" if isinstance(self.predictions, str) else "if large"
+
+    def make_objective(self, question: Question) -> Objective:
+        members, size = question.members, min(question.sizes)
+        efficiency = partial(checked_efficiency, self, size)
+        if isinstance(members[0].information, ReadingInformation):
+            self._check_size(size)
+            if self._goal is None:
+                weights = [cast(GaussianModel, member.system).trace_weight() for member in members]
+            elif np.ndim(self.weight) == 1:
+                weights = [self.weight] * len(members)
+            else:
+                weights = [self._goal.T @ self._goal] * len(members)
+            return forms.gaussian_objective(
+                question, list(map(forms.Variance, weights)), efficiency
+            )
+        matrix = partial(Criterion.make_objective, self, question)
+        if (L := forms.cheaper_factor(question)) is None:
+            return matrix()
+        bound = self.bound_to(members[0].system, question.estimate, size)
+        if type(bound) is not AOptimality:
+            return matrix()
+        goal = forms.Variance(np.eye(size) if bound._goal is None else bound._goal)
+        return forms.dense_objective(question, goal, L, matrix, efficiency)
 
     def bound_to(self, system: Any, estimate: str, size: int) -> Criterion:
         own = self._on_field(system, estimate)

@@ -165,10 +165,10 @@ class _Proof:
     def _cut(self, selection: Selection) -> None:
         """One tangent bounds the designs of every size, by their most sensitive sites."""
         objective, offer = self.networks.problem.objective, self.networks.problem.offer
-        if (tangent := selection.tangent()) is None:
-            return
-        sensitivity = tangent.sensitivity(None).reshape(offer.stages, -1, offer.n_sites)
-        gains = -np.sort(-sensitivity.max(axis=1)[:, self.networks.open])
-        bounds = tangent.lower_bound(tangent.offset + gains.sum(axis=0).cumsum())
-        too_high = bounds[:-1] > self.enough + 1e-9 * objective.unit(self.enough)
-        self.least = max(self.least, 1 + int(np.count_nonzero(too_high)))
+        for tangent in selection.tangents(integral=True) if objective.exact else ():
+            sensitivity = tangent.sensitivity(None).reshape(offer.stages, -1, offer.n_sites)
+            gains = -np.sort(-sensitivity.max(axis=1)[:, self.networks.open])
+            bounds = tangent.lower_bound(tangent.offset + gains.sum(axis=0).cumsum())
+            # The counts up to the first that might reach the target are proven to miss it.
+            missing = np.cumprod(bounds[:-1] > self.enough + 1e-9 * objective.unit(self.enough))
+            self.least = max(self.least, 1 + int(missing.sum()))

@@ -14,6 +14,8 @@ from ..design import Design
 from ..errors import InvalidInputError, OptiSenseError
 from ..linalg.threads import serial_blas
 from ..objectives import Selection
+from ..objectives.layout import LayoutObjective
+from ..objectives.matrix import MatrixObjective
 from ..problem import Problem
 from ..selectors.auto import Auto
 from ..selectors.base import Selector
@@ -79,7 +81,11 @@ class Networks:
             int(np.searchsorted(ranked.cumsum(), spendable, side="right"))
             for ranked in (np.sort(prices.min(axis=0)), -np.sort(-prices.max(axis=0)))
         )
-        self._vast = not objective.additive and self.n_open * candidates.stages > _MOST_CORRELATED
+        rows, information = self.n_open * candidates.stages, candidates.information
+        # All sites at once need a matrix over their noise, or over their readings.
+        self._vast = not objective.additive and rows > _MOST_CORRELATED
+        if not isinstance(objective, MatrixObjective | LayoutObjective):
+            self._vast = rows * information.depth > _MOST_CORRELATED
         most = _USUAL_CORRELATED if self._vast else sites
         if max_sensors is not None:
             most = integer(max_sensors, "max_sensors")

@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from .._rows import NO_ROWS
 from ..design import Design
 from ..errors import InvalidInputError
 from ..linalg.cholesky import Cholesky
 from ..linalg.threads import serial_blas
+from ..objectives.matrix import MatrixObjective
 from ..problem import Problem
+from ..spaces import Layout
 from .terms import checked_problem, graded, target_value
 
 Curve = Callable[[float], float]  # the criterion against the variance's power of ten
@@ -44,50 +47,27 @@ def matching_noise(problem: Problem, indices: Any, target: float | Design) -> fl
             "matching_noise needs independent noise, and these sensors have a noise_covariance; "
             "use compare_grades"
         )
-    present = float(np.median(problem.offer.variance))
+    present = float(np.median(problem.offer.variance)) or 1.0
     common = problem.replace(
         sensors=graded(problem.sensors, present), n_sensors=None, constraints=()
     )
     indices = dataclasses.replace(indices, grades=None) if isinstance(indices, Design) else indices
-    layout, objective = common.evaluate(indices), common.objective.matrix_form()
-    if objective is None:
-        raise InvalidInputError(f"{problem.criterion.name} does not depend on the sensors' noise")
+    layout, objective = common.evaluate(indices), common.objective
+    if not objective.differentiable or not objective.monotone:
+        raise InvalidInputError(
+            f"less noise need not improve {problem.criterion.name}, so none can be matched; "
+            "use PosteriorVariance or InformationGain"
+        )
     if not len(layout.indices):
         raise InvalidInputError("indices is empty; give the candidates whose noise is to be found")
-    factor = common.space.factor(common.offer, common.space.layout_of(layout))
-    typical, known = (
-        np.linalg.norm(rows, axis=0) for rows in (objective.information.average, objective.prior)
-    )
-
-    @functools.cache
-    def curve(decade: float) -> float:
-        gain = 10 ** (-decade / 2)
-        sizes = np.hypot(
-            gain * typical, known
-        )  # the objective's scale, as it would be at this variance
-        scale = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-        return objective.engine.value(
-            Cholesky.of_rows(np.vstack([objective.prior, gain * factor]), scale)
-        )
-
+    curve, starts = _curve(common, common.space.layout_of(layout))
     with serial_blas(), np.errstate(all="ignore"):
-        # Beside a prior of another magnitude the information looks singular, though it is not at
-        # every variance.
-        balance = np.linalg.norm(factor) / np.linalg.norm(objective.prior)
-        starts = [
-            0.0,
-            *([2 * math.log10(balance)] if 0 < balance < np.inf else []),
-            8.0,
-            -8.0,
-            16.0,
-            -16.0,
-        ]
         if (start := next((decade for decade in starts if curve(decade) < np.inf), None)) is None:
             raise InvalidInputError(
                 f"no noise variance reaches the target {goal:.6g}: the best attainable value is "
                 f"inf, because the layout is {layout.status}"
             )
-        if (worst := objective.engine.value(objective.cholesky_of(factor[:0]))) <= goal:
+        if (worst := objective.at(NO_ROWS).value) <= goal:
             raise InvalidInputError(
                 f"every noise variance reaches the target {goal:.6g}: the value is {worst:.6g} "
                 "with no sensor at all, and the best attainable value is "
@@ -102,7 +82,7 @@ def matching_noise(problem: Problem, indices: Any, target: float | Design) -> fl
         while curve(high) <= goal and high < _DECADES:
             low, high = high, high + _STRIDE
         if curve(high) > goal:
-            unit = objective.engine.unit(goal, objective.size) or abs(curve(low)) or 1.0
+            unit = objective.unit(goal) or abs(curve(low)) or 1.0
             low = brentq(
                 lambda decade: math.atan((curve(decade) - goal) / unit),
                 low,
@@ -123,6 +103,31 @@ def matching_noise(problem: Problem, indices: Any, target: float | Design) -> fl
             f"attainable value is {curve(low - 1e-9):.6g}, at a variance of "
             f"{present * 10**low:.6g}; lower the target"
         )
+
+
+def _curve(problem: Problem, layout: Layout) -> tuple[Curve, list[float]]:
+    """The layout's value against its noise, and the powers of ten at which to seek a finite one."""
+    objective = problem.objective
+    if not isinstance(objective, MatrixObjective):
+
+        def weighted(decade: float) -> float:  # a weight divides the noise variance
+            return objective.at(layout.rows, layout.full_weights * 10**-decade).value
+
+        return functools.cache(weighted), [0.0]
+    factor, prior = problem.space.factor(problem.offer, layout), objective.prior
+    typical, known = (np.linalg.norm(Z, axis=0) for Z in (objective.information.average, prior))
+
+    def curve(decade: float) -> float:
+        gain = 10 ** (-decade / 2)
+        sizes = np.hypot(gain * typical, known)  # the objective's scale at this variance
+        scale = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        return objective.engine.value(Cholesky.of_rows(np.vstack([prior, gain * factor]), scale))
+
+    # Beside a prior of another magnitude the information looks singular, but not at every variance.
+    balanced = []
+    if factor.any() and prior.any():
+        balanced = [2 * math.log10(np.linalg.norm(factor) / np.linalg.norm(prior))]
+    return functools.cache(curve), [0.0, *balanced, 8.0, -8.0, 16.0, -16.0]
 
 
 def _descend(curve: Curve, decade: float, goal: float) -> float:

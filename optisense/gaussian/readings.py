@@ -41,6 +41,20 @@ class Gram(ABC):
         return self.rows(sites)[:, readings_of(sites, self.depth)]
 
 
+class MatrixGram(Gram):
+    """A matrix that is in memory already."""
+
+    def __init__(self, matrix: Floats, depth: int) -> None:
+        self.matrix, self.depth, self.count = matrix, depth, len(matrix) // depth
+
+    def rows(self, sites: Rows) -> Floats:
+        return self.matrix[readings_of(sites, self.depth)]
+
+    def diagonal(self) -> Floats:
+        blocks = self.matrix.reshape(self.count, self.depth, self.count, self.depth)
+        return np.moveaxis(blocks.diagonal(axis1=0, axis2=2), 2, 0)
+
+
 class Target(Gram):
     """`G`, for one weight.
 
@@ -53,6 +67,14 @@ class Target(Gram):
     total: float
     unseen = 0.0
     sketched = False
+
+    def explained(self, sites: Rows, whitening: Floats) -> float:
+        """``trace(whitening G_SS whitening')``: the variance that these sites' readings remove."""
+        return float(np.vdot(whitening @ self.block(sites), whitening))
+
+    def worth(self, chosen: Rows, coefficients: Floats, sites: Rows) -> Floats:
+        """For a `sketched` target: the exact `Innovations.worth` of some sites, which is slow."""
+        raise NotImplementedError
 
     def spectrum(self) -> Floats | None:
         """Lower bounds on the eigenvalues of ``W P``, largest first, if they come cheaply."""
@@ -94,7 +116,7 @@ class GaussianReadings(Gram):
         """
 
     def latent(self) -> tuple[Floats, Floats] | None:
-        """`F`, shaped ``(count, depth, r)``, and `lift`, shaped ``(n_unknowns, r)``, if `r` is small.
+        """`F`, ``(count, depth, r)``, and `lift`, ``(n_unknowns, r)``, if `r` is small.
 
         The readings are ``F z`` for a standard normal `z`, and the field is ``lift z`` plus a part
         that no candidate sees.

@@ -16,7 +16,7 @@ from .readings import GaussianReadings, Target, Weight, weighted
 _BLOCK_ENTRIES = 1 << 21
 _KEPT_ENTRIES = 1 << 25  # of the rows that a search asks for again and again
 _SAMPLED, _LANDMARKS, _DIRECTIONS = 2400, 1000, 320
-_MOST_DRAWN = 1500
+_MOST_DRAWN, _MOST_LATENT = 1500, 500
 
 
 class SiteReadings(GaussianReadings):
@@ -100,6 +100,12 @@ class SiteReadings(GaussianReadings):
             return WholeTarget(self, self._computed(np.arange(self.count)), weight)
         return SketchedTarget(self, weight)
 
+    def latent(self) -> tuple[Floats, Floats] | None:
+        if self.n_unknowns > _MOST_LATENT or (matrix := self.covariance.whole()) is None:
+            return None
+        lift = semidefinite_factor(matrix)
+        return self.read(lift.T).T[:, None], lift
+
     def sample(
         self, rng: np.random.Generator, sites: Rows, runs: int
     ) -> tuple[Rows, Floats, Floats]:
@@ -134,6 +140,10 @@ class WholeTarget(Target):
     def block(self, sites: Rows) -> Floats:
         cross = self._cross[sites]
         return weighted(self._weight, cross) @ cross.T
+
+    def explained(self, sites: Rows, whitening: Floats) -> float:
+        white = whitening @ self._cross[sites]  # which keeps twice the digits of `block`
+        return float(np.vdot(weighted(self._weight, white), white))
 
     @cached_property
     def _diagonal(self) -> Floats:
@@ -170,6 +180,18 @@ class SketchedTarget(FactoredGram, Target):
         cross *= np.sqrt(self._weight)
         return cross @ cross.T
 
+    def explained(self, sites: Rows, whitening: Floats) -> float:
+        white = whitening @ self._readings.cross(sites)  # which keeps twice the digits of `block`
+        return float(np.vdot(weighted(self._weight, white), white))
+
+    def worth(self, chosen: Rows, coefficients: Floats, sites: Rows) -> Floats:
+        known, step = self._readings.cross(chosen), max(1, _BLOCK_ENTRIES // len(self._weight))
+        parts = np.split(sites, range(step, len(sites), step))
+        residuals = (
+            self._readings._computed(part) - coefficients[:, part].T @ known for part in parts
+        )
+        return np.concatenate([residual**2 @ self._weight for residual in residuals])[:, None, None]
+
     def spectrum(self) -> Floats:
         return self._levels
 
@@ -177,7 +199,7 @@ class SketchedTarget(FactoredGram, Target):
 class _Projection:
     """The field's conditional mean given its values at some landmarks: Nystrom's approximation.
 
-    Its covariance is nowhere above the field's, so nor are the eigenvalues `levels` of `W` times it.
+    Its covariance is nowhere above the field's, so nor are the eigenvalues of `W` times it.
     """
 
     def __init__(self, covariance: Covariance, weight: Floats) -> None:
@@ -214,7 +236,7 @@ class _Projection:
         return [slice(start, start + step) for start in range(0, self._covariance.count, step)]
 
     def leading(self) -> Floats:
-        """How each site covaries with the leading principal components of the weighted projection."""
+        """How each site covaries with the leading principal components of the projection."""
         carry = self._whitening.T @ self._axes[:, :_DIRECTIONS]
         features = np.empty((self._covariance.count, carry.shape[1]))
         for part in self._parts():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -39,6 +40,9 @@ class Objective(ABC):
     differentiable = False
     convex = False
     log_order: int | None = None
+    relaxable = False  # whether `relaxation` gives one
+    exact = True  # False if a search follows an approximation; a design's value is exact even so
+    large = False  # whether a search can afford only one start
 
     @abstractmethod
     def at(self, rows: Rows, weights: Floats | None = None) -> Selection:
@@ -133,6 +137,16 @@ class Selection(ABC):
         """These rows but for ``rows[position]``."""
         return self.objective.at(np.delete(self.rows, position))
 
+    def replaced(self, position: int, row: int) -> Selection:
+        """These rows, with `row` in place of ``rows[position]``."""
+        rows = self.rows.copy()
+        rows[position] = row
+        return self.objective.at(rows)
+
+    def estimates_after_adding(self, rows: Rows) -> Floats:
+        """`values_after_adding` as a search sees them, exactly if the objective is `exact`."""
+        return self.values_after_adding(rows)
+
     def values_after_adding(self, rows: Rows) -> Floats:
         """The exact value with each one of `rows` added."""
         return self.objective.values(self._joined(rows[:, None]))
@@ -150,7 +164,7 @@ class Selection(ABC):
         """
         if not len(rows):
             return None
-        values = self.values_after_adding(rows)
+        values = self.estimates_after_adding(rows)
         if costs is not None and self.value < np.inf:
             return int(rows[((values - self.value) / costs[rows]).argmin()])
         return int(rows[values.argmin()]) if values.min() <= below else None
@@ -175,9 +189,16 @@ class Selection(ABC):
             return self.sensitivity(smoothing=0.05)
         return np.zeros(self.objective.count)
 
-    def tangent(self) -> Tangent | None:
-        """A proven lower bound on all designs that is about tight at this one, if there is any."""
-        return None
+    def tangents(self, integral: bool) -> list[Tangent]:
+        """Proven lower bounds on all designs, taken at this one. The last is its own tangent.
+
+        If `integral`, they need hold only for whole sensors.
+        """
+        return []
+
+    def lower_bound(self, least: Callable[[Tangent], float], integral: bool) -> float | None:
+        """The best that the `tangents` prove, where `least` minimises one over the designs."""
+        return max(map(least, self.tangents(integral)), default=None)
 
     def diagnosis(self) -> str:
         """The status, with the cause and the remedy, if the value is infinite."""

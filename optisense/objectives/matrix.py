@@ -18,6 +18,7 @@ from ..linalg.threads import blockwise
 from . import addition
 from .base import Objective, Score, Selection
 from .matrix_relaxation import MatrixRelaxation, MatrixTangent
+from .relaxation import Tangent
 
 
 class MatrixObjective(Objective):
@@ -27,7 +28,7 @@ class MatrixObjective(Objective):
         efficiency: The criterion's, as a function of the value and the bound.
     """
 
-    differentiable = True
+    differentiable = relaxable = True
 
     def __init__(
         self,
@@ -239,12 +240,12 @@ class MatrixSelection(Selection):
         chol = self.objective.regular(chol, guide)
         return self._innovations().sensitivity(guide.smoothed(chol, 0.05).slope(chol))
 
-    def tangent(self) -> MatrixTangent | None:
+    def tangents(self, integral: bool) -> list[Tangent]:
         objective = self.objective
         if not objective.certifiable:
-            return None
+            return []
         chol = objective.regular(self.chol)
-        return MatrixTangent.of(objective, objective.engine.smoothed(chol, 0.05).cut(chol), chol)
+        return [MatrixTangent.of(objective, objective.engine.smoothed(chol, 0.05).cut(chol), chol)]
 
     def diagnosis(self) -> str:
         return self.objective.engine.diagnosis(self.chol)

@@ -6,9 +6,11 @@ tangent there is a proof about all of them.
 
 from __future__ import annotations
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from .._types import Floats, Rows
@@ -31,6 +33,26 @@ class Tangent:
     offset: float
     sensitivity: Callable[[Rows | None], Floats]
     level: float
+
+    @classmethod
+    def of(
+        cls,
+        lower_bound: Callable[[Any], Any],
+        offset: float,
+        coefficients: Floats,
+        level: float = 0.0,
+    ) -> Tangent:
+        """From the coefficients of all rows."""
+        return cls(lower_bound, offset, partial(_picked, coefficients), level)
+
+    @classmethod
+    def linear(cls, constant: float, coefficients: Floats, level: float = 0.0) -> Tangent:
+        """``value(w) >= constant - coefficients @ w``."""
+        return cls.of(operator.neg, -constant, coefficients, level)
+
+
+def _picked(coefficients: Floats, rows: Rows | None) -> Floats:
+    return coefficients if rows is None else coefficients[rows]
 
 
 class Derivatives(NamedTuple):
@@ -87,11 +109,13 @@ class Relaxation(ABC):
 
     Attributes:
         size: About how many directions there are to be seen, which sizes a working set.
+        capacity: The working set beyond which it is too slow to go on.
         convex: False if convexity is only hoped for. Tangents then guide a search.
         proves: Whether its tangents are proofs.
     """
 
     size: int
+    capacity = 10**9
     convex = True
     proves = True
 

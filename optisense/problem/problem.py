@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 
 from .._checks import frozen, instance, one_of
 from .._types import Floats, Rows
-from ..criteria.base import Criterion, Question
+from ..criteria.base import Criterion
 from ..criteria.determinant import DOptimality
+from ..criteria.question import Member, Question
 from ..design import Design
 from ..errors import InvalidInputError
 from ..information.blocks import BlockInformation
+from ..information.readings import ReadingInformation
 from ..linalg.blocks import block_diagonal
 from ..linalg.threads import serial_blas
 from ..objectives import Objective
@@ -37,8 +39,8 @@ class Problem:
 
     Args:
         system: The model.
-        sensors: The candidates; `PointSensors()` by default.
-        criterion: The score; `DOptimality()` by default.
+        sensors: The candidates; by default the system's own, or `PointSensors()`.
+        criterion: The score; by default the system's own, or `DOptimality()`.
         n_sensors: How many sensors to choose.
         estimate: ``"initial_state"``, ``"parameters"`` or ``"state"``. By default the criterion's
             choice, or else the system's.
@@ -75,7 +77,7 @@ class Problem:
         prior: ArrayLike | None = None,
         constraints: Iterable[Constraint] = (),
     ) -> None:
-        self._shared: dict[tuple[str, float | None], list[Candidates]] = {}
+        self._shared: dict[tuple[str, float | None], list[Any]] = {}
         self._set_up(system, sensors, criterion, n_sensors, estimate, prior, constraints)
 
     def _set_up(
@@ -90,15 +92,17 @@ class Problem:
     ) -> None:
         example = "LTISystem(A, C) or PODROM(snapshots, rank)"
         self.system: System = instance(system, "system", System, example)
-        sensors = PointSensors() if sensors is None else sensors
-        criterion = DOptimality() if criterion is None else criterion
+        if sensors is None:
+            sensors = system.default_sensors() or PointSensors()
+        if criterion is None:
+            criterion = system.default_criterion() or DOptimality()
         self.sensors: SensorModel = instance(sensors, "sensors", SensorModel, "PointSensors()")
         self.criterion: Criterion = instance(criterion, "criterion", Criterion, "DOptimality()")
         self.constraints = as_constraints(constraints)
         self.asked = {"estimate": estimate, "prior": prior}
         self.estimate = self._settle(estimate)
         with serial_blas():
-            offers = self._offers()
+            offers = self._offers(prior)
             self.offer = offers[0]
             if len(offers) > 1:
                 information = BlockInformation([offer.information for offer in offers])
@@ -106,28 +110,43 @@ class Problem:
             self.space = space_of(self.offer, n_sensors, self.constraints)
             self.n_sensors = self.space.n_sensors
 
-            sizes = [offer.information.size for offer in offers]
-            priors = []
-            if prior is not None:
-                members = zip(self.model.scenario_systems, sizes)
-                priors = [member.prior_information(prior, size) for member, size in members]
-            self.prior = frozen(block_diagonal(priors)) if priors else None
-            question = Question(self.model, self.estimate, self.offer, sizes, priors)
+            members = [
+                _member(system, offer, prior)
+                for system, offer in zip(self.model.scenario_systems, offers)
+            ]
+            dense = [member.prior for member in members if member.prior is not None]
+            self.prior: Any = frozen(block_diagonal(dense)) if dense else prior
+            rows = self.n_sensors and self.n_sensors * self.offer.stages
+            question = Question(self.model, self.estimate, self.offer, members, rows)
             self.objective = self.criterion.make_objective(question)
             check_visible(self)
 
-    def _offers(self) -> list[Candidates]:
+    def _offers(self, prior: Any) -> list[Candidates]:
         """Set the `model` that is computed with, and give the candidates of each scenario."""
-        noise = None
-        if self.criterion.scores_filter:
-            noise = float(np.nanmin(getattr(self.sensors, "noise_variance", 1.0)))
-        self.model = self.system.working_model(self.estimate, noise)
-        key = self.estimate, None if self.model is self.system else noise
+        key: tuple[str, float | None]
+        if (model := self._gaussian_model(prior)) is not None:
+            self.model, key = model, (self.estimate, id(model))
+        else:
+            noise = None
+            if self.criterion.scores_filter:
+                noise = float(np.nanmin(getattr(self.sensors, "noise_variance", 1.0)))
+            self.model = self.system.working_model(self.estimate, noise)
+            key = self.estimate, None if self.model is self.system else noise
         if key not in self._shared:
             self._shared[key] = self.model.scenario_offers(
                 lambda member: self.sensors.make_offer(member, self.estimate)
             )
         return self._shared[key]
+
+    def _gaussian_model(self, prior: Any) -> System | None:
+        """The system with its prior, unless the criterion or the sensors need dense matrices."""
+        if self.criterion.on_readings == "never" or not self.sensors.reads_gaussian_models:
+            return None
+        insist = self.criterion.on_readings == "always"
+        key = f"{self.estimate}, {insist}", id(prior)
+        if key not in self._shared:  # the prior is kept, so that its identity stays its own
+            self._shared[key] = [self.system.gaussian_model(self.estimate, prior, insist), prior]
+        return self._shared[key][0]
 
     def _settle(self, estimate: str | None) -> str:
         needed = self.criterion.estimate
@@ -249,7 +268,7 @@ class Problem:
             stopped: The status, if the search ended early.
             solver: The outside solver that was used.
         """
-        layout = layout if isinstance(layout, Layout) else Layout(layout)
+        layout = layout if isinstance(layout, Layout) else Layout(np.asarray(layout, dtype=np.intp))
         design, selection = designs.scored(self, layout, history, stopped, solver)
         if bound is None and certify and design.value < np.inf:
             bound = self.space.tangent_bound(selection)
@@ -271,3 +290,10 @@ class Problem:
             f"Problem({self.system.name}, {len(self.candidates)} candidates, "
             f"{self.criterion.name}, n_sensors={self.n_sensors}, estimate={self.estimate!r})"
         )
+
+
+def _member(system: System, offer: Candidates, prior: Any) -> Member:
+    information = offer.information
+    if prior is None or isinstance(information, ReadingInformation):
+        return Member(system, information, None)
+    return Member(system, information, system.prior_information(prior, information.size))

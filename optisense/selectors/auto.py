@@ -9,9 +9,10 @@ import numpy as np
 
 from .._checks import instance, integer
 from ..design import Design
+from ..errors import InvalidInputError
 from ..problem import Problem
 from ..systems.base import System
-from .base import BuiltinSelector, Selector, finite_space_of, matrix_form_of, subsets_of
+from .base import BuiltinSelector, Selector, finite_space_of, subsets_of
 from .exhaustive import Exhaustive
 from .greedy import greedy
 from .newton import Newton
@@ -47,14 +48,19 @@ class Auto(BuiltinSelector):
     def choose(self, problem: Problem) -> Design:
         if problem.space.integral:
             return self._choose_subset(problem)
-        return (Newton() if _sparse(problem) else SimplicialDecomposition()).choose(problem)
+        selector = Newton() if _sparse(problem) else SimplicialDecomposition()
+        if not problem.objective.relaxable:
+            raise InvalidInputError(f"{self.name} {selector.refusal(problem)}")
+        return selector.choose(problem)
 
     def _choose_subset(self, problem: Problem) -> Design:
         objective, space = problem.objective, subsets_of(problem)
         effort = objective.effort(space.size)
         if space.count() <= max(_FEW_DESIGNS, _ENUMERATION_ENTRIES // max(effort, 40)):
             return Exhaustive().choose(problem)
-        if space.counted and space.size == 1:  # one greedy step tries every design
+        if (
+            space.counted and space.size == 1 and objective.exact
+        ):  # one greedy step tries every design
             single = objective.at(greedy(objective, space)[0])
             design = problem.design(single.rows, certify=False)
             bound = single.regularised_value() if design.value < np.inf else None
@@ -68,7 +74,8 @@ class Auto(BuiltinSelector):
             tree.search(pool, min(_TREE_NODES, RESTART_ENTRIES // (len(pool) * effort)))
             history = search.history + tree.history[1:]
             return problem.design(np.sort(tree.best.rows), bound=tree.bound(), history=history)
-        return problem.design(search.rows, bound=search.certificate.bound, history=search.history)
+        design = problem.design(search.rows, history=search.history)
+        return problem.with_bound(design, search.certificate.bound)
 
 
 def _sparse(problem: Problem) -> bool:
@@ -78,8 +85,8 @@ def _sparse(problem: Problem) -> bool:
     """
     if not problem.space.listed:
         return False
-    space = finite_space_of(problem)
-    return space.stages / space.upper.mean() < 20 * matrix_form_of(problem).size ** 2
+    space, matrix = finite_space_of(problem), problem.objective.matrix_form()
+    return matrix is None or space.stages / space.upper.mean() < 20 * matrix.size**2
 
 
 def select(

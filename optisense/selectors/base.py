@@ -96,6 +96,8 @@ class Selector(ABC):
                     "give it an expression method, or use Newton"
                 )
         if self.needs_convexity and not objective.convex:
+            if problem.criterion.declares("convex") and objective.monotone:
+                return f"needs a relaxation, which this problem does not have; {instead}"
             if not objective.monotone:
                 return f"needs bounds, and {criterion} has none, as it is not monotone; {instead}"
             return (

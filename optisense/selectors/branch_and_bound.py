@@ -45,7 +45,7 @@ class BranchAndBound(BuiltinSelector):
         seconds = np.inf if self.time_limit is None else self.time_limit
         deadline = time.perf_counter() + seconds
         objective, space = problem.objective, subsets_of(problem)
-        start, stopped = search_subsets(objective, space, 0), None
+        start, stopped = search_subsets(objective, space, 0, proving=True), None
         assert start.relaxed is not None
         tree = Tree(objective, space, start.relaxed, start.rows, self.gap)
         try:

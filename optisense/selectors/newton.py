@@ -60,6 +60,8 @@ class Newton(BuiltinSelector):
         if self.subspace is not None and problem.space.restricted:
             return "cannot keep constraints or grades in random subspaces; leave subspace=None"
         reason = super().refusal(problem)
+        if not reason and not problem.objective.relaxable:
+            return "needs a relaxation, which this problem is too large for; use Auto with points"
         if not reason and self.subspace is not None and problem.objective.matrix_form() is None:
             return "needs a dense information matrix for random subspaces; leave subspace=None"
         return reason

@@ -10,6 +10,8 @@ import numpy as np
 
 from .._checks import instance, number
 from .._types import Floats, Mask, Rows
+from ..criteria.gaussian import MutualInformation
+from ..criteria.layout import LayoutCriterion
 from ..design import Design
 from ..errors import InvalidInputError
 from ..linalg.threads import serial_blas
@@ -48,7 +50,7 @@ def refine(design: Design, *, min_distance: float = 0.0, tolerance: float = 1e-4
             f"refine needs a system that can be read anywhere, and this {system.name} has only "
             "sites"
         )
-    if not problem.objective.differentiable:
+    if isinstance(problem.criterion, LayoutCriterion | MutualInformation):
         raise InvalidInputError(f"refine cannot serve {design.criterion}, which scores sites only")
     origins = problem.rows_of(design)
     pinned = _pinned(problem, origins)

@@ -136,7 +136,7 @@ def relax(
         previous, gap = gap, objective.gap(value, best.bound, latest.tangent)
         stalled = gap > 0.9 * previous and np.isin(latest.vertex.rows, rows).all()
         stalls = stalls + 1 if stalled else 0
-        if gap <= tolerance or stalls >= 3:
+        if gap <= tolerance or stalls >= 3 or len(rows) > relaxation.capacity:
             break
     return Relaxed(relaxation, rows, weights, best, history, gap)
 

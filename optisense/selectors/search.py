@@ -16,16 +16,23 @@ RESTART_ENTRIES = 3_000_000  # the work for restarts, as `Objective.effort` coun
 _MAX_RESTARTS = 12
 
 
-def search_subsets(objective: Objective, space: Subsets, seed: int) -> Search:
-    """`Auto`'s search. A relaxation that proves nothing still suggests starts."""
+def search_subsets(
+    objective: Objective, space: Subsets, seed: int, proving: bool = False
+) -> Search:
+    """`Auto`'s search. A relaxation that proves nothing still suggests starts.
+
+    One that cannot hold a few designs at once is passed over, unless the search is for `proving`.
+    """
     relaxation = objective.relaxation(space.uniform())
     relaxed = None if relaxation is None else relax(objective, relaxation, space)
+    if relaxation and relaxation.capacity < 2 * space.size + 24 and not proving:
+        relaxation = None
     search = Search(objective, space, relaxed)
     if search.relaxed:
         search.polish(search.relaxed.layout(space).rows)
     if not search.proven():
         search.polish(greedy(objective, space)[0])
-        if objective.differentiable:
+        if objective.differentiable and not objective.large:
             search.polish(gradient_greedy(objective, space)[0], only_if_best=True)
         search.restart(np.random.default_rng(seed))
     return search

@@ -59,9 +59,8 @@ def polish(
     position = unchanged = 0
     while unchanged < len(current.rows):
         unchanged += 1
-        for rows in _moves(current, space, position, pool):
-            trial = objective.at(rows)
-            if objective.improves(trial.score, current.score) and not space.violation(rows):
+        for trial in _moves(current, space, position, pool):
+            if objective.improves(trial.score, current.score) and not space.violation(trial.rows):
                 # With a fixed count, the newcomer is already the best in its position.
                 current, unchanged = trial, int(space.counted)
                 history.append(current.value)
@@ -70,18 +69,18 @@ def polish(
     return np.sort(current.rows), history
 
 
-def _moves(current: Selection, space: Subsets, position: int, pool: Rows) -> Iterator[Rows]:
+def _moves(current: Selection, space: Subsets, position: int, pool: Rows) -> Iterator[Selection]:
     """The designs that are worth trying in place of the sensor at `position`."""
     leaver = current.rows[position]
     if not space.counted:
-        yield from _trades(current, space, leaver, pool)
+        yield from map(current.objective.at, _trades(current, space, leaver, pool))
     if leaver in space.fixed:
         return
     kept = current.without(position)
     allowed = space.addable(kept.rows, pool) & (pool != leaver)
     allowed &= current.may_replace(position, pool)
     if (row := kept.best_addition(pool[allowed], current.value)) is not None:
-        yield np.insert(kept.rows, position, row)
+        yield current.replaced(position, row)
 
 
 def _trades(current: Selection, space: Subsets, leaver: int, pool: Rows) -> Iterator[Rows]:

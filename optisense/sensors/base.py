@@ -42,10 +42,11 @@ class SensorModel(ABC):
     """
 
     can_be_scanned = True  # False for a model that has stages or paths of its own
+    reads_gaussian_models = False  # whether `make_offer` takes a `GaussianModel`
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        withdraw(cls, "factors", SensorModel, "make_offer", "staged_offer")
+        withdraw(cls, "factors", SensorModel, "make_offer", "staged_offer", "reads_gaussian_models")
 
     @abstractmethod
     def factors(self, system: System, estimate: str) -> ArrayLike:

@@ -13,9 +13,12 @@ import numpy as np
 from .._checks import per_site, points_array, positive_array
 from .._types import Floats, Rows
 from ..errors import InvalidInputError
-from ..information import CorrelatedInformation, information_of
+from ..gaussian.readings import GaussianReadings
+from ..information import CorrelatedInformation, Information, information_of
+from ..information.readings import ReadingInformation
 from ..linalg.gramian import ProductFactors
 from ..systems.base import System
+from ..systems.gaussian import GaussianModel
 from ..systems.observation import ObservationOperator
 from .base import Candidates, CompactSensors, SensorModel
 from .noise import UNIT, Implied, checked_covariance, covariance_of
@@ -33,7 +36,7 @@ class Placement:
 class Readings:
     """The noise-free factors of all stages, and the sites of one."""
 
-    factors: Floats | ProductFactors
+    factors: Floats | ProductFactors | GaussianReadings
     observation: ObservationOperator
     positions: Floats
     indices: Rows
@@ -50,6 +53,7 @@ class PlacedSensors(CompactSensors):
     grades: Any = None
     noise_covariance: Any = None
     names: Any = None
+    reads_gaussian_models = True
 
     def __post_init__(self) -> None:
         if self.points is not None:
@@ -67,7 +71,7 @@ class PlacedSensors(CompactSensors):
         ):
             variance = UNIT
         else:
-            variance = positive_array(variance, "noise_variance")
+            variance = positive_array(variance, "noise_variance", zero=True)
         if self.grades is not None:
             if correlated:
                 raise InvalidInputError(
@@ -107,8 +111,13 @@ class PlacedSensors(CompactSensors):
         observation = dataclasses.replace(
             placement.observation, edges=edges, aligned=self.noise_covariance is not None
         )
-        factors = system.observed_factors(estimate, observation)
-        count = len(factors.rows if isinstance(factors, ProductFactors) else factors) // stages
+        factors: Floats | ProductFactors | GaussianReadings
+        if isinstance(system, GaussianModel):
+            factors = system.readings(observation)
+            count = factors.count
+        else:
+            factors = system.observed_factors(estimate, observation)
+            count = len(factors.rows if isinstance(factors, ProductFactors) else factors) // stages
         if placement.positions is None:
             return Readings(
                 factors, observation, system.site_positions(count), *system.site_numbering(count)
@@ -158,20 +167,32 @@ class PlacedSensors(CompactSensors):
         price = np.concatenate(
             [per_site(values, "price", indices, n_numbers) for _, values in kinds] * stages
         )
-        if len(kinds) > 1:
-            rows = np.tile(np.arange(stages * count).reshape(stages, count), len(kinds)).ravel()
-            factors = (
-                dataclasses.replace(factors, rows=factors.rows[rows])
-                if isinstance(factors, ProductFactors)
-                else factors[rows]
-            )
-        if self.noise_covariance is None:
-            information = information_of(factors, variance)
-        else:
-            covariance = covariance_of(
+        rows = np.tile(np.arange(stages * count).reshape(stages, count), len(kinds)).ravel()
+        shared = None
+        if self.noise_covariance is not None:
+            shared = covariance_of(
                 self.noise_covariance, variance[:count], positions, indices, n_numbers
             )
-            information = CorrelatedInformation(factors, covariance, indices)
+        information: Information
+        if isinstance(factors, GaussianReadings):
+            if shared is None:
+                _check_apart(positions, indices, variance.reshape(len(kinds), count, -1))
+            information = ReadingInformation(factors, rows, variance, shared)
+        elif shared is not None:
+            information = CorrelatedInformation(factors, shared, indices)
+        elif not variance.all():
+            raise InvalidInputError(
+                "noise_variance must be positive, since a reading without noise has infinite "
+                "information; 0 is allowed only on a GaussianField or a mesh with a prior, under "
+                "PosteriorVariance, Entropy or MutualInformation"
+            )
+        elif len(kinds) == 1:
+            information = information_of(factors, variance)
+        elif isinstance(factors, ProductFactors):
+            graded = dataclasses.replace(factors, rows=factors.rows[rows])
+            information = information_of(graded, variance)
+        else:
+            information = information_of(factors[rows], variance)
         if (copies := stages * len(kinds)) > 1:
             indices, positions = np.tile(indices, copies), np.tile(positions, (copies, 1))
         grades, names = tuple(self.grades or ()), self._site_names(system, readings)
@@ -186,6 +207,21 @@ class PlacedSensors(CompactSensors):
             observation=readings.observation,
             grades=grades,
             names=names,
+        )
+
+
+def _check_apart(positions: Floats, indices: Rows, variance: Floats) -> None:
+    """Refuse two candidates without noise at one place, whose readings would be the same."""
+    exact = np.flatnonzero(~variance.all(axis=(0, 2)))
+    if len(exact) < 2 or not positions.shape[1]:
+        return
+    exact = exact[np.lexsort(positions[exact].T)]
+    if (same := ~np.diff(positions[exact], axis=0).any(axis=1)).any():
+        first, second = exact[same.argmax() :][:2]
+        raise InvalidInputError(
+            f"the candidates {indices[first]} and {indices[second]} coincide, at "
+            f"{positions[first].tolist()}, and have no noise, so their covariance is singular; "
+            "remove one of them, or give a positive noise_variance"
         )
 
 

@@ -39,6 +39,8 @@ class VectorSensors(PlacedSensors):
     components: int | None = field(default=None, kw_only=True)
     grades: Any = field(default=None, kw_only=True)
 
+    reads_gaussian_models = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.components is not None:

@@ -15,6 +15,7 @@ from .._types import Floats, Rows
 from ..design import Design
 from ..objectives import Objective, Selection
 from ..objectives.matrix import MatrixObjective
+from ..objectives.relaxation import Tangent
 from ..sensors.candidates import Candidates
 from .base import Layout, Space, checked_weights
 from .finite_oracle import FiniteOracle
@@ -155,10 +156,11 @@ class FiniteSpace(Space):
         return FiniteOracle(objective.information, self)
 
     def tangent_bound(self, selection: Selection) -> float | None:
-        if (tangent := selection.tangent()) is None:
-            return None
-        vertex = self.best(tangent.sensitivity(None))
-        return float(tangent.lower_bound(tangent.offset + vertex.upper_bound))
+        def least(tangent: Tangent) -> float:
+            vertex = self.best(tangent.sensitivity(None))
+            return float(tangent.lower_bound(tangent.offset + vertex.upper_bound))
+
+        return selection.lower_bound(least, self.integral)
 
     def _miscount(self, rows: Rows, weights: Floats | None) -> str | None:
         """The stages' total weights as text, if any is not `total`."""

@@ -106,6 +106,22 @@ class Scenarios(System):
         answers: list[Any] = [system.readable_points(points) for system in self.systems]
         return None if any(answer is None for answer in answers) else np.all(answers, axis=0)
 
+    def default_criterion(self) -> Any:
+        return self.systems[0].default_criterion()
+
+    def default_sensors(self) -> Any:
+        return self.systems[0].default_sensors()
+
+    def gaussian_model(self, estimate: str, prior: Any, insist: bool) -> System | None:
+        models = [system.gaussian_model(estimate, prior, insist) for system in self.systems]
+        if not insist and any(models) and not all(models):  # all must take the same form
+            return self.gaussian_model(estimate, prior, True)
+        if not all(models):
+            return None
+        other = copy.copy(self)
+        other.systems = tuple(filter(None, models))
+        return other
+
     def working_model(self, estimate: str, noise: float | None) -> System:
         models = tuple(system.working_model(estimate, noise) for system in self.systems)
         reductions = [model.reduction_record for model in models if model.reduction_record]

@@ -1,0 +1,185 @@
+"""The two forms of a Bayesian criterion, and the choice between them.
+
+The matrix form works over the unknowns, and the covariance form over the chosen readings. Their
+values are the same, and whichever has the smaller matrices is taken.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._types import Floats
+from ..engines.affine import AffineEngine
+from ..engines.base import Engine
+from ..engines.blocks import BlockEngine
+from ..engines.determinant import DeterminantEngine
+from ..engines.variance import PredictionEngine
+from ..errors import InvalidInputError
+from ..gaussian.factored import FactoredReadings
+from ..gaussian.readings import Weight, weighted
+from ..information import information_of
+from ..information.readings import ReadingInformation, SharedNoise
+from ..linalg.cholesky import rows_of, times
+from ..objectives import Objective
+from ..objectives.combined import CombinedObjective
+from ..objectives.matrix import MatrixObjective
+from ..objectives.reading_variance import VarianceObjective
+from ..objectives.reading_volume import VolumeObjective
+from ..objectives.readings import Presentation, Sensing
+from .question import Member, Question
+
+Efficiency = Callable[[float, float], float | None]
+
+_FEW_UNKNOWNS = 60  # up to which the matrix form is quick whatever the number of sensors
+_MATRIX_RELAXES = 400  # the most unknowns for which its relaxation is affordable
+_MOST_SIGNAL = 1e8  # the signal-to-noise ratio beyond which it keeps more digits
+_MOST_ENTRIES = 1 << 27
+
+
+@dataclass(frozen=True, eq=False)
+class Gain:
+    """``shift - scale log det(I + K_SS)``, with `K` in units of the noise."""
+
+    scale: float
+    shift: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Variance:
+    """The weighted posterior variance. `weight` is `W`; on a dense system, rows `K` of ``K'K``."""
+
+    weight: Weight
+
+
+def covariance_is_cheaper(question: Question) -> bool:
+    """Whether a dense system has so many more unknowns than chosen readings."""
+    information = question.members[0].information
+    if len(question.members) > 1 or question.offer.kind != "subset" or not information.additive:
+        return False
+    readings = (question.n_rows or 10) * information.depth
+    room = information.count * information.depth * information.size <= _MOST_ENTRIES
+    return room and information.size > max(_FEW_UNKNOWNS, readings)
+
+
+def cheaper_factor(question: Question) -> Floats | None:
+    """The factor of a dense system's regular prior covariance, if that form is the cheaper."""
+    member = question.members[0]
+    if member.prior is None or not covariance_is_cheaper(question):
+        return None
+    return member.covariance_factor()
+
+
+def as_readings(member: Member, L: Floats, lift: Floats | None = None) -> ReadingInformation:
+    """A dense system's candidates under the prior covariance ``L L'``, with noise of variance 1."""
+    information = member.information
+    rows = np.arange(information.count)
+    readings = FactoredReadings(
+        times(information.factors(rows), L), L if lift is None else lift @ L
+    )
+    return ReadingInformation(readings, rows, np.ones(len(rows)))
+
+
+def sensing_of(information: ReadingInformation) -> Sensing:
+    neglected, additive = information.readings.neglected, information.additive
+    return Sensing(information.gram, information.sites, information.noise, additive, neglected)
+
+
+def dense_objective(
+    question: Question,
+    goal: Gain | Variance,
+    L: Floats,
+    matrix: Callable[[], Objective],
+    efficiency: Efficiency,
+    log_order: int | None = None,
+) -> Objective:
+    """The covariance form of one dense system, unless that would lose digits."""
+    member = question.members[0]
+    information = as_readings(member, L, goal.weight if isinstance(goal, Variance) else None)
+    singular = L.shape[1] < len(L)
+    if information.readings.diagonal().max() > _MOST_SIGNAL and not singular:
+        return matrix()
+    if isinstance(goal, Variance):
+        goal = Variance(np.ones(len(goal.weight)))
+    relaxes = member.information.size <= _MATRIX_RELAXES and not singular
+    shown = Presentation(
+        efficiency, question.reported, None if singular else matrix, relaxes, log_order
+    )
+    return _on_readings(information, goal, shown, question.n_rows)
+
+
+def gaussian_objective(
+    question: Question,
+    goals: list[Gain] | list[Variance],
+    efficiency: Efficiency,
+    log_order: int | None = None,
+) -> Objective:
+    """The covariance form, with a goal for each scenario of a Gaussian model."""
+    parts = []
+    for member, goal in zip(question.members, goals):
+        information = member.information
+        assert isinstance(information, ReadingInformation)
+        matrix = partial(_latent_form, information, goal, efficiency)
+        shown = Presentation(efficiency, question.reported, matrix, log_order=log_order)
+        parts.append(_on_readings(information, goal, shown, question.n_rows))
+    return over_scenarios(
+        question, parts, Presentation(efficiency, question.reported, None, False, log_order)
+    )
+
+
+def over_scenarios(question: Question, parts: list[Objective], shown: Presentation) -> Objective:
+    if len(parts) == 1:
+        return parts[0]
+    return CombinedObjective(parts, question.model.scenario_shares, shown, parts[0].monotone)
+
+
+def matrix_objective(
+    question: Question, engines: list[Engine], efficiency: Efficiency
+) -> MatrixObjective:
+    """The matrix form, with an engine for each scenario."""
+    shares = question.model.scenario_shares
+    engine = BlockEngine(engines, question.sizes, shares) if engines[1:] else engines[0]
+    return MatrixObjective(question.offer.information, engine, question.prior_factor(), efficiency)
+
+
+def _on_readings(
+    information: ReadingInformation, goal: Gain | Variance, shown: Presentation, most: int | None
+) -> Objective:
+    sensing = sensing_of(information)
+    if isinstance(goal, Variance):
+        return VarianceObjective(sensing, shown, information.readings.target(goal.weight), most)
+    if information.shared is None:
+        if not information.noise.all():
+            raise InvalidInputError(
+                "a sensor without noise gains infinite information; give a positive "
+                "noise_variance, or use Entropy or PosteriorVariance"
+            )
+        return VolumeObjective(sensing, shown, True, goal.scale, goal.shift)
+    # The gain is the entropy of the readings less that of their noise.
+    noise = SharedNoise(information.shared, information.count, information.depth)
+    alone = Sensing(noise, information.sites, information.noise, additive=False)
+    parts = [VolumeObjective(part, shown, relative=False) for part in (sensing, alone)]
+    return CombinedObjective(parts, goal.scale * np.array([1, -1]), shown, True, goal.shift)
+
+
+def _latent_form(
+    information: ReadingInformation, goal: Gain | Variance, efficiency: Efficiency
+) -> MatrixObjective | None:
+    """The matrix form in the standard normal variables behind the readings, if they are few."""
+    readings = information.readings
+    if not information.noise.all() or readings.neglected is not None:
+        return None
+    if (latent := readings.latent()) is None:
+        return None
+    F, lift = latent
+    if isinstance(goal, Gain):
+        engine = AffineEngine(DeterminantEngine(), goal.scale, goal.shift)
+    else:
+        inner = weighted(goal.weight, lift.T) @ lift
+        unseen = max(readings.target(goal.weight).total - float(inner.trace()), 0.0)
+        engine = AffineEngine(PredictionEngine(rows_of(inner)), 1.0, unseen)
+    dense = information_of(F[information.sites], information.noise)
+    return MatrixObjective(dense, engine, np.eye(F.shape[2]), efficiency)

@@ -1,0 +1,130 @@
+"""The weighted posterior variance, from the covariance of the readings."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from .._types import Floats, Rows
+from ..gaussian.readings import Target
+from ..linalg.cholesky import lapack
+from .readings import Presentation, ReadingObjective, ReadingSelection, Sensing
+from .relaxation import Tangent
+
+
+class VarianceObjective(ReadingObjective):
+    """``trace(W P) - trace((K_SS + N)^-1 G_SS)``.
+
+    `most` is the largest number of sensors that a bound must hold for.
+    """
+
+    target: Target
+
+    def __init__(
+        self, sensing: Sensing, presentation: Presentation, target: Target, most: int | None
+    ) -> None:
+        self.target, self._most = target, most
+        super().__init__(sensing, presentation)
+
+    def at(self, rows: Rows, weights: Floats | None = None) -> VarianceSelection:
+        return VarianceSelection(self, rows, weights)
+
+    def unit(self, value: float) -> float:
+        return max(abs(value), 1e-4 * self.target.total)  # it is a difference from the total
+
+    @cached_property
+    def _whole_target(self) -> Floats:
+        return self.target.block(np.arange(self.target.count))
+
+    def batch_values(self, S: Floats, readings: Rows, noise: Floats) -> Floats:
+        G = self._whole_target[readings[:, :, None], readings[:, None]]
+        return (self.target.total - np.linalg.solve(S, G).trace(axis1=1, axis2=2)).clip(0)
+
+    @cached_property
+    def discount(self) -> float:
+        """The least ratio of a true value to that of the model which the search sees.
+
+        Let `d` bound the signal-to-noise ratio that a design has outside the subspace. By Young's
+        inequality, its precision is at most ``1 + sqrt(d) + d`` times that of the model.
+        """
+        sensing = self.sensing
+        if sensing.neglected is None:
+            return 1.0
+        if not sensing.noise.all():
+            return 0.0
+        ratios = np.sort(sensing.neglected[sensing.sites] / sensing.noise.min(axis=1))
+        d = ratios[::-1][: self._most].sum()
+        return float(1 / (1 + np.sqrt(d) + d))
+
+
+class VarianceSelection(ReadingSelection):
+    objective: VarianceObjective
+
+    def compute_value(self) -> float:
+        target = self.objective.target
+        if not len(self.rows):
+            return target.total
+        L, kept = self.factor
+        whitening = np.zeros((len(kept), self.noise.size))
+        if len(kept):
+            whitening[:, kept] = lapack().dtrtri(L, lower=1)[0]
+        return max(target.total - target.explained(self.sites, whitening), 0.0)
+
+    def gains(self, rows: Rows, spread: Floats, worth: Floats | None) -> Floats:
+        assert worth is not None
+        if spread.shape[1] == 1:
+            gains = worth[:, 0, 0] / spread[:, 0, 0]
+        else:
+            gains = np.linalg.solve(spread, worth).trace(axis1=1, axis2=2)
+        return gains.clip(0, self.objective.target.total)
+
+    def _exact_worth(self, rows: Rows) -> Floats:
+        state, sites = self.state, self.objective.sensing.sites[rows]
+        return self.objective.target.worth(state.sites, state.A, sites)
+
+    def values_after_adding(self, rows: Rows) -> Floats:
+        if not self.objective.target.sketched or not len(rows):
+            return super().values_after_adding(rows)
+        spread = self.innovations(rows)[0] + self.objective.sensing.noise[rows, None]
+        gains = self.gains(rows, spread.clip(1e-300), self._exact_worth(rows))
+        return (self.value - gains).clip(0)
+
+    def sensitivity(self, rows: Rows | None = None, smoothing: float = 0.0) -> Floats:
+        """With a sketched target, it is exact only if no `smoothing` is asked for."""
+        objective = self.objective
+        rows = np.arange(objective.count) if rows is None else rows
+        exact = objective.target.sketched and not smoothing
+        worth = self._exact_worth(rows) if exact else self.innovations(rows)[1]
+        assert worth is not None
+        return (worth.diagonal(axis1=1, axis2=2).clip(0) / objective.sensing.noise[rows]).sum(
+            axis=1
+        )
+
+    def tangents(self, integral: bool) -> list[Tangent]:
+        objective, target, tangents = self.objective, self.objective.target, []
+        if integral and (spectrum := target.spectrum()) is not None:
+            tails = target.unseen + np.append(np.cumsum(spectrum[::-1])[::-1], 0.0)
+            readings = np.full(objective.count, float(objective.depth))
+            tangents.append(Tangent.of(partial(_tail, objective.discount * tails), 0.0, readings))
+        if objective.differentiable and not target.sketched and self.value > 0:
+            value, state = self.value, self.state
+            if not objective.exact:  # the value of the model that the search sees
+                assert state.T is not None
+                value = target.total - float(np.linalg.solve(state.Q, state.T).trace())
+            sensitivity = self.sensitivity()
+            weights = np.ones(len(self.rows)) if self.weights is None else self.weights
+            level = float(sensitivity[self.rows] @ weights)
+            hyperbola = partial(_hyperbola, value, objective.discount)
+            tangents.append(Tangent.of(hyperbola, value - level, sensitivity, level))
+        return tangents
+
+
+def _tail(tails: Floats, readings: Floats) -> Floats:
+    """So many readings can at best remove that many of the largest eigenvalues of ``W P``."""
+    return tails[np.clip(np.asarray(readings) + 1e-6, 0, len(tails) - 1).astype(int)]
+
+
+def _hyperbola(value: float, discount: float, level: Floats) -> Floats:
+    """The tangent of ``1 / variance``, which is concave in the weights."""
+    return discount * value * (value / np.maximum(level, 1e-100 * value))
