@@ -203,6 +203,14 @@ def for_gramian(
     return Reduction(basis, min(error, 1.0), kept.basis, kept.basis.T @ (pencil.H @ basis), kept.F)
 
 
+def for_states(pencil: Pencil, basis: np.ndarray, error: float) -> Reduction:
+    """Given orthonormal initial states, in a space that holds their response."""
+    lasting = lasting_modes(pencil, np.random.default_rng(0))
+    kept = response(pencil, lasting, basis, 1e-4, max(300, 4 * basis.shape[1]))
+    error += kept.dropped / (kept.energies.sum() or 1.0)
+    return Reduction(basis, min(error, 1.0), kept.basis, kept.basis.T @ (pencil.H @ basis), kept.F)
+
+
 def carried(F: np.ndarray, starts: np.ndarray, horizon: float | None, discrete: bool) -> np.ndarray:
     """``T_j @ starts`` for the matrices `T_j` of `gramian`, shaped ``(k, *starts.shape)``."""
     if horizon is None:

@@ -11,6 +11,7 @@ from .._checks import number
 from .._types import Floats
 from ..errors import InvalidInputError
 from ..systems.base import ObservationOperator, System
+from ..systems.observation import reading_times
 from .noise import UNIT
 from .placed import PlacedSensors, Placement, require_geometry
 
@@ -32,6 +33,8 @@ class PatchSensors(PlacedSensors):
         noise_covariance: Noise that sensors share: a matrix over the candidates, or a function from
             an array of distances to covariances. It is the whole noise, unless a `noise_variance`
             is given to add to it.
+        times: When each sensor is read. Each reading then has the `noise_variance`. None means that
+            the sensors watch throughout the horizon.
     """
 
     radius: float
@@ -40,10 +43,12 @@ class PatchSensors(PlacedSensors):
     price: Any = 1.0
     grades: Any = field(default=None, kw_only=True)
     noise_covariance: Any = field(default=None, kw_only=True)
+    times: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         number(self.radius, "radius")
+        object.__setattr__(self, "times", reading_times(self.times))
 
     def _place(self, system: System) -> Placement:
         from scipy import sparse
@@ -76,10 +81,10 @@ class PatchSensors(PlacedSensors):
             )
         weights = weights / np.bincount(owners, weights)[owners]
         shape = (len(centres), len(sites if points is None else points))
-        return Placement(
-            ObservationOperator(points, sparse.csr_array((weights, (owners, columns)), shape)),
-            self.points,
-        )
+        mixing = sparse.csr_array((weights, (owners, columns)), shape)
+        noise = float(np.nanmin(self.noise_variance))
+        observation = ObservationOperator(points, mixing, times=self.times, noise=noise)
+        return Placement(observation, self.points)
 
 
 def _ball(dim: int) -> tuple[Floats, Floats]:

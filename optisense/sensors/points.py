@@ -5,7 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ..systems.base import ObservationOperator, System
+from ..systems.observation import reading_times
 from .noise import UNIT
 from .placed import PlacedSensors, Placement
 
@@ -27,6 +30,8 @@ class PointSensors(PlacedSensors):
             is given to add to it.
         names: A name for each candidate, for `Design.names`. By default those of the system's
             stations, if any.
+        times: When each sensor is read. Each reading then has the `noise_variance`. None means that
+            the sensors watch throughout the horizon.
 
     Examples:
         Of two sites that read the same thing, the quieter one is chosen.
@@ -43,6 +48,13 @@ class PointSensors(PlacedSensors):
     grades: Any = field(default=None, kw_only=True)
     noise_covariance: Any = field(default=None, kw_only=True)
     names: Any = field(default=None, kw_only=True)
+    times: Any = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "times", reading_times(self.times))
 
     def _place(self, system: System) -> Placement:
-        return Placement(ObservationOperator(self.points), self.points)
+        noise = float(np.nanmin(self.noise_variance))
+        observation = ObservationOperator(self.points, times=self.times, noise=noise)
+        return Placement(observation, self.points)

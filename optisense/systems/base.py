@@ -17,12 +17,19 @@ from ..data.grid import Grid
 from ..errors import InvalidInputError
 from ..linalg.gramian import ProductFactors
 from ..linalg.riccati import FilterModel
-from .observation import NonlinearResponse, ObservationOperator, factor_array, sensitivity_array
+from .fisher import sample_weights
+from .observation import (
+    NonlinearResponse,
+    ObservationOperator,
+    factor_array,
+    sensitivity_array,
+    times_within,
+)
 
 if TYPE_CHECKING:
     from .statespace import StateSpaceSystem
 
-ESTIMATES = ("initial_state", "parameters", "state")
+ESTIMATES = ("initial_state", "parameters", "state", "source")
 
 
 class System(ABC):
@@ -33,8 +40,8 @@ class System(ABC):
     scanning, and `contains_points` and `domain_cells` for sensors between the sites.
 
     Attributes:
-        estimates: What the model can estimate, among ``"initial_state"``, ``"parameters"`` and
-            ``"state"``. The first is the default.
+        estimates: What the model can estimate, among ``"initial_state"``, ``"parameters"``,
+            ``"state"`` and ``"source"``. The first is the default.
         positions: The sites' coordinates, shaped ``(n, dim)``, or None if there is no geometry.
 
     Examples:
@@ -242,6 +249,8 @@ class System(ABC):
         points = observation.points
         if points is not None and self._sensitivities_fit:
             self._check_readable(points)
+        if observation.times is not None:
+            return self.timed_factors(estimate, observation)
         if (times := self.sampled_times(estimate)) is not None:
             g = self.sampled_sensitivities(points, estimate, times)
             return observation.fisher_factors(g, times, self.discrete_readings)
@@ -255,6 +264,19 @@ class System(ABC):
                     f"estimate={estimate!r}; implement sensitivities_at, or remove contains_points"
                 )
         return self.pick_sites(observation, self._own_factors(estimate))
+
+    def timed_factors(self, estimate: str, observation: ObservationOperator) -> Floats:
+        """The factors of sensors that give one reading at each of ``observation.times``.
+
+        :meta private:
+        """
+        if (own := self.sampled_times(estimate)) is None:
+            observation.refuse_times(self.name, estimate)
+        assert own is not None and observation.times is not None
+        times = times_within(observation.times, own)
+        g = observation.mixed(self.sampled_sensitivities(observation.points, estimate, times))
+        stages = sample_weights(times, observation.edges)
+        return np.concatenate([g * stage[:, None] for stage in stages])
 
     def _own_factors(self, estimate: str) -> Floats:
         return factor_array(self.factors(estimate), f"{self.name}.factors")
@@ -395,6 +417,13 @@ class System(ABC):
         """A `GaussianModel` of this system under `prior`, or None to use dense matrices.
 
         Unless the criterion does `insist`, a small system with a matrix as its prior gives None.
+
+        :meta private:
+        """
+        return None
+
+    def informed_model(self, estimate: str, prior: Any) -> System | None:
+        """A small model that follows `prior`, if this one is too large for dense matrices.
 
         :meta private:
         """

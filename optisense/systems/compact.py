@@ -38,4 +38,6 @@ class CompactSystem(System):
 
         :meta private:
         """
+        if observation.times is not None:
+            return self.timed_factors(estimate, observation)
         return self.compact_factors(estimate, observation)

@@ -6,6 +6,7 @@ from abc import abstractmethod
 from typing import Any
 
 from .._types import Floats
+from ..errors import InvalidInputError
 from ..gaussian.readings import GaussianReadings, Weight
 from .base import System
 from .observation import ObservationOperator
@@ -45,6 +46,13 @@ class GaussianModel(System):
     @abstractmethod
     def mean_readings(self, observation: ObservationOperator, mean: Floats) -> Floats:
         """The noise-free readings if the unknowns equal `mean`, shaped ``(sensors, depth)``."""
+
+    def condensed(self, observation: ObservationOperator, samples: Floats, times: Floats) -> Floats:
+        """The `depth` readings of a continuous watch, from series sampled along the last axis."""
+        raise InvalidInputError(
+            "these sensors do not watch continuously, so their readings take no times; "
+            "give one value for each reading, or place PointSensors(times=...)"
+        )
 
     @abstractmethod
     def as_field(self, values: Floats, deviation: bool = False) -> Floats:

@@ -27,12 +27,24 @@ class ObservationOperator:
         edges: The times that divide the horizon into stages. Each sensor is then listed once per
             stage, all of the first stage first.
         aligned: Whether each row of the factors must stand for the same reading at all sensors.
+        times: When each sensor gives a separate reading. None means that it watches throughout.
+        noise: The least noise variance of the sensors, if known. Far weaker signals may be dropped.
     """
 
     points: Floats | None = None
     mixing: Any = None
     edges: Floats | None = None
     aligned: bool = False
+    times: Floats | None = None
+    noise: float | None = None
+
+    def refuse_times(self, system: str, estimate: str) -> None:
+        """For unknowns whose readings do not change in time."""
+        if self.times is not None:
+            raise InvalidInputError(
+                f"times= has no meaning here: this {system} has no readings in time for "
+                f"estimate={estimate!r}; leave it out"
+            )
 
     def mixed(self, values: Floats) -> Floats:
         """From an entry per point to an entry per sensor."""
@@ -83,6 +95,16 @@ def resampled(values: Floats, known: Floats, times: ArrayLike, axis: int = 0) ->
     return values.take(left, axis) * (1 - share) + values.take(right, axis) * share
 
 
+def reading_times(given: ArrayLike | None) -> Floats | None:
+    """A sensor's `times`, checked."""
+    if given is None:
+        return None
+    times = np.atleast_1d(real_array(given, "times", (0, 1)))
+    if not len(times) or (np.diff(times) <= 0).any():
+        raise InvalidInputError(f"times must be one or more rising times, not {times}")
+    return times
+
+
 def times_within(given: ArrayLike, own: Floats) -> Floats:
     """Times that a model tabulated at the times `own` can be read at."""
     times = np.atleast_1d(real_array(given, "times", (0, 1)))
@@ -90,7 +112,7 @@ def times_within(given: ArrayLike, own: Floats) -> Floats:
     if (times < own[0] - slack).any() or (times > own[-1] + slack).any():
         raise InvalidInputError(
             f"times run from {times.min():g} to {times.max():g}; "
-            f"keep them within the system's {own[0]:g} to {own[-1]:g}"
+            f"keep them within the system's {own[0]:g} to {own[-1]:g}, its horizon"
         )
     return times
 

@@ -97,6 +97,9 @@ class ReducedSystem(StateSpaceSystem):
     def site_numbering(self, count: int) -> tuple[Rows, int]:
         return self._full.site_numbering(count)
 
+    def site_areas(self) -> Floats | None:
+        return self._full.site_areas()
+
     def domain_cells(self) -> tuple[Floats, Floats] | None:
         return self._full.domain_cells()
 

@@ -21,7 +21,7 @@ from .._inheritance import withdraw
 from .._types import Floats
 from .._warning import warn
 from ..errors import InvalidInputError
-from ..linalg import gramian
+from ..linalg import gramian, reduction
 from ..linalg.cholesky import EPS
 from ..linalg.gramian import ProductFactors
 from ..linalg.pencil import Pencil, cholesky
@@ -32,11 +32,13 @@ from .components import grouped
 from .observation import ObservationOperator
 
 if TYPE_CHECKING:
+    from .inversion.model import Inversion
     from .reduced import ReducedSystem
 
 MAX_DENSE_STATES = 2000
 TOLERANCE = 1e-6
 
+_FROM_MATRICES = ("working_model", "gaussian_model", "informed_model", "timed_factors")
 _FEW_STATES = 60  # below this, reduction saves a Kalman filter too little
 
 
@@ -86,10 +88,10 @@ class StateSpaceSystem(CompactSystem):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         # Reductions and free responses are made from the matrices, and would bypass these methods.
-        withdraw(cls, "factors", System, "working_model")
-        withdraw(cls, "linear_dynamics", System, "working_model")
+        withdraw(cls, "factors", System, *_FROM_MATRICES)
+        withdraw(cls, "linear_dynamics", System, *_FROM_MATRICES)
         if "observed_factors" in vars(cls) and cls.observed_factors is System.observed_factors:
-            withdraw(cls, "sensitivities_at", System, "working_model", "reads_free_response")
+            withdraw(cls, "sensitivities_at", System, *_FROM_MATRICES, "reads_free_response")
 
     def linear_dynamics(self) -> StateSpaceSystem:
         """The system itself, whose `A`, `B`, `E` and `dt` say how the state moves."""
@@ -142,7 +144,7 @@ class StateSpaceSystem(CompactSystem):
         """
         from .reduced import automatic
 
-        if estimate == "parameters":
+        if estimate in ("parameters", "source"):
             return self
         if isinstance(self.A, np.ndarray) or self.A.shape[0] < _FEW_STATES:
             return self
@@ -153,6 +155,101 @@ class StateSpaceSystem(CompactSystem):
         if alarm := models[grade]._alarm(estimate):
             warn(alarm)
         return models[grade]
+
+    @property
+    def _large(self) -> bool:
+        return not isinstance(self.A, np.ndarray) and self.A.shape[0] > MAX_DENSE_STATES
+
+    def _inversion(self, estimate: str, prior: Any) -> Inversion:
+        from .inversion.model import Inversion
+
+        return Inversion(self, estimate, prior)
+
+    def _wants_inversion(self, estimate: str, prior: Any, insist: bool) -> bool:
+        return self._large and self.site_components == 1
+
+    def gaussian_model(self, estimate: str, prior: Any, insist: bool) -> Inversion | None:
+        """The whole problem under `prior`, if this system is large and sparse.
+
+        :meta private:
+        """
+        from .inversion.priors import ImproperPriorError
+
+        if prior is None or estimate == "parameters":
+            return None
+        if not self._wants_inversion(estimate, prior, insist):
+            return None
+        # A matrix with a few rows is about the states of the reduced model.
+        few = np.ndim(prior) and np.shape(prior)[0] < min(self.A.shape[0], reduction.MAX_ORDER * 2)
+        if few and not insist:
+            return None
+        try:
+            return self._inversion(estimate, prior)
+        except ImproperPriorError:
+            if insist:
+                raise
+            return None
+
+    def informed_model(self, estimate: str, prior: Any) -> System | None:
+        """A reduced model that follows `prior`, if this system is large and sparse.
+
+        :meta private:
+        """
+        from .inversion.informed import InformedSystem
+
+        if not self._large or estimate == "source":
+            return None
+        if (model := self.gaussian_model(estimate, prior, insist=False)) is None:
+            return None
+        small = InformedSystem(model)
+        warn(small._alarm(estimate))
+        return small
+
+    def elapsed(self, times: Floats) -> Floats:
+        """Reading times, checked against the horizon. In discrete time, the samples' numbers.
+
+        :meta private:
+        """
+        end = np.inf if self.horizon is None else self.horizon
+        end = end if self.dt is None else (end - 1) * self.dt
+        if times.min() < 0 or times.max() > end * (1 + 1e-9):
+            raise InvalidInputError(
+                f"times run from {times.min():g} to {times.max():g}, outside the horizon of 0 to "
+                f"{end:g}; keep them within it, or give the system a longer horizon="
+            )
+        if self.dt is None:
+            return times
+        if np.abs(times / self.dt - (samples := np.rint(times / self.dt))).max() > 1e-6:
+            raise InvalidInputError(
+                f"times must be multiples of dt={self.dt:g}, at which this {self.name} is sampled"
+            )
+        return samples
+
+    def timed_factors(self, estimate: str, observation: ObservationOperator) -> Floats:
+        """The factors of sensors that give one reading at each of ``observation.times``.
+
+        :meta private:
+        """
+        from scipy.linalg import expm
+
+        if estimate != "initial_state" or observation.times is None:
+            return super().timed_factors(estimate, observation)
+        gaps = np.diff(self.elapsed(observation.times), prepend=0.0)
+        self._check_size()
+        rows, F, starts = self.free_dynamics(observation)
+        readings, last = [], None
+        with np.errstate(over="ignore", invalid="ignore"):
+            for gap in gaps:
+                if last is None or abs(gap - last) > 1e-12 * gap:
+                    step = expm(gap * F) if self.dt is None else np.linalg.matrix_power(F, int(gap))
+                rows, last = rows @ step, gap
+                readings.append(rows if starts is None else rows @ starts)
+        factors = np.stack(readings, axis=1)
+        if not np.abs(factors).max() < 1e150:
+            raise InvalidInputError(
+                "the response overflows by the last of times; give earlier ones"
+            )
+        return factors.reshape(-1, self.site_components * len(gaps), factors.shape[2])
 
     def _alarm(self, estimate: str) -> str | None:
         """The warning for each problem that works with this model unasked, if one is due."""

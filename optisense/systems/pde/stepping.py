@@ -70,7 +70,7 @@ class _Stage:
         self.coupling = matrix
 
 
-def _march(equations: Equations, horizon: float, n_steps: int) -> Iterator[np.ndarray]:
+def march(equations: Equations, horizon: float, n_steps: int) -> Iterator[np.ndarray]:
     """The jet of the state at each time, shaped ``(nodes, width)``."""
     model, h = equations.model, horizon / n_steps
     step = _GAMMA * h
@@ -99,7 +99,7 @@ def integrate(equations: Equations, horizon: float, n_steps: int) -> np.ndarray:
     columns = slice(1, None) if equations.width > 1 else slice(1)
     result = np.empty((equations.model.cells.size, n_steps + 1, max(1, equations.width - 1)))
     with np.errstate(over="ignore", invalid="ignore"):
-        for i, y in enumerate(_march(equations, horizon, n_steps)):
+        for i, y in enumerate(march(equations, horizon, n_steps)):
             if not np.abs(y).max() < 1e150:
                 raise InvalidInputError(
                     f"the solution overflows by t = {horizon * i / n_steps:.6g}; check the sign of "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +43,9 @@ from .locate import Locator
 from .mesh import load_mesh
 from .quadrature import Quadrature
 from .stepping import integrate, integrate_finely
+
+if TYPE_CHECKING:
+    from ..inversion.mesh import MeshInversion
 
 CELL_BYTES = 1000  # the least that a cell's quadrature and matrices take
 _MOST_STEPS = 1_000_000
@@ -83,9 +86,9 @@ class MeshSystem(StateSpaceSystem):
         self.positions = frozen(mesh.p.T.copy())
         self.theta = None if theta is None else _parameters(theta)
         self.estimates = (
-            ("initial_state", "state")
+            ("initial_state", "state", "source")
             if theta is None
-            else ("parameters", "initial_state", "state")
+            else ("parameters", "initial_state", "state", "source")
         )
         self.horizon = number(horizon, "horizon")
         self._n_steps = None if n_steps is None else integer(n_steps, "n_steps", 1, _MOST_STEPS)
@@ -203,6 +206,49 @@ class MeshSystem(StateSpaceSystem):
 
     def _pencil(self) -> Pencil:
         return Pencil(self.A, self.E, False, self._mass)
+
+    def _inversion(self, estimate: str, prior: Any) -> MeshInversion:
+        from ..inversion.mesh import MeshInversion
+
+        return MeshInversion(self, estimate, prior)
+
+    def _wants_inversion(self, estimate: str, prior: Any, insist: bool) -> bool:
+        return insist or self._large or callable(prior)
+
+    def prior_information(self, prior: Any, size: int) -> Floats:
+        if not callable(prior):
+            return super().prior_information(prior, size)
+        form = self.weak_form
+        if size not in (len(form.free), len(form.initial.nodes)):
+            raise InvalidInputError(
+                "a Matern prior is about a field; for parameters, give a precision matrix"
+            )
+        law = self._inversion("state" if size == len(form.free) else "source", prior).prior
+        precision = np.linalg.inv(law.times(np.eye(size)))
+        return frozen((precision + precision.T) / 2)
+
+    def timed_factors(self, estimate: str, observation: ObservationOperator) -> Floats:
+        if estimate == "source":
+            return self._source_factors(observation)
+        return super().timed_factors(estimate, observation)
+
+    def _source_factors(self, observation: ObservationOperator) -> Floats:
+        if self._large:
+            raise InvalidInputError(
+                f"a source on more than {MAX_DENSE_STATES} free nodes needs a prior=, and one of "
+                "PosteriorVariance, InformationGain, AOptimality and DOptimality"
+            )
+        Z = self._inversion("source", 1.0).reading_map(observation)
+        return Z.rows(np.arange(Z.count))
+
+    def site_areas(self) -> Floats:
+        """The integral of each node's shape function.
+
+        :meta private:
+        """
+        cells = self.weak_form.cells
+        shares = (cells.shapes * cells.dx).sum(axis=1)
+        return np.bincount(cells.nodes.ravel(), shares.ravel(), cells.size)
 
     def _check_noise(self) -> None:
         if not self._disturbances:
@@ -333,6 +379,8 @@ class MeshSystem(StateSpaceSystem):
     def compact_factors(
         self, estimate: str, observation: ObservationOperator
     ) -> Floats | ProductFactors:
+        if estimate == "source":
+            return self._source_factors(observation)
         reader = self.observation_matrix(observation)
         if estimate == "parameters":
             g, weights = self.sampled_sensitivities(), stage_weights(self.times, observation.edges)

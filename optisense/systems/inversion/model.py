@@ -1,0 +1,194 @@
+"""A large sparse system with its prior."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ..._checks import array_with_gaps, per_site, real_array
+from ..._types import Floats, Mask, Rows
+from ...errors import InvalidInputError
+from ...gaussian.readings import GaussianReadings, Weight
+from ..gaussian import GaussianModel
+from ..observation import ObservationOperator
+from ..statespace import StateSpaceSystem, quadratic_form
+from ..weights import site_weights
+from .maps import ReadingMap, SteadyMap, TransientMap
+from .priors import PrecisionPrior, Prior
+from .readings import readings_of_map
+from .stepping import Dynamics, Schedule, interpolation
+from .watch import continuous_watch, timed_watch
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_PILOT_DRAWS = 12
+_PILOT_SITES = 400
+
+
+class Inversion(GaussianModel):
+    """The unknowns are the states of `system`: at the start, or as they are read."""
+
+    prior: Prior
+
+    def __init__(self, system: StateSpaceSystem, estimate: str, prior: Any) -> None:
+        self.system, self.estimate, self.estimates = system, estimate, (estimate,)
+        self.positions, self.site_grid = system.positions, system.site_grid
+        self.site_mesh = system.site_mesh
+        self.prior = self._prior_from(prior)
+        self.n_unknowns = self.prior.size
+        self._maps: WeakKeyDictionary[ObservationOperator, ReadingMap] = WeakKeyDictionary()
+
+    not_fingerprinted = ("_maps", "_dynamics", "prior")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_maps": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _maps=WeakKeyDictionary())
+
+    def _prior_from(self, given: Any) -> Prior:
+        from scipy import sparse
+
+        if callable(given):
+            raise InvalidInputError(
+                f"a kernel as the prior needs a mesh, and this {self.name} has none; "
+                "give a sparse precision matrix"
+            )
+        size = self.system.A.shape[0]
+        precision = sparse.csr_array(quadratic_form(given, "prior", size))
+        return PrecisionPrior(precision, sparse.csr_array(abs(self._inner_product)))
+
+    @cached_property
+    def _inner_product(self) -> Any:
+        return self.system._pencil().H
+
+    @property
+    def name(self) -> str:
+        return self.system.name
+
+    def factors(self, estimate: str) -> Floats:
+        raise InvalidInputError(
+            f"this {self.name} is solved at full size, where no matrix over the unknowns is "
+            "formed; use PointSensors or PatchSensors, or pass system.reduced() as the system"
+        )
+
+    def site_numbering(self, count: int) -> tuple[Rows, int]:
+        return self.system.site_numbering(count)
+
+    def site_areas(self) -> Floats | None:
+        return self.system.site_areas()
+
+    def contains_points(self, points: Floats) -> Mask | None:
+        return self.system.contains_points(points)
+
+    def domain_cells(self) -> tuple[Floats, Floats] | None:
+        return self.system.domain_cells()
+
+    def _reader(self, observation: ObservationOperator) -> csr_array:
+        """The sparse matrix that takes the states to what the sensors read."""
+        from scipy import sparse
+
+        reader = sparse.csr_array(self.system.C)
+        if observation.points is not None:
+            reader = reader[self.matching_sites(self.site_positions(), observation.points)]
+        return reader if observation.mixing is None else observation.mixing @ reader
+
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self.system.A, self.system.E, self.system.dt is not None)
+
+    def reading_map(self, observation: ObservationOperator) -> ReadingMap:
+        """`Z`, made once for each observation."""
+        if observation.edges is not None:
+            raise InvalidInputError("sensors that move in stages need estimate='parameters'")
+        if observation not in self._maps:
+            self._maps[observation] = self._new_map(observation)
+        return self._maps[observation]
+
+    def _new_map(self, observation: ObservationOperator) -> ReadingMap:
+        from scipy import sparse
+
+        reader = sparse.csr_array(self._reader(observation), copy=True)
+        if self.estimate == "state":
+            observation.refuse_times(self.name, self.estimate)
+            return SteadyMap(reader, sparse.identity(self.n_unknowns, format="csr"))
+        dynamics, rng = self._dynamics, np.random.default_rng(0)
+        reader.resize(reader.shape[0], dynamics.size)
+        draws = self.prior.draw(rng, _PILOT_DRAWS)
+        draws = np.pad(draws, ((dynamics.size - self.n_unknowns, 0), (0, 0)))
+        some = reader[rng.permutation(reader.shape[0])[:_PILOT_SITES]]
+        if observation.times is None and some.shape[0] < _PILOT_SITES:
+            # A few sensors give too few series to show all the shapes that one can take.
+            others = sparse.csr_array(self._reader(ObservationOperator()), copy=True)
+            some = sparse.vstack([some, others[rng.permutation(others.shape[0])[:32]]], "csr")
+
+        def pilot(schedule: Schedule) -> Floats:
+            return np.array([(some @ x).ravel() for x in dynamics.march(draws, schedule)])
+
+        if observation.times is None:
+            watch = continuous_watch(dynamics, pilot, self.system.horizon, observation.noise)
+        else:
+            watch = timed_watch(dynamics, pilot, self.system.elapsed(observation.times))
+        return TransientMap(reader, dynamics, watch, self.n_unknowns)
+
+    def readings(self, observation: ObservationOperator) -> GaussianReadings:
+        return readings_of_map(self.reading_map(observation), self.prior, observation.noise)
+
+    def mean_readings(self, observation: ObservationOperator, mean: Floats) -> Floats:
+        return self.reading_map(observation).forward(mean[:, None])[..., 0]
+
+    def condensed(self, observation: ObservationOperator, samples: Floats, times: Floats) -> Floats:
+        Z = self.reading_map(observation)
+        if observation.times is not None or not isinstance(Z, TransientMap):
+            return super().condensed(observation, samples, times)
+        samples, times = real_array(samples, "readings"), real_array(times, "times", 1)
+        if samples.shape[-1:] != times.shape or (np.diff(times) <= 0).any():
+            raise InvalidInputError(
+                f"times must rise, with one for each sample along the readings' last axis, but "
+                f"there are {len(times)} for readings shaped {samples.shape}"
+            )
+        own = Z.watch.schedule.times * (self.system.dt or 1.0)
+        end = own[Z.watch.weights.any(axis=0)].max(initial=0.0)
+        if not len(times) or times[0] > 1e-9 * end or times[-1] < (1 - 1e-9) * end:
+            raise InvalidInputError(
+                f"these sensors watch from 0 to {end:g}, so the samples must span that; "
+                "for readings at single times, use PointSensors(times=...)"
+            )
+        if self.system.dt is not None:
+            return samples @ (Z.watch.weights @ interpolation(times, own, 2)).T
+        # Every sample counts, so that their noise averages out: fit a series on the schedule.
+        fine = np.union1d(np.interp(np.arange(0, len(own) - 1, 0.25), range(len(own)), own), times)
+        fine = np.append(fine[(fine >= 0) & (fine < end)], end)
+        roots = np.sqrt(np.convolve(np.diff(fine), [0.5, 0.5]))[:, None]
+        series = roots * interpolation(own, fine).toarray()
+        functions = np.linalg.lstsq(series.T, Z.watch.weights.T, rcond=None)[0]
+        return samples @ (interpolation(times, fine).T @ (roots * functions))
+
+    def mean_weight(self, weight: Any) -> Weight:
+        if np.ndim(weight) == 2 and np.shape(weight) == (self.n_unknowns,) * 2:
+            return quadratic_form(weight, "weight", self.n_unknowns)
+        if callable(weight) and self.system.C.shape[0] != self.n_unknowns:
+            raise InvalidInputError(
+                "weight is a function of position, and the states have none; "
+                "give one number for each state"
+            )
+        return site_weights(self, self.n_unknowns, weight)
+
+    def trace_weight(self) -> Weight:
+        return self._inner_product
+
+    def prior_logdet(self) -> float:
+        return self.prior.logdet()
+
+    def prior_mean(self, given: Any = None) -> Floats:
+        values = array_with_gaps(0.0 if given is None else given, "the prior mean")
+        return np.array(
+            per_site(values, "the prior mean", np.arange(self.n_unknowns), self.n_unknowns)
+        )
+
+    def as_field(self, values: Floats, deviation: bool = False) -> Floats:
+        return values

@@ -1,0 +1,151 @@
+"""Steps in time of ``E dx/dt = A x + B f`` for many states at once, forwards and transposed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._types import Floats
+from ...errors import InvalidInputError
+from ...linalg.dissection import Dissection, Factors
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array, sparray
+
+# A step multiplies by a polynomial in w = 1 / (1 - z / 4) that matches exp(z) to fourth order. It
+# is L-stable, and needs one factorisation: the method SDIRK4 in Hairer and Wanner, "Solving
+# Ordinary Differential Equations II".
+_GAMMA = 0.25
+_WEIGHTS = np.linalg.solve(
+    [[math.comb(power + k - 1, k) * _GAMMA**k for power in range(1, 6)] for k in range(5)],
+    [1 / math.factorial(k) for k in range(5)],
+)
+_MOST_FILL = 1500  # entries per unknown, beyond which SuperLU's ordering is likely to be better
+
+Solver = Callable[..., Floats]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """`count` equal steps up to `end`, of which the first two are quartered `levels` times over.
+
+    Every step is then cut in `split` parts.
+    """
+
+    end: float
+    count: int
+    levels: int = 0
+    split: int = 1
+
+    @cached_property
+    def steps(self) -> Floats:
+        steps = np.full(self.count, self.end / self.count)
+        for _ in range(self.levels):
+            steps = np.append(np.full(8, steps[0] / 4), steps[2:])
+        return np.repeat(steps / self.split, self.split)
+
+    @cached_property
+    def times(self) -> Floats:
+        return np.append(0.0, np.cumsum(self.steps))
+
+
+def interpolation(known: Floats, times: Floats, points: int = 4) -> csr_array:
+    """The matrix that takes values at `known` to `times`, by cubics through the nearest ones."""
+    from scipy import sparse
+
+    points = min(points, len(known))
+    first = np.clip(np.searchsorted(known, times) - points // 2, 0, len(known) - points)
+    columns = first[:, None] + np.arange(points)
+    near, weights = known[columns], np.ones(columns.shape)
+    for i in range(points):
+        for j in set(range(points)) - {i}:
+            weights[:, i] *= (times - near[:, j]) / (near[:, i] - near[:, j])
+    weights[np.abs(weights) < 1e-11] = 0.0
+    starts = np.arange(len(times) + 1) * points
+    matrix = sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(times), len(known)))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+class Dynamics:
+    """The free motion of the state `x`, or with `B` of ``[x, f]`` for a constant `f`."""
+
+    def __init__(self, A: sparray, E: sparray | None, discrete: bool, B: sparray | None = None):
+        from scipy import sparse
+
+        self.states, self.discrete, self.B = A.shape[0], discrete, B
+        self.size = self.states + (0 if B is None else B.shape[1])
+        self.A = sparse.csr_array(A, dtype=float)
+        self.E = sparse.csr_array(sparse.identity(self.states) if E is None else E)
+        self._kept: dict[float, tuple[Solver, csr_array]] = {}
+
+    @cached_property
+    def _dissection(self) -> Dissection:
+        return Dissection(abs(self.E) if self.discrete else abs(self.A) + abs(self.E))
+
+    def solver(self, matrix: sparray, singular: str) -> Solver:
+        """``(X, trans) -> matrix^-1 X``, for a combination of `A` and `E`."""
+        from scipy.sparse.linalg import splu
+
+        probe = np.random.default_rng(0).standard_normal((self.states, 1))
+        for pivoting in (False, True):
+            if not pivoting and self._dissection.entries > _MOST_FILL * self.states:
+                continue
+            try:
+                factors = splu(matrix.tocsc()) if pivoting else Factors(matrix, self._dissection)
+            except (np.linalg.LinAlgError, RuntimeError):
+                continue
+            residual = np.abs(matrix @ factors.solve(probe) - probe).max()
+            if residual < (1e-4 if pivoting else 1e-8):
+                return factors.solve
+        raise InvalidInputError(singular)
+
+    def _stage(self, step: float) -> tuple[Solver, csr_array]:
+        from scipy import sparse
+
+        if step not in self._kept:
+            left = self.E if self.discrete else self.E - _GAMMA * step * self.A
+            right = self.A if self.discrete else self.E
+            if self.B is not None:
+                unit = sparse.identity(self.B.shape[1])
+                right = sparse.csr_array(
+                    sparse.bmat([[right, _GAMMA * step * self.B], [None, unit]])
+                )
+            singular = "E is singular, or the system grows too fast to follow; check E and A"
+            self._kept[step] = self.solver(left, singular), right
+        return self._kept[step]
+
+    def keep_only(self, *schedules: Schedule) -> None:
+        """Free the factors that these schedules do not need."""
+        needed = {step for schedule in schedules for step in schedule.steps}
+        self._kept = {step: stage for step, stage in self._kept.items() if step in needed}
+
+    def step(self, X: Floats, step: float, trans: str = "N") -> Floats:
+        """The columns of `X` one step later, or for ``trans="T"`` the transposed step."""
+        solve, right = self._stage(step)
+
+        def solved(Y: Floats) -> Floats:
+            if self.B is None:
+                return solve(Y, trans)
+            return np.vstack([solve(Y[: self.states], trans), Y[self.states :]])
+
+        total = np.zeros(X.shape)
+        for weight in [1.0] if self.discrete else _WEIGHTS:
+            X = solved(right @ X) if trans == "N" else right.T @ solved(X)
+            total += weight * X
+        if not np.abs(total).max(initial=0.0) < 1e100:
+            raise InvalidInputError(
+                "the response overflows, because the system is unstable; give a shorter horizon="
+            )
+        return total
+
+    def march(self, X: Floats, schedule: Schedule, trans: str = "N") -> Iterator[Floats]:
+        """`X` at each time. The steps commute, so the transposes may come in the same order."""
+        yield X
+        for step in schedule.steps:
+            yield (X := self.step(X, step, trans))
