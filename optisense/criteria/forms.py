@@ -6,7 +6,7 @@ values are the same, and whichever has the smaller matrices is taken.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -113,7 +113,7 @@ def dense_objective(
 
 def gaussian_objective(
     question: Question,
-    goals: list[Gain] | list[Variance],
+    goals: Sequence[Gain | Variance],
     efficiency: Efficiency,
     log_order: int | None = None,
 ) -> Objective:

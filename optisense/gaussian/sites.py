@@ -127,7 +127,8 @@ class WholeTarget(Target):
         if np.ndim(weight) == 1:
             self.total = float(weight @ readings.prior_variance())
         else:
-            self.total = float(weighted(weight, self._covariance.whole()).trace())
+            matrix = self._covariance.block(np.arange(self._covariance.count), slice(None))
+            self.total = float(weighted(weight, matrix).trace())
         self._kept: dict[int, Floats] = {}
 
     def rows(self, sites: Rows) -> Floats:

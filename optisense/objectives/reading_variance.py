@@ -106,7 +106,9 @@ class VarianceSelection(ReadingSelection):
         if integral and (spectrum := target.spectrum()) is not None:
             tails = target.unseen + np.append(np.cumsum(spectrum[::-1])[::-1], 0.0)
             readings = np.full(objective.count, float(objective.depth))
-            tangents.append(Tangent.of(partial(_tail, objective.discount * tails), 0.0, readings))
+            tangents.append(
+                Tangent.of_coefficients(partial(_tail, objective.discount * tails), 0.0, readings)
+            )
         if objective.differentiable and not target.sketched and self.value > 0:
             value, state = self.value, self.state
             if not objective.exact:  # the value of the model that the search sees
@@ -116,7 +118,7 @@ class VarianceSelection(ReadingSelection):
             weights = np.ones(len(self.rows)) if self.weights is None else self.weights
             level = float(sensitivity[self.rows] @ weights)
             hyperbola = partial(_hyperbola, value, objective.discount)
-            tangents.append(Tangent.of(hyperbola, value - level, sensitivity, level))
+            tangents.append(Tangent.of_coefficients(hyperbola, value - level, sensitivity, level))
         return tangents
 
 

@@ -101,9 +101,8 @@ class VolumeSelection(ReadingSelection):
         if integral:  # submodularity: a design gains at most what its sensors would add to this one
             tangents.append(Tangent.linear(value, self._gains(everything)[0] + slack))
         sensitivity = self.sensitivity()
-        level = sensitivity[self.rows] @ (
-            np.ones(len(self.rows)) if self.weights is None else self.weights
-        )
+        weights = np.ones(len(self.rows)) if self.weights is None else self.weights
+        level = float(sensitivity[self.rows] @ weights)
         return [*tangents, Tangent.linear(value + level, sensitivity + slack, level)]
 
     def diagnosis(self) -> str:

@@ -35,7 +35,7 @@ class Tangent:
     level: float
 
     @classmethod
-    def of(
+    def of_coefficients(
         cls,
         lower_bound: Callable[[Any], Any],
         offset: float,
@@ -48,7 +48,7 @@ class Tangent:
     @classmethod
     def linear(cls, constant: float, coefficients: Floats, level: float = 0.0) -> Tangent:
         """``value(w) >= constant - coefficients @ w``."""
-        return cls.of(operator.neg, -constant, coefficients, level)
+        return cls.of_coefficients(operator.neg, -constant, coefficients, level)
 
 
 def _picked(coefficients: Floats, rows: Rows | None) -> Floats:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import per_site, points_array, positive_array
+from .._checks import array_with_gaps, per_site, points_array, positive_array
 from .._types import Floats, Rows
 from ..errors import InvalidInputError
 from ..gaussian.readings import GaussianReadings
@@ -71,7 +71,9 @@ class PlacedSensors(CompactSensors):
         ):
             variance = UNIT
         else:
-            variance = positive_array(variance, "noise_variance", zero=True)
+            # Only a Gaussian model can take a variance of 0, which is checked once that is known.
+            signed = (array_with_gaps(variance, "noise_variance") < 0).any()
+            variance = positive_array(variance, "noise_variance", zero=not signed)
         if self.grades is not None:
             if correlated:
                 raise InvalidInputError(

@@ -11,6 +11,7 @@ import numpy as np
 from .._checks import integer, per_site
 from .._types import Floats
 from ..errors import InvalidInputError
+from ..gaussian.readings import GaussianReadings
 from ..systems.base import ObservationOperator, System
 from ..systems.components import grouped
 from .noise import UNIT
@@ -77,6 +78,7 @@ class VectorSensors(PlacedSensors):
             raise InvalidInputError(
                 f"site {sites[counts.argmin()]} has only some of its {k} rows masked; mask all"
             )
+        assert not isinstance(rows.factors, GaussianReadings)
         positions = rows.positions.reshape(len(sites), k, rows.positions.shape[1]).mean(axis=1)
         return Readings(
             grouped(rows.factors, k), rows.observation, positions, sites, rows.n_numbers // k, k

@@ -140,7 +140,10 @@ def small(**options):
             lambda: osn.PointSensors(noise_variance=[1, -2]),
             "noise_variance must be positive, but is -2 at index 1",
         ),
-        (lambda: osn.PointSensors(noise_variance=0), "noise_variance must be positive"),
+        (
+            lambda: osn.Problem(osn.RandomLTI(2, 3), osn.PointSensors(noise_variance=0)),
+            "noise_variance must be positive",
+        ),
         (
             lambda: small(sensors=osn.PointSensors(noise_variance=[1, 2])),
             "noise_variance has 2 entries",
