@@ -6,6 +6,7 @@ from . import examples
 from ._version import __version__ as __version__
 from .criteria.base import Criterion
 from .criteria.determinant import DOptimality
+from .criteria.gaussian import Entropy, InformationGain, MutualInformation, PosteriorVariance
 from .criteria.kalman import KalmanTrace
 from .criteria.layout import LayoutCriterion
 from .criteria.minimax import EOptimality, MVOptimality
@@ -14,6 +15,8 @@ from .design import Design
 from .economics import compare_grades, fewest_sensors, matching_noise
 from .errors import InvalidInputError, OptiSenseError
 from .estimation import simulate
+from .fields.field import GaussianField
+from .gaussian.kernels import Matern
 from .io.fields.snapshots import read_snapshots
 from .io.models.matrices import read_system
 from .io.results.store import load
@@ -76,26 +79,32 @@ __all__ = [
     "DOptimality",
     "Design",
     "EOptimality",
+    "Entropy",
     "Exchange",
     "Exclude",
     "Exhaustive",
+    "GaussianField",
     "GradientGreedy",
     "Greedy",
     "HeatPlate",
+    "InformationGain",
     "InvalidInputError",
     "KalmanTrace",
     "LTISystem",
     "LayoutCriterion",
     "LinearConstraint",
     "MVOptimality",
+    "Matern",
     "MinDistance",
     "MobileSensors",
+    "MutualInformation",
     "Newton",
     "OptiSenseError",
     "Outcome",
     "ParametricModel",
     "PatchSensors",
     "PointSensors",
+    "PosteriorVariance",
     "Problem",
     "RandomLTI",
     "RandomSelector",

@@ -26,8 +26,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "file",
         metavar="FILE",
         type=as_path,
-        help="snapshots (NetCDF, .npy, .npz, MATLAB, HDF5, CSV, xlsx), or matrices A, B, C and E "
-        "(MATLAB, .npz, HDF5, a Matrix Market file or their folder)",
+        help="snapshots (NetCDF, .npy, .npz, MATLAB, HDF5, CSV, xlsx), matrices A, B, C and E "
+        "(MATLAB, .npz, HDF5, a Matrix Market file or their folder), or a covariance matrix",
     )
     add = parser.add_argument_group("the problem").add_argument
     add(
@@ -41,11 +41,17 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--criterion",
         type=str.lower,
         choices=CRITERIA,
-        default="d",
         metavar="NAME",
         help="what to minimise of the error: D, its volume (default); A, its summed variance; E, "
         "its worst direction; MV, its worst unknown; kalman, its summed variance in a running "
-        "Kalman filter",
+        "Kalman filter. With a covariance or a prior: posterior-variance (default for a "
+        "covariance), information-gain, entropy or mutual-information",
+    )
+    add(
+        "--weight",
+        type=typed_text,
+        metavar="SITES",
+        help="for posterior-variance, the region of interest, or a file with each site's weight",
     )
     selectors = f"how to search: {', '.join(SELECTORS)} (default: auto)"
     add(
@@ -59,7 +65,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--estimate",
         type=lambda text: text.lower().replace("-", "_"),
-        choices=[name for name in ESTIMATES if name != "parameters"],
+        choices=[name for name in ESTIMATES if name in ("initial_state", "state")],
         metavar="WHAT",
         help="initial-state, from a series of readings (default); or state, from one reading or a "
         "Kalman filter",
@@ -99,10 +105,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("reading the file").add_argument
     add(
+        "--holds",
+        choices=("snapshots", "system", "covariance"),
+        metavar="WHAT",
+        help="snapshots, system or covariance (default: a symmetric matrix is a covariance)",
+    )
+    add(
         "--variable",
         type=typed_text,
         metavar="NAME",
-        help="the field, or the struct of matrices, if there are several",
+        help="the field, the covariance or the struct of matrices, if there are several",
     )
     add(
         "--time-dim",
@@ -144,7 +156,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="the only candidates, by name, index or position, with any columns price and "
         "noise_variance",
     )
-    add("--noise-variance", type=float, metavar="V", help="of every sensor (default: 1)")
+    add(
+        "--noise-variance",
+        type=float,
+        metavar="V",
+        help="of every sensor (default: 1); entropy and mutual-information allow 0",
+    )
 
     add = parser.add_argument_group(
         "constraints",

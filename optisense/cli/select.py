@@ -1,4 +1,4 @@
-"""``optisense select``: sensors for the snapshots or matrices in a file."""
+"""``optisense select``: sensors for the snapshots, matrices or covariance in a file."""
 
 from __future__ import annotations
 
@@ -12,11 +12,17 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 import optisense as osn
 
 from .._checks import integer, number
 from .._naming import rounded_down
+from .._warning import warn
+from ..io.atomic import as_path
+from ..io.fields.covariance import field_of, stored_covariance
 from ..io.fields.sources import affordable, fitted
+from ..io.models.market import is_market
 from ..io.models.matrices import holds_system
 from ..io.results.export import geographic_columns
 from ..io.results.record import design_record
@@ -38,10 +44,13 @@ examples:
   optisense select wind.csv --stations stations.csv -n 4 --require DUB --report out.html
   optisense select wind.csv --sites prices.csv --budget 5000 --export layout.csv
   optisense select model.mat -n 3 --candidates states --criterion kalman --json
+  optisense select covariance.csv -n 15 --criterion entropy --noise-variance 0
 """
 _TEXT = ("encoding", "decimal")
 _SNAPSHOTS = ("time_dim", "stations", "sheet", "dayfirst", "uneven")
 _MATRICES = ("dt", "candidates")
+_DYNAMICS = ("time_dim", "dayfirst", "uneven", *_MATRICES, "horizon", "rank")
+_NOISELESS = ("entropy", "mutual-information")
 _KEYWORDS = (
     *_TEXT,
     *_SNAPSHOTS,
@@ -58,7 +67,7 @@ _KEYWORDS = (
 def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "select",
-        help="choose sensors for the snapshots or matrices in a file",
+        help="choose sensors for the snapshots, matrices or covariance in a file",
         usage="%(prog)s FILE (-n N | --budget TOTAL) [options]",
         description="Choose the sites that best observe a field or a linear system, and prove how\n"
         "close to the best possible they are. A reduced model is fitted to snapshots.",
@@ -76,7 +85,7 @@ def run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
         parser.error("give the number of sensors with -n, or a --budget")
     progress, selector = Progress(args.progress), _selector(args)
     prior_file = args.prior if isinstance(args.prior, Path) else None
-    inputs = args.file, args.stations, args.sites, prior_file
+    inputs = args.file, args.stations, args.sites, prior_file, _weight_file(args)
     outputs = checked_outputs({name: getattr(args, name) for name in OUTPUTS}, inputs)
     with _blamed("--prior"):
         prior = args.prior if prior_file is None else stored_array(prior_file)
@@ -100,7 +109,8 @@ def run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
         _check_geographic(offer)
 
     progress("working out what each candidate can tell")
-    criterion = CRITERIA[args.criterion]()
+    with _blamed("--weight"):
+        criterion = _criterion(args, offer.system, naming)
     problem = osn.Problem(
         offer.system, sensors, criterion, args.n_sensors, args.estimate, prior, constraints
     )
@@ -143,10 +153,61 @@ def _selector(args: argparse.Namespace) -> osn.Selector:
     """The selector, after the checks that need no data."""
     for key, value in _given(args, ("n_sensors", "rank")).items():
         integer(value, _flag(key))
+    if args.noise_variance == 0 and args.criterion not in _NOISELESS:
+        raise osn.InvalidInputError(
+            f"--noise-variance must be a positive number, unless --criterion is {' or '.join(_NOISELESS)}"
+        )
     for key, value in _given(args, ("budget", "min_distance", "dt", "noise_variance")).items():
-        number(value, _flag(key), zero=key != "noise_variance")
+        number(value, _flag(key), zero=True)
     selector, seed = SELECTORS[args.selector](), integer(args.seed, "--seed", 0)
     return dataclasses.replace(selector, seed=seed) if hasattr(selector, "seed") else selector
+
+
+def _weight_file(args: argparse.Namespace) -> Path | None:
+    named = args.weight is not None and re.search(r"\.(np[yz]|mat|mtx|h5|hdf5)$", args.weight, re.I)
+    return as_path(args.weight) if named else None
+
+
+def _criterion(
+    args: argparse.Namespace, system: osn.System, naming: Naming
+) -> osn.Criterion | None:
+    """The criterion that the flags ask for, or None for the system's own."""
+    if args.weight is None:
+        return None if args.criterion is None else CRITERIA[args.criterion]()
+    if args.criterion not in (None, "posterior-variance") or not isinstance(
+        system, osn.GaussianField
+    ):
+        raise osn.InvalidInputError(
+            "it goes with a covariance and posterior-variance; leave it out"
+        )
+    if (file := _weight_file(args)) is not None:
+        return osn.PosteriorVariance(stored_array(file))
+    region, count = naming.region(args.weight), len(system.mean)
+    if callable(region):
+        return osn.PosteriorVariance(region)
+    if (last := max(region, default=0)) >= count:
+        raise osn.InvalidInputError(f"{last} is outside the range 0 to {count - 1}")
+    return osn.PosteriorVariance(np.isin(np.arange(count), region))
+
+
+def _field(args: argparse.Namespace) -> tuple[osn.System, dict[str, Any]] | None:
+    """The Gaussian field and what the output says about it, if the file holds a covariance."""
+    told = args.holds == "covariance"
+    if not told:
+        # Flags that speak of time show that a symmetric matrix is meant as something else.
+        timed = args.time_dim is not None or args.criterion == "kalman"
+        if args.holds or timed or (is_market(args.file) and _given(args, _DYNAMICS)):
+            return None
+    options = _given(args, (*_TEXT, "variable", "sheet", "max_bytes"))
+    if (stored := stored_covariance(args.file, insist=told, **options)) is None:
+        return None
+    for key in _given(args, _DYNAMICS):
+        raise osn.InvalidInputError(
+            f"{args.file} holds a covariance, to which {_flag(key)} does not apply; leave it out, "
+            "or say what else it is with --holds"
+        )
+    field = field_of(stored, args.stations, **_given(args, _TEXT))
+    return field, {"variable": stored.variable, "rank": None, "holds": "covariance"}
 
 
 def _system(
@@ -154,7 +215,11 @@ def _system(
 ) -> tuple[osn.System, dict[str, Any]]:
     """The file's model, and what the output says about it."""
     progress(f"reading {args.file}")
-    matrices = holds_system(args.file, args.variable, args.max_bytes)
+    if (found := _field(args)) is not None:
+        return found
+    matrices = args.holds == "system"
+    if args.holds is None:
+        matrices = holds_system(args.file, args.variable, args.max_bytes)
     for key in _given(args, _SNAPSHOTS if matrices else _MATRICES):
         held = "the matrices of a system" if matrices else "snapshots"
         raise osn.InvalidInputError(
@@ -177,6 +242,11 @@ def _system(
             system = system.reduced(args.rank, purpose=purpose, seed=args.seed, **noise)
         return system, {"variable": args.variable, "rank": getattr(system, "order", None)}
     field = osn.read_snapshots(args.file, **common, **_given(args, (*_TEXT, *_SNAPSHOTS)))
+    if field.shape == (len(field),) * 2 and args.holds is None and args.time_dim is None:
+        warn(
+            f"{args.file} holds a square array, which is taken as snapshots; say so with --holds "
+            "snapshots, or check it as a covariance with --holds covariance"
+        )
     price = table["price"] if table is not None and "price" in table else 1
     count = args.n_sensors or affordable(args.budget, price)
     progress(f"fitting a model to snapshots shaped {field.shape}")
@@ -224,6 +294,8 @@ def _summary(record: dict[str, Any], file: Path, priced: bool, placed: bool) -> 
     """The lines that the command prints: a headline, the sensors, and how good they are."""
     subject = record["variable"] or file.name
     sites = "cells" if record["axes"] and not record["names"] else "sites"
+    if "holds" in record:
+        subject, sites = f"{subject}, read as a {record['holds']}", "sites"
     share = f"{len(record['indices'])} of {record['candidates']} {sites}"
     rank = f"rank {record['rank']}, " if record["rank"] else ""
     headline = f"{subject}: {share}, {rank}chosen by {record['selector']}"

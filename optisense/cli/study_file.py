@@ -23,8 +23,8 @@ from ..io.siting.matching import offer_of
 from ..io.siting.regions import Naming, unplaced
 from ..study.axes import unique_labels
 from ..systems.base import ESTIMATES
-from .study_kinds import Kind, keywords_of, part
-from .study_values import Call, Place, built, each, input_path, numbers, path_of, table, typed
+from .study_kinds import Kind, kernel_or_numbers, keywords_of, part
+from .study_values import Call, Place, built, each, input_path, path_of, table, typed
 
 OUTPUTS = ("save", "export", "table", "plot", "report")
 
@@ -168,7 +168,7 @@ def _checked(path: Path, document: dict[str, Any]) -> StudyFile:
         estimate = typed(document["estimate"], top / "estimate", "str")
         plan["estimate"] = one_of(estimate, "estimate", ESTIMATES)
     if "prior" in document:
-        plan["prior"] = numbers(document["prior"], top / "prior")
+        plan["prior"] = kernel_or_numbers(document["prior"], top / "prior")
     sites = None
     if (given := document.get("sites")) is not None:
         place = top / "sites"

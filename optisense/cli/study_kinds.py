@@ -6,6 +6,7 @@ Each is a ``kind``, which names a constructor, and that constructor's own keywor
 from __future__ import annotations
 
 import inspect
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,12 +14,17 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import optisense as osn
 
+from .._checks import check_memory, real_array
+from ..io.fields.covariance import read_field
 from ..io.fields.sources import fitted
 from ..io.formula import Formula, parse, suggestion
 from ..io.models.matrices import read_system
 from ..io.siting.regions import Naming
+from ..io.siting.sites import COORDINATES
 from ..spaces.constraints import Constraint
 from . import shapes
 from .study_values import (
@@ -67,6 +73,25 @@ def _snapshots(
     return fitted(osn.read_snapshots(path, **for_reader), rank, _count, **options)
 
 
+def _gaussian_field(
+    covariance: Any, positions: Any = None, grid: Any = None, stations: Any = None, mean: Any = 0
+) -> osn.System:
+    if sum(sites is not None for sites in (positions, grid, stations)) > 1:
+        raise osn.InvalidInputError("positions, grid and stations each give the sites; keep one")
+    if grid is not None:
+        axes = [real_array(axis, "each axis of grid", 1) for axis in grid]
+        check_memory(8 * len(axes) * math.prod(map(len, axes)), "the grid")
+        positions = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1) if axes else []
+    if stations is not None:
+        sites = osn.read_sites(stations)
+        if not (columns := [name for name in COORDINATES if name in sites]):
+            raise osn.InvalidInputError(
+                f"{stations} has no coordinates; head them longitude and latitude, or x and y"
+            )
+        positions = (sites.set_index("name") if "name" in sites else sites)[columns]
+    return osn.GaussianField(covariance, positions, mean)
+
+
 def _reduced(system: Any, **options: Any) -> osn.System:
     if not hasattr(system, "reduced"):
         raise osn.InvalidInputError(f"a {system.name} has no states to reduce")
@@ -99,6 +124,8 @@ def kinds(family: str) -> dict[str, Kind]:
         return {
             "snapshots": Kind(_snapshots, (osn.read_snapshots, osn.PODROM)),
             "matrices": Kind(read_system),
+            "covariance": Kind(read_field),
+            "gaussian-field": Kind(_gaussian_field),
             "lti": Kind(osn.LTISystem),
             "random": Kind(osn.RandomLTI),
             "regression": Kind(osn.Regression),
@@ -120,14 +147,21 @@ def kinds(family: str) -> dict[str, Kind]:
         return {"file": Kind(_mesh_file)} | _named(*meshes)
     if family == "vehicle":
         return {"custom": Kind(osn.Vehicle)} | _named(osn.examples.unicycle)
+    if family == "kernel":
+        return {"matern": Kind(osn.Matern)}
     if family == "criterion":
         criteria = {
             "D": osn.DOptimality,
             "A": osn.AOptimality,
             "E": osn.EOptimality,
             "MV": osn.MVOptimality,
+            "kalman": osn.KalmanTrace,
+            "posterior-variance": osn.PosteriorVariance,
+            "information-gain": osn.InformationGain,
+            "entropy": osn.Entropy,
+            "mutual-information": osn.MutualInformation,
         }
-        return {name: Kind(item) for name, item in (criteria | {"kalman": osn.KalmanTrace}).items()}
+        return {name: Kind(item) for name, item in criteria.items()}
     bases = {
         "sensors": (osn.SensorModel, "Sensors"),
         "selector": (osn.Selector, "Selector"),
@@ -248,6 +282,13 @@ def _region(value: Any, place: Place) -> Call:
     return Call(place, region, {"given": sites})
 
 
+def kernel_or_numbers(value: Any, place: Place) -> Any:
+    """A table with a `kind` is a kernel, and anything else an array."""
+    if isinstance(value, dict) and value.keys() & {"kind", *kinds("kernel")["matern"].parameters}:
+        return part("kernel", value, place)
+    return numbers(value, place)
+
+
 def _text_or(reader: Reader, text: Reader) -> Reader:
     return lambda value, place: (text if isinstance(value, str) else reader)(value, place)
 
@@ -279,6 +320,9 @@ _READERS: dict[str, Reader] = {
     "obstacles": _obstacles,
     "dynamics": _function("x", "u"),
     "noise_covariance": _text_or(numbers, _function("distance")),
+    "covariance": _text_or(kernel_or_numbers, _function("distance")),
+    **dict.fromkeys(("weight", "mean"), _text_or(numbers, _function("x"))),
+    "grid": _listed(numbers),
     "predictions": _text_or(numbers, _as("str")),
     "grades": by_name(_listed(numbers)),
     "names": _listed(_as("str")),

@@ -35,8 +35,8 @@ class Study:
 
     Args:
         system: The models.
-        sensors: The candidates; `PointSensors()` by default.
-        criteria: The scores; `DOptimality()` by default.
+        sensors: The candidates; by default each system's own, or else `PointSensors()`.
+        criteria: The scores; by default each system's own, or else `DOptimality()`.
         selectors: The searches; `Auto()` by default.
         n_sensors: How many sensors to choose.
         estimate: What to estimate. By default each criterion's choice, or else each system's.
@@ -69,12 +69,19 @@ class Study:
         prior: Any = None,
         constraints: Iterable[Any] = (),
     ) -> None:
-        criteria = DOptimality() if criteria is None else criteria
         selectors = Auto() if selectors is None else selectors
         self._systems = part_axis(
             system, "system", System, "LTISystem(A, C) or PODROM(snapshots, rank)"
         )
-        self._criteria = part_axis(criteria, "criteria", Criterion, "DOptimality()")
+        self._criteria: dict[str, Criterion | None]
+        if criteria is None:  # each problem then takes its system's own
+            defaults = [
+                item.default_criterion() or DOptimality() for item in self._systems.values()
+            ]
+            names = {criterion.name for criterion in defaults}
+            self._criteria = {names.pop() if len(names) == 1 else "default": None}
+        else:
+            self._criteria = part_axis(criteria, "criteria", Criterion, "DOptimality()")
         self._selectors = part_axis(selectors, "selectors", Selector, "Greedy()")
         self._counts = count_axis(n_sensors)
         if sensors is not None:

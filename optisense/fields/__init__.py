@@ -1,0 +1,1 @@
+"""Fields that are described by a mean and a covariance."""
