@@ -25,7 +25,8 @@ class Design:
         indices: The chosen candidates, in the user's own numbering.
         positions: Their coordinates, shaped ``(n, dim)``; `dim` is 0 if the system has no geometry.
         weights: One per index.
-        information: The matrix `M`.
+        information: The matrix `M`. For a Gaussian field, the covariance of the chosen readings,
+            noise included.
         value: The true criterion of this design; infinite if it cannot estimate what it should.
         bound: No feasible design scores below this. None where nothing is proven.
         efficiency: The proven share of the best possible performance, from 0 to 1, or None.
@@ -162,6 +163,7 @@ class Design:
     def plot(self, ax: Any = None) -> Any:
         """Draw the sensors on the field, and return the Matplotlib axes.
 
+        A Gaussian field shows the deviation that remains, beside the prior's unless `ax` is given.
         A loaded design has no field, and is drawn among the sites.
         """
         from .plotting import plot_design

@@ -2,78 +2,21 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import frozen, semidefinite
+from .._checks import semidefinite
 from ..design import Design
 from ..errors import InvalidInputError
 from ..linalg.threads import serial_blas
 from .experiment import Experiment, sample_times
 from .fitting import LinearFit, NonlinearFit
+from .kriging import kriged
 from .layout import Layout, check_room, numbers
+from .posterior import is_gaussian
+from .result import Estimate
 from .states import Frame
 from .tracking import Tracker, filters
-
-
-class Estimate:
-    """What `Design.estimate` gives.
-
-    With an estimate for each row of readings, every array has the rows first.
-
-    Attributes:
-        value: The unknowns, in the coordinates of ``design.information``.
-        covariance: That of the error of `value`, given the readings that were present.
-        std: The square roots of its diagonal.
-        field: The state at the nodes of a mesh, on the grid of a `PODROM` with NaN in its masked
-            cells, or in the full states of a reduced model. None for parameters, and where `value`
-            is the state itself.
-        field_std: The standard deviation of `field`.
-    """
-
-    def __init__(
-        self,
-        what: str,
-        frame: Frame,
-        departures: np.ndarray,
-        covariances: np.ndarray,
-        which: np.ndarray | slice | int,
-        series: bool,
-    ) -> None:
-        """Row `i` has the covariance ``covariances[which[i]]``."""
-        self._what, self._frame, self._departures = what, frame, departures
-        self._covariances, self._rows = covariances, slice(None) if series else 0
-        self._which = which if series else 0
-        self.value = frozen((frame.base[: len(departures)] + departures)[self._rows])
-        self.std = frozen(np.sqrt(covariances.diagonal(axis1=1, axis2=2).clip(0))[self._which])
-
-    @cached_property
-    def covariance(self) -> np.ndarray:
-        if len(self._covariances) == 1:
-            return np.broadcast_to(self._covariances[0], (*self.value.shape, self.value.shape[-1]))
-        return frozen(self._covariances[self._which])
-
-    @cached_property
-    def field(self) -> np.ndarray | None:
-        if not self._frame.has_field:
-            return None
-        return frozen(self._frame.field(self._departures)[self._rows])
-
-    @cached_property
-    def field_std(self) -> np.ndarray | None:
-        if not self._frame.has_field:
-            return None
-        return frozen(self._frame.spread(self._covariances)[self._which])
-
-    def __repr__(self) -> str:
-        if self.value.ndim > 1:
-            rows, unknowns = self.value.shape[:2]
-            return f"Estimate({self._what}, {rows} rows of {unknowns} unknowns)"
-        shown = [f"{value:.6g} +- {std:.2g}" for value, std in zip(self.value[:8], self.std)]
-        rest = f", and {len(self.value) - 8} more" * (len(self.value) > 8)
-        return f"Estimate({self._what}: {', '.join(shown)}{rest})"
 
 
 def estimate(
@@ -95,7 +38,7 @@ def estimate(
         times: Of the rows. A state in continuous time needs them; for parameters the default is
             ``system.times``.
         prior_mean: Where the problem's prior is centred. By default the nominal parameters, the
-            system's own initial state, the mean of a `PODROM`, or zero.
+            system's own initial state, the mean of a `PODROM` or `GaussianField`, or zero.
         start: Where a nonlinear fit starts; by default the nominal parameters.
         initial_estimate: A Kalman filter's estimate at time 0, before any reading, with the same
             default.
@@ -103,7 +46,9 @@ def estimate(
             plant's stationary covariance, or a very large one if it has none.
     """
     layout, readings = Layout(design, "estimate"), numbers(readings)
-    if prior_mean is not None and layout.problem.prior is None:
+    problem = layout.problem
+    has_prior = is_gaussian(problem) or problem.prior is not None
+    if prior_mean is not None and not has_prior and problem.model.own_prior() is None:
         raise InvalidInputError(
             "prior_mean needs a prior; give the problem prior=, or leave it out"
         )
@@ -118,6 +63,9 @@ def estimate(
             initial_estimate=initial_estimate,
             initial_covariance=initial_covariance,
         )
+        if is_gaussian(problem):
+            _unused("a nonlinear fit, and this one is linear", start=start)
+            return kriged(layout, readings, times, prior_mean)
         one_row = readings.ndim < 2 and layout.count > 1
         row_count = 1 if one_row or not readings.ndim else max(1, len(readings))
         experiment = Experiment(layout, times, row_count)

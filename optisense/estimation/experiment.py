@@ -61,6 +61,8 @@ class Experiment:
     def __init__(self, layout: Layout, times: Any, rows: int | None) -> None:
         """`rows` counts the steps of a free response. None condenses all of it into factors."""
         self.static, self.response = False, None
+        if (own := layout.own_times(times)) is not None:
+            times = own
         if has_response(layout):
             spans = self._of_parameters(layout, times)
         elif has_dynamics(layout) and rows is not None:
@@ -83,7 +85,9 @@ class Experiment:
         return response.spans
 
     def _of_initial_state(self, layout: Layout, times: Any, rows: int) -> Floats:
-        discrete, times = layout.problem.model.dt is not None, sample_times(layout, times, rows)
+        model, timed = layout.problem.model, layout.own_times() is not None
+        discrete = model.dt is not None and not timed
+        times = model.elapsed(times) if timed else sample_times(layout, times, rows)
         self.jacobian = free_response(layout, times)
         self.rows, self.rule = (
             (None, "a row per step") if discrete else (len(times), "a row for each of times")
@@ -91,7 +95,7 @@ class Experiment:
         self.frame = Frame(layout, self.jacobian.shape[2], np.append(0.0, times[times > 0]))
         if len(self.frame.offset) > len(times):
             self.frame.offset = self.frame.offset[1:]
-        return np.ones((1, len(times))) if discrete else stage_weights(times, None)
+        return np.ones((1, len(times))) if discrete or timed else stage_weights(times, None)
 
     def _of_factors(self, layout: Layout, times: Any) -> Floats:
         problem, factors = layout.problem, layout.factors()

@@ -22,7 +22,7 @@ class LinearFit:
     """
 
     def __init__(self, layout: Layout, jacobian: np.ndarray, noise: Noise, where: str = "") -> None:
-        objective = layout.problem.objective
+        objective = layout.objective
         self.layout, self.noise, self.prior = layout, noise, objective.prior
         rows = self.stacked(jacobian, self.prior)
         taken, size = np.count_nonzero(noise.gain), rows.shape[1]

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._checks import array_with_gaps, real_array
 from .._types import Floats, Mask
+from ..criteria.determinant import DOptimality
+from ..criteria.gaussian import InformationGain
 from ..design import Design
 from ..errors import InvalidInputError
 from ..information import CorrelatedInformation
+from ..objectives.matrix import MatrixObjective
 from ..systems.observation import ObservationOperator, expanded, factor_array
 from .filter import factorise
+from .posterior import is_gaussian
 
 _MAX_ENTRIES = 1 << 27
 
@@ -30,6 +35,15 @@ def problem_of(design: Design, verb: str) -> Any:
             "design.problem.replace(system=design.problem.system.systems[0]).evaluate(design)"
         )
     return problem
+
+
+def _as_inversion(problem: Any, verb: str) -> Any:
+    """The same problem as a Gaussian field, which knows what is read without the source."""
+    if problem.prior is None or not problem.sensors.reads_gaussian_models:
+        raise InvalidInputError(
+            f"to {verb} a source, give the problem a prior=, and point or patch sensors"
+        )
+    return problem.replace(criterion=InformationGain())
 
 
 def check_room(entries: int, remedy: str) -> None:
@@ -61,6 +75,8 @@ class Layout:
 
     def __init__(self, design: Design, verb: str) -> None:
         self.design, self.problem = design, problem_of(design, verb)
+        if self.problem.estimate == "source" and not is_gaussian(self.problem):
+            self.problem = _as_inversion(self.problem, verb)
         self.count, candidates = len(design.indices), self.problem.offer
         if not self.count:
             raise InvalidInputError(
@@ -73,6 +89,24 @@ class Layout:
         self.observation = (
             None if mobile or candidates.observation is None else self._narrowed(candidates)
         )
+
+    @cached_property
+    def objective(self) -> MatrixObjective:
+        """The problem's objective on a dense information matrix, which holds its prior."""
+        form = self.problem.objective.matrix_form()
+        return form or self.problem.replace(criterion=DOptimality()).objective.matrix_form()
+
+    def own_times(self, given: Any = None) -> Floats | None:
+        """When the sensors read, if they have their own times. Any `given` ones must agree."""
+        own = getattr(self.problem.offer.observation, "times", None)
+        if own is not None and given is not None:
+            times = checked_times(given)
+            if own.shape != times.shape or not np.allclose(own, times, rtol=1e-9, atol=0):
+                raise InvalidInputError(
+                    "these sensors read at their own times; leave out times, and mark a missing "
+                    "reading with NaN"
+                )
+        return own
 
     def _narrowed(self, candidates: Any) -> ObservationOperator:
         from scipy import sparse

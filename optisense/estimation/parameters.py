@@ -44,7 +44,7 @@ class Response:
         self.linear = self._model is None
         if self.linear or self._model.tabulated or observation is None:
             times_within(self.times, own)
-        discrete = system.discrete_readings
+        discrete = system.discrete_readings or layout.own_times() is not None
         if len(self.times) == 1 < len(own) and not discrete:
             raise InvalidInputError(
                 "the noise of a sample follows from the spacing of times, so give at least two"

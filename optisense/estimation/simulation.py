@@ -13,12 +13,12 @@ from .._checks import frozen, instance, integer, number
 from .._types import Floats
 from ..criteria.kalman import KalmanTrace
 from ..design import Design
-from ..engines.kalman import KalmanEngine
 from ..errors import InvalidInputError
 from ..linalg.threads import serial_blas
 from ..systems.statespace import MAX_DENSE_STATES
 from .filter import Sampled, factorise, propagate
 from .layout import problem_of
+from .tracking import has_filter
 from .view import View, view_of
 
 _USUAL_STEPS = 600
@@ -212,7 +212,7 @@ def simulate(
 def _filtered(design: Design) -> Design:
     """`design`, scored by a Kalman trace that is finite."""
     problem = problem_of(design, "simulate")
-    if not isinstance(problem.objective.engine, KalmanEngine):
+    if not has_filter(problem):
         if "state" not in problem.system.estimates:
             raise InvalidInputError(
                 f"a Kalman filter needs a state, and this {problem.system.name} has none"

@@ -44,6 +44,11 @@ class Frame:
         self.offset: Floats = np.zeros((1, 1))
         self.start: Floats = np.zeros(size)
         self._view: Any = None
+        # A system that brings its own prior has the field itself as its unknowns.
+        self._own = problem.model.gaussian_model(problem.estimate, None, True)
+        if self._own is not None:
+            self.start = self._own.prior_mean()
+            return
         if problem.estimate == "parameters" or problem.model.linear_dynamics() is None:
             return
         grid = _even(times)
@@ -76,11 +81,13 @@ class Frame:
 
     @property
     def has_field(self) -> bool:
-        return self._view is not None
+        return self._view is not None or self._own is not None
 
     def departure(self, given: Any, name: str, rows: int | None = None) -> Floats:
         """From a number, a value or a field: at time 0, or at each of `rows` if that is given."""
         size, view = len(self.start), self._view
+        if self._own is not None and np.shape(given) != (rows, size):
+            given = self._own.prior_mean(given)
         shape = np.shape(real_array(given, name) if view is None else given)
         if not callable(given) and shape in ((), (size,), (rows, size)):
             values = real_array(given, name)
@@ -104,10 +111,14 @@ class Frame:
 
     def field(self, departures: Floats) -> Floats:
         """The field for each row of `departures`."""
+        if self._own is not None:
+            return self._own.as_field(departures)
         return self._shaped(self._known[: len(departures)] + self._view.lift(departures))
 
     def spread(self, covariances: Floats) -> Floats:
         """The field's standard deviation for each covariance."""
+        if self._own is not None:
+            return self._own.as_field(np.sqrt(covariances.diagonal(axis1=1, axis2=2)), True)
         modes = self._view.lift(np.eye(len(self.start)))
         variances = np.array(
             [np.einsum("ij,ij->j", covariance @ modes, modes) for covariance in covariances]

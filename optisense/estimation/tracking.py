@@ -12,6 +12,7 @@ from .._types import Floats
 from ..engines.kalman import KalmanEngine
 from ..errors import InvalidInputError
 from ..linalg.riccati import symmetric
+from ..problem import Problem
 from .filter import discretise
 from .layout import Layout
 from .states import transitions
@@ -19,16 +20,21 @@ from .states import transitions
 _VAGUE = 1e6  # an unknown start has this many times the steady variance
 
 
+def has_filter(problem: Problem) -> bool:
+    """Whether the problem scores a Kalman filter."""
+    return isinstance(getattr(problem.objective, "engine", None), KalmanEngine)
+
+
 def filters(layout: Layout) -> bool:
     """Whether the design was made for a Kalman filter."""
-    return isinstance(layout.problem.objective.engine, KalmanEngine)
+    return has_filter(layout.problem)
 
 
 class Tracker:
     """`C` reads the state, and `steady` is the filter that the design was scored by."""
 
     def __init__(self, layout: Layout) -> None:
-        design, objective = layout.design, layout.problem.objective
+        design, objective = layout.design, layout.objective
         if design.value == np.inf:
             raise InvalidInputError(f"this design has no Kalman filter ({design.status})")
         self.layout, self.prior = layout, objective.prior

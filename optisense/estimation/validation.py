@@ -8,17 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import frozen, integer, one_of
+from .._checks import integer, one_of
 from .._types import Floats
 from ..design import Design
 from ..errors import InvalidInputError
 from ..linalg.cholesky import Cholesky
 from ..linalg.threads import serial_blas
 from .experiment import Experiment, sample_times
+from .field_validation import validate_field
 from .filter import factorise
 from .fitting import LinearFit, NonlinearFit
 from .layout import Layout, check_room
 from .parameters import has_response
+from .posterior import is_gaussian
+from .result import Validation
 from .states import has_dynamics
 from .tracking import Tracker, filters
 
@@ -29,78 +32,13 @@ _MOST_SAMPLES = 1 << 14
 _FILTER_STEPS = 50, 2000
 
 
-class Validation:
-    """What `Design.validate` gives.
-
-    Attributes:
-        predicted: The covariance of the error that the design promises.
-        observed: The sample covariance of `errors`.
-        bias: Their mean.
-        errors: The estimate less the truth, shaped ``(runs, unknowns)``.
-    """
-
-    def __init__(self, what: str, predicted: Floats, errors: Floats) -> None:
-        self._what, self.predicted, self.errors = what, frozen(predicted.copy()), frozen(errors)
-        self.bias = frozen(errors.mean(axis=0))
-        centred = errors - self.bias
-        self.observed = frozen(centred.T @ centred / (len(errors) - 1))
-
-    def table_columns(self) -> dict[str, Floats]:
-        runs = len(self.errors)
-        predicted, observed = self.predicted.diagonal(), self.observed.diagonal()
-        fourth = ((self.errors - self.bias) ** 4).mean(axis=0)
-        # A state that no noise reaches has no variance, and none is observed.
-        certain = predicted <= 0
-        return {
-            "predicted_variance": predicted,
-            "observed_variance": observed,
-            "variance_error": np.sqrt(
-                (fourth - observed**2 * (runs - 3) / (runs - 1)).clip(0) / runs
-            ),
-            "ratio": np.where(certain, 1.0, observed / np.where(certain, 1.0, predicted)),
-            "bias": self.bias,
-            "bias_error": np.sqrt(observed / runs),
-        }
-
-    def unknown_names(self) -> list[str]:
-        return [
-            f"{'theta' if self._what == 'parameters' else 'x'}[{i}]" for i in range(len(self.bias))
-        ]
-
-    def to_frame(self) -> Any:
-        """A table with a row per unknown. ``_error`` columns are Monte Carlo standard errors."""
-        import pandas
-
-        return pandas.DataFrame(
-            self.table_columns(), pandas.Index(self.unknown_names(), name="unknown")
-        )
-
-    def plot(self) -> Any:
-        """A figure of the errors in their predicted ellipse, and of each variance ratio."""
-        from ..plotting.validation import plot_validation
-
-        return plot_validation(self)
-
-    def __repr__(self) -> str:
-        columns, names = self.table_columns(), self.unknown_names()
-        lines = [
-            f"Validation({self._what}, {len(self.errors)} runs)",
-            f"{'variance of':<12}{'predicted':>11}{'observed':>11}{'':11}{'ratio':>7}{'bias':>11}",
-        ]
-        for name, *row in list(zip(names, *columns.values()))[:12]:
-            lines.append(
-                "{:<12}{:>11.4g}{:>11.4g} +- {:<7.2g}{:>7.2f}{:>11.2g} +- {:.2g}".format(name, *row)
-            )
-        return "\n".join(lines + [f"and {len(names) - 12} more in to_frame()"] * (len(names) > 12))
-
-
 def validate(
     design: Design, runs: int = 500, *, seed: int = 0, linear: bool = False, times: Any = None
 ) -> Validation:
     """Estimate from simulated readings many times, and compare the errors with the prediction.
 
     The truth is the nominal model. A prior counts as earlier readings, which are drawn anew in each
-    run.
+    run. A Gaussian field is drawn from its prior.
 
     Args:
         design: The layout to try.
@@ -113,8 +51,10 @@ def validate(
     layout, runs = Layout(design, "validate"), integer(runs, "runs", 2)
     rng = np.random.default_rng(integer(seed, "seed", 0))
     linear = one_of(linear, "linear", (False, True))
-    check_room(runs * len(design.information), "use fewer runs")
     with serial_blas():
+        if is_gaussian(layout.problem):
+            return validate_field(layout, runs, rng, times)
+        check_room(runs * len(design.information), "use fewer runs")
         predicted, errors = (
             _tracked(layout, runs, rng, times)
             if filters(layout)
@@ -130,7 +70,7 @@ def _fitted(layout: Layout, runs: int, rng: Any, times: Any, linear: bool) -> tu
             "this design is singular, so it does not determine all unknowns; use more sensors, "
             "or give a prior"
         )
-    if times is None and has_dynamics(layout):
+    if times is None and has_dynamics(layout) and layout.own_times() is None:
         experiment = _watched(layout, chol)
     else:
         at_once = layout.problem.estimate == "state" and not has_response(layout)
@@ -163,12 +103,12 @@ def _cholesky(layout: Layout) -> Cholesky:
     """The design's information, with all the digits that it was scored with."""
     design, problem = layout.design, layout.problem
     if design.trajectories is None:
-        return problem.objective.cholesky(problem.rows_of(design), design.weights)
+        return layout.objective.cholesky(problem.rows_of(design), design.weights)
     paths = zip(design.trajectories, design.weights)
     factors = [
         np.sqrt(weight) * problem.offer.motion.factor(X, design.times) for X, weight in paths
     ]
-    return problem.objective.cholesky_of(np.vstack(factors))
+    return layout.objective.cholesky_of(np.vstack(factors))
 
 
 def _watched(layout: Layout, chol: Cholesky) -> Experiment:
@@ -185,7 +125,7 @@ def _watched(layout: Layout, chol: Cholesky) -> Experiment:
         poles = np.linalg.eigvals(model.free_dynamics(layout.observation)[1])
         end = (
             model.horizon
-            or (10 + math.log(chol.condition(layout.problem.objective.scale))) / -poles.real.max()
+            or (10 + math.log(chol.condition(layout.objective.scale))) / -poles.real.max()
         )
         # The steps double from block to block, so a stiff system's fast start is resolved too.
         edges = np.append(
@@ -199,9 +139,7 @@ def _watched(layout: Layout, chol: Cholesky) -> Experiment:
         )
         experiment = Experiment(layout, times, rows)
         seen = (
-            np.vstack(
-                [experiment.noise.whiten(experiment.jacobian), layout.problem.objective.prior]
-            )
+            np.vstack([experiment.noise.whiten(experiment.jacobian), layout.objective.prior])
             @ chol.inverse
         )
         if np.linalg.norm(seen.T @ seen - np.eye(chol.size), 2) < _CLOSE:

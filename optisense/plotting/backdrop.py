@@ -74,7 +74,10 @@ class Profile(Backdrop):
         label_axes(ax, ["candidate" if self.places is None else "x", self.label])
 
     def locate(self, indices: Rows, positions: Floats) -> np.ndarray:
-        return self._curve()[np.searchsorted(self.indices, indices)]
+        if self.places is None:
+            return self._curve()[np.searchsorted(self.indices, indices)]
+        order, x = np.argsort(self.places), positions[:, 0]
+        return np.c_[x, np.interp(x, self.places[order], self.values[order])]
 
 
 @dataclass(frozen=True, eq=False)

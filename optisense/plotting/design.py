@@ -13,10 +13,12 @@ from .._types import Floats, Rows
 from ..design import Design
 from ..errors import InvalidInputError
 from ..problem import Problem
+from ..systems.gaussian import GaussianModel
 from .backdrop import SENSOR_COLOR, Backdrop, Cloud, Profile, room_in, share_colors
+from .deviation import deviation_backdrops, shows_deviation
 from .grid import grid_backdrop
 from .mesh import mesh_backdrop
-from .panels import add_colorbars, inset_panels, new_panels, share_scale
+from .panels import add_colorbars, inset_panels, new_pair, new_panels, share_scale
 from .paths import draw_paths
 
 if TYPE_CHECKING:
@@ -31,6 +33,7 @@ def plot_design(design: Design, ax: Axes | None = None) -> Axes:
     """Draw the sensors on the field, in `ax` or a new figure, and return the Matplotlib axes.
 
     A scanning design has a panel per stage. They divide `ax`, or else the first is returned.
+    A Gaussian field shows the deviation that remains, in a new figure beside the prior's.
     Three-dimensional sites are seen from above if `ax` is flat.
     """
     instance(design, "design", Design, "select(system, 10)")
@@ -42,15 +45,14 @@ def plot_design(design: Design, ax: Axes | None = None) -> Axes:
         ax = draw_paths(design, ax)
         ax.set_title(_caption(design), fontsize="medium", pad=14, parse_math=False)
         return ax
+    if shows_deviation(design):
+        return _plot_deviation(design, ax)
     candidates, rows = design.problem.offer, design.problem.rows_of(design)
     backdrops = backdrops_of(design.problem, rows, design.weights)
     if ax is None:
         panels = new_panels(len(backdrops), backdrops[0])
-    elif not hasattr(ax, "scatter") or (ax.name == "3d" and backdrops[0].projection != "3d"):
-        raise InvalidInputError(
-            f"ax must be one Matplotlib axes, flat unless the sites are 3-D, not {ax!r}"
-        )
     else:
+        _check_axes(ax, backdrops[0])
         panels = [ax] if len(backdrops) == 1 else inset_panels(ax, len(backdrops))
     images = [backdrop.draw(panel) for backdrop, panel in zip(backdrops, panels)]
     scales = share_scale(panels, images)
@@ -87,6 +89,49 @@ def plot_design(design: Design, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _check_axes(ax: Axes, backdrop: Backdrop) -> None:
+    if not hasattr(ax, "scatter") or (ax.name == "3d" and backdrop.projection != "3d"):
+        raise InvalidInputError(
+            f"ax must be one Matplotlib axes, flat unless the sites are 3-D, not {ax!r}"
+        )
+
+
+def _plot_deviation(design: Design, ax: Axes | None) -> Axes:
+    backdrops = deviation_backdrops(design)
+    if ax is None:
+        panels = new_pair(backdrops[0])
+    else:
+        _check_axes(ax, backdrops[0])
+        panels = [ax]
+    ax = draw_deviation(design, backdrops, panels)
+    if len(panels) == 1:
+        ax.set_title(_caption(design), fontsize="medium", pad=14, parse_math=False)
+    else:
+        ax.figure.suptitle(_caption(design), fontsize="medium", parse_math=False)
+    return ax
+
+
+def draw_deviation(design: Design, backdrops: list[Backdrop], panels: list[Axes]) -> Axes:
+    """The deviation that remains in the last panel, which is returned, and the prior's before."""
+    images = [backdrop.draw(panel) for backdrop, panel in zip(backdrops[-len(panels) :], panels)]
+    scales = share_scale(panels, images)
+    # From zero, so that equal colours or heights mean equal shares of the prior's deviation.
+    for image, _ in scales:
+        image.set_clim(0, image.get_clim()[1] or 1)
+    for panel in () if scales else panels:
+        panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
+    add_colorbars(panels, scales)
+    if len(panels) > 1:
+        for panel, title in zip(panels, ("prior", "after the readings")):
+            panel.set_title(title, fontsize="medium", pad=10)
+    ax = panels[-1]
+    if ax.name == "3d":
+        cast("Axes3D", ax).computed_zorder = False
+    labels = design.indices if design.names is None else np.array(design.names)
+    draw_sensors(ax, backdrops[-1].locate(design.indices, design.positions), design.weights, labels)
+    return ax
+
+
 def sensitivity_function(problem: Problem, rows: Rows, weights: Floats) -> np.ndarray:
     """How fast weight at each candidate would lower the criterion, smoothed at its kinks."""
     selection = problem.objective.at(rows, weights)
@@ -103,6 +148,8 @@ def sensitivity_function(problem: Problem, rows: Rows, weights: Floats) -> np.nd
 def backdrops_of(problem: Problem, rows: Rows, weights: Floats) -> list[Backdrop]:
     """For each stage of a design, the richest picture that the problem's geometry allows."""
     grid, mesh = problem.system.site_grid, getattr(problem.system, "mesh", None)
+    if grid is None:
+        problem, rows = _among_all_sites(problem, rows)
     candidates = problem.offer
     indices = candidates.indices[: candidates.n_sites]
     positions = candidates.positions[: candidates.n_sites]
@@ -113,16 +160,44 @@ def backdrops_of(problem: Problem, rows: Rows, weights: Floats) -> list[Backdrop
 
     if grid is not None and dim == len(grid.axes):
         return [grid_backdrop(grid)] * candidates.stages
-    if not dim:
+    if not dim and not isinstance(problem.model.scenario_systems[0], GaussianModel):
         traces = candidates.information.sensitivity(np.eye(candidates.information.size))
         label = "sensitivity (root of the information's trace)"
         return [Profile(indices, None, part, label) for part in by_site(np.sqrt(traces.clip(0)))]
     parts = by_site(sensitivity_function(problem, rows, weights))
     if hasattr(mesh, "p") and hasattr(mesh, "t") and len(mesh.p) == dim:  # type: ignore[union-attr]
         return [mesh_backdrop(mesh, positions, part, _SENSITIVITY) for part in parts]
-    if dim == 1:
-        return [Profile(indices, positions[:, 0], part, _SENSITIVITY) for part in parts]
+    if dim <= 1:
+        places = positions[:, 0] if dim else None
+        return [Profile(indices, places, part, _SENSITIVITY) for part in parts]
     return [Cloud(positions, part, list(range(min(dim, 3))), "xyz", _SENSITIVITY) for part in parts]
+
+
+def _among_all_sites(problem: Problem, rows: Rows) -> tuple[Problem, Rows]:
+    """The same design with the system's sites as candidates, if it has none but its sensors.
+
+    That is so after `refine`. The sensors that are at no site come last.
+    """
+    offer, system = problem.offer, problem.system
+    points, own = offer.positions[rows], rows % offer.n_sites
+    unchosen = len(np.unique(own)) < offer.n_sites
+    if unchosen or offer.caps is not None or not problem.objective.differentiable:
+        return problem, rows
+    sites = system.site_positions()
+    if not (sites.size and points.size) or system.readable_points(points) is None:
+        return problem, rows
+    matches = (points[:, None] == sites).all(axis=2)
+    apart = ~matches.any(axis=1)
+    places = np.where(apart, len(sites) + np.cumsum(apart) - 1, matches.argmax(axis=1))
+    everywhere = np.vstack([sites, points[apart]])
+    variance = np.repeat(np.median(offer.variance, axis=0)[None], len(everywhere), axis=0)
+    variance[places] = offer.variance[rows]
+    try:
+        sensors = problem.sensors.moved_to(everywhere, variance, np.ones(len(everywhere)))
+        wider = problem.replace(sensors=sensors, n_sensors=None, constraints=())
+    except InvalidInputError:  # these sensors exist only at their candidates
+        return problem, rows
+    return wider, places + len(everywhere) * (rows // offer.width)
 
 
 def draw_sensors(ax: Axes, points: Floats, weights: Floats, labels: np.ndarray | None) -> None:

@@ -97,8 +97,8 @@ class Sheet(Cloud):
         nodes, cells = self.mesh.p.T, self.mesh.t.T
         ax.use_sticky_edges = False
         ax.margins(0.02)
-        count = len(self.positions)
-        if count > cells.max() and np.array_equal(self.positions, nodes[:count]):
+        count = cells.max() + 1  # the cells' corners come first among the nodes
+        if np.array_equal(self.positions[:count], nodes[:count]):
             triangles = cells
             if cells.shape[1] != 3:  # cut each quadrilateral along a diagonal
                 triangles = np.vstack([cells[:, :3], cells[:, [2, 3, 0]]])

@@ -9,6 +9,7 @@ from .backdrop import Backdrop
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def _layout(count: int) -> tuple[int, int]:
@@ -28,6 +29,17 @@ def new_panels(count: int, backdrop: Backdrop) -> list[Axes]:
         figure.add_subplot(rows, columns, i + 1, projection=backdrop.projection)
         for i in range(count)
     ]
+
+
+def new_pair(backdrop: Backdrop, figure: Figure | None = None, zoom: float = 0.7) -> list[Axes]:
+    """Two axes in `figure` or a new one: side by side, or one above the other if they are wide."""
+    from matplotlib import pyplot
+
+    width, height = zoom * backdrop.figure_size[0], zoom * backdrop.figure_size[1]
+    rows, columns = (2, 1) if width > 1.7 * height else (1, 2)
+    figure = figure or pyplot.figure(layout="constrained")
+    figure.set_size_inches(columns * width, rows * height + 0.4)
+    return [figure.add_subplot(rows, columns, i, projection=backdrop.projection) for i in (1, 2)]
 
 
 def inset_panels(ax: Axes, count: int) -> list[Axes]:

@@ -32,7 +32,7 @@ def draw_paths(design: Design, ax: Axes | None) -> Axes:
     On a line they are drawn against time.
     """
     problem, paths = design.problem, _paths(design)
-    objective = problem.objective
+    objective = problem.objective.matrix_form()
     chol = objective.regular(Cholesky.of_matrix(design.information))
     values = objective.information.sensitivity(objective.engine.smoothed(chol, 0.01).slope(chol))
     if paths.shape[2] == 1:

@@ -16,7 +16,7 @@ from ..selectors.base import Selector
 from ..selectors.greedy import GradientGreedy, Greedy
 from ..selectors.random import RandomSelector
 from ..study.runs import Failure, solve
-from .wording import TERMS, size
+from .wording import TERMS, scale_of, size
 
 _DRAWS = 11
 _COUNTS = 8
@@ -43,12 +43,15 @@ class Comparison:
     rows: list[tuple[str, Design | Failure]] = field(default_factory=list)
 
 
-def accuracy(value: float, reference: float, setting: Setting) -> float | None:
-    """How many times as accurate `value` is as `reference`; None if accuracy has no scale."""
-    if not math.isfinite(reference):
+def accuracy(value: float, design: Design, setting: Setting) -> float | None:
+    """How many times as good `value` is as the design's own; None if that has no scale."""
+    reference, scale = design.value, scale_of(design)
+    if not (math.isfinite(reference) and scale.has_shares):
         return None
     if value == math.inf:
         return 0.0
+    if scale.in_nats:
+        return value / reference if reference < 0 else None
     if setting.log_order:
         # A logarithmic criterion compares geometric means. The cap keeps `exp` finite.
         return math.exp(min((reference - value) / setting.log_order, 700))

@@ -16,12 +16,14 @@ from .._setting import Setting
 from ..design import Design
 from ..io.results.export import axis_names
 from ..plotting.backdrop import SENSOR_COLOR, Backdrop
-from ..plotting.design import backdrops_of
+from ..plotting.design import backdrops_of, draw_deviation
+from ..plotting.deviation import deviation_backdrops, shows_deviation
 from ..plotting.grid import plot_columns
+from ..plotting.panels import new_pair
 from ..plotting.paths import path_backdrop
 from ..plotting.sketch import Sites
 from .evidence import Curves, accuracy
-from .wording import size
+from .wording import scale_of, size
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,6 +42,11 @@ def map_image(design: Design) -> str:
     """The design's own plot, less its title, drawn small to keep its text legible on a phone."""
     from matplotlib.figure import Figure
 
+    if shows_deviation(design):
+        backdrops, figure = deviation_backdrops(design), Figure(layout="constrained")
+        draw_deviation(design, backdrops, new_pair(backdrops[0], figure, 0.58))
+        _replace_unprintable(figure, design)
+        return _image(figure, 170)
     backdrop, edges = _backdrop(design), design.setting.edges
     width, height = (6.4, 4.8) if backdrop is None else backdrop.figure_size
     stages = 1 if edges is None else len(edges) - 1
@@ -92,12 +99,12 @@ def curve_image(curves: Curves, design: Design, setting: Setting) -> dict[str, A
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 
     values = [value for series in curves.series.values() for value in series.values()]
-    relative = all(accuracy(value, design.value, setting) is not None for value in values)
+    relative = all(accuracy(value, design, setting) is not None for value in values)
 
     def points(series: dict[int, float]) -> tuple[list[int], list[float]]:
         counts, heights = sorted(series), []
         for count in counts:
-            y = accuracy(series[count], design.value, setting) if relative else series[count]
+            y = accuracy(series[count], design, setting) if relative else series[count]
             heights.append(math.nan if y is None or not math.isfinite(y) else y)
         return counts, heights
 
@@ -125,7 +132,8 @@ def curve_image(curves: Curves, design: Design, setting: Setting) -> dict[str, A
             ax.set_ylim(bottom=-0.03 * max(drawn))
         ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * y:g}%"))
     ax.set_xlabel("number of sensors" + " per stage" * (setting.edges is not None))
-    ax.set_ylabel("accuracy (this layout = 100%)" if relative else "score (lower is better)")
+    merit = scale_of(design).merit
+    ax.set_ylabel(f"{merit} (this layout = 100%)" if relative else "score (lower is better)")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="y", color="0.9")

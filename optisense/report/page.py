@@ -13,6 +13,7 @@ from ..design import Design
 from ..io.atomic import writable, write_text
 from ..io.results.export import axis_names, design_frame
 from ..outcome import Outcome
+from ..plotting.deviation import shows_deviation
 from ..study.results import Results
 from ..study.runs import Failure, Run
 from . import evidence, wording
@@ -111,6 +112,7 @@ def _section(
         "Model": setting.system,
         "Method": method,
         "Score": _score(design.value),
+        **wording.figures(design),
         "Proven limit on the score": design.bound is not None and _score(design.bound),
         "Total price": design.price not in (None, wording.size(design)) and f"{design.price:,.10g}",
         "Constraints": ", ".join(setting.constraints),
@@ -125,6 +127,7 @@ def _section(
         "verdict": wording.verdict(design, setting),
         "caveats": wording.caveats(design),
         "measure": wording.measure(design),
+        "merit": wording.scale_of(design).merit,
         "facts": {name: text for name, text in facts.items() if text},
         "map": map_image(design) if drawable else None,
         "map_note": _map_note(design, setting, drawable),
@@ -143,6 +146,11 @@ def _map_note(design: Design, setting: Setting, drawable: bool) -> str:
     note = wording.TERMS[setting.kind].marks
     if design.problem is None:
         return f"{note} Grey dots are candidate sites; the field is not stored with saved results."
+    if shows_deviation(design):
+        return (
+            f"{note} The pictures show the field's standard deviation before and after their "
+            "readings, on one scale."
+        )
     if not design.positions.shape[1]:
         return f"{note} The model has no geometry, so the candidates are shown by number."
     if setting.axes is None:
@@ -193,7 +201,7 @@ def _methods(
         faulty = isinstance(outcome, Failure) or outcome.outcome is Outcome.INFEASIBLE
         row["remark"] = outcome.status if faulty else ""
         if isinstance(outcome, Design):
-            share = evidence.accuracy(outcome.value, design.value, setting)
+            share = evidence.accuracy(outcome.value, design, setting)
             better = outcome.value < design.value if share is None else share > 1.0005
             row |= {
                 "share": share,

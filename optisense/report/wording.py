@@ -23,6 +23,39 @@ _SCORES = {
     "EOptimality": "the error variance of the least certain combination of unknowns",
     "MVOptimality": "the error variance of the least certain unknown",
     "KalmanTrace": "the total error variance of a Kalman filter",
+    "PosteriorVariance": "the mean variance that remains after the readings",
+}
+
+
+class Scale(NamedTuple):
+    """How a report speaks of a criterion's values."""
+
+    merit: str = "accuracy"  # what a better layout has more of
+    better: str = "is more accurate"
+    meaning: str = ""
+    in_nats: bool = False  # whether the score is minus the merit, in nats
+    has_shares: bool = True  # whether a ratio of two merits means anything
+
+
+_SCALES = {
+    "InformationGain": Scale(
+        "information gain",
+        "gains more information",
+        "minus the information that the readings give about the unknowns, in nats",
+        in_nats=True,
+    ),
+    "MutualInformation": Scale(
+        "mutual information",
+        "tells more about the other sites",
+        "minus the information that the chosen sites give about the other candidates, in nats",
+        in_nats=True,
+    ),
+    "Entropy": Scale(
+        "score",
+        "has readings of higher entropy",
+        "minus the log-determinant of the readings' covariance, which grows with their entropy",
+        has_shares=False,
+    ),
 }
 
 
@@ -97,11 +130,35 @@ def lead(design: Design, setting: Setting) -> str:
 
 
 def aim(setting: Setting) -> str:
+    if setting.system == "GaussianField":
+        return "the field"
     return _AIMS.get(setting.estimate, "the unknowns")
+
+
+def scale_of(design: Design) -> Scale:
+    return _SCALES.get(design.criterion.partition("(")[0], Scale())
+
+
+def figures(design: Design) -> dict[str, str]:
+    """The score in the units that a reader thinks in, by name."""
+    scale = scale_of(design)
+    if not math.isfinite(design.value):
+        return {}
+    if scale.in_nats:
+        gain = -design.value
+        return {scale.merit.capitalize(): f"{gain:z.5g} nats ({gain / math.log(2):z.5g} bits)"}
+    if design.criterion.partition("(")[0] == "PosteriorVariance":
+        return {"Typical remaining error": f"{math.sqrt(max(design.value, 0)):.3g}"}
+    return {}
 
 
 def measure(design: Design) -> str:
     """What the score and the accuracy mean."""
+    if (scale := scale_of(design)).meaning:
+        text = f"The score ({design.criterion}) is {scale.meaning}. Lower is better."
+        if scale.has_shares:
+            return f"{text} Percentages compare these amounts of information."
+        return f"{text} It shifts with the field's units, so only differences count."
     if (meaning := _SCORES.get(design.criterion.partition("(")[0])) is None:
         inverse = " Accuracy is its inverse." * (design.value > 0)
         return f"The score is the criterion {design.criterion}, and lower is better.{inverse}"
@@ -113,9 +170,11 @@ def measure(design: Design) -> str:
 
 
 def verdict(design: Design, setting: Setting) -> Verdict:
-    state, cause = design.outcome, design.reason
+    state, cause, scale = design.outcome, design.reason, scale_of(design)
     if not math.isfinite(design.value):
         text = f"Its readings are not enough to estimate {aim(setting)}, so it has no efficiency."
+        if scale.meaning:
+            text = "Its score is infinite, so it has no efficiency."
         return Verdict("bad", "This layout cannot do the job", f"{text} {_sentence(cause)}".strip())
     if state is Outcome.INFEASIBLE:
         text = f"{_sentence(cause)} No efficiency is certified for it."
@@ -127,8 +186,8 @@ def verdict(design: Design, setting: Setting) -> Verdict:
         return Verdict("open", "No efficiency is certified", f"{text} {_unproven(design)}")
     if state is Outcome.OPTIMAL:
         headline = f"Proven to be the best possible{where}"
-        return Verdict("good", headline, f"No {rivals} is more accurate.")
-    if design.efficiency is None:
+        return Verdict("good", headline, f"No {rivals} {scale.better}.")
+    if design.efficiency is None or not scale.has_shares:
         gap = design.value - design.bound
         return Verdict(
             "open",
@@ -139,9 +198,9 @@ def verdict(design: Design, setting: Setting) -> Verdict:
     share = proven(min(design.efficiency, 0.999))
     return Verdict(
         "good" if design.efficiency >= 0.8 else "open",
-        f"At least {share} of the best possible accuracy{where}",
-        f"This layout is proven to reach at least {share} of the accuracy of the best {rivals}. "
-        "The figure is a guaranteed minimum, and the true share may be higher.",
+        f"At least {share} of the best possible {scale.merit}{where}",
+        f"This layout is proven to reach at least {share} of the {scale.merit} of the best "
+        f"{rivals}. The figure is a guaranteed minimum, and the true share may be higher.",
     )
 
 
