@@ -70,6 +70,7 @@ def systems():
         "AdvectionDiffusion": rod(osn.AdvectionDiffusion, velocity=0.2),
         "HeatPlate": rod(osn.HeatPlate),
         "ParametricModel": decay,
+        "GaussianField": osn.GaussianField(osn.Matern(0.4), line),
         "Scenarios": osn.Scenarios([rod(osn.HeatPlate), rod(osn.HeatPlate, theta=[0.3, 0.1])]),
         "System": OwnSystem(),
     }
@@ -91,6 +92,10 @@ CRITERIA = {
         osn.EOptimality,
         osn.MVOptimality,
         osn.KalmanTrace,
+        osn.PosteriorVariance,
+        osn.InformationGain,
+        osn.Entropy,
+        osn.MutualInformation,
         ValueOnly,
     )
 }
@@ -136,6 +141,7 @@ def page():
         for name, system in systems().items()
     }
     plate, convex = systems()["HeatPlate"], type("Convex", (ValueOnly,), {"convex": True})
+    field = systems()["GaussianField"]
     kinds = {
         "Subsets": problem_or_reason(plate, SENSORS["PointSensors"]),
         "Densities": problem_or_reason(plate, SENSORS["CellSensors"]),
@@ -149,6 +155,8 @@ def page():
         "Own criterion": problem_or_reason(plate, SENSORS["PointSensors"], ValueOnly()),
         "Own convex criterion": problem_or_reason(plate, SENSORS["PointSensors"], convex()),
         "Layout criterion": problem_or_reason(plate, SENSORS["PointSensors"], Spread()),
+        "Posterior variance": problem_or_reason(field, SENSORS["PointSensors"]),
+        "Entropy": problem_or_reason(field, SENSORS["PointSensors"], osn.Entropy()),
     }
     methods = {
         type(s).__name__: [not s.refusal(problem) for problem in kinds.values()] for s in SELECTORS
@@ -168,6 +176,9 @@ The D, A, E and MV criteria work wherever the sensors do. Patches need `position
 mobile sensors estimate parameters, so they need `theta` and do not go with `KalmanTrace`.
 `Scenarios` needs members that support the rest. `System` is a subclass of your own with the
 [optional methods](extending-models.md).
+
+`PosteriorVariance`, `InformationGain`, `Entropy` and `MutualInformation` need a prior: a
+[`GaussianField`](fields.md), or `prior=`. The last two score whole sensors, so they take no cells.
 
 ## Selectors
 

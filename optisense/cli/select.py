@@ -155,7 +155,8 @@ def _selector(args: argparse.Namespace) -> osn.Selector:
         integer(value, _flag(key))
     if args.noise_variance == 0 and args.criterion not in _NOISELESS:
         raise osn.InvalidInputError(
-            f"--noise-variance must be a positive number, unless --criterion is {' or '.join(_NOISELESS)}"
+            "--noise-variance must be a positive number, unless --criterion is "
+            + " or ".join(_NOISELESS)
         )
     for key, value in _given(args, ("budget", "min_distance", "dt", "noise_variance")).items():
         number(value, _flag(key), zero=True)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import instance, per_site, positive_array
-from .._types import Floats
+from .._types import Floats, Rows
+from ..criteria.gaussian import InformationGain
 from ..errors import InvalidInputError
 from ..problem import Problem
 from ..selectors.auto import Auto
@@ -108,6 +109,9 @@ def _check_information(
         part, "information", "the information that the selectors use must be Z'Z for the factors Z"
     ):
         problem, rng = make(), np.random.default_rng(seed)
+        if (prior := problem.system.own_prior()) is not None:
+            _check_gains(problem, factors, prior, rng.permutation(len(factors))[:5])
+            return problem
         objective = matrix_form_of(problem)
         information, rows = objective.information, rng.permutation(len(factors))[:5]
         matrices = information_of_each(factors[rows])
@@ -125,6 +129,15 @@ def _check_information(
                 "the matrices do not add up",
             )
     return problem
+
+
+def _check_gains(problem: Problem, factors: Floats, prior: Floats, rows: Rows) -> None:
+    """A system with its own prior has no matrix of the sensors alone, so their gain is compared."""
+    objective = problem.replace(criterion=InformationGain()).objective
+    for some in [*rows[:, None], *([rows] if objective.additive else [])]:
+        Z = factors[some].reshape(-1, len(prior))
+        gain = np.linalg.slogdet(np.eye(len(Z)) + Z @ prior @ Z.T)[1] / 2
+        expect(close(-objective.at(some).value, gain), f"candidates {some} have another gain")
 
 
 def _fitting_system(sensors: SensorModel, rng: np.random.Generator) -> System:

@@ -138,11 +138,12 @@ def _resembles(matrix: Any) -> bool:
     if matrix.shape != (matrix.shape[0],) * 2 or matrix.dtype.kind not in "fiu":
         return False
     matrix = matrix.astype(float, copy=False)
+    if not hasattr(matrix, "toarray"):  # gaps are reported later, and say nothing here
+        known = np.isfinite(matrix) & np.isfinite(matrix.T)
+        matrix = np.where(known, matrix, 0.0)
     diagonal = matrix.diagonal()
     if not diagonal.any() or not (diagonal >= 0).all():
         return False
-    if not hasattr(matrix, "toarray"):
-        matrix = np.nan_to_num(matrix, posinf=0, neginf=0)
     # Snapshots may vary little about a large mean, so it is their range that counts.
     return bool(abs(matrix - matrix.T).max() <= 1e-3 * (matrix.max() - matrix.min()))
 
@@ -209,34 +210,51 @@ def _from_arrays(
 
 
 def _from_table(path: Path, table: Table, insist: bool) -> StoredCovariance | None:
-    """A square of numbers, with names above it, to its left, in both places or in neither."""
-    height, width = len(table.lines), len(table.columns)
+    """A square of numbers, with names above it, beside it, in both places or in neither."""
+    if matched := _matched_square(table):
+        return StoredCovariance(path, _mirrored(matched[0]), names=matched[1])
+
+    used = [k for k, cells in enumerate(table.columns) if table.headed or set(cells) != {""}]
+    height, width = len(table.lines), len(used)
     left, top = int(width == height + 1), int(height == width + 1 and not table.headed)
     if height - top != width - left:
         raise InvalidInputError(
             f"a covariance is square, and the table has {height} rows and {width} columns; give a "
             "row and a column for each site, and at most one more of each for their names"
         )
-    matrix = table.numbers(range(left, width))[top:]
-    above = [table.texts(k)[0] for k in range(width)] if top else None
+    matrix = _mirrored(table.numbers(used[left:])[top:])
+    if not insist and not _resembles(matrix):
+        return None
+    above = [table.texts(k)[0] for k in used] if top else None
     above = _naming(table.header[left:] if table.headed else above)
-    beside = _naming(table.texts(0) if left else None)
-    matched = False
+    beside = _naming(table.texts(used[0]) if left else None)
     if above and beside:
-        rows = {station_key(name): row for row, name in enumerate(beside)}
-        missing = [name for name in above if station_key(name) not in rows]
-        if matched := not missing:
-            matrix = matrix[[rows[station_key(name)] for name in above]]
-        elif insist or _resembles(matrix):
-            warn(
-                f"{path}: no row is named {missing[0]!r}; the rows are taken in the columns' order"
-            )
-    empty = np.isnan(matrix)
-    if not empty.diagonal().any() and (empty != empty.T).sum() == len(matrix) * (len(matrix) - 1):
-        matrix = np.where(empty, matrix.T, matrix)  # only one triangle is filled in
-    if insist or matched or _resembles(matrix):
-        return StoredCovariance(path, matrix, names=above or beside)
+        warn(f"{path}: the rows are named otherwise than the columns, and are taken in their order")
+    return StoredCovariance(path, matrix, names=above or beside)
+
+
+def _matched_square(table: Table) -> tuple[Floats, list[str]] | None:
+    """The matrix and its names, if one column names each row after another column."""
+    columns = {station_key(name): k for k, name in enumerate(table.header)}
+    if not table.headed or len(table.lines) >= len(columns):
+        return None
+    for k, heading in enumerate(table.header):
+        if k and table.kind(k) != "text":
+            continue
+        own = [columns.get(station_key(name), k) for name in table.texts(k)]
+        names = [table.header[column] for column in sorted(own)]
+        if k not in own and len(set(own)) == len(own) > 1 and _naming(names):
+            if heading.lower().lstrip("+-") in ("inf", "infinity"):  # no heading, but an entry
+                raise InvalidInputError("the first entry is infinite; correct it")
+            return table.numbers(sorted(own))[np.argsort(own)], names
     return None
+
+
+def _mirrored(matrix: Floats) -> Floats:
+    """The whole matrix, if only one triangle is filled in."""
+    empty, size = np.isnan(matrix), len(matrix)
+    half = (empty != empty.T).sum() == size * (size - 1)
+    return np.where(empty, matrix.T, matrix) if half else matrix
 
 
 def _naming(labels: list[str] | None) -> list[str] | None:
