@@ -21,7 +21,7 @@ from .._types import Floats, Rows
 if TYPE_CHECKING:
     from scipy.sparse import csr_array, sparray
 
-_LEAF = 72
+_LEAF = 96
 
 
 @dataclass(frozen=True, eq=False)

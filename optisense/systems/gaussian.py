@@ -41,7 +41,7 @@ class GaussianModel(System):
 
     @abstractmethod
     def prior_mean(self, given: Any = None) -> Floats:
-        """The unknowns' mean: the system's own, or the user's number, array or function, checked."""
+        """The unknowns' mean: the system's own, or a given number, array or function."""
 
     @abstractmethod
     def mean_readings(self, observation: ObservationOperator, mean: Floats) -> Floats:

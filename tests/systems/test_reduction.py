@@ -123,7 +123,7 @@ def test_a_prior_on_the_whole_state_warns_even_where_little_signal_is_left_out()
     with warnings.catch_warnings(action="error"):
         assert osn.Problem(system).evaluate([0, 1]).reduction["error"] < 0.1
     with pytest.warns(UserWarning, match="prior's variance"):
-        osn.Problem(system, criterion=osn.AOptimality(), prior=1)
+        osn.Problem(system, criterion=osn.EOptimality(), prior=1)
 
 
 @pytest.mark.parametrize("name", ["heat", "advected square", "discrete"])
@@ -226,7 +226,7 @@ def test_a_large_chain_keeps_its_slowest_modes_and_says_what_it_leaves_out():
     n = 2500
     system = osn.LTISystem(sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n)))
     with pytest.warns(UserWarning, match="2500 states.*not the whole state"):
-        design = osn.select(system, 3, criterion=osn.AOptimality(), prior=1e-6)
+        design = osn.select(system, 3, criterion=osn.AOptimality())
     assert "patterns of a reduced model" in design.status
     rates, order = (
         4 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2)) ** 2,

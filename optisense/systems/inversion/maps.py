@@ -24,6 +24,7 @@ class ReadingMap(ABC):
     count: int
     size: int
     depth: int = 1
+    solves: int = 1  # that one product takes, roughly
 
     @abstractmethod
     def forward(self, X: Floats) -> Floats:
@@ -61,6 +62,7 @@ class TransientMap(ReadingMap):
     def __init__(self, reader: csr_array, dynamics: Dynamics, watch: Watch, size: int) -> None:
         self.reader, self.dynamics, self.watch = reader, dynamics, watch
         self.count, self.depth, self.size = reader.shape[0], len(watch.weights), size
+        self.solves = len(watch.schedule.steps) * (1 if dynamics.discrete else 5)
 
     def _combined(self, series: Iterable[Floats], shape: tuple[int, int]) -> Floats:
         """The readings, shaped ``(shape[0], depth, shape[1])``, from a matrix for each time."""

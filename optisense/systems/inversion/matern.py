@@ -71,7 +71,7 @@ class MaternPrior(Prior):
         return self._kept[shift]
 
     def _fraction(self, exponent: float) -> tuple[float, dict[float, float]]:
-        """`c` and weights `w` by shift, with ``x^-exponent = c + sum w / (x + s)`` to about 0.1%."""
+        """`c` and each shift's `w` in ``x^-exponent = c + sum w / (x + s)``, good to 0.1%."""
         from scipy.optimize import nnls
 
         if not exponent:
@@ -171,6 +171,6 @@ def _check(kernel: Matern, cell: float) -> None:
         raise InvalidInputError("a Matern prior on a mesh needs one length for all directions")
     if kernel.length < cell:
         warn(
-            f"the prior's length of {kernel.length:g} is below the cells' size of about {cell:.2g}, "
+            f"the prior's length of {kernel.length:g} is below the cell size of about {cell:.2g}, "
             "so its variance at the nodes is off; refine the mesh"
         )

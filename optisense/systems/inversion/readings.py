@@ -21,6 +21,7 @@ from .priors import Prior
 MOST_READINGS = 4096  # of candidates that each get an adjoint solve
 MOST_ENTRIES = 170_000_000  # of the arrays that hold all candidates
 _MOST_DIRECTIONS = 2048
+_MOST_WORK = 1_200_000_000  # directions times solves times unknowns, which is about two minutes
 _BATCH = 64
 _PROBES = 32
 _SAFETY = 2.0  # on a variance that is estimated from `_PROBES` draws
@@ -115,7 +116,8 @@ def readings_of_map(Z: ReadingMap, prior: Prior, noise: float | None) -> FieldRe
         return _from_adjoints(Z, prior)
     check_memory(8 * total * 4 * _BATCH, "the candidates' readings", "give fewer points= or times=")
     most = min(max(MOST_ENTRIES // (total + 2 * Z.size), _BATCH), _MOST_DIRECTIONS)
-    return sketched_readings(Z, prior, noise, most)
+    affordable = max(_MOST_WORK // (Z.solves * Z.size), 2 * _BATCH)
+    return sketched_readings(Z, prior, noise, min(most, affordable))
 
 
 def _from_adjoints(Z: ReadingMap, prior: Prior) -> FieldReadings:
@@ -153,8 +155,8 @@ def sketched_readings(Z: ReadingMap, prior: Prior, noise: float | None, most: in
     signal = neglected.max()
     allowed = signal * (1e-6 if noise is None else np.clip(noise / 100 / (signal or 1), 1e-9, 1e-4))
     lift, dual = np.zeros((2, most, Z.size))  # by rows, with lift = dual P
-    blocks, rank = [], 0
-    while rank < most and neglected.max() > allowed:
+    blocks, rank, history = [], 0, []
+    while rank < most and neglected.max() > allowed and not _hopeless(history, allowed, most):
         mixtures = rng.standard_normal((Z.count, Z.depth, min(_BATCH, most - rank)))
         new, image = _orthonormal(Z.transposed(mixtures), prior, dual[:rank], lift[:rank])
         if not len(new):
@@ -164,6 +166,7 @@ def sketched_readings(Z: ReadingMap, prior: Prior, noise: float | None, most: in
         blocks.append(Z.forward(image.T))
         rest -= (blocks[-1].reshape(-1, len(new)) @ (new @ draws)).reshape(rest.shape)
         neglected = _SAFETY * np.einsum("sdk,sdk->s", rest, rest) / _PROBES
+        history.append((rank, neglected.max()))
     del dual
     # Memory is claimed as it is written to, so the blocks and `F` are not both held in full.
     F, stop = np.zeros((max(rank, 1), Z.count, Z.depth)), rank
@@ -175,6 +178,15 @@ def sketched_readings(Z: ReadingMap, prior: Prior, noise: float | None, most: in
     readings = kind(F.transpose(1, 2, 0), lift[: len(F)].T, Z, prior)
     readings.neglected = neglected if rank < Z.size else None
     return readings
+
+
+def _hopeless(history: list[tuple[int, float]], allowed: float, most: int) -> bool:
+    """Whether the rest, by the power law of its last two sizes, stays far from negligible."""
+    if len(history) < 2:
+        return False
+    (fewer, before), (rank, rest) = history[-2:]
+    power = np.log(before / rest) / np.log(rank / fewer)
+    return power * np.log(4 * most / rank) < np.log(rest / allowed)
 
 
 def _orthonormal(X: Floats, prior: Prior, dual: Floats, lift: Floats) -> tuple[Floats, Floats]:

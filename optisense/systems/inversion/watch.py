@@ -96,8 +96,10 @@ def _refined(
         error = np.sqrt(errors.sum() / (shares @ np.square(fine).sum(axis=1) or 1.0))
         if error <= _TOLERANCE:
             break
+        # Halving all steps cuts a smooth error tenfold. A quick start needs short steps of its own.
         early = errors[at <= 1.001 * schedule.times[2 * schedule.split]].sum() > errors.sum() / 2
-        if early and schedule.levels < _MOST_LEVELS:
+        cheap = len(finer.steps) <= 24 and error < 10 * _TOLERANCE
+        if early and not cheap and schedule.levels < _MOST_LEVELS:
             schedule = replace(schedule, levels=schedule.levels + 1)
         elif len(finer.steps) <= _MOST_STEPS:
             schedule = finer
