@@ -66,9 +66,9 @@ class FieldModel(GaussianModel):
         from scipy.spatial import KDTree
 
         sites = self.site_positions(self.n_unknowns)
-        if not isinstance(self.field.covariance, PointCovariance):
+        anywhere = isinstance(self.field.covariance, PointCovariance)
+        if not anywhere or points.shape[1] != sites.shape[1]:
             return self.matching_sites(sites, points), points[:0]
-        self._check_dimension(sites, points)
         distance, numbers = KDTree(sites).query(points)
         apart = distance > 1e-12 * np.abs(sites).max()
         others, which = np.unique(points[apart], axis=0, return_inverse=True)
