@@ -85,8 +85,12 @@ class Validation:
     """
 
     def __init__(self, what: str, predicted: Floats, errors: Floats) -> None:
-        self._what, self.predicted, self.errors = what, frozen(predicted.copy()), frozen(errors)
+        self._what, self._predicted, self.errors = what, predicted.copy(), frozen(errors)
         self.bias = frozen(errors.mean(axis=0))
+
+    @cached_property
+    def predicted(self) -> Floats:
+        return frozen(self._predicted)
 
     @cached_property
     def observed(self) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, repeat
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -38,8 +38,9 @@ class Tracker:
         if design.value == np.inf:
             raise InvalidInputError(f"this design has no Kalman filter ({design.status})")
         self.layout, self.prior = layout, objective.prior
-        self.model, self.predicted = objective.engine.model, objective.engine.predicted
-        self.steady = objective.engine.filter(
+        engine = cast(KalmanEngine, objective.engine)
+        self.model, self.predicted = engine.model, engine.predicted
+        self.steady = engine.filter(
             objective.cholesky(layout.problem.rows_of(design), design.weights)
         )
         self.C = layout.factors().reshape(-1, len(self.model.A))

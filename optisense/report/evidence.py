@@ -11,6 +11,8 @@ import numpy as np
 from .._setting import Setting
 from ..design import Design
 from ..errors import OptiSenseError
+from ..estimation.posterior import is_gaussian
+from ..linalg.threads import serial_blas
 from ..problem import Problem
 from ..selectors.base import Selector
 from ..selectors.greedy import GradientGreedy, Greedy
@@ -22,6 +24,8 @@ _DRAWS = 11
 _COUNTS = 8
 # The work, as `Engine.effort` counts it, above which `GradientGreedy` stands in for `Greedy`.
 _GREEDY_ENTRIES = 3e8
+# On a Gaussian field, all readings times the chosen ones, above which no further search is run.
+_FIELD_ENTRIES = 1e6
 _LOADED = "The model is not stored with saved results, so {} cannot be computed."
 _FREE = "These sensors were moved freely, with no list of candidate sites from which to compute {}."
 
@@ -67,6 +71,8 @@ def curves(design: Design, setting: Setting) -> Curves:
         return _saved_curve(design, setting)
     if problem.n_sensors is None and not problem.space.budgeted:
         return Curves(_FREE.format("this curve"))
+    if _large_field(design):
+        return _own_curve(design)
     most = min(max(2 * count, count + 5), len(problem.candidates))
     # If nothing restricts the choice, each greedy design extends the one before.
     nested = not problem.space.restricted and setting.edges is None
@@ -90,6 +96,27 @@ def curves(design: Design, setting: Setting) -> Curves:
         missing = ", ".join(map(str, failures))
         note += f" It found no layout for these counts: {missing} ({failures[min(failures)]})."
     return Curves(note, {selector.name: values})
+
+
+def _large_field(design: Design) -> bool:
+    """Whether even a greedy search would make the report slow."""
+    if not is_gaussian(design.problem):
+        return False
+    information = design.problem.offer.information
+    return information.count * size(design) * information.depth**2 > _FIELD_ENTRIES
+
+
+def _own_curve(design: Design) -> Curves:
+    """The values of ever more of the design's own sensors."""
+    rows, objective = design.problem.rows_of(design), design.problem.objective
+    counts = np.unique(np.linspace(1, len(rows), _COUNTS).round().astype(int)).tolist()
+    with serial_blas():
+        values = {n: objective.at(rows[:n], design.weights[:n]).value for n in counts}
+    note = (
+        "The first sensors of this layout's table, since a search would take long on this field. "
+        "A layout that is chosen for a smaller count may do better."
+    )
+    return Curves(note, {"part of this layout": values})
 
 
 def _saved_curve(design: Design, setting: Setting) -> Curves:
@@ -126,7 +153,9 @@ def comparison(design: Design, setting: Setting) -> Comparison:
     if problem.n_sensors is None and not problem.space.budgeted:
         return Comparison(_FREE.format("a comparison"))
     selectors: list[Selector] = [Greedy(), GradientGreedy()]
-    if not _affordable(problem, size(design)):
+    if _large_field(design):
+        selectors, note = [], f"{note} Other searches are left out, since they would take long."
+    elif not _affordable(problem, size(design)):
         selectors, note = selectors[1:], f"{note} Greedy is left out, since it would take long."
     rows = [
         (selector.name, solve(problem, selector))

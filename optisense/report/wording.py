@@ -147,7 +147,7 @@ def figures(design: Design) -> dict[str, str]:
     if scale.in_nats:
         gain = -design.value
         return {scale.merit.capitalize(): f"{gain:z.5g} nats ({gain / math.log(2):z.5g} bits)"}
-    if design.criterion.partition("(")[0] == "PosteriorVariance":
+    if design.criterion == "PosteriorVariance":
         return {"Typical remaining error": f"{math.sqrt(max(design.value, 0)):.3g}"}
     return {}
 

@@ -5,6 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 import optisense as osn
+from optisense.report import evidence
 
 SITES = np.random.default_rng(0).random((40, 2))
 GRID = np.stack(np.meshgrid(np.linspace(0, 1, 8), np.linspace(0, 1, 5)), axis=-1)
@@ -86,3 +87,13 @@ def test_reports_and_files(tmp_path, criterion, noise, said, unsaid):
     loaded.export(tmp_path / "design.csv")
     loaded.report(page)
     assert "Grey dots are candidate sites" in page.read_text("utf-8")
+
+
+def test_the_report_on_a_large_field_runs_no_search(monkeypatch):
+    monkeypatch.setattr(evidence, "_FIELD_ENTRIES", 100)
+    design = on_field(SITES)
+    (curve,) = evidence.curves(design, design.setting).series.values()
+    wanted = {n: design.problem.evaluate(design.indices[:n]).value for n in (1, 2, 3)}
+    assert curve == pytest.approx(wanted)
+    rivals = evidence.comparison(design, design.setting).rows
+    assert [name for name, _ in rivals] == ["Random (median of 11)"]

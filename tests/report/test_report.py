@@ -85,7 +85,7 @@ def test_a_quarter_of_the_noise_variance_is_four_times_the_accuracy(criterion):
         osn.Problem(SYSTEM, osn.PointSensors(noise_variance=s), criterion).evaluate([1, 5])
         for s in (4, 1)
     )
-    assert evidence.accuracy(fine.value, rough.value, rough.setting) == pytest.approx(4)
+    assert evidence.accuracy(fine.value, rough, rough.setting) == pytest.approx(4)
 
 
 @pytest.mark.parametrize(
