@@ -225,8 +225,8 @@ def test_gramians_are_the_full_ones_on_the_basis(name):
 def test_a_large_chain_keeps_its_slowest_modes_and_says_what_it_leaves_out():
     n = 2500
     system = osn.LTISystem(sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n)))
-    with pytest.warns(UserWarning, match="2500 states.*not the whole state"):
-        design = osn.select(system, 3, criterion=osn.AOptimality())
+    design = osn.select(system, 3, criterion=osn.AOptimality())
+    assert "not the whole state" in design.status
     assert "patterns of a reduced model" in design.status
     rates, order = (
         4 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2)) ** 2,
