@@ -90,7 +90,7 @@ class Innovations:
         change = np.eye(len(A) + depth)
         change[:, len(A) :] = np.vstack([-coefficients, np.eye(depth)]) @ inverse
         Q = np.pad(self.Q, (0, depth)) + change[:, len(A) :] @ np.c_[-coefficients.T, np.eye(depth)]
-        stacked = np.vstack([A - coefficients @ new, new])
+        stacked = _updated([A, new], -coefficients, new)
         if self.G is None:
             return Innovations(
                 self.K, None, sites, noises, Q, stacked, spread, updates=self.updates + 1
@@ -103,7 +103,7 @@ class Innovations:
         link = self.B[:, own]
         T = change @ np.block([[self.T, link], [link.T, product[:, own]]]) @ change.T
         last = inverse @ left
-        B = np.vstack([self.B - np.c_[link, coefficients] @ np.vstack([new, last]), last])
+        B = _updated([self.B, last], -np.c_[link, coefficients], np.vstack([new, last]))
         return Innovations(
             self.K, self.G, sites, noises, Q, stacked, spread, worth, T, B, self.updates + 1
         )
@@ -130,14 +130,15 @@ class Innovations:
         change = np.eye(len(self.A))
         change[:, own] = -self.Q[:, own] @ inverse
         change = np.delete(change, own, axis=0)
-        A = np.delete(self.A, own, axis=0)
-        A += change[:, own] @ self.A[own]
+        before, after = slice(own[0]), slice(own[-1] + 1, None)
+        A = _updated([self.A[before], self.A[after]], change[:, own], self.A[own])
         spread, worth = self.blocks_without(position)
         T = B = None
         if self.T is not None and self.B is not None:
-            T, B = change @ self.T @ change.T, np.delete(self.B, own, axis=0)
+            T = change @ self.T @ change.T
             mixes = np.c_[change[:, own], change @ self.T[:, own] @ inverse]
-            B += mixes @ np.vstack([self.B[own], self.A[own]])
+            lost = np.vstack([self.B[own], self.A[own]])
+            B = _updated([self.B[before], self.B[after]], mixes, lost)
         Q = change @ self.Q @ change.T
         return Innovations(
             self.K, self.G, sites, noise, Q, A, spread, worth, T, B, self.updates + 1
@@ -158,6 +159,16 @@ def inverse_factor(covariance: Floats, noise: Floats) -> Floats:
             return lapack.dtrtri(L, lower=1)[0]
         if (jitter := 100 * jitter) > 1e6:
             raise np.linalg.LinAlgError("the covariance of the readings is not semidefinite")
+
+
+def _updated(parts: list[Floats], left: Floats, right: Floats) -> Floats:
+    """`parts` stacked, with ``left @ right`` added to the first rows, and no wide temporary."""
+    from scipy.linalg.blas import dgemm
+
+    stacked = np.ascontiguousarray(np.concatenate(parts))
+    if len(left):
+        dgemm(1.0, right.T, left.T, beta=1.0, c=stacked[: len(left)].T, overwrite_c=1)
+    return stacked
 
 
 def _products(left: Floats, right: Floats, depth: int) -> Floats:

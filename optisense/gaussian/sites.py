@@ -14,6 +14,7 @@ from .factored import FactoredGram
 from .readings import GaussianReadings, Target, Weight, weighted
 
 _BLOCK_ENTRIES = 1 << 21
+_CACHED_COLUMNS = 2048
 _KEPT_ENTRIES = 1 << 25  # of the rows that a search asks for again and again
 _SAMPLED, _LANDMARKS, _DIRECTIONS = 2400, 1000, 320
 _MOST_DRAWN, _MOST_LATENT = 1500, 500
@@ -182,8 +183,12 @@ class SketchedTarget(FactoredGram, Target):
         return cross @ cross.T
 
     def explained(self, sites: Rows, whitening: Floats) -> float:
-        white = whitening @ self._readings.cross(sites)  # which keeps twice the digits of `block`
-        return float(np.vdot(weighted(self._weight, white), white))
+        cross, total = self._readings.cross(sites), 0.0
+        for start in range(0, len(self._weight), _CACHED_COLUMNS):
+            part = slice(start, start + _CACHED_COLUMNS)
+            white = whitening @ cross[:, part]
+            total += float(np.einsum("ij,ij->j", white, white) @ self._weight[part])
+        return total
 
     def worth(self, chosen: Rows, coefficients: Floats, sites: Rows) -> Floats:
         known, step = self._readings.cross(chosen), max(1, _BLOCK_ENTRIES // len(self._weight))

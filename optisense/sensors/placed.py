@@ -144,7 +144,10 @@ class PlacedSensors(CompactSensors):
             if observation.points is not None:
                 sites = system.site_positions()
                 numbers = system.site_numbering(len(sites))[0]
-                matches = system.matching_sites(sites, observation.points)
+                try:
+                    matches = system.matching_sites(sites, observation.points)
+                except InvalidInputError:  # a field may be read between its named sites
+                    return None
                 names = [names[number] for number in numbers[matches]]
         if len(names) == len(indices):
             return dict(zip(indices, names))

@@ -236,3 +236,12 @@ def test_a_criterion_that_lacks_a_prior_says_so(criterion):
         osn.select(osn.RandomLTI(3, 10), 2, criterion=criterion)
     with pytest.raises(osn.InvalidInputError, match="on every unknown"):
         osn.select(osn.RandomLTI(3, 10), 2, criterion=criterion, prior=[1, 1, 0])
+
+
+def test_points_between_named_sites_have_no_names():
+    import pandas
+
+    stations = pandas.DataFrame([[0.0, 0.0], [1.0, 1.0]], ["north", "south"], ["x", "y"])
+    sensors = osn.PointSensors([[9, 9], [0.5, 0.5]])
+    design = osn.select(osn.GaussianField(osn.Matern(0.4), stations), 1, sensors=sensors)
+    assert design.indices.tolist() == [1] and design.names is None
