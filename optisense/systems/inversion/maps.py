@@ -67,7 +67,8 @@ class TransientMap(ReadingMap):
     def _combined(self, series: Iterable[Floats], shape: tuple[int, int]) -> Floats:
         """The readings, shaped ``(shape[0], depth, shape[1])``, from a matrix for each time."""
         result = np.zeros((shape[0], self.depth, shape[1]))
-        held, times = np.empty((shape[0], _GATHERED, shape[1])), []
+        held = np.empty((shape[0], _GATHERED, shape[1]))
+        times: list[int] = []
         weights, block = self.watch.weights, max(1, 2**18 // (self.depth * shape[1]))
         for time, values in enumerate(series):
             if weights[:, time].any():

@@ -47,7 +47,7 @@ class MaternPrior(Prior):
         self._scale = kernel.std**2 * gammas * (4 * math.pi / kappa**2) ** (dim / 2)
 
         mass = cells.matrix(cells.products(cells.shapes, cells.shapes))[used][:, used]
-        stiffness = cells.matrix(sum(cells.products(slope, slope) for slope in cells.gradients))
+        stiffness = cells.matrix(np.sum([cells.products(g, g) for g in cells.gradients], axis=0))
         wall = Quadrature(mesh, mesh.boundary_facets())
         robin = wall.matrix(wall.products(wall.shapes, wall.shapes))
         elliptic = (stiffness / kappa**2 + robin * (_robin(nu) / kappa))[used][:, used]

@@ -125,7 +125,7 @@ def _from_adjoints(Z: ReadingMap, prior: Prior) -> FieldReadings:
     from scipy.linalg import solve_triangular
     from scipy.linalg.lapack import dpstrf
 
-    rows = np.empty((Z.count, Z.depth, Z.size))
+    rows: Floats = np.empty((Z.count, Z.depth, Z.size))
     for part in batches(Z.count, int(np.clip(2**25 // (Z.depth * Z.size), 16, 128))):
         rows[part] = Z.rows(np.arange(part.start, part.stop))
     rows = rows.reshape(-1, Z.size)
@@ -155,7 +155,8 @@ def sketched_readings(Z: ReadingMap, prior: Prior, noise: float | None, most: in
     signal = neglected.max()
     allowed = signal * (1e-6 if noise is None else np.clip(noise / 100 / (signal or 1), 1e-9, 1e-4))
     lift, dual = np.zeros((2, most, Z.size))  # by rows, with lift = dual P
-    blocks, rank, history = [], 0, []
+    blocks, rank = [], 0
+    history: list[tuple[int, float]] = []
     while rank < most and neglected.max() > allowed and not _hopeless(history, allowed, most):
         mixtures = rng.standard_normal((Z.count, Z.depth, min(_BATCH, most - rank)))
         new, image = _orthonormal(Z.transposed(mixtures), prior, dual[:rank], lift[:rank])

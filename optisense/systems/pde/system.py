@@ -248,7 +248,7 @@ class MeshSystem(StateSpaceSystem):
         """
         cells = self.weak_form.cells
         shares = (cells.shapes * cells.dx).sum(axis=1)
-        return np.bincount(cells.nodes.ravel(), shares.ravel(), cells.size)
+        return np.bincount(cells.nodes.ravel(), shares.ravel(), cells.size).astype(float)
 
     def _check_noise(self) -> None:
         if not self._disturbances:
