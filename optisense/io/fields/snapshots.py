@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -42,7 +42,7 @@ _BESIDE = {
 
 
 def read_snapshots(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     *,
     variable: str | None = None,
     time_dim: str | int | None = None,
@@ -53,6 +53,8 @@ def read_snapshots(
     dayfirst: bool | None = None,
     uneven: str | None = None,
     max_bytes: float | None = None,
+    missing: float | str | Iterable[float | str] | None = None,
+    where: Mapping[str, Any] | str | Iterable[str] | None = None,
 ) -> xarray.DataArray:
     """Snapshots as an xarray DataArray with time first, for `PODROM` or `SparseReconstructor`.
 
@@ -73,6 +75,9 @@ def read_snapshots(
         uneven: ``"interpolate"`` resamples uneven time steps linearly at the median step, and
             ``"ignore"`` takes the snapshots as evenly spaced.
         max_bytes: The most memory that the data may take, 8 GiB by default.
+        missing: The numbers or texts that stand for a missing value.
+        where: The part to read, as in ``{"level": 500, "time": "2001/2010"}``, or as texts such as
+            ``"level=500"``.
 
     Examples:
         >>> import optisense as osn
