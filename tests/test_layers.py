@@ -22,7 +22,7 @@ LAYERS = [
     {"spaces"},
     {"problem"},
     {"selectors"},
-    {"study", "economics", "estimation", "testing"},
+    {"study", "economics", "estimation", "mapping", "testing"},
     {"io", "plotting", "report"},
     {"cli", "__main__", "__init__"},
 ]
