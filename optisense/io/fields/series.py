@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,24 +21,32 @@ from ..siting.sites import (
 )
 from ..tables.cells import folded, kind_of
 from ..tables.dates import column_times, row_times, time_columns
-from ..tables.table import Table
+from ..tables.picking import codes_of, picked, without_words
+from ..tables.table import Table, table_of
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
 
 _SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
 
 
 def table_field(
-    table: Table,
+    table: Table | pandas.DataFrame,
     variable: str | None,
     time_dim: str | int | None,
     dayfirst: bool | None,
     max_bytes: float | None,
+    *,
+    missing: Sequence[float | str] = (),
+    where: Mapping[str, object] | None = None,
 ) -> xarray.DataArray:
     """The readings over `time` and `station`, or over `time` and `index` if nothing is named."""
     import xarray
 
+    codes, words = codes_of(missing)
+    table = table if isinstance(table, Table) else table_of(table)
+    table = without_words(picked(table, where or {}), words)
     chosen = None if time_dim is None or not isinstance(time_dim, str) else table.find(time_dim)
     along = None if chosen is not None or time_dim is None else _direction(table, time_dim)
     dated = [k for k, heading in enumerate(table.header) if kind_of(heading) == "date"]
@@ -60,6 +69,7 @@ def table_field(
         else:
             values, names = _by_column(table, rest, variable, doubt=not timing and along is None)
             coords |= names
+    values[np.isin(values, codes)] = np.nan
     _blank_sentinels(values)
     space = "station" if "station" in coords else "index"
     coords = {

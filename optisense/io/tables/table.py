@@ -6,13 +6,14 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._checks import one_of
+from ..._types import Mask
 from ..._warning import warn
 from ...errors import InvalidInputError
 from ..atomic import as_path
@@ -63,6 +64,12 @@ class Table:
 
     def texts(self, column: int) -> list[str]:
         return [text_of(cell) for cell in self.columns[column]]
+
+    def rows(self, kept: Mask) -> Table:
+        """The table with only these rows."""
+        rows = np.flatnonzero(kept).tolist()
+        columns: list[Sequence[Cell]] = [[cells[row] for row in rows] for cells in self.columns]
+        return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
 
     def place(self, row: int, column: int) -> str:
         """A cell as messages name it."""
@@ -159,14 +166,14 @@ def _columns(header: list[Cell] | None, body: list[Row]) -> tuple[list[str], lis
 
 def table_of(frame: pandas.DataFrame) -> Table:
     """A pandas table as one of ours. An index of names counts as a column."""
-    if frame.index.name is not None or frame.index.dtype.kind == "O":
+    if frame.index.name is not None or frame.index.dtype.kind in "OM":
         frame = frame.reset_index(names=frame.index.name or "")
     columns: list[Sequence[Cell]] = []
     for _, column in frame.items():
         if column.dtype.kind in "fiu":
             columns.append(tuple(column.astype(float).tolist()))
         else:
-            columns.append(tuple(map(str, column.fillna(""))))
+            columns.append(tuple(map(str, column.astype(object).where(column.notna(), ""))))
     return Table([str(heading) for heading in frame.columns], columns, range(1, len(frame) + 1))
 
 
