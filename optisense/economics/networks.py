@@ -70,7 +70,7 @@ class Networks:
         rules = Rules(candidates, self.constraints)
         self.open = ~rules.excluded[:sites]
         self.n_open = int(self.open.sum())
-        self.crowded = bool(rules.distance) or any(row.max() > 0 for row, _ in rules.limits)
+        self.crowded = bool(rules.spacing) or any(row.max() > 0 for row, _ in rules.limits)
 
         prices = candidates.price[: candidates.width]
         if price is not None:

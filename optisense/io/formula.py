@@ -10,6 +10,7 @@ import difflib
 import inspect
 import re
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -95,6 +96,8 @@ class Formula:
         self._axes = {} if "x" not in variables else CARTESIAN if axes is None else axes
         self._uses: list[str] = []
         tree = parse(text)
+        self._longitude = self._axes.get("longitude")
+        self._west = _west_edge(tree, {n for n, k in self._axes.items() if k == self._longitude})
         if test and not _is_test(tree):
             raise self._error("is no test; compare something, as in x < 0.5")
         self._vector = isinstance(tree, ast.List | ast.Tuple) and bool(tree.elts)
@@ -161,6 +164,9 @@ class Formula:
             vector = np.atleast_1d(given[name])
             if index >= len(vector):
                 raise self._error(f"uses {written}, but {name} ends at {name}[{len(vector) - 1}]")
+            if name == "x" and index == self._longitude and self._west is not None:
+                turns = np.floor((vector[index] - self._west) / 360)
+                return vector[index] - 360 * turns
             return vector[index] * 1.0
 
         return term
@@ -215,6 +221,25 @@ class Formula:
             f"has {_source(self._text, node)}, which is not allowed; use numbers, variables, "
             "arithmetic, comparisons and functions such as exp(x)"
         )
+
+
+def _west_edge(tree: ast.expr, names: set[str]) -> float | None:
+    """Where longitudes start in the convention that a formula's comparisons are written in.
+
+    A limit of 0 or less means -180 to 180, and one from 180 up means 0 to 360. Other limits have
+    the same place in both, so None keeps the data's own longitudes.
+    """
+    limits = []
+    for node in ast.walk(tree):
+        sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
+        if any(isinstance(side, ast.Name) and side.id in names for side in sides):
+            for side in sides:
+                with suppress(ValueError, TypeError, OverflowError):
+                    limits.append(float(ast.literal_eval(side)))
+    low, high = min(limits, default=90.0), max(limits, default=90.0)
+    if high >= 180:
+        return 0.0 if low >= 0 else (low + high) / 2 - 180
+    return -180.0 if low <= 0 else None
 
 
 def parse(text: str) -> ast.expr:

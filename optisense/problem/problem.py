@@ -103,7 +103,9 @@ class Problem:
         self.estimate = self._settle(estimate)
         with serial_blas():
             offers = self._offers(prior)
-            self.offer = offers[0]
+            self.offer, grid = offers[0], self.system.site_grid
+            if grid is not None and len(grid.axes) == self.offer.positions.shape[1]:
+                self.offer = dataclasses.replace(self.offer, axes=tuple(map(str, grid.axes)))
             if len(offers) > 1:
                 information = BlockInformation([offer.information for offer in offers])
                 self.offer = dataclasses.replace(self.offer, information=information)

@@ -36,6 +36,7 @@ class Candidates:
     motion: Any = None
     grades: tuple[str, ...] = ()
     names: Mapping[int, str] | None = None
+    axes: tuple[str, ...] | None = None  # the names of the columns of `positions`, if they have any
     kind: str = "subset"  # names the space of designs: "subset", "density" or "paths"
 
     @property

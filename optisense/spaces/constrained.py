@@ -18,6 +18,7 @@ from .base import Layout
 from .constraints import Budget, Constraint
 from .finite import Polytope, Vertex
 from .rules import Rules
+from .spacing import Spacing
 from .subsets import Subsets, combinations
 
 if TYPE_CHECKING:
@@ -45,7 +46,8 @@ class ConstrainedSubsets(Subsets):
         self.graded = self.width > offer.n_sites
         self.restricted = bool(constraints) or self.graded
         self.budgeted = not self.counted and any(isinstance(c, Budget) for c in constraints)
-        self.distance = rules.distance * (1 - _SLACK)
+        self.spacing = rules.spacing or Spacing(0.0, offer.positions, np.zeros(0))
+        self.distance = self.spacing.distance * (1 - _SLACK)
 
         # Each limit of a stage is scaled to a largest coefficient of 1.
         limits = np.array([row for row, _ in rules.limits]).reshape(-1, self.width)
@@ -65,9 +67,7 @@ class ConstrainedSubsets(Subsets):
 
     @cached_property
     def _tree(self) -> KDTree:
-        from scipy.spatial import KDTree
-
-        return KDTree(self.offer.positions[: self.offer.n_sites], balanced_tree=False)
+        return self.spacing.tree(self.spacing.places[: self.offer.n_sites])
 
     @cached_property
     def _rivals(self) -> dict[int, Rows]:
@@ -78,7 +78,7 @@ class ConstrainedSubsets(Subsets):
         if row not in self._rivals:
             near = [row % self.offer.n_sites]
             if self.distance:
-                near = self._tree.query_ball_point(self.offer.positions[row], self.distance)
+                near = self._tree.query_ball_point(self.spacing.places[row], self.distance)
             grades = np.arange(0, self.width, self.offer.n_sites)
             self._rivals[row] = np.add.outer(grades, near).ravel() + row - row % self.width
         return self._rivals[row]
@@ -123,9 +123,10 @@ class ConstrainedSubsets(Subsets):
         good = (used <= self._room).all(axis=1)
         if self.graded:
             good &= np.diff(np.sort(self.site(sets), axis=1), axis=1).all(axis=1)
-        positions, stages = self.offer.positions, sets // self.width
+        places, stages = self.spacing.places, sets // self.width
         for j in range(1, sets.shape[1] if self.distance else 0):
-            gaps = np.linalg.norm(positions[sets[:, :j]] - positions[sets[:, j, None]], axis=2)
+            offsets = self.spacing.offsets(places[sets[:, :j]], places[sets[:, j, None]])
+            gaps = np.linalg.norm(offsets, axis=2)
             good &= ((gaps > self.distance) | (stages[:, :j] != stages[:, j, None])).all(axis=1)
         return good
 

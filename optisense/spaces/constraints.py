@@ -12,11 +12,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import array_with_gaps, frozen, index_array, instance, integer, number, per_site
+from .._checks import (
+    array_with_gaps,
+    frozen,
+    index_array,
+    instance,
+    integer,
+    number,
+    one_of,
+    per_site,
+)
 from .._naming import label
 from .._types import Floats, Mask, Rows
+from ..data.globe import chord, lonlat_columns, on_sphere
 from ..errors import InvalidInputError
 from ..sensors.candidates import Candidates
+from .spacing import Spacing
 
 if TYPE_CHECKING:
     from .rules import Rules
@@ -303,19 +314,53 @@ class Budget(Constraint):
         yield LinearConstraint(sites.prices, at_most=self.total)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class MinDistance(Primitive):
-    """Any two sensors are at least `distance` apart in a straight line, in the positions' units."""
+    """Any two sensors are at least `distance` apart.
+
+    Args:
+        distance: By default in a straight line, in the units of the positions. Longitude wraps
+            around, so that 359 and 0 are one degree apart.
+        units: ``"km"`` measures along the surface of the globe, between longitudes and latitudes.
+    """
 
     distance: float
+    units: str | None = None
 
     def __post_init__(self) -> None:
         distance = number(self.distance, "the distance of MinDistance", zero=True)
         object.__setattr__(self, "distance", distance)
+        one_of(self.units, "the units of MinDistance", (None, "km"))
+
+    def __repr__(self) -> str:
+        units = "" if self.units is None else f", units={self.units!r}"
+        return f"{type(self).__name__}(distance={self.distance!r}{units})"
 
     def add_to(self, rules: Rules) -> None:
-        _need_positions(self, rules.offer.positions)
-        rules.distance = max(rules.distance, self.distance)
+        spacing, known = self._spacing(rules.offer), rules.spacing
+        if not spacing.distance:
+            return
+        if known is not None and not np.array_equal(known.places, spacing.places):
+            raise InvalidInputError(f"{self} is in other units than another MinDistance; keep one")
+        if known is None or spacing.distance > known.distance:
+            rules.spacing = spacing
+
+    def _spacing(self, offer: Candidates) -> Spacing:
+        _need_positions(self, offer.positions)
+        places, columns = offer.positions, lonlat_columns(offer.axes)
+        if self.units == "km":
+            if columns is None or np.abs(places[:, columns[1]]).max() > 90:
+                raise InvalidInputError(
+                    f"{self} needs longitude and latitude, and the sites' axes are "
+                    f"{list(offer.axes) if offer.axes else 'unnamed'}; give labelled data or a "
+                    "DataFrame with the columns lon and lat, or leave out units"
+                )
+            return Spacing(chord(self.distance), on_sphere(places, columns), np.zeros(3))
+        periods = np.zeros(places.shape[1])
+        if columns is not None:
+            places, periods[columns[0]] = places.copy(), 360.0
+            places[:, columns[0]] = places[:, columns[0]] % 360 % 360  # once can round up to 360
+        return Spacing(self.distance, places, periods)
 
 
 def _need_positions(constraint: Constraint, positions: Floats) -> None:

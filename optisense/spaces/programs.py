@@ -61,11 +61,9 @@ def best_subset(space: Any, rows: Rows, merits: Floats | None) -> Rows | None:
     rules = [LinearConstraint(sparse.vstack([limits, nonempty]), ub=np.append(most, -1))]
     rules += [LinearConstraint(counts, totals, totals)] if len(counts) else []
     # A stage's number, as one more coordinate, keeps sensors of different stages apart.
-    places = np.c_[space.offer.positions[rows], 3 * space.distance * (rows // space.width)]
+    places = np.c_[space.spacing.places[rows], 3 * space.distance * (rows // space.width)]
     if space.distance:
-        from scipy.spatial import KDTree
-
-        tree, side = KDTree(places), space.distance / np.sqrt(places.shape[1] - 1)
+        tree, side = space.spacing.tree(places), space.distance / np.sqrt(places.shape[1] - 1)
         # A cell whose diagonal is the least distance holds at most one sensor.
         rules += [
             LinearConstraint(_groups(np.floor(places / side + shift)), ub=1) for shift in (0.0, 0.5)
@@ -89,9 +87,13 @@ def best_subset(space: Any, rows: Rows, merits: Floats | None) -> Rows | None:
             return rows[taken]
         close = []
         if space.distance:
-            close = KDTree(places[taken]).query_pairs(space.distance, output_type="ndarray")
+            close = space.spacing.tree(places[taken]).query_pairs(
+                space.distance, output_type="ndarray"
+            )
         if len(close):  # rule out every pair within the ball that has these two inside it
-            balls = tree.query_ball_point(places[taken[close]].mean(axis=1), space.distance / 2)
+            first, second = places[taken[close].T]
+            first[:, :-1] += space.spacing.offsets(first[:, :-1], second[:, :-1]) / 2
+            balls = tree.query_ball_point(first, space.distance / 2)
             crowds = [np.union1d(ball, pair) for ball, pair in zip(balls, taken[close])]
             rules += _at_most_one(crowds, len(rows))
         else:  # the solver's tolerance let it exceed a limit by a hair

@@ -10,6 +10,7 @@ from .._types import Floats
 from ..errors import InvalidInputError
 from ..sensors.candidates import Candidates
 from .constraints import Constraint, Primitive, Sites, as_constraints
+from .spacing import Spacing
 
 _MOST_DEPTH = 20
 
@@ -21,7 +22,7 @@ class Rules:
         excluded: The rows that no design may have.
         required: The rows that every design has.
         limits: Pairs ``(coefficients, most)``, each of which means ``coefficients @ w <= most``.
-        distance: The least distance between two sensors.
+        spacing: The least distance between two sensors, if there is one.
     """
 
     def __init__(self, offer: Candidates, constraints: Iterable[Constraint]) -> None:
@@ -29,14 +30,14 @@ class Rules:
         self.excluded = np.zeros(offer.width, dtype=bool)
         self.required = np.zeros(offer.width, dtype=bool)
         self.limits: list[tuple[Floats, float]] = []
-        self.distance = 0.0
+        self.spacing: Spacing | None = None
         for constraint in constraints:
             self._add(constraint, Sites.of(offer), 0)
 
     @property
     def counts_sensors(self) -> bool:
         """Whether there is any rule but exclusion."""
-        return bool(self.required.any() or self.limits or self.distance)
+        return bool(self.required.any() or self.limits or self.spacing)
 
     def _add(self, constraint: Constraint, sites: Sites, depth: int) -> None:
         if depth > _MOST_DEPTH:
