@@ -132,7 +132,7 @@ def test_branch_and_bound_equals_enumeration_from_a_poor_start(seed, criterion):
     case = Case(seed, criterion, 12)
     optimum, real = case.optimum(), branch_and_bound.search_subsets
 
-    def poor(objective, feasible, seed):
+    def poor(objective, feasible, seed, proving):
         search = real(objective, feasible, seed)
         search.rows = feasible.rounded(np.random.default_rng(0).random(len(feasible.upper)))
         search.score = objective.score(objective.cholesky(search.rows))
