@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -126,7 +127,7 @@ class Problem:
     def _offers(self, prior: Any) -> list[Candidates]:
         """Set the `model` that is computed with, and give the candidates of each scenario."""
         key: tuple[str, float | None]
-        if (model := self._gaussian_model(prior)) is not None:
+        if (model := self._gaussian_model(prior) or self._informed_model(prior)) is not None:
             self.model, key = model, (self.estimate, id(model))
         else:
             noise = None
@@ -145,9 +146,22 @@ class Problem:
         if self.criterion.on_readings == "never" or not self.sensors.reads_gaussian_models:
             return None
         insist = self.criterion.on_readings == "always"
-        key = f"{self.estimate}, {insist}", id(prior)
+        make = partial(self.system.gaussian_model, self.estimate, prior, insist)
+        return self._kept_model(f"Gaussian, {insist}", prior, make)
+
+    def _informed_model(self, prior: Any) -> System | None:
+        """A reduced model that follows the prior, where the system is too large for a matrix."""
+        if prior is None or self.criterion.scores_filter:
+            return None
+        make = partial(self.system.informed_model, self.estimate, prior)
+        return self._kept_model("informed", prior, make)
+
+    def _kept_model(
+        self, kind: str, prior: Any, make: Callable[[], System | None]
+    ) -> System | None:
+        key = f"{kind}, {self.estimate}", id(prior)
         if key not in self._shared:  # the prior is kept, so that its identity stays its own
-            self._shared[key] = [self.system.gaussian_model(self.estimate, prior, insist), prior]
+            self._shared[key] = [make(), prior]
         return self._shared[key][0]
 
     def _settle(self, estimate: str | None) -> str:

@@ -11,10 +11,13 @@ import numpy as np
 
 from .._checks import instance
 from ..criteria.base import Criterion
+from ..criteria.gaussian import BayesianCriterion
 from ..criteria.layout import LayoutCriterion
+from ..fields.field import GaussianField
 from ..problem import Problem
 from ..systems.base import System
 from .cases import at_most, close, expect, random_matrix, random_system, rule
+from .seams import check_problem
 
 _SCALES = (1e-2, 0.1, 1.0, 10.0, 100.0)
 
@@ -33,6 +36,12 @@ def check_criterion(criterion: Criterion, system: System | None = None, *, seed:
     """
     instance(criterion, "criterion", Criterion, "MyCriterion()")
     rng = np.random.default_rng(seed)
+    if isinstance(criterion, BayesianCriterion):  # it has no value for a matrix alone
+        field = system or GaussianField(random_matrix(rng, 12, 100.0), rng.random((12, 2)))
+        prior = 1.0 if field.default_criterion() is None else None
+        return check_problem(
+            Problem(field, criterion=criterion, n_sensors=3, prior=prior), seed=seed
+        )
     if isinstance(criterion, LayoutCriterion):
         return _check_layout_criterion(criterion, system or random_system(rng, 3, 12, True), rng)
     with rule(
