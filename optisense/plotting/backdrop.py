@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._types import Floats, Rows
+from .coast import draw_coast
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -114,6 +115,7 @@ class Cloud(Backdrop):
         label_axes(ax, [self.names[k] for k in self.columns])
         if not solid:
             keep_proportions(ax, points)
+            draw_coast(ax, [self.names[k] for k in self.columns])
         return dots
 
     def locate(self, indices: Rows, positions: Floats) -> np.ndarray:

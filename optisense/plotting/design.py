@@ -202,8 +202,6 @@ def _among_all_sites(problem: Problem, rows: Rows) -> tuple[Problem, Rows]:
 
 def draw_sensors(ax: Axes, points: Floats, weights: Floats, labels: np.ndarray | None) -> None:
     """Markers with areas in proportion to `weights`, labelled while they are few."""
-    from matplotlib.patheffects import withStroke
-
     solid = ax.name == "3d"
     points = points[:, : 3 if solid else 2]
     room = room_in(ax, 5)
@@ -212,7 +210,15 @@ def draw_sensors(ax: Axes, points: Floats, weights: Floats, labels: np.ndarray |
     style: dict[str, Any] = {"depthshade": False} if solid else {"clip_on": False}
     style |= {"s": sizes, "edgecolors": "white", "linewidths": np.sqrt(size) / 8}
     ax.scatter(*points.T, color=SENSOR_COLOR, zorder=5, label="sensors", **style)
-    if solid or labels is None or len(points) > _MOST_LABELS:
+    if labels is not None:
+        label_points(ax, points, labels)
+
+
+def label_points(ax: Axes, points: Floats, labels: np.ndarray) -> None:
+    """Write each label beside its point, on flat axes and while they are few."""
+    from matplotlib.patheffects import withStroke
+
+    if ax.name == "3d" or len(points) > _MOST_LABELS:
         return
     # Sensors often cluster, so a label that would cover an earlier one is left out.
     extent = np.abs([np.diff(ax.get_xlim())[0], np.diff(ax.get_ylim())[0]])

@@ -1,4 +1,4 @@
-"""Total price against accuracy."""
+"""Total price against the criterion."""
 
 from __future__ import annotations
 

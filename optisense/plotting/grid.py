@@ -19,6 +19,7 @@ from .backdrop import (
     label_axes,
     proportion,
 )
+from .coast import draw_coast
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -112,6 +113,7 @@ class Map(Backdrop):
         image.set_label(self.grid.title)
         label_axes(ax, [self.grid.axes[k] for k in self.columns])
         keep_proportions(ax, self.centres.reshape(-1, 2))
+        draw_coast(ax, [self.grid.axes[k] for k in self.columns])
         return image
 
     def locate(self, indices: Rows, positions: Floats) -> np.ndarray:

@@ -11,6 +11,7 @@ from .._types import Floats, Rows
 from ..design import Design
 from ..errors import InvalidInputError
 from .backdrop import SENSOR_COLOR, Backdrop, keep_proportions, label_axes, proportion, room_in
+from .coast import draw_coast
 from .design import draw_sensors
 from .grid import plot_columns
 from .panels import inset_panels, new_panels
@@ -42,6 +43,7 @@ class Sites(Backdrop):
             ax.set_yticks([])
         else:
             keep_proportions(ax, points)
+            draw_coast(ax, [self.names[k] for k in self.columns])
 
     def locate(self, indices: Rows, positions: Floats) -> np.ndarray:
         return np.pad(positions[:, self.columns], ((0, 0), (0, 2 - len(self.columns))))

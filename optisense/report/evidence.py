@@ -47,7 +47,7 @@ class Comparison:
     rows: list[tuple[str, Design | Failure]] = field(default_factory=list)
 
 
-def accuracy(value: float, design: Design, setting: Setting) -> float | None:
+def relative_merit(value: float, design: Design, setting: Setting) -> float | None:
     """How many times as good `value` is as the design's own; None if that has no scale."""
     reference, scale = design.value, scale_of(design)
     if not (math.isfinite(reference) and scale.has_shares):

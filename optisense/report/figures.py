@@ -8,6 +8,7 @@ from __future__ import annotations
 import base64
 import io
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from ..plotting.grid import plot_columns
 from ..plotting.panels import new_pair
 from ..plotting.paths import path_backdrop
 from ..plotting.sketch import Sites
-from .evidence import Curves, accuracy
+from .evidence import Curves, relative_merit
 from .wording import scale_of, size
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ _COLORS = ("#1f5f99", "#d98a00", "#2a8c62", "#8a56b0", "#3aa6c4", "#8c5a3c", "#d
 _MARKERS = (("o", "●"), ("s", "■"), ("^", "▲"), ("D", "◆"), ("v", "▼"))
 
 
-def _image(figure: Figure, dpi: int) -> str:
+def image_of(figure: Figure, dpi: int) -> str:
     stream = io.BytesIO()
     figure.savefig(stream, format="png", dpi=dpi, bbox_inches="tight", metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()
@@ -42,11 +43,12 @@ def map_image(design: Design) -> str:
     """The design's own plot, less its title, drawn small to keep its text legible on a phone."""
     from matplotlib.figure import Figure
 
+    numbers = dict(zip(design.names or (), design.indices))
     if shows_deviation(design):
         backdrops, figure = deviation_backdrops(design), Figure(layout="constrained")
         draw_deviation(design, backdrops, new_pair(backdrops[0], figure, 0.58))
-        _replace_unprintable(figure, design)
-        return _image(figure, 170)
+        replace_unprintable(figure, numbers)
+        return image_of(figure, 170)
     backdrop, edges = _backdrop(design), design.setting.edges
     width, height = (6.4, 4.8) if backdrop is None else backdrop.figure_size
     stages = 1 if edges is None else len(edges) - 1
@@ -56,8 +58,8 @@ def map_image(design: Design) -> str:
         figure = Figure(figsize=(1.5 * width, 1.1 * height), layout="constrained")
     ax = design.plot(figure.add_subplot(projection=backdrop and backdrop.projection))
     ax.set_title("")
-    _replace_unprintable(figure, design)
-    return _image(figure, 190 if stages == 1 else 130)
+    replace_unprintable(figure, numbers)
+    return image_of(figure, 190 if stages == 1 else 130)
 
 
 def _backdrop(design: Design) -> Backdrop | None:
@@ -73,7 +75,7 @@ def _backdrop(design: Design) -> Backdrop | None:
     return Sites(sites, plot_columns(names, np.ptp(sites, axis=0) > 0)[:2], names)
 
 
-def _replace_unprintable(figure: Figure, design: Design) -> None:
+def replace_unprintable(figure: Figure, numbers: Mapping[str, int]) -> None:
     """Where the font lacks a letter, show a site's number, or else a question mark.
 
     The page's tables give every name in full.
@@ -81,7 +83,6 @@ def _replace_unprintable(figure: Figure, design: Design) -> None:
     from matplotlib import font_manager
     from matplotlib.text import Text
 
-    numbers = dict(zip(design.names or (), design.indices))
     for label in figure.findobj(Text):
         font = font_manager.get_font(font_manager.findfont(label.get_fontproperties()))
         text = label.get_text()
@@ -93,18 +94,18 @@ def _replace_unprintable(figure: Figure, design: Design) -> None:
 def curve_image(curves: Curves, design: Design, setting: Setting) -> dict[str, Any]:
     """The picture, and its legend for the page to set as text.
 
-    Where accuracy has no scale, it shows the score.
+    Where the merit has no scale, it shows the score.
     """
     from matplotlib.figure import Figure
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 
     values = [value for series in curves.series.values() for value in series.values()]
-    relative = all(accuracy(value, design, setting) is not None for value in values)
+    relative = all(relative_merit(value, design, setting) is not None for value in values)
 
     def points(series: dict[int, float]) -> tuple[list[int], list[float]]:
         counts, heights = sorted(series), []
         for count in counts:
-            y = accuracy(series[count], design, setting) if relative else series[count]
+            y = relative_merit(series[count], design, setting) if relative else series[count]
             heights.append(math.nan if y is None or not math.isfinite(y) else y)
         return counts, heights
 
@@ -137,4 +138,4 @@ def curve_image(curves: Curves, design: Design, setting: Setting) -> dict[str, A
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="y", color="0.9")
-    return {"image": _image(figure, 200) if drawn else None, "legend": legend}
+    return {"image": image_of(figure, 200) if drawn else None, "legend": legend}

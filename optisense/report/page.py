@@ -19,25 +19,17 @@ from ..study.runs import Failure, Run
 from . import evidence, wording
 from .evidence import Comparison, Curves
 from .figures import curve_image, map_image
+from .markup import render, table_of
 
 if TYPE_CHECKING:
-    from pandas import DataFrame, Series
+    from pandas import DataFrame
 
 _MOST_SECTIONS = 24
 
 
 def write_report(item: Design | Results, path: str | PathLike[str]) -> None:
     """Write the page atomically."""
-    import jinja2
-
     path = writable(path)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
     page = _design_page(item) if isinstance(item, Design) else _study_page(item)
     provenance = item.provenance
     seeds = [
@@ -45,8 +37,7 @@ def write_report(item: Design | Results, path: str | PathLike[str]) -> None:
         for part, given in provenance["seeds"].items()
         for name, seed in (given.items() if isinstance(given, dict) else [(part, given)])
     ]
-    template = environment.get_template("page.html")
-    write_text(path, template.render(page, seeds=seeds, versions=provenance["versions"]))
+    write_text(path, render("page.html", **page, seeds=seeds, versions=provenance["versions"]))
 
 
 def _design_page(design: Design) -> dict[str, Any]:
@@ -125,6 +116,7 @@ def _section(
         "lead": wording.lead(design, setting),
         "subject": wording.subject(design, setting),
         "verdict": wording.verdict(design, setting),
+        "question": wording.question(setting),
         "caveats": wording.caveats(design),
         "measure": wording.measure(design),
         "merit": wording.scale_of(design).merit,
@@ -167,25 +159,7 @@ def _vehicles(design: Design) -> DataFrame:
 def _table(frame: DataFrame, setting: Setting) -> dict[str, Any]:
     if not wording.TERMS[setting.kind].shows_unit_weights and (frame["weight"] == 1).all():
         frame = frame.drop(columns="weight")
-    return {
-        "header": ["site" if name == "index" else name for name in frame.columns],
-        "numeric": [dtype.kind in "iuf" for dtype in frame.dtypes],
-        "rows": list(zip(*(_cells(frame[name]) for name in frame.columns))),
-    }
-
-
-def _cells(column: Series) -> list[str]:
-    """Numbers with equal decimals, enough for six digits of the largest and three of the spread."""
-    values = column.tolist()
-    if column.dtype.kind != "f" or not (largest := max(map(abs, values), default=0)):
-        return [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
-    spread = max(values) - min(values) or largest
-    digits = max(5 - math.floor(math.log10(largest)), 2 - math.floor(math.log10(spread)))
-    if digits > 10 or largest > 1e12:
-        return [f"{value:.10g}" for value in values]
-    enough = (n for n in range(digits) if all(round(v, n) == round(v, digits) for v in values))
-    decimals = next(enough, max(digits, 0))
-    return [f"{value:z.{decimals}f}" for value in values]
+    return table_of(frame)
 
 
 def _methods(
@@ -201,7 +175,7 @@ def _methods(
         faulty = isinstance(outcome, Failure) or outcome.outcome is Outcome.INFEASIBLE
         row["remark"] = outcome.status if faulty else ""
         if isinstance(outcome, Design):
-            share = evidence.accuracy(outcome.value, design, setting)
+            share = evidence.relative_merit(outcome.value, design, setting)
             better = outcome.value < design.value if share is None else share > 1.0005
             row |= {
                 "share": share,

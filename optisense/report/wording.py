@@ -30,8 +30,8 @@ _SCORES = {
 class Scale(NamedTuple):
     """How a report speaks of a criterion's values."""
 
-    merit: str = "accuracy"  # what a better layout has more of
-    better: str = "is more accurate"
+    merit: str = "efficiency"  # what a better layout has more of
+    better: str = "has a better score"
     meaning: str = ""
     in_nats: bool = False  # whether the score is minus the merit, in nats
     has_shares: bool = True  # whether a ratio of two merits means anything
@@ -135,6 +135,20 @@ def aim(setting: Setting) -> str:
     return _AIMS.get(setting.estimate, "the unknowns")
 
 
+def question(setting: Setting) -> str:
+    """Which question a model of snapshots answers, since most who bring them ask another."""
+    if setting.system != "PODROM":
+        return ""
+    asked = f"{aim(setting)} of a linear model fitted to the snapshots"
+    if setting.estimate == "initial_state":
+        asked = "the initial state of a noise-free model fitted to the snapshots"
+    return (
+        f"This layout answers one question: which sensors best recover {asked}? "
+        "It was not tested on mapping the field from each new set of readings, "
+        "and may do that worse than a random layout."
+    )
+
+
 def scale_of(design: Design) -> Scale:
     return _SCALES.get(design.criterion.partition("(")[0], Scale())
 
@@ -153,19 +167,19 @@ def figures(design: Design) -> dict[str, str]:
 
 
 def measure(design: Design) -> str:
-    """What the score and the accuracy mean."""
+    """What the score and the efficiency mean."""
     if (scale := scale_of(design)).meaning:
         text = f"The score ({design.criterion}) is {scale.meaning}. Lower is better."
         if scale.has_shares:
             return f"{text} Percentages compare these amounts of information."
         return f"{text} It shifts with the field's units, so only differences count."
     if (meaning := _SCORES.get(design.criterion.partition("(")[0])) is None:
-        inverse = " Accuracy is its inverse." * (design.value > 0)
+        inverse = " Efficiency goes with its inverse." * (design.value > 0)
         return f"The score is the criterion {design.criterion}, and lower is better.{inverse}"
     return (
         f"The score measures {meaning} ({design.criterion}), and lower is better. "
-        "Accuracy is the inverse of a variance: "
-        "four times the accuracy means half the typical error."
+        "Efficiency compares layouts by the inverse of that variance: "
+        "four times the efficiency means half the typical error, if the model is right."
     )
 
 
@@ -196,9 +210,12 @@ def verdict(design: Design, setting: Setting) -> Verdict:
             "This criterion has no scale for a percentage.",
         )
     share = proven(min(design.efficiency, 0.999))
+    headline = f"At least {share} efficient{where or ' on the model'}"
+    if scale.in_nats:
+        headline = f"At least {share} of the best possible {scale.merit}{where}"
     return Verdict(
         "good" if design.efficiency >= 0.8 else "open",
-        f"At least {share} of the best possible {scale.merit}{where}",
+        headline,
         f"This layout is proven to reach at least {share} of the {scale.merit} of the best "
         f"{rivals}. The figure is a guaranteed minimum, and the true share may be higher.",
     )

@@ -22,7 +22,7 @@ def page(item, folder):
     before = pyplot.get_fignums()
     item.report(folder / "a.html")
     source = (folder / "a.html").read_text(encoding="utf-8")
-    assert pyplot.get_fignums() == before
+    assert pyplot.get_fignums() == before and "accura" not in re.sub("<[^>]*>", "", source).lower()
     assert not re.search(r"<script|<link|<b>|url\(|(src|href)=\"(?!data:|#)", source)
     return " ".join(html.unescape(re.sub("<[^>]*>", " ", source)).split()), source.count("<img")
 
@@ -40,8 +40,8 @@ def test_a_design_has_all_parts_and_names_stay_text(tmp_path):
     "changes, said",
     [
         ({"status": "optimal"}, "Proven to be the best possible No layout of 3 sensors"),
-        ({"efficiency": 0.97399}, "At least 97.3% of"),
-        ({"efficiency": 1 - 1e-12}, "At least 99.9% of"),
+        ({"efficiency": 0.97399}, "At least 97.3% efficient on the model"),
+        ({"efficiency": 1 - 1e-12}, "At least 99.9% efficient"),
         ({"efficiency": None, "value": -1.0, "bound": -1.5}, "Within 0.5 of"),
         ({"efficiency": None, "bound": None}, "No efficiency is certified"),
         (
@@ -80,12 +80,12 @@ def test_the_verdict_claims_only_what_is_proven(changes, said):
 @pytest.mark.parametrize(
     "criterion", [osn.DOptimality(), osn.DOptimality(subset=[1]), osn.EOptimality()]
 )
-def test_a_quarter_of_the_noise_variance_is_four_times_the_accuracy(criterion):
+def test_a_quarter_of_the_noise_variance_is_four_times_the_efficiency(criterion):
     rough, fine = (
         osn.Problem(SYSTEM, osn.PointSensors(noise_variance=s), criterion).evaluate([1, 5])
         for s in (4, 1)
     )
-    assert evidence.accuracy(fine.value, rough, rough.setting) == pytest.approx(4)
+    assert evidence.relative_merit(fine.value, rough, rough.setting) == pytest.approx(4)
 
 
 @pytest.mark.parametrize(
