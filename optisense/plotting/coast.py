@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _KM_PER_DEGREE = 111.2
-_SMALLEST = 1 / 150  # the width of the smallest island or lake drawn, as a share of the map's
+_SMALLEST = 1 / 400  # the width of the smallest island or lake drawn, as a share of the map's
 _MOST_STRETCH = 2.5
 
 

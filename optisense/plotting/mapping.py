@@ -20,7 +20,27 @@ if TYPE_CHECKING:
     from ..mapping.result import MapResult, Snapshot
 
 _MOST_TICKS = 30
+_MOST_STATIONS = 500  # more sites than this are drawn as a cloud
+_LEGEND: dict[str, Any] = {"loc": "outside lower center", "ncols": 3, "frameon": False}
 _MARKERS = {"added": "o", "kept": "s", "closed": "X"}
+
+
+class Stations(Cloud):
+    """A few sites on a plane, with room around them and large enough to show their colours."""
+
+    @property
+    def figure_size(self) -> tuple[float, float]:
+        return (7.5, 7.0)
+
+    def draw(self, ax: Axes) -> Any:
+        ax.margins(0.15)
+        dots = super().draw(ax)
+        dots.set(sizes=[_dot_size(self, ax)], edgecolor="0.4", linewidth=0.4, zorder=4)
+        return dots
+
+
+def _dot_size(stations: Stations, ax: Axes) -> float:
+    return float(np.clip(4000 / len(stations.values), 12, 80) * room_in(ax, 9))
 
 
 def plot_map(result: MapResult, figure: Figure | None = None) -> Axes:
@@ -53,6 +73,7 @@ def draw_snapshots(result: MapResult, figure: Figure) -> None:
         for ax, (name, snapshot) in zip(figure.subplots(2), snapshots.items()):
             _draw_curves(result, snapshot, ax)
             ax.set_title(f"{name}: {snapshot.time}", fontsize="medium", parse_math=False)
+        figure.legend(*ax.get_legend_handles_labels(), **_LEGEND)
         return
     width, height = shape.figure_size
     wide = width > 1.7 * height
@@ -65,7 +86,7 @@ def draw_snapshots(result: MapResult, figure: Figure) -> None:
     panels = panels.T if wide else panels
     for row, (name, snapshot), error in zip(panels, snapshots.items(), errors):
         parts = (snapshot.observed, snapshot.reconstructed, error)
-        titles = (f"{name}: {snapshot.time}", "mapped from the sensors", "map less data")
+        titles = (f"{name}: {snapshot.time}", "mapped from the sensors", "map minus data")
         backdrops = [_backdrop(result, part, "") for part in parts]
         images = [backdrop.draw(ax) for backdrop, ax in zip(backdrops, row)]
         for ax, image, title in zip(row, images, titles):
@@ -73,22 +94,25 @@ def draw_snapshots(result: MapResult, figure: Figure) -> None:
             ax.set(xticks=[], yticks=[], xlabel="", ylabel="")
             ax.set_title(title, fontsize="medium", parse_math=False)
         images[2].set(cmap=_diverging(), clim=(-reach, reach))
-        if isinstance(shape, Cloud):  # a white dot needs an edge
-            images[2].set(edgecolor="0.5", linewidth=0.4)
         _mark(backdrops[1], row[1], snapshot.indices, snapshot.positions, "added")
-    for image, group, name in (
-        (images[0], panels[:, :2], "value"),
-        (images[2], panels[:, 2], "error"),
-    ):
+    bars = {"value": (images[0], panels[:, :2]), "error": (images[2], panels[:, 2])}
+    for name, (image, group) in bars.items():
         place: dict[str, Any] = {"aspect": 30 if name == "value" else 15, "pad": 0.02}
         if not wide:
-            place |= {"location": "bottom"}
+            place |= {"location": "bottom", "shrink": 0.85}
         bar = figure.colorbar(image, ax=group.ravel().tolist(), **place)
         bar.set_label(with_units(name, result), parse_math=False)
 
 
 def with_units(name: str, result: MapResult) -> str:
     return f"{name} ({result.units})" if result.units else name
+
+
+def has_coordinates(result: MapResult) -> bool:
+    """Whether the sites have more of a position than their number in a list of stations."""
+    grid = result.field.record.grid
+    numbered = np.array_equal(grid.positions.ravel(), np.arange(grid.backdrop.size))
+    return bool(grid.axes) and not (numbered and grid.names is not None)
 
 
 def _diverging() -> Any:
@@ -116,10 +140,13 @@ def _backdrop(result: MapResult, values: Floats, label: str) -> Backdrop:
     record = result.field.record
     grid, cells = record.grid, np.full(record.grid.backdrop.size, np.nan)
     cells[record.cells] = _by_cell(result, values)
-    if not grid.axes:
+    if not has_coordinates(result):
         return Profile(np.arange(len(cells)), None, cells, label)
     picture = cells.reshape(grid.backdrop.shape)
-    return grid_backdrop(dataclasses.replace(grid, backdrop=picture, title=label))
+    backdrop = grid_backdrop(dataclasses.replace(grid, backdrop=picture, title=label))
+    if isinstance(backdrop, Cloud) and not backdrop.projection and len(cells) <= _MOST_STATIONS:
+        return Stations(**vars(backdrop))
+    return backdrop
 
 
 def _draw(result: MapResult, backdrop: Backdrop, ax: Axes) -> Any:
@@ -142,7 +169,6 @@ def _draw_curves(result: MapResult, snapshot: Snapshot, ax: Axes) -> None:
     if isinstance(mapped, Profile):
         ax.lines[-1].set(marker="_", markersize=10, markeredgewidth=1.5)
     _mark(mapped, ax, snapshot.indices, snapshot.positions, "added").set_label("sensors")
-    ax.legend(fontsize="small")
 
 
 def _mark_network(result: MapResult, backdrop: Backdrop, ax: Axes) -> None:
@@ -155,7 +181,7 @@ def _mark_network(result: MapResult, backdrop: Backdrop, ax: Axes) -> None:
     }
     marks = [_mark(backdrop, ax, *group, role) for role, group in groups.items() if len(group[0])]
     if len(marks) > 1:
-        ax.figure.legend(handles=marks, loc="outside lower center", ncols=3, frameon=False)
+        ax.figure.legend(handles=marks, **_LEGEND)
     if design.names is not None and isinstance(backdrop, Cloud):
         points = backdrop.locate(design.indices, design.positions)
         label_points(ax, points[:, :2], np.array(design.names))
@@ -167,8 +193,11 @@ def _mark(backdrop: Backdrop, ax: Axes, indices: Rows, positions: Floats, role: 
     size = np.clip(4000 / max(len(points), 1), 10, 50) * room_in(ax, 8)
     color = SENSOR_COLOR if role == "added" else "black"
     style: dict[str, Any] = {"s": size, "color": color, "edgecolors": "white", "linewidths": 0.7}
-    if isinstance(backdrop, Cloud | Profile) and role != "closed":
-        style = {"s": 3 * size, "facecolors": "none", "edgecolors": color, "linewidths": 1.3}
+    if isinstance(backdrop, Stations) and role == "closed":
+        style["s"] = 0.9 * _dot_size(backdrop, ax)
+    elif isinstance(backdrop, Stations):
+        size = 2.5 * _dot_size(backdrop, ax)
+        style = {"s": size, "facecolors": "none", "edgecolors": color, "linewidths": 1.3}
     return ax.scatter(
         *points.T, marker=_MARKERS[role], label=role, zorder=5, clip_on=False, **style
     )

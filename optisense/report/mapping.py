@@ -10,6 +10,7 @@ import numpy as np
 from .._naming import proven
 from ..io.atomic import writable, write_text
 from ..io.results.export import axis_names, design_frame
+from ..plotting.mapping import has_coordinates
 from .map_figures import error_curve_image, error_map_image, snapshots_image
 from .markup import render, table_of
 from .wording import Verdict, counted
@@ -62,7 +63,7 @@ def _lead(result: MapResult) -> str:
         f"{_amount(result.target_error or 0, result)}, and where to put them.",
         "score": f"How well {network} maps the whole field.",
         "add": f"Where to add {counted(len(result.added), 'sensor')} to {network}.",
-        "close": f"Which {len(result.closed):,} to close in {network}, and what that costs.",
+        "close": f"Which {counted(len(result.closed), 'station')} to close in {network}, and what that costs.",
     }[result.question]
 
 
@@ -132,7 +133,7 @@ def _sensors(result: MapResult) -> dict[str, Any]:
         closed |= dict(zip(axis_names(design), result.closed_positions.T))
         rows = pandas.DataFrame({name: closed.get(name, "") for name in frame.columns})
         frame = pandas.concat([frame, rows])
-    return table_of(frame)
+    return table_of(frame if has_coordinates(result) else frame.drop(columns=axis_names(design)))
 
 
 def _data(result: MapResult) -> dict[str, str]:
