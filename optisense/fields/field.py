@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from ..gaussian.covariance import Covariance
 from ..systems.base import System
 from .checks import matrix_covariance, point_covariance
 from .model import FieldModel
+
+if TYPE_CHECKING:
+    from .fitted import FittedField
 
 MOST_DENSE = 2000  # the most sites for a criterion that needs a matrix over all of them
 
@@ -84,6 +87,38 @@ class GaussianField(System):
         self.mean = self.site_values(mean, "mean")
         self.mean_function = mean if callable(mean) else None
 
+    @staticmethod
+    def fit(
+        snapshots: Any,
+        *,
+        seasonal: bool = False,
+        trend: bool = False,
+        time_dim: str | int | None = None,
+        positions: Any = None,
+        member_dim: str | None = None,
+        n_sensors: int | None = None,
+        seed: int = 0,
+    ) -> FittedField:
+        """Learn a field from snapshots, with a localised covariance tuned on held-out times.
+
+        Args:
+            snapshots: An array shaped ``(time, *space)``, a DataFrame or an xarray object, with NaN
+                for gaps. A list of these holds several runs, which count as more samples.
+            seasonal: Remove a yearly cycle at each site. This needs dates.
+            trend: Remove a straight line in time at each site.
+            time_dim: The time axis, if it is neither first nor labelled as time.
+            positions: The cells' coordinates, if the snapshots have none. A DataFrame names the
+                axes, and by an index of text the stations.
+            member_dim: An xarray dimension of runs or ensemble members.
+            n_sensors: About how many sensors to tune for. By default 5 to 60.
+            seed: Picks the cells on which a large field is tuned.
+        """
+        from .fitted import FittedField
+        from .record import Record
+
+        record = Record.of(snapshots, time_dim, positions, member_dim)
+        return FittedField.of(record, seasonal, trend, n_sensors, seed)
+
     def _checked(self, covariance: Any) -> Covariance:
         if isinstance(covariance, Covariance):
             return covariance
@@ -114,6 +149,14 @@ class GaussianField(System):
             given = given(self.positions.T.copy())
         numbering = self.site_numbering(self.covariance.count)
         return frozen(np.array(per_site(array_with_gaps(given, name), name, *numbering)))
+
+    @property
+    def learnt_noise(self) -> float | None:
+        """The noise variance of sensors that state none, if the field has learnt one.
+
+        :meta private:
+        """
+        return None
 
     def default_criterion(self) -> PosteriorVariance:
         """`PosteriorVariance()`."""

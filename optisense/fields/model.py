@@ -29,6 +29,7 @@ class FieldModel(GaussianModel):
     def __init__(self, field: GaussianField) -> None:
         self.field, self.n_unknowns = field, field.covariance.count
         self.positions, self.site_grid = field.positions, field.site_grid
+        self.learnt_noise = field.learnt_noise
 
     @property
     def name(self) -> str:

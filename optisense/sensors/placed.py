@@ -164,7 +164,8 @@ class PlacedSensors(CompactSensors):
         indices, n_numbers = readings.indices, readings.n_numbers
         count, own = len(indices), self.noise_variance
         if isinstance(own, Implied):
-            own = np.array(float(self.noise_covariance is None))
+            usual = getattr(system, "learnt_noise", None) or 1.0
+            own = np.array(usual if self.noise_covariance is None else 0.0)
         kinds = list(self.grades.values()) if self.grades else [(own, self.price)]
         variance = np.concatenate(
             [self._variances(values, readings) for values, _ in kinds] * stages
