@@ -63,7 +63,7 @@ def _lead(result: MapResult) -> str:
         f"{_amount(result.target_error or 0, result)}, and where to put them.",
         "score": f"How well {network} maps the whole field.",
         "add": f"Where to add {counted(len(result.added), 'sensor')} to {network}.",
-        "close": f"Which {counted(len(result.closed), 'station')} to close in {network}, and what that costs.",
+        "close": f"Which stations to close in {network}, and what that costs.",
     }[result.question]
 
 
