@@ -2,47 +2,45 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from .._checks import frozen, integer
 from .._types import Floats, Rows
 from ..criteria.variance import AOptimality
 from ..data.snapshots import Snapshots, clean_snapshots
 from ..design import Design
 from ..errors import InvalidInputError
-from ..linalg.svd import truncated_svd
+from ..fields.fitted import FittedField
+from ..fields.record import Record
 from ..selectors.auto import select
 from ..selectors.greedy import Greedy
 from ..selectors.swap import Swap
 from ..sensors.points import PointSensors
-from ..systems.compact import CompactSystem
-from ..systems.observation import ObservationOperator
 from ..systems.pod import pod
 from .cell_labels import CellLabels
+from .modal import _calibrate, _Prior, _Trial
 
-_FOLDS, _MOST_MODES, _NEGLIGIBLE = 4, 100, 1e-4
+_FOLDS = 4
 _FLOORS = 10 ** np.arange(-12, 0.6, 0.5)  # as shares of a cell's mean variance
 _TRIAL_FLOOR = 0.01
 # Below this the best places no longer change, and the search only slows down.
 _LEAST_PLACING_FLOOR = 1e-4
-_COVERAGE = 0.9545  # of two standard deviations, for a normal distribution
 
 
 class SparseReconstructor(BaseEstimator):
     """Chooses sensors from snapshots, and reconstructs whole fields from their readings.
 
-    The snapshots' mean and covariance are a Gaussian prior, a noise floor stands for what they
-    miss, and the sensors minimise the posterior variance of the whole field. The floor and the
-    standard deviations are calibrated by cross-validation over blocks of time.
+    The prior is the field that `GaussianField.fit` learns, and the sensors minimise the posterior
+    variance of the whole field. The noise and the standard deviations are calibrated by
+    cross-validation over blocks of time.
 
     Args:
         n_sensors: How many sensors; None lets a `Budget` decide.
-        rank: The number of modes. By default all that matter, up to 100.
+        rank: Use this many modes as they are, instead of a localised covariance.
         constraints: As for `Problem`.
         price: The sensors' prices, as for `PointSensors`.
         positions: The cells' coordinates, as for `PODROM`.
@@ -57,6 +55,7 @@ class SparseReconstructor(BaseEstimator):
     """
 
     _labels = CellLabels(None, ())  # for a model that was pickled without one
+    _field: FittedField | None = None  # None with a rank
 
     def __init__(
         self,
@@ -84,15 +83,50 @@ class SparseReconstructor(BaseEstimator):
             raise _in_scikit_learn_terms(error, X) from None
 
     def _fit(self, X: Any) -> SparseReconstructor:
+        if self.rank is None:
+            X = self._fit_field(X)
+        else:
+            self._fit_modes(X)
+        cells, shape = self._layout()
+        self.selected_sensors_, self.n_features_in_ = self.design_.indices, int(np.prod(shape))
+        self._rows = np.searchsorted(cells, self.selected_sensors_)
+        self._labels = CellLabels(X, shape)
+        if hasattr(self, "feature_names_in_"):
+            delattr(self, "feature_names_in_")
+        if (names := self._labels.column_names()) is not None:
+            self.feature_names_in_ = names
+        return self
+
+    def _fit_field(self, X: Any) -> Any:
+        """Returns one run of `X`, which has the cells' labels."""
+        listed = isinstance(X, list | tuple) and len(X) > 0
+        if listed and all(np.shape(item) == np.shape(X[0]) for item in X):
+            X = np.ma.stack(X) if np.ndim(X[0]) > 1 else X  # snapshots, which are no runs
+        record = Record.of(X, positions=self.positions)
+        _check_length(len(record))
+        count = self.n_sensors if isinstance(self.n_sensors, Integral) else None
+        field = FittedField.of(record, False, False, max(int(count), 1) if count else None, 0)
+        least = _LEAST_PLACING_FLOOR * field.covariance.diagonal().mean()
+        self.design_ = select(
+            field,
+            self.n_sensors,
+            sensors=PointSensors(noise_variance=max(field.noise_variance, least), price=self.price),
+            criterion=AOptimality(),
+            constraints=self.constraints,
+            selector=self.selector or Swap(),
+        )
+        self._field, self.noise_variance_, self.rank_ = field, field.noise_variance, field.rank
+        X = X[0] if isinstance(X, list | tuple) else X
+        member = getattr(X, "attrs", {}).get("member_dim")
+        return X.isel({member: 0}, drop=True) if member in getattr(X, "dims", ()) else X
+
+    def _fit_modes(self, X: Any) -> None:
         data = clean_snapshots(X, None, self.positions)
         if data.components > 1:
             raise InvalidInputError("X has several fields; choose one with dataset[name]")
-        if len(data.anomalies) < _FOLDS:
-            raise InvalidInputError(
-                f"X has {len(data.anomalies)} snapshots, and calibration needs {_FOLDS} or more"
-            )
+        _check_length(len(data.anomalies))
         # This names a rank that the data does not have.
-        pod(data, 1 if self.rank is None else self.rank, 0)
+        pod(data, self.rank, 0)
         blocks = np.array_split(np.arange(len(data.anomalies)), _FOLDS)
         trials = [self._trial(data, block) for block in blocks]
         floor = float(
@@ -102,16 +136,14 @@ class SparseReconstructor(BaseEstimator):
         )
         self._prior = prior = _Prior.of(data, np.arange(len(data.anomalies)), self.rank)
         self.design_ = self._place(prior, max(floor, _LEAST_PLACING_FLOOR), self.selector or Swap())
-        self.selected_sensors_, self.rank_ = self.design_.indices, len(prior.deviations)
-        self.noise_variance_, self.n_features_in_ = floor * prior.unit, data.grid.backdrop.size
-        self._rows = np.searchsorted(data.cells, self.selected_sensors_)
+        self.rank_, self.noise_variance_ = len(prior.deviations), floor * prior.unit
         self._missed, self._inflation = _calibrate(trials, floor)
-        self._labels = CellLabels(X, data.grid.backdrop.shape)
-        if hasattr(self, "feature_names_in_"):
-            delattr(self, "feature_names_in_")
-        if (names := self._labels.column_names()) is not None:
-            self.feature_names_in_ = names
-        return self
+        self._field = None
+
+    def _layout(self) -> tuple[Rows, tuple[int, ...]]:
+        """The cells that are sites, and the grid's shape."""
+        data = self._prior.data if self._field is None else self._field.record
+        return data.cells, data.grid.backdrop.shape
 
     def _place(self, prior: _Prior, floor: float, selector: Any) -> Design:
         sensors = PointSensors(noise_variance=floor * prior.unit, price=self.price)
@@ -140,6 +172,10 @@ class SparseReconstructor(BaseEstimator):
             return_std: Also return the standard deviation of each cell's error.
         """
         values, single = self._readings(readings)
+        if self._field is not None:
+            found = self._field.reconstruct(self.selected_sensors_, values[0] if single else values)
+            on_grid = self._field.record.on_grid
+            return tuple(map(on_grid, found)) if return_std else on_grid(found[0])
         prior, data = self._prior, self._prior.data
         values = values - data.mean[self._rows]
         fields = np.full((1 + bool(return_std), len(values), self.n_features_in_), np.nan)
@@ -162,18 +198,19 @@ class SparseReconstructor(BaseEstimator):
     def score(self, X: Any, y: Any = None) -> float:
         """The reconstructed share of the squared departure from the training mean; at most 1."""
         self._check_fitted()
-        data = self._prior.data
-        truth, located = self._labels.read(X, data.cells, "X")
+        cells, shape = self._layout()
+        mean = self._prior.data.mean if self._field is None else self._field.mean
+        truth, located = self._labels.read(X, cells, "X")
         if not located:
-            rule = f"X must be whole fields, each shaped {data.grid.backdrop.shape}"
-            truth = self._cells_of(truth, data.cells, rule)
+            rule = f"X must be whole fields, each shaped {shape}"
+            truth = self._cells_of(truth, cells, rule)
         truth = np.atleast_2d(truth)
         fields = self.predict(truth[:, self._rows]).reshape(len(truth), self.n_features_in_)
-        errors = fields[:, data.cells] - truth
-        return float(1 - np.nansum(errors**2) / (np.nansum((truth - data.mean) ** 2) or 1.0))
+        errors = fields[:, cells] - truth
+        return float(1 - np.nansum(errors**2) / (np.nansum((truth - mean) ** 2) or 1.0))
 
     def _check_fitted(self) -> None:
-        if not hasattr(self, "_inflation"):
+        if not hasattr(self, "_rows"):
             raise _NotFitted("this SparseReconstructor is not fitted yet; call fit first")
 
     def _readings(self, given: Any) -> tuple[Floats, bool]:
@@ -188,7 +225,7 @@ class SparseReconstructor(BaseEstimator):
 
     def _cells_of(self, fields: Floats, cells: Rows, rule: str) -> Floats:
         """Some cells of one or more whole, unlabelled fields. `rule` is the complaint otherwise."""
-        shape, size = self._prior.data.grid.backdrop.shape, self.n_features_in_
+        shape, size = self._layout()[1], self.n_features_in_
         if fields.shape == shape:
             return fields.ravel()[cells]
         if fields.shape[1:] in (shape, (size,)):
@@ -200,6 +237,11 @@ class SparseReconstructor(BaseEstimator):
                 f"is expecting {size} features as input)"
             )
         raise InvalidInputError(message)
+
+
+def _check_length(count: int) -> None:
+    if count < _FOLDS:
+        raise InvalidInputError(f"X has {count} snapshots, and calibration needs {_FOLDS} or more")
 
 
 class _NotFitted(InvalidInputError, NotFittedError):
@@ -223,102 +265,3 @@ def _in_scikit_learn_terms(error: InvalidInputError, X: Any) -> InvalidInputErro
     if len(shape) == 2 and 1 in shape:
         return InvalidInputError(f"{error} (n_samples = {shape[0]}, n_features = {shape[1]})")
     return error
-
-
-class _Prior(CompactSystem):
-    """``field = mean + modes @ x``, with independent Gaussian amplitudes `x`.
-
-    `unit` is a cell's mean variance.
-    """
-
-    def __init__(self, data: Snapshots, modes: Floats, deviations: Floats) -> None:
-        self.data, self.deviations = data, deviations
-        self.modes = frozen(np.ascontiguousarray(modes))
-        self.unit = float(np.mean(data.grid.backdrop.flat[data.cells] ** 2))
-        self.positions, self.site_grid = data.positions, data.grid
-
-    @classmethod
-    def of(cls, data: Snapshots, times: Rows, rank: Any) -> _Prior:
-        """The prior from the snapshots with these numbers."""
-        anomalies = data.anomalies[times]
-        anomalies -= anomalies.mean(axis=0)
-        most = min(
-            len(anomalies) - 1,
-            anomalies.shape[1],
-            _MOST_MODES if rank is None else integer(rank, "rank"),
-        )
-        modes, values, _ = truncated_svd(anomalies.T, most, 0)
-        kept = values > max(data.round_off, 1e-7 * values[0])
-        if rank is None:
-            # A weak tail is dropped, unless the modes end there and so hold the data exactly.
-            tail = np.cumsum(values[::-1] ** 2)[::-1]
-            kept &= (tail > _NEGLIGIBLE * tail[0]) | (not kept.all())
-        kept[0] = True
-        return cls(
-            data,
-            modes[:, kept],
-            np.maximum(values[kept], data.round_off) / np.sqrt(len(anomalies) - 1),
-        )
-
-    @property
-    def name(self) -> str:
-        return "snapshots"
-
-    def compact_factors(self, estimate: str, observation: ObservationOperator) -> Floats:
-        return self.pick_sites(observation, self.modes[:, None])
-
-    def site_numbering(self, count: int) -> tuple[Rows, int]:
-        return self.data.cells, self.data.grid.backdrop.size
-
-    def posterior(self, rows: Rows, noise: float) -> tuple[Floats, Floats]:
-        """The gain from readings to amplitudes, and a factor of their remaining covariance."""
-        left, values, right = np.linalg.svd(self.modes[rows] * self.deviations)
-        gain = (
-            left[:, : len(values)]
-            * (values / (values**2 + noise))
-            @ right[: len(values)]
-            * self.deviations
-        )
-        kept = noise / (noise + np.pad(values, (0, len(right) - len(values))) ** 2)
-        return gain, (np.sqrt(kept)[:, None] * right * self.deviations).T
-
-    def variances(self, spread: Floats) -> Floats:
-        return ((self.modes @ spread) ** 2).sum(axis=1)
-
-
-@dataclass
-class _Trial:
-    """Held-out anomalies, and the prior and sensors that were made without them."""
-
-    prior: _Prior
-    rows: Rows
-    truth: Floats
-
-    def __post_init__(self) -> None:
-        self.amplitudes = self.truth @ self.prior.modes
-
-    def squared_error(self, floor: float) -> float:
-        """The error within the modes; the rest does not depend on the floor."""
-        gain, _ = self.prior.posterior(self.rows, floor * self.prior.unit)
-        return float(((self.truth[:, self.rows] @ gain - self.amplitudes) ** 2).sum())
-
-
-def _calibrate(trials: list[_Trial], floor: float) -> tuple[Floats, float]:
-    """Each cell's variance outside the modes, and the factor that gives the proper coverage."""
-    missed = np.mean(
-        [((t.truth - t.amplitudes @ t.prior.modes.T) ** 2).mean(axis=0) for t in trials], axis=0
-    )
-    scores = []
-    for trial in trials:
-        prior, truth = trial.prior, trial.truth[:: 1 + trial.truth.size // 2_000_000]
-        gain, spread = prior.posterior(trial.rows, floor * prior.unit)
-        deviations = np.sqrt(prior.variances(spread) + missed)
-        varies = deviations > 1e-12 * np.sqrt(prior.unit)
-        scores.append(
-            (
-                np.abs(truth[:, trial.rows] @ gain @ prior.modes.T - truth)[:, varies]
-                / deviations[varies]
-            ).ravel()
-        )
-    pooled = np.concatenate(scores)
-    return missed, float(np.quantile(pooled, _COVERAGE) / 2) if pooled.size else 1.0

@@ -75,6 +75,11 @@ class FittedField(GaussianField):
         return "GaussianField"
 
     @property
+    def rank(self) -> int:
+        """How many modes of the snapshots the covariance is made from."""
+        return self._moments.factor.shape[1]
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The tuned `modes`, `share`, `length`, kind of `distance`, and `noise` variance."""
         return self._settings._asdict() | {"noise": self.noise_variance}
