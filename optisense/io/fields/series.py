@@ -3,32 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._warning import warn
-from ...data.labelled import listing
 from ...errors import InvalidInputError
-from ..files import check_size
 from ..siting.sites import (
-    COORDINATES,
+    SITE_CODE,
+    coordinate_columns,
     name_columns,
     require_distinct,
     site_columns,
     site_values,
     some,
+    with_site_codes,
 )
 from ..tables.cells import folded, kind_of
 from ..tables.dates import column_times, row_times, time_columns
 from ..tables.picking import codes_of, picked, without_words
 from ..tables.table import Table, table_of
+from .codes import blank_codes
+from .long import long_field, station_columns
+from .roles import headed, housekeeping
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
-_SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
+_LONG_COUNT = 20  # fewer readings may rise in steps of one by chance
 
 
 def table_field(
@@ -41,15 +45,20 @@ def table_field(
     missing: Sequence[float | str] = (),
     where: Mapping[str, object] | None = None,
 ) -> xarray.DataArray:
-    """The readings over `time` and `station`, or over `time` and `index` if nothing is named."""
+    """The readings over `time` and `station`, or over `time` and `index` if nothing is named.
+
+    `missing` gives numbers or words that stand for no reading, and `where` keeps the rows in which
+    columns hold given values.
+    """
     import xarray
 
     codes, words = codes_of(missing)
     table = table if isinstance(table, Table) else table_of(table)
-    table = without_words(picked(table, where or {}), words)
+    table = without_words(picked(with_site_codes(table), where or {}), words)
     chosen = None if time_dim is None or not isinstance(time_dim, str) else table.find(time_dim)
     along = None if chosen is not None or time_dim is None else _direction(table, time_dim)
     dated = [k for k, heading in enumerate(table.header) if kind_of(heading) == "date"]
+    attrs = {}
     if along == "columns" or (time_dim is None and len(dated) > 1):
         values, coords = _by_row(table, dated, dayfirst)
     else:
@@ -57,41 +66,27 @@ def table_field(
         timing = [] if along else sorted({*time_columns(table), *named})
         coords = {"time": row_times(table, timing, chosen, dayfirst)} if timing else {}
         rest = [k for k in range(len(table.header)) if k not in timing]
-        if timing and (labels := _stations_of_rows(table, rest, coords["time"])):
-            values, coords, variable = _by_reading(
-                table, rest, labels, coords["time"], variable, max_bytes
-            )
-        elif time_dim is None and not timing and _lists_sites(table):
+        if timing and (naming := station_columns(table, rest, coords["time"], variable)):
+            return long_field(table, rest, naming, coords["time"], variable, codes, max_bytes)
+        if time_dim is None and not timing and _lists_sites(table):
             raise InvalidInputError(
                 "this is a table of sites; give it as stations= beside the readings, or give "
                 "time_dim='columns' if its other columns are the snapshots"
             )
-        else:
-            values, names = _by_column(table, rest, variable, doubt=not timing and along is None)
-            coords |= names
-    values[np.isin(values, codes)] = np.nan
-    _blank_sentinels(values)
+        rest = _stations(table, rest, variable)
+        values, names = _by_column(table, rest, doubt=not timing and along is None)
+        coords |= names
+        attrs = _common_unit(table, rest)
+    blank_codes(values, codes)
     space = "station" if "station" in coords else "index"
     coords = {
         name: ("time" if name == "time" else space, column) for name, column in coords.items()
     }
-    return xarray.DataArray(values, dims=("time", space), coords=coords, name=variable)
+    return xarray.DataArray(values, coords, ("time", space), variable, attrs)
 
 
 def _lists_sites(table: Table) -> bool:
-    return bool(name_columns(table)) and len(_coordinates(table)) > 1
-
-
-def _blank_sentinels(values: np.ndarray) -> None:
-    """Turn codes such as -999 into NaN, in place, unless real readings come near them."""
-    for code in _SENTINELS[::-1]:
-        marked = values == code
-        if marked.any() and not (values[~np.isin(values, _SENTINELS)] < code / 2).any():
-            warn(
-                f"{marked.sum()} values of {code:g} lie far below all others, and are taken as "
-                "missing"
-            )
-            values[marked] = np.nan
+    return bool(name_columns(table)) and len(coordinate_columns(table)) > 1
 
 
 def _direction(table: Table, time_dim: str | int | None) -> str:
@@ -126,14 +121,45 @@ def _readings(table: Table, columns: list[int]) -> list[int]:
     return sorted(set(columns) - set(remarks))
 
 
-def _by_column(
-    table: Table, columns: list[int], variable: str | None, doubt: bool
-) -> tuple[np.ndarray, dict[str, Any]]:
+def _stations(table: Table, columns: list[int], variable: str | None) -> list[int]:
+    """The columns that `variable` picks by unit or by a pattern, or else all that hold readings."""
     if variable is not None:
-        raise InvalidInputError(
-            "this table has a column per station, so there is no choice for variable= to make"
-        )
+        wanted = folded(variable)
+        found = [k for k in columns if wanted == folded(table.unit(k))]
+        if not found and ("*" in wanted or "?" in wanted):
+            found = [k for k in columns if fnmatchcase(folded(table.header[k]), wanted)]
+        if not found:
+            raise InvalidInputError(
+                "this table has a column per station, so variable= can only pick columns by their "
+                f"unit or by a pattern such as 'T*', and {variable!r} picks none"
+            )
+        return _readings(table, found)
     columns = _readings(table, columns)
+    roles = dict.fromkeys(headed(table, SITE_CODE), "the site's code") | housekeeping(table)
+    others = {k: roles[k] for k in columns if k in roles}
+    if others and len(others) < len(columns):
+        listed = ", ".join(f"{table.header[k]!r} ({role})" for k, role in [*others.items()][:10])
+        warn(
+            f"left out {len(others)} of the columns as no stations: {listed}; variable='*' keeps "
+            "all columns"
+        )
+        return [k for k in columns if k not in others]
+    return columns
+
+
+def _common_unit(table: Table, columns: list[int]) -> dict[str, str]:
+    """The stations' unit as an attribute, if they agree on one."""
+    units = [table.unit(k) for k in columns]
+    distinct = list({folded(unit): unit for unit in units if unit}.values())
+    if len(distinct) > 1 and table.units and table.units[0] == "TS":  # a logger's channels
+        warn(
+            f"the columns have different units ({some(distinct)}), and all count as stations; "
+            f"variable={distinct[0]!r} keeps those of one unit"
+        )
+    return {"units": units[0]} if len(distinct) == 1 and all(units) else {}
+
+
+def _by_column(table: Table, columns: list[int], doubt: bool) -> tuple[np.ndarray, dict[str, Any]]:
     values, names = table.numbers(columns), [table.header[k] for k in columns]
     steps = np.diff(values[:, 0])
     rising = len(steps) > 2 and steps[0] > 0
@@ -142,6 +168,12 @@ def _by_column(
             f"the column {names[0]!r} rises in even steps, so it may be the time; give "
             f"time_dim={names[0]!r} if it is, or time_dim='rows' if it is a station"
         )
+    for k in np.flatnonzero(values[-1] - values[0] == len(values) - 1):
+        if len(values) >= _LONG_COUNT and (np.diff(values[:, k]) == 1).all():
+            warn(
+                f"the column {names[k]!r} counts the rows, and is taken as a station; if it is "
+                "none, remove it or pick the stations with variable="
+            )
     if not table.headed:
         return values, {}
     if "" in names:
@@ -152,14 +184,10 @@ def _by_column(
     return values, {"station": names}
 
 
-def _coordinates(table: Table) -> dict[str, int]:
-    return {name: k for name, k in site_columns(table).items() if name in COORDINATES}
-
-
 def _by_row(
     table: Table, dated: list[int], dayfirst: bool | None
 ) -> tuple[np.ndarray, dict[str, Any]]:
-    named, placed = name_columns(table), _coordinates(table)
+    named, placed = name_columns(table), coordinate_columns(table)
     coords: dict[str, Any] = site_values(table, placed)
     if named:
         coords["station"] = table.texts(named[0])
@@ -174,63 +202,3 @@ def _by_row(
         header = Table(["time"], [headings], lines, decimal=table.decimal)
         coords["time"] = column_times(header, 0, dayfirst)
     return table.numbers(columns).T, coords
-
-
-def _stations_of_rows(table: Table, columns: list[int], times: np.ndarray) -> list[str] | None:
-    """Each row's station, if times repeat because every reading has a row of its own."""
-    # A few repeated times, up to a quarter of the rows, are only a flaw of an ordinary series.
-    if 4 * len(np.unique(times)) > 3 * len(times):
-        return None
-    worded = [k for k in columns if table.kind(k) == "text"]
-    if named := [k for k in name_columns(table) if k in columns] or worded[:1]:
-        labels = table.texts(named[0])
-        if "" in labels:
-            raise InvalidInputError(
-                f"the station {table.place(labels.index(''), named[0])} is empty; fill it in"
-            )
-        return labels
-    return [" ".join(place) for place in zip(*map(table.texts, _coordinates(table).values()))]
-
-
-def _by_reading(
-    table: Table,
-    columns: list[int],
-    labels: list[str],
-    times: np.ndarray,
-    variable: str | None,
-    max_bytes: float | None,
-) -> tuple[np.ndarray, dict[str, Any], str]:
-    import pandas
-
-    placed = _coordinates(table)
-    described = {*name_columns(table), *placed.values()}
-    options = [k for k in columns if k not in described and table.kind(k) == "number"]
-    found = options if variable is None else [k for k in columns if k == table.find(variable)]
-    if len(found) != 1:
-        absent = f"there is no column {variable or 'of readings'!r}"
-        cause = "there are several variables" if found else absent
-        raise InvalidInputError(
-            f"{cause}; give variable= one of {listing(table.header[k] for k in options)}"
-        )
-    # Row k belongs to the time when[k] and the station where[k], whose first row is in `first`.
-    moments, when = np.unique(times, return_inverse=True)
-    where = pandas.factorize(np.array([folded(label) for label in labels]))[0]
-    first = np.unique(where, return_index=True)[1]
-    repeats = pandas.Series(when * len(first) + where).duplicated().to_numpy()
-    if repeats.any():
-        row = int(repeats.argmax())
-        raise InvalidInputError(
-            f"line {table.lines[row]} repeats a time of the station {labels[row]!r}; keep one"
-        )
-    check_size(8 * len(moments) * len(first), "the table of all times and stations", max_bytes)
-    values = np.full((len(moments), len(first)), np.nan)
-    values[when, where] = table.numbers(found)[:, 0]
-    coords: dict[str, Any] = {"time": moments, "station": [labels[row] for row in first]}
-    for name, column in site_values(table, placed).items():
-        if (moved := column != column[first][where]).any():
-            row = int(moved.argmax())
-            raise InvalidInputError(
-                f"{table.place(row, placed[name])} moves the station {labels[row]!r}; correct it"
-            )
-        coords[name] = column[first]
-    return values, coords, table.header[found[0]]

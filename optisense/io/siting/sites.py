@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import re
 from collections import Counter
@@ -25,11 +26,15 @@ if TYPE_CHECKING:
 COORDINATES = ("x", "y", "z", "longitude", "latitude")
 
 _THING = "(station|site|sensor|location|point|gauge|standort)"
+_PLACE = "(station|site|location|gauge|standort)"
+SITE_CODE = f"(aqs_|monitoring_)?{_PLACE}_?(id|code|no|nr|num|number)|stn"
+SITE_LABEL = f"{_THING}(_?(name|label))?"
 _NAMES = (
     f"{_THING}s?",
     f"{_THING}_?(name|label)",
     "names?|label",
-    f"{_THING}?_?(id|code|no|nr|number)|stn",
+    f"{_THING}?_?(id|code|no|nr|number)|stn|{SITE_CODE}",
+    "station_nm|local_site_name",
 )
 _UNIT = "(_(m|km|cm|mm|ft|deg|degrees|dd|[ne]|wgs84|eur|usd|gbp|chf))?"
 _NOISE = "((noise|error|measurement|sensor)_?)*"
@@ -44,6 +49,10 @@ _SPELLINGS = {
     "price": "((unit|sensor|installation)_?)?(prices?|costs?)|preis|kosten|prix|precio",
     "noise_variance": f"{_NOISE}(variance|var|sigma2|σ2)",
     "deviation": f"{_NOISE}(std|std_?dev|st_?dev|sd|sigma|σ|rms|(std_|standard_?)deviation)",
+}
+_AGENCY_SPELLINGS = {
+    "longitude": f"({_THING}|dec|decimal|gps|coordinates)_?(lon|long|lng|longitude)(_va)?",
+    "latitude": f"({_THING}|dec|decimal|gps|coordinates)_?(lat|latitude)(_va)?",
 }
 _VERTICAL = "depth|height|altitude|elevation"
 
@@ -81,7 +90,7 @@ def read_sites(
     import pandas
 
     path = as_path(path)
-    table = read_table(path, sheet, encoding, decimal)
+    table = with_site_codes(read_table(path, sheet, encoding, decimal))
     with reading(path, "a table"):
         columns = site_columns(table)
         vague = [
@@ -96,7 +105,8 @@ def read_sites(
             )
         sites: dict[str, ArrayLike] = {}
         if named := name_columns(table):
-            sites["name"] = unique_names(table, named[0])
+            telling = [k for k in named if _tells_apart(table.texts(k))]
+            sites["name"] = unique_names(table, (telling or named)[0])
         sites |= site_values(table, columns)
         if not sites:
             raise InvalidInputError(
@@ -106,12 +116,36 @@ def read_sites(
         return pandas.DataFrame(sites)
 
 
+def _tells_apart(names: list[str]) -> bool:
+    return "" not in names and len(set(map(folded, names))) == len(names)
+
+
+def with_site_codes(table: Table) -> Table:
+    """The table with a column ``station``, if it has the EPA's state, county and site numbers.
+
+    A site's number is unique only within its county.
+    """
+    parts = [_headed(table, key) for key in ("state_code", "county_code", "site_num(ber)?")]
+    if not all(parts) or "station" in table.keys:
+        return table
+    rows = zip(*(table.texts(found[0]) for found in parts))
+    codes = [f"{state:0>2}-{county:0>3}-{site:0>4}" for state, county, site in rows]
+    header, columns = [*table.header, "station"], [*table.columns, codes]
+    return dataclasses.replace(table, header=header, columns=columns)
+
+
+def coordinate_columns(table: Table) -> dict[str, int]:
+    return {name: k for name, k in site_columns(table).items() if name in COORDINATES}
+
+
 def name_columns(table: Table) -> list[int]:
     """The columns that may name the sites, the likeliest first."""
     found = [k for names in _NAMES for k, key in enumerate(table.keys) if re.fullmatch(names, key)]
     # Failing those, a first column of distinct texts will do, whatever its heading.
+    if found:
+        return found
     unknown = table.headed and 0 not in site_columns(table).values() and table.kind(0) == "text"
-    return found or ([0] if unknown and len(set(table.columns[0])) == len(table.lines) else [])
+    return [0] if unknown and len(set(table.columns[0])) == len(table.lines) else []
 
 
 def site_columns(table: Table) -> dict[str, int]:
@@ -119,6 +153,8 @@ def site_columns(table: Table) -> dict[str, int]:
     columns = {}
     for name, spellings in _SPELLINGS.items():
         found = _headed(table, spellings)
+        if not found and name in _AGENCY_SPELLINGS:
+            found = _headed(table, _AGENCY_SPELLINGS[name])
         if len(found) > 1:
             several = listing(table.header[k] for k in found)
             raise InvalidInputError(
@@ -134,7 +170,8 @@ def site_columns(table: Table) -> dict[str, int]:
 
 def _headed(table: Table, spellings: str) -> list[int]:
     """The columns with one of these headings, with or without a unit."""
-    return [k for k, key in enumerate(table.keys) if re.fullmatch(f"({spellings}){_UNIT}", key)]
+    pattern = re.compile(f"({spellings}){_UNIT}")
+    return [k for k, key in enumerate(table.keys) if pattern.fullmatch(key)]
 
 
 def site_values(table: Table, columns: dict[str, int]) -> dict[str, np.ndarray]:

@@ -15,7 +15,15 @@ from ...errors import InvalidInputError
 from ..files import reading
 from ..tables.cells import folded
 from ..tables.table import Table, read_table, table_of
-from .sites import COORDINATES, name_columns, site_columns, site_values, some, unique_names
+from .sites import (
+    COORDINATES,
+    name_columns,
+    site_columns,
+    site_values,
+    some,
+    unique_names,
+    with_site_codes,
+)
 
 if TYPE_CHECKING:
     import pandas
@@ -46,6 +54,7 @@ def station_coordinates(
 
     They are matched by name, or else by the column `index`, or else in the table's order.
     """
+    table = with_site_codes(table)
     columns, named = site_columns(table), name_columns(table)
     if not columns.keys() & COORDINATES:
         raise InvalidInputError(

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..._types import Mask
+from ..._warning import warn
 from ...data.labelled import listing
 from ...errors import InvalidInputError
-from .cells import DATE
+from .cells import DATE, Cell
 from .table import Table
 
 _TIME = re.compile(
@@ -28,6 +31,10 @@ _PARTS = {  # the headings, and the largest value
     "minute": ("minute|min", 59),
     "second": ("second|sec", 60),
 }
+_UNIVERSAL = re.compile(r".*(utc|gmt)")
+_EDITED = re.compile(r".*(last_change|modified|updated|time_zone).*")
+_ISO = re.compile(r"0000-00-00([T ]00:00(:00(\.0{1,6})?)?(Z|[-+]00:00)?)?")
+_AS_ZEROS = str.maketrans("123456789", "0" * 9)
 _LOCAL = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d),?(.*)")
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.I)
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -72,7 +79,8 @@ def row_times(
 ) -> np.ndarray:
     """Dates or numbers from the `chosen` column, or else from what `columns` say together."""
     parts = {part: k for part, k in _parts(table).items() if k in columns}
-    clocks = [k for k in columns if _CLOCK.fullmatch(str(table.columns[k][0]))]
+    columns = _one_clock(table, columns, chosen)
+    clocks = [k for k in columns if _is_clock(table, k)]
     rest = [k for k in columns if k not in clocks and k not in parts.values()]
     dates = [k for k in rest if table.kind(k) == "date"]
     if chosen is not None:
@@ -101,6 +109,25 @@ def row_times(
         ]
         times = times + np.round(1e6 * sum(within, np.zeros(len(times)))).astype("m8[us]")
     return times
+
+
+def _is_clock(table: Table, column: int) -> bool:
+    return table.kind(column) != "number" and bool(_CLOCK.fullmatch(str(table.columns[column][0])))
+
+
+def _one_clock(table: Table, columns: list[int], chosen: int | None) -> list[int]:
+    """Of local and universal times, the universal ones, unless a local one is chosen.
+
+    The date on which a row was last edited is no time of a reading.
+    """
+    columns = [k for k in columns if k == chosen or not _EDITED.fullmatch(table.keys[k])] or columns
+    universal = [k for k in columns if _UNIVERSAL.fullmatch(table.keys[k])]
+    if not any(table.kind(k) == "date" and not _is_clock(table, k) for k in universal):
+        return columns
+    local = [k for k in columns if k not in universal]
+    if chosen in local:
+        return local
+    return universal if any("local" in table.keys[k] for k in local) else columns
 
 
 def _filled(table: Table, column: int) -> np.ndarray:
@@ -140,9 +167,38 @@ def column_times(table: Table, column: int, dayfirst: bool | None) -> np.ndarray
     """One column as dates, in UTC if it gives zones, or as numbers; a time of day is in seconds."""
     import pandas
 
-    texts = table.texts(column)
     if table.kind(column) == "number":
-        return _numbered(_filled(table, column), texts, table.keys[column])
+        return _numbered(table, column, dayfirst)
+    cells = table.columns[column]
+    if (times := _iso_times(cells)) is not None:
+        return times
+    # A long table repeats each time for every station, and it is read only once.
+    which = pandas.factorize(np.array(cells, dtype=object), use_na_sentinel=False)[0]
+    first = ~pandas.Series(which).duplicated().to_numpy()
+    alone = replace(table, header=[table.header[column]], columns=[cells])
+    distinct = (alone.rows(first), 0) if table.headed and alone.header[0] else None
+    return _written(*distinct, dayfirst)[which] if distinct else _written(table, column, dayfirst)
+
+
+def _iso_times(cells: Sequence[Cell]) -> np.ndarray | None:
+    """The dates, if all are valid and written in one and the same ISO form."""
+    import pandas
+
+    form = str(cells[0]).translate(_AS_ZEROS)
+    if not _ISO.fullmatch(form):
+        return None
+    if "\n".join(map(str, cells)).translate(_AS_ZEROS) + "\n" != (form + "\n") * len(cells):
+        return None
+    texts = np.array(cells, dtype=object)
+    dates = pandas.to_datetime(texts, format="ISO8601", utc=True, errors="coerce", cache=False)
+    return None if dates.hasnans else dates.tz_localize(None).to_numpy("M8[us]")
+
+
+def _written(table: Table, column: int, dayfirst: bool | None) -> np.ndarray:
+    """Dates or times of day, however they are written."""
+    import pandas
+
+    texts = table.texts(column)
     if _CLOCK.fullmatch(texts[0]):
         clocks = [_CLOCK.fullmatch(text) for text in texts]
         _require(table, column, [clock is not None for clock in clocks])
@@ -166,10 +222,14 @@ def _seconds(hour: str, minute: str, second: str | None, half: str | None) -> fl
     return 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", "."))
 
 
-def _numbered(values: np.ndarray, texts: list[str], key: str) -> np.ndarray:
+def _numbered(table: Table, column: int, dayfirst: bool | None) -> np.ndarray:
     """Numbers stay numbers, unless they are dates like 20240131 or a spreadsheet's day counts."""
     import pandas
 
+    values, key = _filled(table, column), table.keys[column]
+    if values.min() < 100:
+        return values
+    texts = table.texts(column)
     width = len(texts[0])
     form = _COMPACT.get(width)
     compact = (len(text) == width and text.isdigit() and "18" <= text[:2] <= "21" for text in texts)
@@ -177,10 +237,37 @@ def _numbered(values: np.ndarray, texts: list[str], key: str) -> np.ndarray:
         dates = pandas.to_datetime(texts, format=form, errors="coerce")
         if not dates.hasnans:
             return dates.to_numpy("M8[us]")
+    dated = re.search("date|datum|fecha|yymmdd", key)
+    six = dated and all(len(text) == 6 and text.isdigit() for text in texts)
+    if six and (days := _six_digits(texts, table.header[column], dayfirst)) is not None:
+        return days
     # Spreadsheets count days from 30 December 1899, so these are the years 1927 to 2119.
-    if re.search("date|datum|fecha", key) and values.min() > 10_000 and values.max() < 80_000:
+    if dated and values.min() > 10_000 and values.max() < 80_000:
         return np.datetime64("1899-12-30", "us") + np.round(86400 * values).astype("m8[s]")
     return values
+
+
+def _six_digits(texts: list[str], heading: str, dayfirst: bool | None) -> np.ndarray | None:
+    """Dates like 950601, in the order of year, month and day that keeps them closest together."""
+    import pandas
+
+    orders = {None: ["yymmdd", "ddmmyy", "mmddyy"], True: ["ddmmyy"], False: ["yymmdd", "mmddyy"]}
+    fitting = {}
+    for order in orders[dayfirst]:
+        y, m, d = map(order.index, "ymd")
+        full = [
+            ("20" if text[y] < "5" else "19") + text[y : y + 2] + text[m : m + 2] + text[d : d + 2]
+            for text in texts
+        ]
+        dates = pandas.to_datetime(full, format="%Y%m%d", errors="coerce")
+        if not dates.hasnans:
+            fitting[order] = dates.to_numpy("M8[us]")
+    if not fitting:
+        return None
+    best = min(fitting, key=lambda order: np.ptp(fitting[order]))
+    if len(fitting) > 1:
+        warn(f"the dates in {heading!r} are read as {best}; if that is wrong, give dayfirst=")
+    return fitting[best]
 
 
 def _year_first(table: Table, column: int, texts: list[str], dayfirst: bool | None) -> list[str]:

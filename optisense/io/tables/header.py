@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,14 @@ _UNIT = re.compile(
     r"|[kcmµ]?[mgsv]|[kcfh]|deg.*|[hk]?pa|m?bar|pp[mb]|utc|eur|usd|y+-m+-d+.*",
     re.I,
 )
+
+
+class Header(NamedTuple):
+    """The headings, if there are any, the number of the first row of data, and the units."""
+
+    cells: list[Cell] | None
+    end: int
+    units: Sequence[Cell] = ()
 
 
 def sums_up(row: list[Cell], first: list[Cell]) -> bool:
@@ -41,13 +50,17 @@ def usual_kind(cells: Sequence[Cell]) -> str:
     return "missing"
 
 
-def find_header(rows: list[list[Cell]]) -> tuple[list[Cell] | None, int]:
-    """The header, if there is one, and the number of the first row of data.
+def find_header(rows: list[list[Cell]]) -> Header:
+    """The header among a table's first rows.
 
     The lower rows show what each column holds. Titles are too short to be the header, and of the
     full rows that do not fit the columns, the one with the most different headings is taken, unless
     it gives units.
     """
+    if rows[0][0] == "TOA5" and len(rows) > 3:
+        # Campbell's loggers write their own description, the names, the units and the processing.
+        # The last of these rows may be empty, and so be gone.
+        return Header(rows[1], 3 if kind_of(rows[3][0]) in ("date", "number") else 4, rows[2])
     lower = list(zip_longest(*rows[max(len(rows) // 2, len(rows) - 20) :], fillvalue=""))
     used = [k for k, cells in enumerate(lower) if any(cell != "" for cell in cells)]
     valued = {k: kind for k in used if (kind := usual_kind(lower[k])) in ("number", "date")}
@@ -77,7 +90,7 @@ def find_header(rows: list[list[Cell]]) -> tuple[list[Cell] | None, int]:
     if valued and not (counted or labelled or named or (wrong and len(wrong) >= fitting)):
         while first and not misfits(rows[first - 1])[0] and misfits(rows[first - 1])[1]:
             first -= 1
-        return None, first
+        return Header(None, first)
     # The header may be followed by more rows without data, such as units.
     end = first + 1
     while end < len(rows):
@@ -89,7 +102,8 @@ def find_header(rows: list[list[Cell]]) -> tuple[list[Cell] | None, int]:
     def merit(k: int) -> tuple[bool, int, int]:
         return k == first or not _gives_units(rows[k]), len(set(rows[k]) - {""}), k
 
-    return rows[max(range(first, end), key=merit)], end
+    best = max(range(first, end), key=merit)
+    return Header(rows[best], end, next(filter(_gives_units, rows[best + 1 : end]), ()))
 
 
 def _is_blank(row: list[Cell]) -> bool:
@@ -97,9 +111,13 @@ def _is_blank(row: list[Cell]) -> bool:
     return "" in row and all(kind_of(cell) == "missing" for cell in row)
 
 
+def is_unit(text: str) -> bool:
+    return _UNIT.fullmatch(text) is not None
+
+
 def _gives_units(row: list[Cell]) -> bool:
     filled = [text_of(cell) for cell in row if cell != ""]
-    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
+    return 2 * sum(map(is_unit, filled)) > len(filled)
 
 
 def _is_label(cells: Sequence[Cell]) -> bool:

@@ -11,6 +11,7 @@ from ..._types import Mask
 from ...data.labelled import listing
 from ...errors import InvalidInputError
 from .cells import Cell, folded, number_of, text_of
+from .columns import Numbers
 from .table import Table
 
 
@@ -50,15 +51,22 @@ def holding(table: Table, column: int, value: object) -> Mask:
 
 def codes_of(missing: Sequence[float | str]) -> tuple[list[float], set[str]]:
     """The codes for missing values that are numbers, and those that are words."""
-    read = [(code, number_of(code, ".") if isinstance(code, str) else code) for code in missing]
+    read = [(code, _number(code) if isinstance(code, str) else code) for code in missing]
     numbers = [float(number) for _, number in read if number is not None]
     return numbers, {folded(code) for code, number in read if number is None}
+
+
+def _number(text: str) -> float | None:
+    number = number_of(text.strip(), ".")
+    return number_of(text.strip(), ",") if number is None else number
 
 
 def without_words(table: Table, words: set[str]) -> Table:
     """The table with an empty cell for each of these words."""
 
     def blanked(cells: Sequence[Cell]) -> Sequence[Cell]:
+        if isinstance(cells, Numbers):
+            return cells
         marked = {cell for cell in set(cells) if isinstance(cell, str) and folded(cell) in words}
         return ["" if cell in marked else cell for cell in cells] if marked else cells
 

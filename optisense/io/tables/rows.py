@@ -37,7 +37,11 @@ def text_rows(
 ) -> tuple[list[Row], str]:
     """The rows that are not empty, and the separator, with a space for any run of blanks."""
     check_size(8 * path.stat().st_size, "the table", max_bytes)
-    text = _decode(path, encoding)
+    return rows_of_text(_decode(path, encoding), decimal, max_bytes)
+
+
+def rows_of_text(text: str, decimal: str | None, max_bytes: float | None) -> tuple[list[Row], str]:
+    """As `text_rows`, for a file that is decoded already."""
     n_cells = max(map(text.count, _SEPARATORS[:-1])) + text.count("\n")
     check_size(CELL_BYTES * n_cells, "the table", max_bytes)
     # Old DOS programs end a file with Ctrl-Z.

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain, zip_longest
 from typing import TYPE_CHECKING
 
@@ -18,8 +20,11 @@ from ..._warning import warn
 from ...errors import InvalidInputError
 from ..atomic import as_path
 from ..files import check_size, format_of, reading
+from .bulk import read_in_bulk
 from .cells import Cell, decimal_of, folded, key_of, kind_of, number_of, text_of
-from .header import find_header, sums_up, usual_kind
+from .columns import Numbers, taken
+from .header import Header, find_header, is_unit, sums_up, usual_kind
+from .rdb import is_rdb, rdb_rows, unit_of
 from .rows import Row, sheet_rows, text_rows
 
 if TYPE_CHECKING:
@@ -39,6 +44,7 @@ class Table:
         headed: Whether the headings come from the file.
         separator: What divides a text file's cells; empty for a workbook.
         decimal: The decimal mark, if the user gave it.
+        units: The row of units below the headings, if there is one.
     """
 
     header: list[str]
@@ -47,8 +53,9 @@ class Table:
     headed: bool = True
     separator: str = ""
     decimal: str | None = None
+    units: Sequence[str] = ()
 
-    @property
+    @cached_property
     def keys(self) -> list[str]:
         return [key_of(heading) for heading in self.header]
 
@@ -60,15 +67,26 @@ class Table:
 
     def kind(self, column: int) -> str:
         """What most of a column's filled cells hold; see `kind_of`."""
-        return usual_kind(self.columns[column])
+        if isinstance(cells := self.columns[column], Numbers):
+            return "missing" if np.isnan(cells.values).all() else "number"
+        return usual_kind(cells)
 
     def texts(self, column: int) -> list[str]:
-        return [text_of(cell) for cell in self.columns[column]]
+        cells = self.columns[column]
+        texts = {cell: text_of(cell) for cell in set(cells)}
+        return [texts[cell] for cell in cells]
+
+    def unit(self, column: int) -> str:
+        """A column's unit, from the row of units or the brackets in its heading, or else empty."""
+        if column < len(self.units) and kind_of(self.units[column]) != "missing":
+            return re.sub(r"^[(\[](.*)[)\]]$", r"\1", self.units[column])
+        match = re.search(r"[(\[]([^()\[\]]+)[)\]]$", self.header[column])
+        return match[1] if match and is_unit(match[1]) else ""
 
     def rows(self, kept: Mask) -> Table:
         """The table with only these rows."""
         rows = np.flatnonzero(kept).tolist()
-        columns: list[Sequence[Cell]] = [[cells[row] for row in rows] for cells in self.columns]
+        columns = [taken(cells, rows) for cells in self.columns]
         return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
 
     def place(self, row: int, column: int) -> str:
@@ -77,13 +95,22 @@ class Table:
         where = f"column {heading!r}" if heading and self.headed else f"column {column + 1}"
         return f"{text_of(self.columns[column][row])[:60]!r} on line {self.lines[row]}, {where},"
 
+    def floats(self, column: int, decimal: str | None = None) -> np.ndarray:
+        """One column's numbers, with infinity for a cell that is none."""
+        if isinstance(cells := self.columns[column], Numbers):
+            return cells.values
+        return np.array(_floats(cells, decimal or self.decimal or decimal_of(cells)[0] or "."))
+
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """These columns, shaped ``(rows, columns)``, with NaN for what is missing."""
         decimal = self.decimal or self._decimal(columns)
         values = np.empty((len(self.lines), len(columns)))
-        for k, column in enumerate(columns):
-            values[:, k] = _floats(self.columns[column], decimal)
-        if (bad := np.argwhere(np.isinf(values))).size:
+        # A few columns at a time are copied across the rows much faster than one by one.
+        for k in range(0, len(columns), 16):
+            block = [self.floats(column, decimal) for column in columns[k : k + 16]]
+            values[:, k : k + 16] = np.transpose(block)
+        if np.isinf(values).any():
+            bad = np.argwhere(np.isinf(values))
             row, column = bad[0, 0], columns[bad[0, 1]]
             other = number_of(self.columns[column][row], "," if decimal == "." else ".")
             cause = "is no finite number"
@@ -100,6 +127,9 @@ class Table:
         return decimal_of(chain.from_iterable(numeric))[0]
 
     def _decimal(self, columns: Sequence[int]) -> str:
+        read = [cells for k in columns if isinstance(cells := self.columns[k], Numbers)]
+        if read and (len(read) == len(columns) or self.separator):
+            return read[0].decimal
         mark, doubtful = decimal_of(chain.from_iterable(self.columns[k] for k in columns))
         if mark is None and doubtful:
             mark = self.own_decimal()
@@ -125,6 +155,8 @@ def read_table(
     path = as_path(path)
     form, separator = format_of(path), ""
     with reading(path, form):
+        if form == "text" and encoding is None and (bulk := read_in_bulk(path, decimal, max_bytes)):
+            return _table(*bulk, decimal)
         if form == "xlsx":
             rows = sheet_rows(path, sheet, max_bytes)
         elif form == "text":
@@ -136,44 +168,65 @@ def read_table(
         if not rows:
             raise InvalidInputError(f"{path} is empty; give a file that holds data")
         check_size(16 * len(rows) * max(len(cells) for _, cells in rows), "the table", max_bytes)
-        header, start = find_header([cells for _, cells in rows[:_SAMPLE]])
-        body = [row for row in rows[start:] if row[1] != header]
+        if is_rdb(rows):
+            names, body = rdb_rows(rows)
+            header = Header(names, 2, [unit_of(str(name)) for name in names])
+        else:
+            header = find_header([cells for _, cells in rows[:_SAMPLE]])
+            above = [cells for _, cells in rows[: header.end]] if header.cells else []
+            body = [row for row in rows[header.end :] if row[1] not in above]
         while body and sums_up(body[-1][1], body[0][1]):
             warn(f"{path}: line {body.pop()[0]} sums up the table, and is left out")
         if not body:
             raise InvalidInputError("the table has a header but no rows of data; export it again")
         if separator:
-            _check_lengths(body, header, separator)
-        headings, columns = _columns(header, body)
-        lines = [line for line, _ in body]
-        return Table(headings, columns, lines, bool(header), separator, decimal)
+            _check_lengths(body, header.cells, separator)
+        columns = list(zip_longest(*(cells for _, cells in body), fillvalue=""))
+        return _table(header, columns, [line for line, _ in body], separator, decimal)
 
 
-def _columns(header: list[Cell] | None, body: list[Row]) -> tuple[list[str], list[Sequence[Cell]]]:
-    """The headings and cells of the columns that are in use."""
-    given = [text_of(cell) for cell in header or ()]
-    filled = list(zip_longest(*(cells for _, cells in body), fillvalue=""))
+def _table(
+    header: Header,
+    filled: Sequence[Sequence[Cell]],
+    lines: Sequence[int],
+    separator: str,
+    decimal: str | None,
+) -> Table:
+    """The table of those columns that are in use."""
+    headed = bool(header.cells)
+    given = [text_of(cell) for cell in header.cells or ()]
     headings: list[str] = []
     columns: list[Sequence[Cell]] = []
-    for k, (heading, cells) in enumerate(zip_longest(given, filled)):
+    units: list[str] = []
+    for k, (heading, cells, unit) in enumerate(zip_longest(given, filled, header.units)):
         # Without a header a column's place is its number, so only the margins may go.
-        inner = not header and 0 < k < len(filled) - 1
-        if heading or inner or any(cell != "" for cell in cells or ()):
-            headings.append(heading or ("" if header else f"column {k + 1}"))
-            columns.append(cells or ("",) * len(body))
-    return headings, columns
+        inner = not headed and 0 < k < len(filled) - 1
+        if heading or inner or _has_content(cells or ()):
+            headings.append(heading or ("" if headed else f"column {k + 1}"))
+            columns.append(cells or ("",) * len(lines))
+            units.append(text_of(unit or ""))
+    return Table(headings, columns, lines, headed, separator, decimal, units)
+
+
+def _has_content(cells: Sequence[Cell]) -> bool:
+    if isinstance(cells, Numbers) and not np.isnan(cells.values).all():
+        return True
+    return any(cell != "" for cell in cells)
 
 
 def table_of(frame: pandas.DataFrame) -> Table:
-    """A pandas table as one of ours. An index of names counts as a column."""
-    if frame.index.name is not None or frame.index.dtype.kind in "OM":
+    """A pandas table as one of ours. An index of names or dates counts as a column."""
+    if frame.index.nlevels > 1:
+        frame = frame.reset_index()
+    elif frame.index.name is not None or frame.index.dtype.kind in "OM":
         frame = frame.reset_index(names=frame.index.name or "")
     columns: list[Sequence[Cell]] = []
     for _, column in frame.items():
         if column.dtype.kind in "fiu":
-            columns.append(tuple(column.astype(float).tolist()))
+            values = column.to_numpy(float, na_value=np.nan)
+            columns.append(Numbers(values, ".", values.tolist))
         else:
-            columns.append(tuple(map(str, column.astype(object).where(column.notna(), ""))))
+            columns.append(column.astype(str).where(column.notna(), "").tolist())
     return Table([str(heading) for heading in frame.columns], columns, range(1, len(frame) + 1))
 
 
