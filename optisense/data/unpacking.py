@@ -12,6 +12,8 @@ from .._checks import integer, real_array
 from .._warning import warn
 from ..errors import InvalidInputError
 from . import labelled
+from .axes import warn_of_extra_axes
+from .codes import warn_of_codes
 
 if TYPE_CHECKING:
     import xarray
@@ -62,6 +64,7 @@ def _unpack_plain(
     component = None if component_dim is None else axis(component_dim, "component_dim")
     order = _order(range(ndim), time, component)
     array = _enough(array.transpose(order))
+    warn_of_codes(array)
     array = array[..., None] if component is None else array
     indices = np.indices(array.shape[1:-1], sparse=True)
     names = None
@@ -78,7 +81,9 @@ def _unpack_labelled(
     order = _order(field.dims, time, component)
     space = [dim for dim in order[1:] if dim != component]
     array = _enough(_numbers(field.transpose(*order).values))
-    _check_masked(field, array)
+    if not _warned_of_mask(field, array):
+        warn_of_codes(array, field.encoding.get("reported_codes", ()))
+    warn_of_extra_axes(field, space)
     array = array[..., None] if component is None else array
     times = labelled.times_of(field, time)
     if times is not None:
@@ -90,12 +95,12 @@ def _unpack_labelled(
     return Unpacked(array, coordinates, label, labelled.names_of(field, space))
 
 
-def _check_masked(field: xarray.DataArray, array: np.ndarray) -> None:
+def _warned_of_mask(field: xarray.DataArray, array: np.ndarray) -> bool:
     """Warn of the missing values that xarray leaves in a field that it has read from a file."""
     # Arithmetic on the field, which would outdate its attributes, drops the encoding.
     stored = field.encoding.get("dtype")
     if stored is None or "source" not in field.encoding:
-        return
+        return False
     scale, offset = field.encoding.get("scale_factor", 1), field.encoding.get("add_offset", 0)
     # The limits apply to the values as stored, so the packing of the extremes is redone.
     ends = [float(end.reduce(np.asarray(array), axis=None)) for end in (np.fmin, np.fmax)]
@@ -121,6 +126,7 @@ def _check_masked(field: xarray.DataArray, array: np.ndarray) -> None:
             f"{field.name!r} holds values that its file seems to mark as missing, which xarray "
             "keeps; open the file with optisense.read_snapshots"
         )
+    return bool(invalid or unwritten)
 
 
 def plain_axes(count: int) -> tuple[str, ...]:

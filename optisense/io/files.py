@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import importlib
 import os
+import tempfile
 import threading
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from .._checks import check_memory, number
 from ..errors import InvalidInputError
@@ -24,7 +27,9 @@ _BY_ENDING = {
     ".npz": "npz",
     ".h5": "HDF5",
     ".hdf5": "HDF5",
-}
+    ".parquet": "Parquet",
+} | dict.fromkeys((".grib", ".grib1", ".grib2", ".grb", ".grb2"), "GRIB")
+_UNZIPPERS = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ": "lzma"}
 _DAMAGE = (
     OSError,
     EOFError,
@@ -35,6 +40,10 @@ _DAMAGE = (
     AttributeError,
     ArithmeticError,
 )
+
+
+class NoMatch(InvalidInputError):
+    """A file holds nothing of the part that was asked for, though another file may."""
 
 
 def check_size(size: float, what: str, max_bytes: float | None = None) -> None:
@@ -70,7 +79,8 @@ def reading(path: str | os.PathLike[str], form: str) -> Iterator[None]:
     except InvalidInputError as error:
         if str(error).startswith(str(path)):
             raise
-        raise InvalidInputError(f"{path}: {error}") from None
+        kind = NoMatch if isinstance(error, NoMatch) else InvalidInputError
+        raise kind(f"{path}: {error}") from None
     except MemoryError:
         raise InvalidInputError(
             f"{path} does not fit in the free memory; use a part of it"
@@ -83,16 +93,63 @@ def reading(path: str | os.PathLike[str], form: str) -> Iterator[None]:
         ) from None
 
 
+def plain_name(path: Path) -> str:
+    """A file's name without the ending of its compression."""
+    return path.stem if path.suffix.lower() in (".gz", ".bz2", ".xz") else path.name
+
+
+@contextmanager
+def unzipped(path: Path, max_bytes: float | None) -> Iterator[Path]:
+    """The file itself, or a temporary copy of its content if that is compressed.
+
+    Errors inside the block name the user's file.
+    """
+    try:
+        with path.open("rb") if path.is_file() else open(os.devnull, "rb") as file:
+            head = file.read(8)
+    except OSError:
+        head = b""  # `format_of` says what is wrong
+    module = next((name for mark, name in _UNZIPPERS.items() if head.startswith(mark)), None)
+    if module is None:
+        yield path
+        return
+    library = importlib.import_module(module)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        copy = Path(folder, plain_name(path))
+        with reading(path, module), library.open(path) as source, copy.open("wb") as target:
+            try:
+                # The stated length cannot be trusted, so the limit is checked on the way.
+                while block := source.read(2**20):
+                    check_size(target.tell() + len(block), "its unpacked content", max_bytes)
+                    target.write(block)
+            except getattr(library, "LZMAError", ()) as error:
+                raise ValueError(error) from None
+        try:
+            yield copy
+        except InvalidInputError as error:
+            error.args = (str(error).replace(str(copy), str(path)),)
+            raise
+
+
+def folder_format(path: Path) -> str | None:
+    """``"Zarr"`` or ``"Parquet"``, if the path is a folder that is one data set."""
+    if any(os.path.isfile(path / mark) for mark in ("zarr.json", ".zgroup", ".zarray")):
+        return "Zarr"
+    return "Parquet" if os.path.isdir(path) and path.suffix.lower() == ".parquet" else None
+
+
 def format_of(path: str | os.PathLike[str]) -> str:
     """The name of a file's format.
 
     It is ``"NetCDF"``, ``"npy"``, ``"npz"``, ``"MATLAB"``, ``"MATLAB v7.3"``, ``"HDF5"``,
-    ``"xlsx"`` or ``"text"``.
+    ``"GRIB"``, ``"Zarr"``, ``"Parquet"``, ``"xlsx"`` or ``"text"``.
 
     The content decides. The ending only tells NetCDF from other HDF5, and finds MATLAB v4, which
     has no mark.
     """
     path = as_path(path)
+    if form := folder_format(path):
+        return form
     if not path.is_file():
         cause = "is not a file" if path.exists() else "does not exist"
         raise InvalidInputError(f"{path} {cause}; give the path of a data file")
@@ -108,6 +165,12 @@ def format_of(path: str | os.PathLike[str]) -> str:
         return "NetCDF"
     if head.startswith(b"\x93NUMPY"):
         return "npy"
+    # A GRIB message gives its edition in its eighth byte. A bulletin's heading may come before it.
+    start = max(head.find(b"GRIB"), 0) if _BY_ENDING.get(ending) == "GRIB" else 0
+    if head.startswith(b"GRIB", start) and head[start + 7 : start + 8] in (b"\x01", b"\x02"):
+        return "GRIB"
+    if head.startswith(b"PAR1\x15"):
+        return "Parquet"
     if any(head.startswith(_HDF5, start) for start in (0, 512, 1024, 2048, 4096)):
         if head.startswith(b"MATLAB"):
             return "MATLAB v7.3"

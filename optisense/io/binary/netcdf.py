@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from ...data.labelled import field_of, listing, time_dim_of
+from ...data.labelled import field_of, listing, time_dim_of, time_dims
 from ...data.unpacking import dim_name
 from ...errors import InvalidInputError
 from ..atomic import as_path
 from ..files import check_size, format_of, reading
+from ..picking import picked
 from .packing import LIMITS, MARKS, PACKING, unpacked
 
 if TYPE_CHECKING:
     import xarray
+
+RAW: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
 
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _SHORT_YEAR = re.compile(r"(?<=since )\s*(\d{1,3})(?=-)")
@@ -30,12 +33,12 @@ def read_netcdf(
     variable: str | None = None,
     time_dim: str | int | None = None,
     max_bytes: float | None = None,
+    where: Mapping[str, Any] | None = None,
 ) -> xarray.DataArray:
     """One field in memory, with time first, unpacked, and with NaN for missing values."""
     import xarray
 
     format_of(path := as_path(path))
-    numbered = re.fullmatch(r"-?\d+", str(time_dim)) is not None
     with reading(path, "NetCDF"):
         with path.open("rb") as file:
             signature = file.read(4)
@@ -48,23 +51,43 @@ def read_netcdf(
                 _check_complete(path)
             group, variable = _group(path, variable, max_bytes)
             options = {"engine": "netcdf4", "group": group}
-        options |= {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
-        with xarray.open_dataset(path.resolve(), **options) as dataset:
-            if not dataset.variables:
-                raise ValueError("it has no variables")
-            named = None if numbered else cast("str | None", time_dim)
-            field = field_of(dataset, variable, named, "variable=")
-            entries = field.size + sum(item.size for item in field.coords.values())
-            check_size(8 * entries, repr(field.name), max_bytes)
-            given = dim_name(field, int(str(time_dim)) if numbered else time_dim, "time_dim")
-            time = time_dim_of(field, given, "time_dim=")
-            field = field.load().transpose(time, ...)
-        coords = {name: _decoded(item) for name, item in field.coords.items()}
-        if time in coords:
-            coords[time] = _dated(coords[time])
-        values = _decoded(field)
-        field = xarray.DataArray(values, coords, name=field.name)
-        field.encoding = values.encoding
+        with xarray.open_dataset(path.resolve(), **options, **RAW) as dataset:
+            return dataset_field(dataset, variable, time_dim, max_bytes, where or {})
+
+
+def dataset_field(
+    dataset: xarray.Dataset,
+    variable: str | None,
+    time_dim: str | int | None,
+    max_bytes: float | None,
+    where: Mapping[str, Any],
+) -> xarray.DataArray:
+    """The same from a dataset that was opened with `RAW`. Only the part `where` is loaded."""
+    import xarray
+
+    if not dataset.variables:
+        raise ValueError("it has no variables")
+    numbered = re.fullmatch(r"-?\d+", str(time_dim)) is not None
+    named = None if numbered else cast("str | None", time_dim)
+    field = field_of(dataset, variable, named, "variable=")
+    given = dim_name(field, int(str(time_dim)) if numbered else time_dim, "time_dim")
+    if given not in field.dims and (given is not None or not time_dims(field)):
+        # A file of one snapshot often keeps its time as a scalar.
+        scalars = [name for name in (given or "time", "valid_time") if name in field.coords]
+        if scalars and not field[scalars[0]].ndim:
+            check_size(8 * field.size, repr(field.name), max_bytes)
+            field = field.expand_dims(scalars[0])
+    field = picked(field, where, given)
+    entries = field.size + sum(item.size for item in field.coords.values())
+    check_size(8 * entries, repr(field.name), max_bytes)
+    time = time_dim_of(field, given, "time_dim=")
+    field = field.load().transpose(time, ...)
+    coords = {name: _decoded(item) for name, item in field.coords.items()}
+    if time in coords:
+        coords[time] = _dated(coords[time])
+    values = _decoded(field)
+    field = xarray.DataArray(values, coords, name=field.name)
+    field.encoding = values.encoding
     return field
 
 

@@ -113,7 +113,9 @@ def stored_covariance(
             if insist:
                 raise
             return None  # the reader of snapshots says what is wrong
-    if not insist and (form == "NetCDF" or holds_system(path, variable, max_bytes)):
+    if not insist and (
+        form in ("NetCDF", "GRIB", "Parquet") or holds_system(path, variable, max_bytes)
+    ):
         return None
     with open_arrays(path, max_bytes) as stored:
         return _from_arrays(path, stored, variable, insist, max_bytes)

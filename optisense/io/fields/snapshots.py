@@ -1,44 +1,32 @@
-"""Snapshots from a file of any format."""
+"""Snapshots from files of any format."""
 
 from __future__ import annotations
 
-import math
 import os
-import re
 from collections.abc import Hashable, Iterable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from ..._checks import integer, one_of
+from ..._checks import one_of
 from ..._warning import warn
 from ...data import labelled
-from ...data.unpacking import plain_axes
+from ...data.codes import warn_of_codes
 from ...errors import InvalidInputError
 from ..atomic import as_path
-from ..binary.arrays import Stored, open_arrays, require_numbers
-from ..binary.netcdf import has_dimensions, read_netcdf
-from ..files import check_size, format_of, reading
+from ..files import NoMatch, check_size, format_of, plain_name, reading, unzipped
+from ..picking import conditions
 from ..siting.sites import COORDINATES, some
 from ..siting.stations import station_coordinates, station_table
-from ..tables.cells import folded
-from ..tables.table import Table, read_table
-from .series import table_field
+from ..tables.table import Table
+from .formats import FieldReader, missing_codes
+from .joining import joined
+from .layers import layers_marked, versions_merged
+from .paths import data_files
 from .steps import evenly_stepped
 
 if TYPE_CHECKING:
     import pandas
     import xarray
-
-_BESIDE = {
-    "time": "t|times?|dates?|tspan|timestamps?",
-    "station": "stations?|sites?|(station_?)?names",
-    "longitude": "lons?|longitudes?",
-    "latitude": "lats?|latitudes?",
-    "x": "xx?",
-    "y": "yy?",
-    "z": "zz?",
-}
 
 
 def read_snapshots(
@@ -61,7 +49,9 @@ def read_snapshots(
     Where the file leaves something open, the error names the option that settles it.
 
     Args:
-        path: A NetCDF, .npy, .npz, MATLAB, HDF5, CSV or xlsx file.
+        path: A NetCDF, GRIB, Zarr, .npy, .npz, MATLAB, HDF5, Parquet, CSV or xlsx file, which may
+            be compressed. The files of a list, a folder or a pattern such as ``"sst_*.nc"`` are
+            joined.
         variable: The field, if the file has several.
         time_dim: The time: a dimension's name, an array's axis by number, or a table's column. A
             table without such a column takes ``"rows"`` or ``"columns"``, whichever are the
@@ -94,31 +84,26 @@ def read_snapshots(
     """
     one_of(uneven, "uneven", (None, "interpolate", "ignore"))
     one_of(dayfirst, "dayfirst", (None, True, False))
-    form = format_of(path := as_path(path))
+    paths, places = data_files(path), None
     if isinstance(stations, str | os.PathLike):
-        stations = as_path(stations)
-    places = None if stations is None else station_table(stations, encoding, decimal)
-    with reading(path, form):
-        if form in ("text", "xlsx"):
-            table = read_table(path, sheet, encoding, decimal, max_bytes)
-            field = table_field(table, variable, time_dim, dayfirst, max_bytes)
-        elif form == "NetCDF" or (form == "HDF5" and has_dimensions(path)):
-            field = read_netcdf(path, variable, time_dim, max_bytes)
-        else:
-            with open_arrays(path, max_bytes) as stored:
-                matlab = form.startswith("MATLAB")
-                field = _array_field(stored, variable, time_dim, matlab, max_bytes)
+        with unzipped(stations := as_path(stations), max_bytes) as plain:
+            places = station_table(plain, encoding, decimal)
+    elif stations is not None:
+        places = station_table(stations, encoding, decimal)
+    codes, part = missing_codes(missing), conditions(where)
+    reader = FieldReader(
+        variable, time_dim, sheet, encoding, decimal, dayfirst, max_bytes, codes, part
+    )
+    pieces = _pieces(paths, reader)
+    with reading(paths[0] if len(paths) == 1 else f"the {len(paths)} files", "snapshots"):
+        field = joined(pieces, max_bytes)
+        pieces.clear()
         if field.ndim < 2 or len(field) < 2 or not field.size:
             raise InvalidInputError(
                 f"snapshots need at least 2 times and 1 cell, but are shaped {field.shape}"
             )
-        if field.dtype.kind == "c":
-            if np.nan_to_num(field.values.imag).any():
-                raise InvalidInputError(
-                    "the snapshots are complex, which is unsupported; save their real part"
-                )
-            field = field.real
-        field = evenly_stepped(field, uneven, max_bytes)
+        reported = warn_of_codes(field.values)  # before resampling blurs them
+        field = layers_marked(evenly_stepped(field, uneven, max_bytes), part)
     if places is not None:
         source = stations if isinstance(stations, str | os.PathLike) else "stations"
         with reading(source, "a table"):
@@ -126,127 +111,54 @@ def read_snapshots(
     if labelled.time_dims(field) != [field.dims[0]]:
         # The labels alone would not tell a model which axis is time.
         field = field.assign_attrs(time_dim=field.dims[0])
-    return field.rename(path.stem) if field.name is None else field
+    if reported:  # so that a model does not repeat the warning
+        field.encoding["reported_codes"] = reported
+    return field.rename(Path(plain_name(paths[0])).stem) if field.name is None else field
+
+
+def _pieces(paths: list[Path], reader: FieldReader) -> dict[str, xarray.DataArray]:
+    """The field of each file that has some of the part asked for."""
+    pieces, misses, entries = {}, {}, 0
+    for path in paths:
+        try:
+            with (
+                unzipped(path, reader.max_bytes) as plain,
+                reading(plain, form := format_of(plain)),
+            ):
+                field = versions_merged(reader.read(plain, form))
+        except NoMatch as error:
+            misses[path.name] = error
+            continue
+        if len(paths) > 1:
+            entries += field.size
+            check_size(8 * entries, f"the files up to {path}", reader.max_bytes)
+            if form == "npy":  # its array is named after the file
+                field.name = None
+        pieces[str(path)] = field
+    if not pieces:
+        raise InvalidInputError(str(next(iter(misses.values()))))
+    if misses:
+        warn(f"left out the files in which nothing matches where=: {some(list(misses))}")
+    return pieces
 
 
 def _at_stations(field: xarray.DataArray, table: Table) -> xarray.DataArray:
-    if field.ndim != 2:
+    space = [dim for dim in field.dims[1:] if dim != field.attrs.get("member_dim")]
+    if len(space) != 1:
         raise InvalidInputError(
             f"the snapshots are on a grid of shape {field.shape[1:]}; leave out stations="
         )
-    dim, known = field.dims[1], labelled.names_of(field, field.dims[1:])
-    names, columns = station_coordinates(table, known, field.shape[1])
+    dim, known = space[0], labelled.names_of(field, space)
+    names, columns = station_coordinates(table, known, field.sizes[dim])
     replaced = [
         name
         for name, item in field.coords.items()
         if item.dims == (dim,) and item.dtype.kind in "fiu"
     ]
     field = field.drop_vars(replaced)
-    field = field.rename({dim: "station"} if dim in (*COORDINATES, "index") else {})
-    dim = field.dims[1]
+    if dim in (*COORDINATES, "index"):
+        field, dim = field.rename({dim: "station"}), "station"
     coords: dict[Hashable, Any] = {name: (dim, column) for name, column in columns.items()}
     if names:
         coords[dim] = list(names)
     return field.assign_coords(coords)
-
-
-def _role(name: str) -> str | None:
-    """What a variable beside the field would be, to go by its name."""
-    last = re.split(r"[./]", name)[-1].lower()
-    return next((role for role, names in _BESIDE.items() if re.fullmatch(names, last)), None)
-
-
-def _field_name(stored: dict[str, Stored], variable: str | None) -> str:
-    if variable is not None:
-        given = folded(variable).strip("/")
-        alike = [
-            name for name in stored if given in (folded(name), folded(re.split(r"[./]", name)[-1]))
-        ]
-        return alike[0] if variable not in stored and len(alike) == 1 else variable
-    fields = [
-        name
-        for name, item in stored.items()
-        if item.holds == "numbers" and sum(size > 1 for size in item.shape) > 1
-    ]
-    # A smaller array that is named like coordinates or a mask describes the field.
-    largest = max((math.prod(stored[name].shape) for name in fields), default=0)
-    fields = [
-        name
-        for name in fields
-        if math.prod(stored[name].shape) == largest
-        or not (_role(name) or re.fullmatch("positions|coord.*|points|nodes|xyz?|mask", name, re.I))
-    ]
-    if len(fields) > 1:
-        raise InvalidInputError(
-            f"there are several variables ({some(fields)}); choose one with variable="
-        )
-    if not fields:
-        found = "; ".join(
-            f"{name!r} is shaped {item.shape} and holds {item.holds}"
-            for name, item in [*stored.items()][:10]
-        )
-        raise InvalidInputError(
-            f"no variable is an array of numbers over time and space: {found or 'there is none'}"
-        )
-    return fields[0]
-
-
-def _array_field(
-    stored: dict[str, Stored],
-    variable: str | None,
-    time_dim: str | int | None,
-    matlab: bool,
-    max_bytes: float | None,
-) -> xarray.DataArray:
-    """The field, with the times, names and coordinates that are stored beside it."""
-    import xarray
-
-    name = _field_name(stored, variable)
-    item = require_numbers(stored, name)
-    check_size(max(item.size, 8 * math.prod(item.shape)), repr(name), max_bytes)
-    if len(item.shape) < 2:
-        raise InvalidInputError(
-            f"{name!r} is shaped {item.shape}, and snapshots need an axis of time and one of space"
-        )
-    beside = {}
-    for key, other in stored.items():
-        role = _role(key)
-        small = 0 < other.size <= max(item.size, 2**20)
-        suitable = other.holds in (("text",) if role == "station" else ("numbers", "dates"))
-        if role and key != name and small and suitable:
-            beside[role] = np.squeeze(np.asarray(other.load())), other.attrs
-    times, _ = beside.pop("time", (np.empty(0), {}))
-    axis = _time_axis(name, item.shape, len(times) if times.ndim == 1 else 0, time_dim, matlab)
-    values = item.load()
-    values = np.moveaxis(values.toarray() if hasattr(values, "toarray") else values, axis, 0)
-    shape, space = values.shape[1:], plain_axes(values.ndim - 1)
-    coords: dict[str, Any] = {"time": times} if times.shape == values.shape[:1] else {}
-    for role, (column, labels) in beside.items():
-        along = [dim for dim, size in zip(space, shape) if column.shape == (size,)]
-        if column.shape == shape or len(along) == 1:
-            coords[role] = (space if column.shape == shape else along, column, labels)
-    return xarray.DataArray(values, coords, ("time", *space), name, item.attrs)
-
-
-def _time_axis(
-    name: str, shape: tuple[int, ...], n_times: int, time_dim: str | int | None, matlab: bool
-) -> int:
-    """The given axis, or the one as long as the stored times, or the first."""
-    if time_dim is not None:
-        number = int(time_dim) if re.fullmatch(r"-?\d+", str(time_dim)) else time_dim
-        subject = f"the axes of {name!r} have no names, so time_dim="
-        return integer(number, subject, -len(shape), len(shape) - 1)
-    fitting = [axis for axis, size in enumerate(shape) if size == n_times > 1]
-    if len(fitting) == 1:
-        return fitting[0]
-    if n_times > 1 and 0 not in fitting:
-        raise InvalidInputError(
-            f"{name!r} is shaped {shape}, and the {n_times} stored times do not single out an "
-            "axis; give the number of the time axis with time_dim="
-        )
-    if matlab or fitting:  # MATLAB users often keep a snapshot in each column
-        warn(
-            f"the first axis of {name!r}, shaped {shape}, is taken as time; if the last one is, "
-            "give time_dim=-1"
-        )
-    return 0
