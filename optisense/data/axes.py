@@ -54,7 +54,7 @@ def warn_of_extra_axes(field: xarray.DataArray, space: Sequence[Hashable]) -> No
         remedy = {
             "member": "or use GaussianField.fit, for which the members named by "
             "attrs['member_dim'] are more samples",
-            "version": "or let read_snapshots merge those that complete each other",
+            "version": "which also merges listed versions that complete each other",
             "level": f"or confirm a volume with attrs['level_dim'] = {dim!r}",
         }[kind]
         warn(

@@ -115,7 +115,7 @@ def _matches(labels: xarray.DataArray, wanted: Any) -> np.ndarray:
                 raise InvalidInputError("a slice in where= takes no step; list the values")
             return within(item.start, item.stop)
         if not isinstance(item, str) and isinstance(item, Iterable):
-            parts = np.ravel(item) if hasattr(item, "shape") else item
+            parts = np.asarray(item).ravel() if hasattr(item, "shape") else item
             return np.any([np.zeros(len(values), bool), *map(matching, parts)], axis=0)
         if worded:
             same = np.char.lower(values) == str(item).strip().lower()

@@ -101,10 +101,14 @@ def test_members_are_marked(name):
 def test_versions_are_merged_only_if_they_complete_each_other():
     final = FLAT.time < MONTHS[30]
     versions = xr.concat([FLAT.where(final), FLAT.where(~final)], pd.Index([1, 5], name="expver"))
-    with pytest.warns(UserWarning, match="merged the versions along 'expver'"):
-        xr.testing.assert_identical(read(versions), FLAT)
+    with pytest.warns(UserWarning, match=r"merge them with where={'expver': \[1, 5\]}"):
+        assert read(versions).ndim == 4
+    xr.testing.assert_identical(read(versions, where="expver=1,5"), FLAT)
+    versions[:, 20:].to_netcdf("late.nc")
+    FLAT[:20].to_netcdf("early.nc")
+    xr.testing.assert_identical(osn.read_snapshots(["early.nc", "late.nc"]), FLAT)
     with pytest.warns(UserWarning, match="2 versions along 'expver' are taken for space"):
-        assert read(versions.fillna(15)).ndim == 4
+        assert read(versions.fillna(15), where="expver=1,5").ndim == 4
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

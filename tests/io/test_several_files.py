@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 
+import iris_sample_data
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,6 +44,12 @@ def test_files_are_joined_in_the_order_of_their_times(given):
 
 def test_files_of_one_snapshot_are_joined():
     assert_array_equal(osn.read_snapshots(saved(*FIELD[:3])), FIELD[:3])
+
+
+def test_files_that_each_count_time_from_zero_are_joined_by_their_dates():
+    field = osn.read_snapshots(f"{iris_sample_data.path}/NEMO", variable="tos")
+    assert field.shape == (3, 330, 360)
+    assert_array_equal(np.diff(field.time_counter), 30 * 86400)
 
 
 def test_files_without_times_follow_the_numbers_in_their_names():

@@ -101,7 +101,12 @@ def stored_covariance(
             return None
         matrix = read_market(path, max_bytes)
         return StoredCovariance(path, matrix) if insist or _resembles(matrix) else None
-    form = format_of(path)
+    try:
+        form = format_of(path)
+    except InvalidInputError:
+        if insist:
+            raise
+        return None  # it may be a pattern, or compressed snapshots
     if form in ("text", "xlsx"):
         if not insist and form == "text" and _too_long(path):
             return None

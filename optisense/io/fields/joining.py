@@ -24,9 +24,9 @@ def joined(pieces: Pieces, max_bytes: float | None) -> xarray.DataArray:
     """One field from those of the named files, each with time first."""
     import xarray
 
-    (source, first), *others = pieces.items()
-    if not others:
-        return first
+    if len(pieces) == 1:
+        return next(iter(pieces.values()))
+    (source, first), *others = ((name, _on_calendar(item)) for name, item in pieces.items())
     pieces = {source: first} | {name: _like(first, source, item, name) for name, item in others}
     pieces = _on_all_stations(pieces, max_bytes)
     if (layer := _layer_of(pieces)) is None:
@@ -39,6 +39,18 @@ def joined(pieces: Pieces, max_bytes: float | None) -> xarray.DataArray:
     check_size(8 * len(layers) * max(item.size for item in layers), "the joined files", max_bytes)
     field = xarray.concat(layers, layer, coords="minimal", compat="override", join="outer")
     return field.transpose(first.dims[0], ...)
+
+
+def _on_calendar(field: xarray.DataArray) -> xarray.DataArray:
+    """The field by its true times, if its axis only counts them anew in each file, as NEMO's."""
+    time = field.dims[0]
+    if field[time].dtype.kind == "M" or " since " in str(field[time].attrs.get("units")):
+        return field
+    for item in field.coords.values():
+        dated = item.dtype.kind == "M" or " since " in str(item.attrs.get("units"))
+        if dated and item.dims == (time,):
+            return field.assign_coords({time: item.variable})
+    return field
 
 
 def _layer_of(pieces: Pieces) -> Hashable | None:
@@ -77,8 +89,8 @@ def _like(
     clocks = _clock(first), _clock(item)
     if clocks[0] != clocks[1]:
         raise differ("their times", *clocks, "give them times of one kind")
-    origins = first[time].attrs.get("units"), item[time].attrs.get("units")
-    if origins[0] != origins[1] and all(" since " in str(origin) for origin in origins):
+    origins = [str(field[time].attrs.get("units")) for field in (first, item)]
+    if origins[0] != origins[1] and all(" since " in origin for origin in origins):
         import cftime
 
         calendar = first[time].attrs.get("calendar", "standard")

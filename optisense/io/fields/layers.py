@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,16 +14,26 @@ if TYPE_CHECKING:
     import xarray
 
 
-def versions_merged(field: xarray.DataArray) -> xarray.DataArray:
-    """The field without an axis of versions that complete each other, as ERA5's expver do."""
+def versions_merged(field: xarray.DataArray, chosen: Collection[str] | None) -> xarray.DataArray:
+    """The field without an axis of versions that complete each other, as ERA5's expver do.
+
+    Only an axis among `chosen`, the keys of `where`, is merged; or any, if that is None.
+    """
     for dim, kind in extra_axes(field, field.dims[1:]).items():
-        if kind == "version" and field.dtype.kind == "f":
-            present = field.notnull().any([other for other in field.dims[1:] if other != dim])
-            # Accumulated fields may change version within one snapshot, so look at the cells.
-            if present.sum(dim).max() <= 1 or field.notnull().sum(dim).max() <= 1:
-                warn(f"merged the versions along {dim!r}, of which no two hold the same reading")
-                field = field.reduce(np.fmax.reduce, dim, keep_attrs=True)
+        wanted = chosen is None or {dim, kind} & set(chosen)
+        if kind == "version" and wanted and _complementary(field, dim):
+            field = field.reduce(np.fmax.reduce, [dim], keep_attrs=True)
     return field
+
+
+def _complementary(field: xarray.DataArray, dim: Hashable) -> bool:
+    """Whether no two slices along `dim` hold a reading of the same time and place."""
+    return all(block.notnull().sum([dim]).max() <= 1 for block in _blocks(field))
+
+
+def _blocks(field: xarray.DataArray) -> Iterator[xarray.DataArray]:
+    step = max(1, 2**20 // field[0].size)
+    return (field[start : start + step] for start in range(0, len(field), step))
 
 
 def layers_marked(field: xarray.DataArray, chosen: Collection[str]) -> xarray.DataArray:
@@ -33,9 +43,12 @@ def layers_marked(field: xarray.DataArray, chosen: Collection[str]) -> xarray.Da
         if kind != "version":
             marks.setdefault(f"{kind}_dim", dim)
         if kind == "version" or (kind == "level" and not {dim, kind} & set(chosen)):
-            first = field[dim].values[:1].tolist()[0]
+            labels = field[dim].values.tolist()
+            remedy = f"pick one with where={{{dim!r}: {labels[0]!r}}}"
+            if kind == "version" and _complementary(field, dim):
+                remedy = f"they complete each other, so merge them with where={{{dim!r}: {labels}}}"
             warn(
-                f"the {field.sizes[dim]} {kind}s along {dim!r} are taken for space, so sensors "
-                f"may share a place; pick one with where={{{dim!r}: {first!r}}}"
+                f"the {len(labels)} {kind}s along {dim!r} are taken for space, so sensors may "
+                f"share a place; {remedy}"
             )
     return field.assign_attrs(marks) if marks else field

@@ -125,10 +125,12 @@ def _pieces(paths: list[Path], reader: FieldReader) -> dict[str, xarray.DataArra
                 unzipped(path, reader.max_bytes) as plain,
                 reading(plain, form := format_of(plain)),
             ):
-                field = versions_merged(reader.read(plain, form))
+                field = reader.read(plain, form)
         except NoMatch as error:
             misses[path.name] = error
             continue
+        # Files can be joined only after their versions are merged.
+        field = versions_merged(field, reader.where if len(paths) == 1 else None)
         if len(paths) > 1:
             entries += field.size
             check_size(8 * entries, f"the files up to {path}", reader.max_bytes)
@@ -137,7 +139,7 @@ def _pieces(paths: list[Path], reader: FieldReader) -> dict[str, xarray.DataArra
         pieces[str(path)] = field
     if not pieces:
         raise InvalidInputError(str(next(iter(misses.values()))))
-    if misses:
+    if misses and set(reader.where) != {"time"}:
         warn(f"left out the files in which nothing matches where=: {some(list(misses))}")
     return pieces
 
