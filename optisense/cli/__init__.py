@@ -16,10 +16,10 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import OptiSenseError
-from . import demo, run, select
+from . import demo, map, reconstruct, run, select
 from .terminal import say, tolerate_any_locale
 
-_COMMANDS = (select, run, demo)
+_COMMANDS = (map, reconstruct, select, run, demo)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,17 +1,20 @@
-"""The options of ``optisense select``."""
+"""The options of ``optisense select``, and the groups of them that other commands share."""
 
 from __future__ import annotations
 
 import argparse
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ..errors import InvalidInputError
 from ..io.atomic import as_path
 from ..io.fields.sources import MOST_MODES
 from ..systems.base import ESTIMATES
 from .outputs import add_outputs
 from .study_kinds import kinds
+from .study_values import distance_with_units
 from .terminal import add_progress, typed_text
 
 CRITERIA: dict[str, Any] = {
@@ -30,13 +33,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "(MATLAB, .npz, HDF5, a Matrix Market file or their folder), or a covariance matrix",
     )
     add = parser.add_argument_group("the problem").add_argument
-    add(
-        "-n",
-        "--n-sensors",
-        type=int,
-        metavar="N",
-        help="the number of sensors; needed unless there is a --budget",
-    )
+    add_search(add, "needed unless there is a --budget")
     add(
         "--criterion",
         type=str.lower,
@@ -53,15 +50,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="SITES",
         help="for posterior-variance, the region of interest, or a file with each site's weight",
     )
-    selectors = f"how to search: {', '.join(SELECTORS)} (default: auto)"
-    add(
-        "--selector",
-        type=str.lower,
-        choices=SELECTORS,
-        default="auto",
-        metavar="NAME",
-        help=selectors,
-    )
     add(
         "--estimate",
         type=lambda text: text.lower().replace("-", "_"),
@@ -76,7 +64,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="P",
         help="information at hand: a multiple of the identity, or a matrix's file",
     )
-    add("--seed", type=int, default=0, help="for whatever is random (default: 0)")
 
     add = parser.add_argument_group("the model").add_argument
     add(
@@ -110,6 +97,34 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="WHAT",
         help="snapshots, system or covariance (default: a symmetric matrix is a covariance)",
     )
+    add_reading(add)
+
+    add_siting(parser, "of every sensor (default: 1); entropy and mutual-information allow 0")
+    add_output(parser)
+
+
+def add_search(add: Callable[..., object], needed: str) -> None:
+    add(
+        "-n",
+        "--n-sensors",
+        type=int,
+        metavar="N",
+        help=f"the number of sensors; {needed}",
+    )
+    selectors = f"how to search: {', '.join(SELECTORS)} (default: auto)"
+    add(
+        "--selector",
+        type=str.lower,
+        choices=SELECTORS,
+        default="auto",
+        metavar="NAME",
+        help=selectors,
+    )
+    add("--seed", type=int, default=0, help="for whatever is random (default: 0)")
+
+
+def add_reading(add: Callable[..., object], fitting: bool = True) -> None:
+    """The keywords of `read_snapshots`. Two of them matter only for `fitting` a model."""
     add(
         "--variable",
         type=typed_text,
@@ -122,7 +137,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="the time dimension, axis or column, if it is unclear",
     )
-    add("--stations", type=as_path, metavar="TABLE", help="a table of the stations' coordinates")
     add("--sheet", type=_name_or_number, metavar="NAME", help="the worksheet, if there are several")
     add("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1252")
     add(
@@ -137,17 +151,37 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="whether 01/02/2024 is in February",
     )
     add(
-        "--uneven",
-        choices=("interpolate", "ignore"),
-        help="resample uneven time steps, or take them as even",
-    )
-    add(
         "--max-bytes",
         type=float,
         metavar="BYTES",
         help="the most memory that the data may take (default: 8 GiB)",
     )
+    add(
+        "--missing",
+        action="append",
+        type=_number_or_text,
+        metavar="CODE",
+        help="a number or text that stands for a missing value, such as -999; repeat for more",
+    )
+    add(
+        "--where",
+        action="append",
+        type=typed_text,
+        metavar="NAME=VALUE",
+        help="read only this part, as in level=500 or time=2001/2010; repeat for more",
+    )
+    if fitting:
+        add(
+            "--stations", type=as_path, metavar="TABLE", help="a table of the stations' coordinates"
+        )
+        add(
+            "--uneven",
+            choices=("interpolate", "ignore"),
+            help="resample uneven time steps, or take them as even",
+        )
 
+
+def add_siting(parser: argparse.ArgumentParser, noise: str) -> None:
     add = parser.add_argument_group("the sensors").add_argument
     add(
         "--sites",
@@ -160,7 +194,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--noise-variance",
         type=float,
         metavar="V",
-        help="of every sensor (default: 1); entropy and mutual-information allow 0",
+        help=noise,
     )
 
     add = parser.add_argument_group(
@@ -179,9 +213,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--exclude", **repeated, metavar="SITES", help="put no sensor at these")
     add(
         "--min-distance",
-        type=float,
+        type=_distance,
         metavar="D",
-        help="between any two sensors, in the units of the positions",
+        help="between any two sensors: in the units of the positions, or on the globe as in 500km",
     )
     add(
         "--region-limit",
@@ -191,10 +225,26 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="the count there: 1:3, 1:, :3 or 2",
     )
 
+
+def add_output(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("output")
     group.add_argument("--json", action="store_true", help="print the design as JSON")
     add_outputs(group, OUTPUTS)
     add_progress(group)
+
+
+def _distance(text: str) -> tuple[float, str | None]:
+    try:
+        return distance_with_units(text)
+    except InvalidInputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return typed_text(text)
 
 
 def _name_or_number(text: str) -> str | int:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ..study.results import Results
 
 _HELP = {
-    "save": ("FILE", "save everything, for optisense.load"),
+    "save": ("FILE", "save everything, for optisense.load; a map also for reconstruct"),
     "export": (
         "FILE",
         "write the sensors as .csv, or as .geojson if positions are longitude and latitude",
@@ -27,7 +27,12 @@ _HELP = {
     "plot": ("IMAGE", "save a picture of the sensors (.png, .pdf, .svg, ...)"),
     "report": ("HTML", "write one self-contained page to hand on"),
 }
-_ENDINGS = {"export": (".csv", ".geojson"), "table": (".csv",), "report": (".html", ".htm")}
+_ENDINGS = {
+    **dict.fromkeys(("output", "maps"), (".nc", ".csv")),
+    "export": (".csv", ".geojson"),
+    "table": (".csv",),
+    "report": (".html", ".htm"),
+}
 
 
 def add_outputs(group: Any, names: Iterable[str]) -> None:
@@ -79,7 +84,7 @@ def write_outputs(
     axes: Sequence[str] | None,
     progress: Callable[[str], None],
 ) -> None:
-    """Write a design's or a study's files. One that fails does not cost the others."""
+    """Write a design's or a study's files."""
     writers: dict[str, Callable[[Path], None]] = {
         "save": item.save,
         "export": lambda path: item.export(path, axes=axes),
@@ -87,6 +92,15 @@ def write_outputs(
         "plot": lambda path: save_picture(figure(), path),
         "report": item.report,
     }
+    write_each(writers, outputs, progress)
+
+
+def write_each(
+    writers: dict[str, Callable[[Path], None]],
+    outputs: dict[str, Path],
+    progress: Callable[[str], None],
+) -> None:
+    """Write each output with the writer of its name. One that fails does not cost the others."""
     faults = []
     for name, path in outputs.items():
         progress(f"writing {path}")

@@ -6,11 +6,12 @@ import argparse
 import json
 from typing import Any
 
-from ..errors import OptiSenseError
+from ..errors import InvalidInputError, OptiSenseError
 from ..io.atomic import as_path
 from ..io.results.record import results_record
 from .outputs import add_outputs, checked_outputs, write_outputs
 from .study_file import OUTPUTS, read_study
+from .study_map import run_map
 from .terminal import Progress, add_progress, show
 
 _EXAMPLE = """\
@@ -54,9 +55,12 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     progress, file = Progress(args.progress), read_study(args.file)
-    outputs = checked_outputs(
-        {name: getattr(args, name) or file.outputs.get(name) for name in OUTPUTS}, file.inputs
-    )
+    asked = {name: getattr(args, name) or file.outputs.get(name) for name in OUTPUTS}
+    if file.mapping is not None:
+        if asked["table"]:
+            raise InvalidInputError("a study with a [map] has no table of runs; leave out --table")
+        asked["maps"] = file.mapping.maps
+    outputs = checked_outputs(asked, file.inputs)
     if args.check:
         show(
             [
@@ -67,6 +71,9 @@ def run(args: argparse.Namespace) -> int:
         )
         return 0
     progress("building the systems")
+    if file.mapping is not None:
+        run_map(file.mapping, *file.parts()[:2], outputs, args.json, progress)
+        return 0
     study, axes = file.build()
     results = study.run(progress=progress.shown)
     record = results_record(results)

@@ -17,19 +17,30 @@ import optisense as osn
 
 from .._checks import integer, one_of
 from ..errors import InvalidInputError
-from ..io.fields.sources import affordable
+from ..io.fields.sources import affordable, own_sensors
 from ..io.files import reading
 from ..io.siting.matching import offer_of
 from ..io.siting.regions import Naming, unplaced
 from ..study.axes import unique_labels
 from ..systems.base import ESTIMATES
 from .study_kinds import Kind, kernel_or_numbers, keywords_of, part
+from .study_map import MapPlan, map_plan
 from .study_values import Call, Place, built, each, input_path, path_of, table, typed
 
 OUTPUTS = ("save", "export", "table", "plot", "report")
 
 _AXES = {"system": "system", "criteria": "criterion", "selectors": "selector"}
-_KEYS = (*_AXES, "sensors", "sites", "n_sensors", "estimate", "prior", "constraints", "output")
+_KEYS = (
+    *_AXES,
+    "sensors",
+    "sites",
+    "n_sensors",
+    "estimate",
+    "prior",
+    "constraints",
+    "map",
+    "output",
+)
 _MOST_BYTES = 16 * 2**20
 
 
@@ -44,6 +55,7 @@ class StudyFile:
         sites: The call that reads the table of sites, if there is one.
         outputs: The paths in its ``[output]`` table.
         inputs: The paths that it reads.
+        mapping: Its ``[map]`` table, if it has one.
     """
 
     path: Path
@@ -51,18 +63,27 @@ class StudyFile:
     sites: Call | None
     outputs: dict[str, Path]
     inputs: list[Path]
+    mapping: MapPlan | None = None
 
     def build(self) -> tuple[osn.Study, tuple[str, ...] | None]:
         """The study, and the names of the coordinates if the table of sites gave them.
 
         The parts that are cheap to build come first.
         """
+        options, _, axes = self.parts()
         try:
-            return self._build()
+            return osn.Study(options.pop("system"), **options), axes
         except InvalidInputError as error:
             raise InvalidInputError(f"{self.path}: {error}") from None
 
-    def _build(self) -> tuple[osn.Study, tuple[str, ...] | None]:
+    def parts(self) -> tuple[dict[str, Any], Naming, tuple[str, ...] | None]:
+        """`Study`'s keywords, built; the names of the sites; and those of the coordinates."""
+        try:
+            return self._parts()
+        except InvalidInputError as error:
+            raise InvalidInputError(f"{self.path}: {error}") from None
+
+    def _parts(self) -> tuple[dict[str, Any], Naming, tuple[str, ...] | None]:
         plan = dict(self.plan)
         systems = plan.pop("system")
         constraints = plan.pop("constraints")
@@ -82,7 +103,10 @@ class StudyFile:
                         "the table matches other sites in each system; study them one by one"
                     )
             systems = {label: own.system for label, own in offers.items()}
-            sensors = _with(sensors, offer.keywords)
+            if sensors is not None:
+                sensors = _with(sensors, offer.keywords)
+            elif offer.keywords:
+                sensors = own_sensors(first, offer.keywords)
             constraints = [*constraints, *offer.constraints]
             axes = offer.axes
         sensors = built(sensors)
@@ -95,7 +119,8 @@ class StudyFile:
             raise InvalidInputError(
                 "min-distance needs the stations' coordinates; give their table as stations"
             )
-        return osn.Study(systems, sensors, constraints=constraints, **options), axes
+        options |= {"system": systems, "sensors": sensors, "constraints": constraints}
+        return options, naming, axes
 
     def _count(self, sites: Any) -> float | None:
         """The most sensors that a run will place, roughly."""
@@ -104,7 +129,7 @@ class StudyFile:
         budgets = [
             call.keywords["total"] for call in self.plan["constraints"] if "total" in call.keywords
         ]
-        price = self.plan["sensors"].keywords.get("price")
+        price = self.plan["sensors"] and self.plan["sensors"].keywords.get("price")
         if sites is not None and "price" in sites:
             price = sites["price"]
         return affordable(min(budgets), 1.0 if price is None else built(price)) if budgets else None
@@ -158,7 +183,9 @@ def _checked(path: Path, document: dict[str, Any]) -> StudyFile:
     plan: dict[str, Any] = {
         key: _parts(document[key], top / key, _AXES[key]) for key in _AXES if key in document
     }
-    plan["sensors"] = part("sensors", document.get("sensors", "point"), top / "sensors")
+    plan["sensors"] = None  # the system's own
+    if "sensors" in document:
+        plan["sensors"] = part("sensors", document["sensors"], top / "sensors")
     rules = document.get("constraints", [])
     read_rules = each(lambda value, place: part("constraint", value, place))
     plan["constraints"] = _as_list(read_rules(rules, top / "constraints"))
@@ -177,7 +204,8 @@ def _checked(path: Path, document: dict[str, Any]) -> StudyFile:
         sites = Call(place, osn.read_sites, keywords_of(Kind(osn.read_sites), given, place))
     outputs = table(document.get("output", {}), top / "output", OUTPUTS)
     outputs = {key: path_of(value, top / "output" / key) for key, value in outputs.items()}
-    return StudyFile(path, plan, sites, outputs, top.inputs)
+    mapping = map_plan(document, plan, top) if "map" in document else None
+    return StudyFile(path, plan, sites, outputs, top.inputs, mapping)
 
 
 def _check_order(document: dict[str, Any], top: Place) -> None:

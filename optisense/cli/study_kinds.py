@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -32,12 +32,17 @@ from .study_values import (
     Place,
     annotated_types,
     by_name,
+    distance_with_units,
     each,
     input_path,
+    input_paths,
     numbers,
     table,
     typed,
 )
+
+if TYPE_CHECKING:
+    from ..fields.fitted import FittedField
 
 Reader = Callable[[Any, Place], Any]
 
@@ -65,12 +70,37 @@ def _parameters(function: Callable[..., Any]) -> Any:
 
 
 def _snapshots(
-    path: Path, rank: int | None = None, *, _count: float | None, **options: Any
+    path: Path | list[Path], rank: int | None = None, *, _count: float | None, **options: Any
 ) -> osn.System:
     for_reader = {
         key: options.pop(key) for key in list(options) if key in _parameters(osn.read_snapshots)
     }
     return fitted(osn.read_snapshots(path, **for_reader), rank, _count, **options)
+
+
+def fitted_field(
+    path: Path | list[Path],
+    seasonal: bool = False,
+    trend: bool = False,
+    seed: int = 0,
+    *,
+    _count: float | None = None,
+    **options: Any,
+) -> FittedField:
+    """The Gaussian field of the snapshots in some files, tuned for about `_count` sensors."""
+    # A covariance does not depend on the steps between the snapshots.
+    snapshots = osn.read_snapshots(path, **{"uneven": "ignore", **options})
+    count = None if _count is None else max(int(_count), 1)
+    return osn.GaussianField.fit(
+        snapshots, seasonal=seasonal, trend=trend, n_sensors=count, seed=seed
+    )
+
+
+def _min_distance(distance: float | str, units: str | None = None) -> Constraint:
+    if isinstance(distance, str):
+        distance, stated = distance_with_units(distance)
+        units = units or stated
+    return osn.MinDistance(distance, units)
 
 
 def _gaussian_field(
@@ -123,6 +153,7 @@ def kinds(family: str) -> dict[str, Kind]:
         ]
         return {
             "snapshots": Kind(_snapshots, (osn.read_snapshots, osn.PODROM)),
+            "fitted-field": Kind(fitted_field, (osn.read_snapshots,)),
             "matrices": Kind(read_system),
             "covariance": Kind(read_field),
             "gaussian-field": Kind(_gaussian_field),
@@ -162,10 +193,11 @@ def kinds(family: str) -> dict[str, Kind]:
             "mutual-information": osn.MutualInformation,
         }
         return {name: Kind(item) for name, item in criteria.items()}
+    if family == "constraint":
+        return _exported(Constraint) | {"min-distance": Kind(_min_distance)}
     bases = {
         "sensors": (osn.SensorModel, "Sensors"),
         "selector": (osn.Selector, "Selector"),
-        "constraint": (Constraint, ""),
     }
     return _exported(*bases[family])
 
@@ -214,6 +246,8 @@ def _reader(parameter: inspect.Parameter) -> Reader:
 
     A keyword with no reader of its own and no plain type holds numbers.
     """
+    if parameter.name == "path" and "list[Path]" in str(parameter.annotation):
+        return input_paths
     if parameter.name in _READERS:
         return _READERS[parameter.name]
     plain = annotated_types(parameter)
@@ -289,6 +323,12 @@ def kernel_or_numbers(value: Any, place: Place) -> Any:
     return numbers(value, place)
 
 
+def _where(value: Any, place: Place) -> Any:
+    if isinstance(value, dict):
+        return by_name(each(_as("float", "str")))(value, place)
+    return each(_as("str"))(value, place)
+
+
 def _text_or(reader: Reader, text: Reader) -> Reader:
     return lambda value, place: (text if isinstance(value, str) else reader)(value, place)
 
@@ -327,4 +367,6 @@ _READERS: dict[str, Reader] = {
     "grades": by_name(_listed(numbers)),
     "names": _listed(_as("str")),
     "indices": _region,
+    "missing": each(_as("float", "str")),
+    "where": _where,
 }

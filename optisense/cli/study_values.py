@@ -5,7 +5,9 @@ The calls are put off until the whole file is checked.
 
 from __future__ import annotations
 
+import glob
 import inspect
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -191,6 +193,37 @@ def numbers(value: Any, place: Place) -> Any:
         size = 8 * integer(count, "count")
         check_memory(size, f"the list of count={count}", limit=_MOST_LIST_BYTES)
     return np.linspace(start, stop, int(count))
+
+
+def distance_with_units(text: str) -> tuple[float, str | None]:
+    """The arguments of `MinDistance`, from a text such as ``2.5`` or ``500km``."""
+    bare = text.strip().lower()
+    try:
+        return float(bare.removesuffix("km")), "km" if bare.endswith("km") else None
+    except ValueError:
+        raise InvalidInputError(
+            f"{text!r} is no distance; give a number in the units of the positions, or "
+            "kilometres as in 500km"
+        ) from None
+
+
+def input_paths(value: Any, place: Place) -> Path | list[Path]:
+    """A path, a pattern such as ``sst_*.nc``, or a list of those."""
+    paths = []
+    for item in value if isinstance(value, list) else [value]:
+        path_of(item, place)
+        pattern = os.path.expanduser(item.replace("\\", "/"))
+        paths += [input_path(name, place) for name in matching(pattern, place.folder)]
+    if not paths:
+        raise place.error("the list is empty; name at least one file")
+    return paths[0] if len(paths) == 1 else paths
+
+
+def matching(pattern: str, folder: Path = Path()) -> list[str]:
+    """The names that a pattern matches, or else the pattern itself."""
+    if (folder / pattern).exists():
+        return [pattern]
+    return sorted(glob.glob(pattern, root_dir=folder, recursive=True)) or [pattern]
 
 
 def stored_array(path: Path, variable: str | None = None) -> np.ndarray | sparse.sparray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,9 @@ from numpy.typing import ArrayLike
 from ...data.snapshots import clean_snapshots
 from ...errors import InvalidInputError
 from ...linalg.svd import singular_values
+from ...sensors.base import SensorModel
+from ...sensors.points import PointSensors
+from ...systems.base import System
 from ...systems.pod import PODROM
 
 if TYPE_CHECKING:
@@ -34,6 +38,14 @@ def fitted(
         if not 0 < found < rank:
             raise
     return PODROM(field, min(found, len(data.anomalies) - 1), **options)
+
+
+def own_sensors(system: System, keywords: dict[str, Any]) -> SensorModel:
+    """The system's own sensors, or else `PointSensors`, with some keywords changed."""
+    sensors: Any = system.default_sensors()
+    if sensors is None or "points" in keywords:
+        return PointSensors(**keywords)
+    return dataclasses.replace(sensors, **keywords) if keywords else sensors
 
 
 def affordable(budget: float, price: ArrayLike = 1.0) -> float | None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...design import Design
+from ...mapping.result import MapResult
 from ...study.results import Results
 
 
@@ -38,6 +39,23 @@ def design_record(design: Design) -> dict[str, Any]:
     }
     particular["certificate"] = design.certificate
     return record | {key: value for key, value in particular.items() if value is not None}
+
+
+def map_record(result: MapResult) -> dict[str, Any]:
+    """A layout's record, with its held-out errors."""
+    errors = ("rmse", "random_rmse", "no_sensor_rmse", "promised_rmse", "network_rmse")
+    lists = ("counts", "count_rmses", "kept", "added", "closed", "closed_names", "assumptions")
+    folds = [
+        {"first": f.first, "last": f.last, "indices": f.indices.tolist(), "rmse": _finite(f.rmse)}
+        for f in result.folds
+    ]
+    return (
+        design_record(result.design)
+        | {"variable": result.field.record.name or None, "units": result.units}
+        | {"question": result.question, "random_beaten": result.random_beaten, "folds": folds}
+        | {key: _finite(getattr(result, key)) for key in (*errors, "coverage", "target_error")}
+        | {key: _listed(getattr(result, key)) for key in lists}
+    )
 
 
 def results_record(results: Results) -> dict[str, Any]:

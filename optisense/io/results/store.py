@@ -13,7 +13,7 @@ import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from types import NoneType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -26,8 +26,11 @@ from ..atomic import as_path, writable
 from .archive import MANIFEST, Reader, write_archive
 
 VERSION = 1
+FORMAT, MAP_FORMAT, MAP_VERSION = "optisense", "optisense-map", 1
 # By the version that each starts from.
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+
+Item = TypeVar("Item")
 
 _NUMBER, _ARRAY = (float, int), np.ndarray
 _DESIGN: dict[str, Any] = {
@@ -56,25 +59,34 @@ _OTHER_WRITERS = {".csv": "export", ".geojson": "export", ".html": "report"}
 
 def save(item: Design | Results, path: str | os.PathLike[str]) -> None:
     """Write a design or a study's results to one file, atomically."""
+    if isinstance(item, Design):
+        content = {"design": stored_design(item)}
+    else:
+        versions = item.package_versions()
+        runs = [_run_record(run, item) for run in item.grid_runs]
+        content = {"results": {"versions": versions, "runs": runs}}
+    save_content(path, FORMAT, content)
+
+
+def save_content(path: str | os.PathLike[str], form: str, content: dict[str, Any]) -> None:
+    """Write a file of one of the two formats, in its present version."""
     path = writable(path)
     if method := _OTHER_WRITERS.get(path.suffix.lower()):
         raise InvalidInputError(
             f"save writes OptiSense's own format; name the file .osn, or use {method} for {path}"
         )
-    if isinstance(item, Design):
-        content = {"design": _design_record(item)}
-    else:
-        versions = item.package_versions()
-        runs = [_run_record(run, item) for run in item.grid_runs]
-        content = {"results": {"versions": versions, "runs": runs}}
-    write_archive(path, {"format": "optisense", "version": VERSION}, content)
+    write_archive(path, {"format": form, "version": _latest(form)}, content)
+
+
+def _latest(form: str) -> int:
+    return MAP_VERSION if form == MAP_FORMAT else VERSION
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """The design or study's results that `save` wrote to `path`, in this or an earlier release.
 
     The file holds data only, so loading runs no code from it. What is loaded has no `problem`
-    attached.
+    attached. Of a model that ``optisense map`` saved, this gives the design.
 
     Examples:
         >>> import optisense as osn
@@ -87,12 +99,20 @@ def load(path: str | os.PathLike[str]) -> Any:
         >>> print(f"{loaded.value:.2f}")
         16.27
     """
+    return read_saved(path, _item)
+
+
+def _item(content: dict[str, Any]) -> Design | Results:
+    return saved_design(content["design"]) if "design" in content else _results(content["results"])
+
+
+def read_saved(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Item]) -> Item:
+    """What `build` makes of a file's content. Any fault in the file is named as such."""
     path = as_path(path)
     if not path.is_file():
         raise InvalidInputError(f"cannot load {path}: there is no such file")
     try:
-        content = _content(path)
-        return _design(content["design"]) if "design" in content else _results(content["results"])
+        return build(_content(path))
     except InvalidInputError:
         raise
     except PermissionError as error:
@@ -124,18 +144,18 @@ def _content(path: Path) -> dict[str, Any]:
                 raise foreign
             reader = Reader(archive, str(path))
             manifest = reader.manifest()
-            if not isinstance(manifest, dict) or manifest.get("format") != "optisense":
+            if not isinstance(manifest, dict) or manifest.get("format") not in (FORMAT, MAP_FORMAT):
                 raise foreign
-            version = manifest["version"]
+            version, latest = manifest["version"], _latest(manifest["format"])
             if type(version) is not int or version < 1:
                 raise ValueError(f"its version is {version!r}")
-            if version > VERSION:
+            if version > latest:
                 raise InvalidInputError(
                     f"{path} has format version {version}, which is newer than this release reads "
-                    f"(up to {VERSION}); upgrade OptiSense"
+                    f"(up to {latest}); upgrade OptiSense"
                 )
             content = reader.decode(manifest["content"])
-    for earlier in range(version, VERSION):
+    for earlier in range(version, latest):
         content = _MIGRATIONS[earlier](content)
     return content
 
@@ -152,7 +172,7 @@ def _fields(record: dict[str, Any], fields: dict[str, Any]) -> dict[str, Any]:
     return {name: record[name] for name in fields}
 
 
-def _design_record(design: Design) -> dict[str, Any]:
+def stored_design(design: Design) -> dict[str, Any]:
     record = _record(design, _DESIGN)
     record |= {
         name: tuple(record[name])
@@ -162,7 +182,7 @@ def _design_record(design: Design) -> dict[str, Any]:
     return record | {"setting": _record(design.setting, _SETTING), "provenance": design.provenance}
 
 
-def _design(record: dict[str, Any]) -> Design:
+def saved_design(record: dict[str, Any]) -> Design:
     fields = _fields(record, _DESIGN)
     if (fields["indices"].ndim, fields["positions"].ndim) != (1, 2):
         raise ValueError("indices or positions have the wrong shape")
@@ -182,7 +202,7 @@ def _run_record(run: Run, results: Results) -> dict[str, Any]:
         [criterion, score.cause if isinstance(score, Failure) else score]
         for criterion, score in scores.items()
     ]
-    return record | {"design": _design_record(run.design), "scores": rows}
+    return record | {"design": stored_design(run.design), "scores": rows}
 
 
 def _results(record: dict[str, Any]) -> Results:
@@ -192,7 +212,7 @@ def _results(record: dict[str, Any]) -> Results:
         if "failure" in run:
             runs.append(Run(labels, Failure(**_fields(run["failure"], _FAILURE))))
         else:
-            runs.append(Run(labels, _design(run["design"])))
+            runs.append(Run(labels, saved_design(run["design"])))
             scores[labels] = {
                 criterion: Failure(score) if isinstance(score, str) else float(score)
                 for criterion, score in run["scores"]
