@@ -30,7 +30,9 @@ class GapModel:
         self._spreads = np.zeros((snapshots, size + 1, size + 1))
         if not size:
             return
-        self._means[:, 1:] = truncated_svd(zeroed, size)[0] * np.sqrt(snapshots)
+        # The start follows well-covered sites, lest a factor take up the pattern of the gaps.
+        trusted = zeroed * seen.mean(axis=0) ** 4
+        self._means[:, 1:] = truncated_svd(trusted, size)[0] * np.sqrt(snapshots)
         for _ in range(_ROUNDS):
             loadings, own = self._loadings(zeroed, seen)
             level, slopes = loadings[:, 0], loadings[:, 1:]

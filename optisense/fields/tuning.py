@@ -19,6 +19,8 @@ _MODES = (0, 1, 2, 3, 5, 8, 12, 20, 32)
 _SHARES = (0.0, 0.1, 0.25, 0.5, 0.7, 0.85, 1.0)
 _LENGTHS = 2.0 ** np.arange(-5, 2.5, 0.5)  # as multiples of the median distance
 _NOISES = (1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+_STRONG_MODES, _MARGIN = 5, 0.1  # the margin is a share of the squared error
+_TIE = 0.002  # the same, for a tenth of the noise
 _LEAST_PLACING_NOISE = 1e-6
 _COVERAGE = 0.9545  # of two standard deviations, for a normal distribution
 
@@ -46,7 +48,7 @@ def tuned(
 
     kinds = ["correlation"] + ["space"] * (points is not None)
     scales = {kind: trials[0].median_distance(kind) for kind in kinds}
-    starts = [Settings(2, 0.7, scales[kind] / 2, 0.01, kind) for kind in kinds]
+    starts = [Settings(_STRONG_MODES, 0.7, scales[kind] / 2, 0.01, kind) for kind in kinds]
     for trial in trials:
         trial.place(starts[-1], counts[-1])
     found = [_descend(trials, counts, start, scales[start.distance]) for start in starts]
@@ -76,14 +78,19 @@ def _descend(
     @cache
     def loss(settings: Settings) -> float:
         errors = sum(trial.squared_errors(settings, counts) for trial in trials)
-        return float(np.log(errors + 1e-300).mean())
+        # The strongest modes are well sampled, and carry any drift beyond the snapshots, which
+        # held-out blocks among them understate. So damping them has to win by a margin.
+        damped = max(1 - settings.modes / _STRONG_MODES, 0)
+        # Where the noise hardly matters, more of it is the safer choice.
+        quiet = -np.log10(settings.noise)
+        return float(np.log(errors + 1e-300).mean() + _MARGIN * damped + _TIE * quiet)
 
     rank = min(trial.moments.factor.shape[1] for trial in trials)
     choices = {
         "length": (scale * _LENGTHS).tolist(),
         "share": _SHARES,
         "noise": _NOISES,
-        "modes": [modes for modes in _MODES if modes <= max(rank, 2)],
+        "modes": [modes for modes in _MODES if modes <= max(rank, _STRONG_MODES)],
     }
     for sweep in range(4):
         before = settings
