@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,7 +55,7 @@ def plot_map(result: MapResult, figure: Figure | None = None) -> Axes:
     images = [_draw(result, backdrop, panel) for backdrop, panel in zip(backdrops, panels)]
     scales = share_scale(panels, images)
     for image, _ in scales:
-        image.set_clim(0, _colour_range(result, result.site_deviation, result.site_rmse)[1] or 1)
+        image.set_clim(0, _colour_range([result.site_deviation, result.site_rmse], 0.002)[1] or 1)
     for panel in () if scales else panels:
         panel.set_ylim(0, panel.get_ylim()[1] * 1.05)
     add_colorbars(panels, scales)
@@ -82,7 +83,8 @@ def draw_snapshots(result: MapResult, figure: Figure) -> None:
     panels = figure.subplots(*((3, 2) if wide else (2, 3)), subplot_kw=style)
     errors = [snapshot.reconstructed - snapshot.observed for snapshot in snapshots.values()]
     fields = [part for s in snapshots.values() for part in (s.observed, s.reconstructed)]
-    limits, reach = _colour_range(result, *fields), _colour_range(result, *np.abs(errors))[1] or 1
+    limits = _colour_range(fields, 0.01)
+    reach = _colour_range([np.abs(error) for error in errors], 0.01)[1] or 1
     panels = panels.T if wide else panels
     for row, (name, snapshot), error in zip(panels, snapshots.items(), errors):
         parts = (snapshot.observed, snapshot.reconstructed, error)
@@ -100,7 +102,7 @@ def draw_snapshots(result: MapResult, figure: Figure) -> None:
         place: dict[str, Any] = {"aspect": 30 if name == "value" else 15, "pad": 0.02}
         if not wide:
             place |= {"location": "bottom", "shrink": 0.85}
-        bar = figure.colorbar(image, ax=group.ravel().tolist(), **place)
+        bar = figure.colorbar(image, ax=group.ravel().tolist(), extend="both", **place)
         bar.set_label(with_units(name, result), parse_math=False)
 
 
@@ -121,25 +123,18 @@ def _diverging() -> Any:
     return colormaps["RdBu_r"].with_extremes(bad="0.8")
 
 
-def _by_cell(result: MapResult, values: Floats) -> Floats:
-    """A number per cell that has data. The components of a vector count by their length."""
-    parts = values.reshape(len(result.field.record.cells), -1)
-    return parts[:, 0] if parts.shape[1] == 1 else np.linalg.norm(parts, axis=1)
-
-
-def _colour_range(result: MapResult, *fields: Floats) -> tuple[float, float]:
-    """On a large grid it leaves out the extremes, so that a few cells do not flatten the rest."""
-    values = np.concatenate([_by_cell(result, field) for field in fields])
-    tail = 0.002 if len(values) > 2000 else 0
-    low, high = np.nanquantile(values, [tail, 1 - tail])
-    return float(low), float(high)
+def _colour_range(fields: Sequence[Floats], tail: float) -> tuple[float, float]:
+    """All but a share `tail` of the values at each end, so that a few do not flatten the rest."""
+    values = np.concatenate(fields)
+    low = np.nanquantile(values, tail, method="lower")
+    return float(low), float(np.nanquantile(values, 1 - tail, method="higher"))
 
 
 def _backdrop(result: MapResult, values: Floats, label: str) -> Backdrop:
     """The picture of a value at each site."""
     record = result.field.record
     grid, cells = record.grid, np.full(record.grid.backdrop.size, np.nan)
-    cells[record.cells] = _by_cell(result, values)
+    cells[record.cells] = values
     if not has_coordinates(result):
         return Profile(np.arange(len(cells)), None, cells, label)
     picture = cells.reshape(grid.backdrop.shape)
@@ -155,14 +150,24 @@ def _draw(result: MapResult, backdrop: Backdrop, ax: Axes) -> Any:
     if isinstance(backdrop, Profile):
         ax.set_xlabel("site")
         if names is not None and len(names) <= _MOST_TICKS:
-            short = [name if len(name) <= 14 else f"{name[:13]}…" for name in names]
+            short = [_short(name, index) for index, name in enumerate(names)]
             ax.set_xticks(range(len(names)), short, rotation=90, size=8, parse_math=False)
     return image
 
 
+def _short(name: str, index: int) -> str:
+    """A station's label: its name, cut to fit, or its number if the font lacks a letter."""
+    from matplotlib import font_manager
+
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    if not all(font.get_char_index(ord(letter)) for letter in name):
+        return str(index)
+    return name if len(name) <= 14 else f"{name[:13]}…"
+
+
 def _draw_curves(result: MapResult, snapshot: Snapshot, ax: Axes) -> None:
     label = with_units("value", result)
-    _draw(result, _backdrop(result, snapshot.observed, label), ax)
+    _backdrop(result, snapshot.observed, label).draw(ax)
     ax.lines[-1].set(color="0.55", label="data")
     _draw(result, mapped := _backdrop(result, snapshot.reconstructed, label), ax)
     ax.lines[-1].set(label="mapped from the sensors")
@@ -184,7 +189,7 @@ def _mark_network(result: MapResult, backdrop: Backdrop, ax: Axes) -> None:
         ax.figure.legend(handles=marks, **_LEGEND)
     if design.names is not None and isinstance(backdrop, Cloud):
         points = backdrop.locate(design.indices, design.positions)
-        label_points(ax, points[:, :2], np.array(design.names))
+        label_points(ax, points[:, :2], np.array([*map(_short, design.names, design.indices)]))
 
 
 def _mark(backdrop: Backdrop, ax: Axes, indices: Rows, positions: Floats, role: str) -> Any:

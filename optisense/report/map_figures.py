@@ -18,12 +18,12 @@ if TYPE_CHECKING:
 
 def error_map_image(result: MapResult) -> str:
     plot_map(result, figure := _new_figure())
-    return _finished(figure, result)
+    return _finished(figure)
 
 
 def snapshots_image(result: MapResult) -> str:
     draw_snapshots(result, figure := _new_figure())
-    return _finished(figure, result)
+    return _finished(figure)
 
 
 def error_curve_image(result: MapResult) -> str:
@@ -50,7 +50,7 @@ def error_curve_image(result: MapResult) -> str:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="y", color="0.9")
     ax.legend(fontsize="small", frameon=False)
-    return _finished(figure, result)
+    return _finished(figure)
 
 
 def _new_figure() -> Figure:
@@ -59,6 +59,6 @@ def _new_figure() -> Figure:
     return Figure(layout="constrained")
 
 
-def _finished(figure: Figure, result: MapResult) -> str:
-    replace_unprintable(figure, dict(zip(result.design.names or (), result.design.indices)))
+def _finished(figure: Figure) -> str:
+    replace_unprintable(figure, {})
     return image_of(figure, 150)

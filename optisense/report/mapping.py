@@ -73,6 +73,7 @@ def _verdict(result: MapResult) -> Verdict:
         f"With {counted(count, 'sensor')}, the error on held-out data is "
         f"{_amount(result.rmse, result)}"
     )
+    headline += "" if result.units else ", in the data's units"
     tone, sentences = "good", []
     if result.rmse < result.no_sensor_rmse:
         gain = 1 - result.rmse / result.no_sensor_rmse
@@ -141,8 +142,10 @@ def _data(result: MapResult) -> dict[str, str]:
     gaps = np.isnan(record.values).mean()
     facts = {
         "Files": ", ".join(result.sources),
+        "Quantity": record.name,
         "Units": result.units or "not stated",
         "Sites with data": f"{len(record.cells):,}",
+        "Sites left out": f"{len(record.left_out):,}" if record.left_out else "",
         "Snapshots": f"{len(record.values):,}",
         "Held out in turn": f"{folds[0].first} to {folds[-1].last}",
         "Missing values": f"{100 * gaps:.2g}%" if gaps else "none",
@@ -163,7 +166,8 @@ def _folds(result: MapResult) -> dict[str, Any]:
 def _footnote(result: MapResult) -> str:
     if not (efficiency := result.design.efficiency):
         return ""
+    claim = "the best possible" if efficiency >= 1 else f"at least {proven(efficiency)} efficient"
     return (
-        f"On the fitted model, the layout is proven to be at least {proven(efficiency)} efficient. "
-        "That compares it with the best layout for that model, and says nothing of the error."
+        f"On the fitted model, the layout is proven to be {claim}. "
+        "That compares it with other layouts on that model, and says nothing of the error."
     )
