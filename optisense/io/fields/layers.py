@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     import xarray
 
 
-def versions_merged(field: xarray.DataArray, chosen: Collection[str] | None) -> xarray.DataArray:
+def versions_merged(
+    field: xarray.DataArray, chosen: Collection[str] | None = None
+) -> xarray.DataArray:
     """The field without an axis of versions that complete each other, as ERA5's expver do.
 
     Only an axis among `chosen`, the keys of `where`, is merged; or any, if that is None.
