@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -62,12 +63,13 @@ def station_columns(
 
 
 def _identifier(table: Table, named: list[int], codes: list[int]) -> int:
-    """The likeliest column of names, or one of codes if stations share a name or lack one."""
-    names = set(table.columns[named[0]])
+    """The likeliest column of names, or one of codes if names are shared, missing or retyped."""
+    names = table.columns[named[0]]
     for k in codes + [k for k in named if table.keys[k] in ("id", "code")]:
-        count = len(set(table.columns[k]))
+        count, pairs = len(set(table.columns[k])), len(set(zip(names, table.columns[k])))
         numbers_rows = k not in codes and count == len(table.lines)
-        if not numbers_rows and (count > len(names) or "" in names):
+        retyped = pairs > count and table.keys[named[0]].endswith("_name") and k in codes
+        if not numbers_rows and (pairs > len(set(names)) or "" in names or retyped):
             return k
     return named[0]
 
@@ -91,9 +93,13 @@ def long_field(
         kept = next((rows for k in quantities if (rows := holding(table, k, variable)).any()), None)
         if kept is not None:
             table, times, variable = table.rows(kept), times[kept], None
+        elif quantities:
+            found = list(dict.fromkeys(table.texts(quantities[-1])))
+            raise InvalidInputError(
+                f"there is no variable {variable!r}; give variable= one of {some(found)}"
+            )
     for k in quantities:
-        by_column = variable is not None and _called(table, columns, variable)
-        _require_one(table, k, "variables", "" if by_column else "variable= or ")
+        _require_one(table, k, "variables", "" if variable else "variable= or ")
     column = _value_column(table, columns, variable, quantities)
     readings = table.numbers([column])[:, 0]
     blank_codes(readings, codes)
@@ -125,7 +131,11 @@ def _labels(table: Table, naming: list[int]) -> list[str]:
         if "" in texts:
             place = table.place(texts.index(""), k)
             raise InvalidInputError(f"the station {place} is empty; fill it in")
-    return parts[0] if len(parts) == 1 else [" ".join(place) for place in zip(*parts)]
+    if len(parts) > 1:
+        return [" ".join(place) for place in zip(*parts)]
+    if all(re.fullmatch(r"\d+\.0", text) for text in set(parts[0])):  # codes saved as floats
+        return [text.removesuffix(".0") for text in parts[0]]
+    return parts[0]
 
 
 def _called(table: Table, columns: list[int], variable: str) -> list[int]:
@@ -154,7 +164,7 @@ def _value_column(
     if len(found) != 1:
         absent = f"there is no column {variable or 'of readings'!r}"
         cause = "there are several variables" if found else absent
-        names = [table.texts(k)[0] for k in quantities] + [table.header[k] for k in options]
+        names = [table.header[k] for k in options]
         raise InvalidInputError(f"{cause}; give variable= one of {some(names)}")
     return found[0]
 

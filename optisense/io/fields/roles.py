@@ -30,7 +30,8 @@ _LOGGER = (
 
 def headed(table: Table, pattern: str) -> list[int]:
     """The columns whose heading fits the pattern."""
-    return [k for k, key in enumerate(table.keys) if re.fullmatch(pattern, key)]
+    fits = re.compile(pattern).fullmatch
+    return [k for k, key in enumerate(table.keys) if fits(key)]
 
 
 def housekeeping(table: Table) -> dict[int, str]:

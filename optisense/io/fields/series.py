@@ -76,7 +76,7 @@ def table_field(
         rest = _stations(table, rest, variable)
         values, names = _by_column(table, rest, doubt=not timing and along is None)
         coords |= names
-        attrs = _common_unit(table, rest)
+        attrs = _common_unit(table, rest, doubt=variable is None)
     blank_codes(values, codes)
     space = "station" if "station" in coords else "index"
     coords = {
@@ -125,15 +125,16 @@ def _stations(table: Table, columns: list[int], variable: str | None) -> list[in
     """The columns that `variable` picks by unit or by a pattern, or else all that hold readings."""
     if variable is not None:
         wanted = folded(variable)
-        found = [k for k in columns if wanted == folded(table.unit(k))]
-        if not found and ("*" in wanted or "?" in wanted):
-            found = [k for k in columns if fnmatchcase(folded(table.header[k]), wanted)]
-        if not found:
+        if "*" in wanted or "?" in wanted:
+            columns = [k for k in columns if fnmatchcase(folded(table.header[k]), wanted)]
+            if columns:
+                return _readings(table, columns)
+        columns = [k for k in columns if wanted == folded(table.unit(k))]
+        if not columns:
             raise InvalidInputError(
                 "this table has a column per station, so variable= can only pick columns by their "
                 f"unit or by a pattern such as 'T*', and {variable!r} picks none"
             )
-        return _readings(table, found)
     columns = _readings(table, columns)
     roles = dict.fromkeys(headed(table, SITE_CODE), "the site's code") | housekeeping(table)
     others = {k: roles[k] for k in columns if k in roles}
@@ -147,11 +148,12 @@ def _stations(table: Table, columns: list[int], variable: str | None) -> list[in
     return columns
 
 
-def _common_unit(table: Table, columns: list[int]) -> dict[str, str]:
+def _common_unit(table: Table, columns: list[int], doubt: bool) -> dict[str, str]:
     """The stations' unit as an attribute, if they agree on one."""
     units = [table.unit(k) for k in columns]
     distinct = list({folded(unit): unit for unit in units if unit}.values())
-    if len(distinct) > 1 and table.units and table.units[0] == "TS":  # a logger's channels
+    logged = "TS" in table.units[:1]  # a logger's channels often measure different things
+    if doubt and logged and len(distinct) > 1:
         warn(
             f"the columns have different units ({some(distinct)}), and all count as stations; "
             f"variable={distinct[0]!r} keeps those of one unit"

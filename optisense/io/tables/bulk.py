@@ -7,11 +7,12 @@ None, and the whole file is read cell by cell.
 
 from __future__ import annotations
 
-import codecs
+import csv
 import io
+import math
 import re
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -20,7 +21,7 @@ import numpy as np
 
 from ...errors import InvalidInputError
 from ..files import check_size
-from .cells import MISSING, Cell, decimal_of
+from .cells import MISSING, Cell, decimal_of, kind_of
 from .columns import Numbers
 from .header import Header, find_header, sums_up, usual_kind
 from .rdb import is_rdb
@@ -29,7 +30,7 @@ from .rows import CELL_BYTES, Row, rows_of_text
 if TYPE_CHECKING:
     import pandas
 
-_HEAD_LINES, _FEWEST_LINES, _HEAD_BYTES = 400, 16, 2**17
+_HEAD_LINES, _FEWEST_LINES, _HEAD_BYTES = 400, 16, 2**16
 _BLOCK = 2**20
 _ABSENT = {form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"}
 _AS_ZEROS = bytes.maketrans(b"123456789.E", b"0000000000e")
@@ -43,58 +44,54 @@ class Bulk(NamedTuple):
 
 
 class _Body(NamedTuple):
-    """The lines of data, which lie between the bytes `start` and `end`."""
+    """The lines of data, from the byte `start` on. The file is never in memory as a whole."""
 
-    data: bytes
+    path: Path
     start: int
-    end: int
     separator: str
 
-    def count(self, text: str) -> int:
-        return self.data.count(text.encode(), self.start, self.end)
+    def blocks(self) -> Iterator[bytes]:
+        """The text in pieces of whole lines."""
+        with self.path.open("rb") as file:
+            file.seek(self.start)
+            while block := file.read(_BLOCK) + file.readline():
+                yield block
 
     def parse(self, **options: object) -> pandas.DataFrame:
         import pandas
 
-        source = io.BytesIO(self.data)
-        source.seek(self.start)
-        return pandas.read_csv(
-            source,
-            sep=self.separator,
-            header=None,
-            skipinitialspace=True,
-            keep_default_na=False,
-            **options,
-        )
+        with self.path.open("rb") as file:
+            file.seek(self.start)
+            return pandas.read_csv(
+                file,
+                sep=self.separator,
+                header=None,
+                skipinitialspace=True,
+                keep_default_na=False,
+                **options,
+            )
 
-    def cells(self, column: int) -> list[Cell]:
-        return _stripped(self.parse(usecols=[column], dtype=object)[column])
+    def cells(self, column: int, height: int) -> list[Cell]:
+        texts = self.parse(usecols=[column], dtype=object, nrows=height)[column]
+        return list(map(str.strip, texts.tolist()))
 
-    def has_long_numbers(self, decimal: str) -> bool:
-        """Whether pandas' quick conversion may be off in the last bit.
 
-        Up to 15 digits and no exponent make an exact integer over an exact power of ten, whose
-        quotient is rounded correctly (Clinger, "How to read floating point numbers accurately",
-        PLDI).
-        """
-        for start in range(self.start, self.end, _BLOCK):
-            block = self.data[start : start + _BLOCK + 16]
-            block = block.replace(decimal.encode(), b".").translate(_AS_ZEROS)
-            if b"0" * 16 in block or (b"e" in block and b"0e" in block):
-                return True
-        return False
+class _Survey(NamedTuple):
+    """The body's counts of lines and separators, and its last line."""
+
+    height: int
+    separators: int
+    last: bytes
 
 
 def read_in_bulk(path: Path, decimal: str | None, max_bytes: float | None) -> Bulk | None:
     """The table in a UTF-8 file, if it is long and has a full row on every line."""
-    check_size(2 * path.stat().st_size, "the table", max_bytes)
-    data = path.read_bytes()
-    starts = _line_starts(data)
-    lone_returns = b"\r" in data and data.count(b"\r") != data.count(b"\r\n")
-    if starts is None or lone_returns or b"\0" in data or b"\x1a" in data:
+    check_size(path.stat().st_size, "the table", max_bytes)
+    top = _first_lines(path)
+    if not top or _is_odd(text := b"".join(top)):
         return None
     try:
-        rows, separator = rows_of_text(data[: starts[-1]].decode("utf-8-sig"), decimal, max_bytes)
+        rows, separator = rows_of_text(text.decode("utf-8-sig"), decimal, max_bytes)
     except (UnicodeDecodeError, InvalidInputError):
         return None
     if len(rows) < _FEWEST_LINES or separator not in ",;\t|" or is_rdb(rows):
@@ -103,38 +100,81 @@ def read_in_bulk(path: Path, decimal: str | None, max_bytes: float | None) -> Bu
     head = rows[header.end :]
     if 2 * header.end > len(rows) or len(head[0][1]) != len(header.cells or head[0][1]):
         return None
-    end = len(data)
-    while data[end - 1] in b"\r\n":
-        end -= 1
-    body = _Body(data, starts[head[0][0] - 1], end, separator)
-    lines = range(head[0][0], head[0][0] + body.count("\n") + 1)
-    columns = _columns(body, head, len(lines), decimal, max_bytes)
-    if columns is None or _has_other_rows(columns, header):
+    line = head[0][0]
+    body = _Body(path, sum(map(len, top[: line - 1])), separator)  # pandas skips a byte-order mark
+    survey = _surveyed(body)
+    columns = survey and _columns(body, survey, head, decimal, max_bytes)
+    if not survey or not columns or _has_other_rows(columns, header):
         return None
-    last = data[data.rfind(b"\n", 0, end) + 1 : end].decode().split(separator)
-    if sums_up([cell.strip().strip('"') for cell in last], head[0][1]):
+    last = next(csv.reader([survey.last.decode()], delimiter=separator, skipinitialspace=True))
+    if sums_up([cell.strip() for cell in last], head[0][1]):
         return None
-    return Bulk(header, columns, lines, separator)
+    return Bulk(header, columns, range(line, line + survey.height), separator)
 
 
-def _line_starts(data: bytes) -> list[int] | None:
-    """Where the first lines start, or None if they are the whole file."""
-    starts = [len(codecs.BOM_UTF8) if data.startswith(codecs.BOM_UTF8) else 0]
-    while len(starts) <= _FEWEST_LINES or (len(starts) <= _HEAD_LINES and starts[-1] < _HEAD_BYTES):
-        starts.append(data.find(b"\n", starts[-1]) + 1)
-        if not starts[-1]:
+def _first_lines(path: Path) -> list[bytes]:
+    """Enough lines to show the layout, or none if the file has no more than those."""
+    lines, size = [], 0
+    with path.open("rb") as file:
+        for line in file:
+            lines.append(line)
+            size += len(line)
+            if len(lines) >= (_FEWEST_LINES if size > _HEAD_BYTES else _HEAD_LINES):
+                return lines
+    return []
+
+
+def _is_odd(text: bytes) -> bool:
+    """Whether there are control characters that pandas reads in its own way."""
+    lone_returns = b"\r" in text and text.count(b"\r") != text.count(b"\r\n")
+    return lone_returns or b"\0" in text or b"\x1a" in text
+
+
+def _surveyed(body: _Body) -> _Survey | None:
+    breaks, separators, block = 0, 0, b""
+    for block in body.blocks():
+        if _is_odd(block):
             return None
-    return starts
+        characters = np.frombuffer(block, np.uint8)
+        breaks += int(np.count_nonzero(characters == ord("\n")))
+        separators += int(np.count_nonzero(characters == ord(body.separator)))
+    filled = block.rstrip(b"\r\n")
+    height = breaks - block.count(b"\n", len(filled)) + 1
+    return _Survey(height, separators, filled.rpartition(b"\n")[2])
+
+
+@cache
+def _rounds_correctly() -> bool:
+    """Whether pandas converts long numbers as Python does, which older versions do not."""
+    import pandas
+
+    texts = [repr(math.exp(k / 3)) for k in range(-150, 150)]
+    read = pandas.read_csv(io.StringIO("\n".join(texts)), header=None)[0]
+    return bool(read.tolist() == list(map(float, texts)))
+
+
+def _precision(body: _Body, decimal: str) -> dict[str, str]:
+    """The slow conversion, if the quick one may be off in the last bit.
+
+    Up to 15 digits and no exponent make an exact integer over an exact power of ten, whose quotient
+    is rounded correctly.
+    """
+    if not _rounds_correctly():
+        for block in body.blocks():
+            shapes = block.replace(decimal.encode(), b".").translate(_AS_ZEROS)
+            if b"0" * 16 in shapes or b"0e" in shapes:
+                return {"float_precision": "round_trip"}
+    return {}
 
 
 def _columns(
-    body: _Body, head: list[Row], height: int, decimal: str | None, max_bytes: float | None
+    body: _Body, survey: _Survey, head: list[Row], decimal: str | None, max_bytes: float | None
 ) -> list[Sequence[Cell]] | None:
     width = len(head[0][1])
     if any(len(cells) != width for _, cells in head):
         return None
     samples = list(zip(*(cells for _, cells in head)))
-    kinds = [usual_kind(cells[:5] if any(cells[:5]) else cells) for cells in samples]
+    kinds = [_first_kind(cells) for cells in samples]
     numeric = [k for k, kind in enumerate(kinds) if kind == "number"]
     if decimal is None:
         decimal, doubtful = decimal_of(chain.from_iterable(samples[k] for k in numeric))
@@ -143,56 +183,64 @@ def _columns(
     decimal = decimal or "."
     # A column that starts empty is a late station, or else remarks. pandas would take True for 1.
     late = [k for k, kind in enumerate(kinds) if kind == "missing"]
-    truths = late and any(word in body.data for word in (b"rue", b"RUE", b"alse", b"ALSE"))
-    precision = "round_trip" if body.has_long_numbers(decimal) else None
-    for floats in [numeric + late, numeric] if late and not truths else [numeric]:
+    truths = late and any(re.search(b"(?i)true|false", block) for block in body.blocks())
+    # Marks for missing values other than the empty cell slow pandas down, so they are tried later.
+    attempts = [(numeric + late, False), (numeric + late, True)] if not truths else []
+    attempts += [(numeric, True)] if late else []
+    for floats, marked in attempts:
         size = 24 * len(floats) + CELL_BYTES * (width - len(floats))
-        check_size(len(body.data) + height * size, "the table", max_bytes)
+        check_size(survey.height * size, "the table", max_bytes)
         try:
             frame = body.parse(
                 dtype=dict.fromkeys(range(width), object) | dict.fromkeys(floats, float),
-                na_values=dict.fromkeys(floats, _absent(body)),
+                na_values=dict.fromkeys(floats, _ABSENT) if marked else [""],
                 decimal=decimal,
-                float_precision=precision,
+                **_precision(body, decimal),
             )
         except ValueError:
             continue
-        return _checked(frame, body, height, decimal) if frame.shape == (height, width) else None
+        columns = _checked(frame, body, survey, decimal) if frame.shape[1] == width else None
+        # Numbers below a stray word may have another decimal mark than the rest.
+        worded = set(range(width)) - set(floats)
+        return (
+            None
+            if not columns or any(usual_kind(columns[k]) == "number" for k in worded)
+            else columns
+        )
     return None
 
 
-def _absent(body: _Body) -> list[str]:
-    """The marks for missing values that can occur. pandas prepares them anew for each column."""
-    letters = {letter for letter in set("".join(_ABSENT)) if letter.encode() in body.data}
-    return [word for word in _ABSENT if set(word) <= letters]
+def _first_kind(cells: Sequence[Cell]) -> str:
+    """A guess is enough: pandas refuses a wrong "number", and text is looked at again."""
+    return next((kind for kind in map(kind_of, cells) if kind != "missing"), "missing")
 
 
 def _checked(
-    frame: pandas.DataFrame, body: _Body, height: int, decimal: str
+    frame: pandas.DataFrame, body: _Body, survey: _Survey, decimal: str
 ) -> list[Sequence[Cell]] | None:
-    """The columns, unless pandas has padded a short line or accepted an infinity."""
-    columns: list[Sequence[Cell]] = []
+    """The columns, unless pandas has skipped a line, padded one or accepted an infinity."""
+    if (height := len(frame)) != survey.height:
+        return None
+    numeric = frame.select_dtypes("float")
+    values = numeric.to_numpy().T
+    if np.isinf(values).any():
+        return None
+    columns: dict[int, Sequence[Cell]] = {
+        k: Numbers(series, decimal, partial(body.cells, k, height))
+        for k, series in zip(numeric.columns, values)
+    }
     separators = height * (frame.shape[1] - 1)
-    for k, column in frame.items():
-        values = column.to_numpy()
-        if values.dtype.kind != "f":
-            separators += "".join(values).count(body.separator)
-            columns.append(_stripped(column))
-        elif np.isinf(values).any():
-            return None
-        else:
-            columns.append(Numbers(values, decimal, partial(body.cells, k)))
-    return columns if separators == body.count(body.separator) else None
-
-
-def _stripped(column: pandas.Series) -> list[Cell]:
-    return list(map(str.strip, column.tolist()))
+    for k in set(frame.columns) - set(columns):
+        texts = frame[k].fillna("").tolist()
+        separators += "".join(texts).count(body.separator)
+        columns[k] = list(map(str.strip, texts))
+    return [columns[k] for k in frame.columns] if separators == survey.separators else None
 
 
 def _has_other_rows(columns: list[Sequence[Cell]], header: Header) -> bool:
     """Whether a line may be empty, a comment or the header once more."""
     empty = np.ones(len(columns[0]), dtype=bool)
-    for cells in columns:
+    for cells in sorted(columns, key=lambda cells: not isinstance(cells, Numbers)):
         empty &= np.isnan(cells.values) if isinstance(cells, Numbers) else _equal(cells, "")
         if not empty.any():
             break

@@ -85,11 +85,13 @@ def number_of(cell: Cell, decimal: str) -> float | None:
 
 def kind_of(cell: Cell) -> str:
     """``"missing"``, ``"number"``, ``"date"`` or ``"text"``."""
-    if isinstance(cell, str) and cell.lower() in MISSING:
+    if isinstance(cell, float) or _NUMBER["."].fullmatch(cell):
+        return "number"
+    if cell.lower() in MISSING:
         return "missing"
     if number_of(cell, ".") is not None or number_of(cell, ",") is not None:
         return "number"
-    return "date" if DATE.fullmatch(str(cell)) else "text"
+    return "date" if DATE.fullmatch(cell) else "text"
 
 
 def decimal_of(cells: Iterable[Cell]) -> tuple[str | None, str | None]:

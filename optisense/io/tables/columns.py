@@ -25,6 +25,10 @@ class Numbers(Sequence[Cell]):
     def cells(self) -> list[Cell]:
         return self._spell()
 
+    @cached_property
+    def kind(self) -> str:
+        return "missing" if np.isnan(self.values).all() else "number"
+
     def __len__(self) -> int:
         return len(self.values)
 

@@ -32,6 +32,7 @@ _PARTS = {  # the headings, and the largest value
     "second": ("second|sec", 60),
 }
 _UNIVERSAL = re.compile(r".*(utc|gmt)")
+_CHANNEL = re.compile(r".*[(\[][\d, ]+[)\]]")  # a logger's T(2) is a probe, and no time
 _EDITED = re.compile(r".*(last_change|modified|updated|time_zone).*")
 _ISO = re.compile(r"0000-00-00([T ]00:00(:00(\.0{1,6})?)?(Z|[-+]00:00)?)?")
 _AS_ZEROS = str.maketrans("123456789", "0" * 9)
@@ -49,6 +50,8 @@ def time_columns(table: Table) -> list[int]:
     found = set(_parts(table).values())
     for k, key in enumerate(table.keys):
         kind = table.kind(k)
+        if kind != "date" and _CHANNEL.fullmatch(table.header[k]):
+            continue
         if kind == "date" or _TIME.fullmatch(key):
             found.add(k)
         elif kind == "number" and (_COUNTER.fullmatch(key) or (k == 0 and not key)):
@@ -237,7 +240,7 @@ def _numbered(table: Table, column: int, dayfirst: bool | None) -> np.ndarray:
         dates = pandas.to_datetime(texts, format=form, errors="coerce")
         if not dates.hasnans:
             return dates.to_numpy("M8[us]")
-    dated = re.search("date|datum|fecha|yymmdd", key)
+    dated = re.search("date|datum|fecha|yymmdd", key) or table.unit(column) == "TS"
     six = dated and all(len(text) == 6 and text.isdigit() for text in texts)
     if six and (days := _six_digits(texts, table.header[column], dayfirst)) is not None:
         return days

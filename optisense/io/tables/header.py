@@ -57,10 +57,12 @@ def find_header(rows: list[list[Cell]]) -> Header:
     full rows that do not fit the columns, the one with the most different headings is taken, unless
     it gives units.
     """
-    if rows[0][0] == "TOA5" and len(rows) > 3:
-        # Campbell's loggers write their own description, the names, the units and the processing.
-        # The last of these rows may be empty, and so be gone.
-        return Header(rows[1], 3 if kind_of(rows[3][0]) in ("date", "number") else 4, rows[2])
+    for k, row in enumerate(rows[:-3]):
+        if row[0] == "TOA5":
+            # Campbell's loggers write their own description, the names, the units and the
+            # processing. The last of these rows may be empty, and so be gone.
+            end = k + 3 if kind_of(rows[k + 3][0]) in ("date", "number") else k + 4
+            return Header(rows[k + 1], end, rows[k + 2])
     lower = list(zip_longest(*rows[max(len(rows) // 2, len(rows) - 20) :], fillvalue=""))
     used = [k for k, cells in enumerate(lower) if any(cell != "" for cell in cells)]
     valued = {k: kind for k in used if (kind := usual_kind(lower[k])) in ("number", "date")}

@@ -68,7 +68,7 @@ class Table:
     def kind(self, column: int) -> str:
         """What most of a column's filled cells hold; see `kind_of`."""
         if isinstance(cells := self.columns[column], Numbers):
-            return "missing" if np.isnan(cells.values).all() else "number"
+            return cells.kind
         return usual_kind(cells)
 
     def texts(self, column: int) -> list[str]:
@@ -209,7 +209,7 @@ def _table(
 
 
 def _has_content(cells: Sequence[Cell]) -> bool:
-    if isinstance(cells, Numbers) and not np.isnan(cells.values).all():
+    if isinstance(cells, Numbers) and cells.kind == "number":
         return True
     return any(cell != "" for cell in cells)
 
