@@ -139,7 +139,9 @@ def test_gaps_neither_shrink_a_station_nor_hide_its_noise():
     sample, expected = factor @ factor.T + np.diag(own), np.cov(whole.T)
     assert np.isnan(field.record.values).sum() == table["H"].isna().sum()
     assert field.mean[7] == pytest.approx(whole["H"].mean(), abs=0.2)
-    assert_allclose(sample[7], expected[7], atol=0.05 * expected[7, 7])
+    # A correlation from 1000 readings has a standard error of 0.03.
+    scale = np.sqrt(expected[7, 7] * expected.diagonal())
+    assert_allclose(sample[7] / scale, expected[7] / scale, atol=0.09)
     assert np.linalg.inv(sample)[7, 7] == pytest.approx(np.linalg.inv(expected)[7, 7], rel=0.15)
 
 
