@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -68,7 +69,7 @@ def count_for(
 ) -> tuple[int, list[Rows]]:
     """The fewest sensors, from ``problem.n_sensors`` up, whose held-out error reaches `target`.
 
-    Nested greedy layouts find the count, which is then confirmed with the layouts that the folds
+    Nested greedy layouts find the count, which is then settled with the layouts that the folds
     choose for it. Those are returned too.
     """
     least = problem.n_sensors or 1
@@ -89,13 +90,17 @@ def count_for(
     def reaches(count: int) -> bool:
         return pooled_rmse(blocks, [order[:count] for order in orders]) <= target
 
-    counts = range(least, limit + 1)
-    count = min(least + bisect.bisect_left(counts, True, key=reaches), limit)
-    while True:
+    @functools.cache
+    def chosen(count: int) -> tuple[float, list[Rows]]:
         sized = problem.replace(n_sensors=count)
         layouts = [fold_layout(block.posed(sized), selector) for block in blocks]
-        if (error := pooled_rmse(blocks, layouts)) <= target:
-            return count, layouts
+        return pooled_rmse(blocks, layouts), layouts
+
+    counts = range(least, limit + 1)
+    count = min(least + bisect.bisect_left(counts, True, key=reaches), limit)
+    while count > least and chosen(count - 1)[0] <= target:
+        count -= 1
+    while (error := chosen(count)[0]) > target:
         if count >= _MOST_SENSORS or not feasible(problem, count + 1):
             raise InvalidInputError(
                 f"the target error {target:g} is out of reach: {count} sensors, the most that can "
@@ -103,6 +108,7 @@ def count_for(
                 "constraints"
             )
         count += 1
+    return count, chosen(count)[1]
 
 
 def fold_layout(problem: Problem, selector: Selector) -> Rows:
