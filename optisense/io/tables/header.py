@@ -105,7 +105,8 @@ def find_header(rows: list[list[Cell]]) -> Header:
         return k == first or not _gives_units(rows[k]), len(set(rows[k]) - {""}), k
 
     best = max(range(first, end), key=merit)
-    return Header(rows[best], end, next(filter(_gives_units, rows[best + 1 : end]), ()))
+    units = [row for row in rows[best + 1 : end] if _gives_units(row)]
+    return Header(rows[best], end, units[0] if units else ())
 
 
 def _is_blank(row: list[Cell]) -> bool:
