@@ -10,7 +10,7 @@ import xarray as xr
 
 import optisense as osn
 from optisense.cli import main
-from optisense.cli.select import SELECTORS
+from optisense.cli.options import SELECTORS
 
 
 @pytest.fixture

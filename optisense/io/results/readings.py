@@ -70,7 +70,7 @@ def _snapshots(paths: Path | list[Path], options: dict[str, Any]) -> xarray.Data
     reader, pieces = FieldReader(**own, missing=codes, where=part), {}
     for path in data_files(paths):
         with unzipped(path, reader.max_bytes) as plain, reading(plain, form := format_of(plain)):
-            pieces[str(path)] = versions_merged(reader.read(plain, form), part)
+            pieces[str(path)] = versions_merged(reader.read(plain, form))
     field = joined(pieces, reader.max_bytes)
     if field.ndim < 2 or not field.size:
         raise InvalidInputError(
