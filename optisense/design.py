@@ -52,7 +52,8 @@ class Design:
         controls: The vehicles' controls at `times`; for ``dx/dt = u``, the velocity until the next
             waypoint.
         states: The vehicles' whole states at `times`, position first.
-        certificate: What has been proven: ``"all paths"``, ``"lattice paths only"`` or
+        certificate: What proved `bound`, such as ``"the convex relaxation"``. For a mobile design,
+            what has been proven: ``"all paths"``, ``"lattice paths only"`` or
             ``"nothing"``, and details.
         problem: The problem that was solved; None in a design that was loaded from a file.
 

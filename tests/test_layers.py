@@ -20,7 +20,7 @@ LAYERS = [
     {"criteria"},
     {"design", "examples", "fields"},
     {"spaces"},
-    {"problem"},
+    {"problem", "bounds"},
     {"selectors"},
     {"study", "economics", "estimation", "mapping", "testing"},
     {"io", "plotting", "report"},

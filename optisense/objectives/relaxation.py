@@ -108,13 +108,17 @@ class Relaxation(ABC):
     """A convex function of the weights that is nowhere above the criterion of a feasible design.
 
     Attributes:
+        name: What a design calls a bound that it proved.
+        max_rounds: The most working sets that are worth solving.
         size: About how many directions there are to be seen, which sizes a working set.
         capacity: The working set beyond which it is too slow to go on.
         convex: False if convexity is only hoped for. Tangents then guide a search.
         proves: Whether its tangents are proofs.
     """
 
+    name = "the convex relaxation"
     size: int
+    max_rounds = 100
     capacity = 10**9
     convex = True
     proves = True

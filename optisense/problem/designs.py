@@ -65,7 +65,7 @@ def raises_bound(design: Design, bound: float | None) -> bool:
     return design.bound is None or bound > design.bound
 
 
-def bounded(design: Design, bound: float | None, selection: Selection) -> Design:
+def bounded(design: Design, bound: float | None, selection: Selection, proof: str | None) -> Design:
     """`design` with this bound and what follows from it."""
     if bound is None or not raises_bound(design, bound):
         return design
@@ -84,6 +84,8 @@ def bounded(design: Design, bound: float | None, selection: Selection) -> Design
         )
         return design
     bound = min(float(bound), design.value)
+    if problem.space.listed:  # paths have a certificate of their own
+        design = dataclasses.replace(design, certificate=proof)
     if design.value - bound > _OPTIMAL * unit:
         efficiency = problem.objective.efficiency(design.value, bound)
         return dataclasses.replace(design, bound=bound, efficiency=efficiency)

@@ -273,6 +273,7 @@ class Problem:
         history: Iterable[float] = (),
         stopped: str | None = None,
         solver: str | None = None,
+        proof: str | None = None,
     ) -> Design:
         """The design of some rows of `objective` and `space`.
 
@@ -283,19 +284,20 @@ class Problem:
             history: The values that the search went through.
             stopped: The status, if the search ended early.
             solver: The outside solver that was used.
+            proof: What proved `bound`, for the design's `certificate`.
         """
         layout = layout if isinstance(layout, Layout) else Layout(np.asarray(layout, dtype=np.intp))
         design, selection = designs.scored(self, layout, history, stopped, solver)
         if bound is None and certify and design.value < np.inf:
-            bound = self.space.tangent_bound(selection)
-        return designs.bounded(design, bound, selection)
+            bound, proof = self.space.tangent_bound(selection), "the design's own tangents"
+        return designs.bounded(design, bound, selection, proof)
 
-    def with_bound(self, design: Design, bound: float | None) -> Design:
+    def with_bound(self, design: Design, bound: float | None, proof: str | None = None) -> Design:
         """One of this problem's designs with a proven lower bound, if that beats its own."""
         if not designs.raises_bound(design, bound):
             return design
         selection = self.space.selection(self.objective, self.space.layout_of(design))
-        return designs.bounded(design, bound, selection)
+        return designs.bounded(design, bound, selection, proof)
 
     def rows_of(self, design: Design) -> Rows:
         """The rows of `objective` and `space` that a design takes."""

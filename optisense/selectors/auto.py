@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from .._checks import instance, integer
 from ..design import Design
 from ..errors import InvalidInputError
+from ..outcome import Outcome, annotated
 from ..problem import Problem
 from ..systems.base import System
 from .base import BuiltinSelector, Selector, finite_space_of, subsets_of
@@ -30,9 +31,10 @@ _TREE_ROWS, _TREE_NODES = 100, 60
 class Auto(BuiltinSelector):
     """The best of the greedy designs and the rounded relaxation, each polished by exchanges.
 
-    The bound is the relaxation's. Where it costs little, random roundings of the relaxation are
-    polished too, and a tiny problem is enumerated instead. A density is solved by `Newton` if it
-    can be sparse, and by `SimplicialDecomposition` otherwise, as paths are.
+    Where the relaxation's bound is loose, the others that apply are tried, and
+    ``design.certificate`` names the best. Where it costs little, random roundings of the relaxation
+    are polished too, and a tiny problem is enumerated instead. A density is solved by `Newton` if
+    it can be sparse, and by `SimplicialDecomposition` otherwise, as paths are.
 
     Args:
         seed: For the random roundings.
@@ -47,7 +49,7 @@ class Auto(BuiltinSelector):
 
     def choose(self, problem: Problem) -> Design:
         if problem.space.integral:
-            return self._choose_subset(problem)
+            return _with_caveat(self._choose_subset(problem))
         selector = Newton() if _sparse(problem) else SimplicialDecomposition()
         if not problem.objective.relaxable:
             raise InvalidInputError(f"{self.name} {selector.refusal(problem)}")
@@ -64,7 +66,7 @@ class Auto(BuiltinSelector):
             single = objective.at(greedy(objective, space)[0])
             design = problem.design(single.rows, certify=False)
             bound = single.regularised_value() if design.value < np.inf else None
-            return problem.with_bound(design, bound)
+            return problem.with_bound(design, bound, "enumeration")
         search = search_subsets(objective, space, self.seed)
         if search.relaxed is None or search.certificate is None:
             return problem.design(search.rows, history=search.history)
@@ -73,9 +75,22 @@ class Auto(BuiltinSelector):
             tree = Tree(objective, space, search.relaxed, search.rows, 0.0)
             tree.search(pool, min(_TREE_NODES, RESTART_ENTRIES // (len(pool) * effort)))
             history = search.history + tree.history[1:]
-            return problem.design(np.sort(tree.best.rows), bound=tree.bound(), history=history)
+            rows, proof = (
+                np.sort(tree.best.rows),
+                f"a search tree on {search.relaxed.relaxation.name}",
+            )
+            return problem.design(rows, bound=tree.bound(), history=history, proof=proof)
         design = problem.design(search.rows, history=search.history)
-        return problem.with_bound(design, search.certificate.bound)
+        return problem.with_bound(design, search.certificate.bound, search.relaxed.relaxation.name)
+
+
+def _with_caveat(design: Design) -> Design:
+    """After a full search, a wide gap is far more often the bound's fault than the layout's."""
+    if design.bound is None or design.outcome is not Outcome.FEASIBLE:
+        return design
+    wide = design.value - design.bound > 1 if design.efficiency is None else design.efficiency < 0.8
+    note = "the bound is loose here, so the layout may be far nearer the best than is proven"
+    return replace(design, status=annotated(design.status, note)) if wide else design
 
 
 def _sparse(problem: Problem) -> bool:

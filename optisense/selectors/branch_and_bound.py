@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import integer, number
+from ..bounds import applicable
 from ..design import Design
 from ..problem import Problem
+from ..spaces import Subsets
 from .base import BuiltinSelector, subsets_of
 from .search import search_subsets
 from .tree import Tree
@@ -41,12 +43,19 @@ class BranchAndBound(BuiltinSelector):
             integer(self.max_nodes, "max_nodes", 0)
         number(self.gap, "gap", zero=True)
 
+    def refusal(self, problem: Problem) -> str | None:
+        space = problem.space
+        if isinstance(space, Subsets) and applicable(problem.objective, space):
+            return None
+        return super().refusal(problem)
+
     def choose(self, problem: Problem) -> Design:
         seconds = np.inf if self.time_limit is None else self.time_limit
         deadline = time.perf_counter() + seconds
         objective, space = problem.objective, subsets_of(problem)
         start, stopped = search_subsets(objective, space, 0, proving=True), None
-        assert start.relaxed is not None
+        if start.relaxed is None or start.certificate is None:  # no design has a finite value
+            return problem.design(start.rows, history=start.history)
         tree = Tree(objective, space, start.relaxed, start.rows, self.gap)
         try:
             if option := tree.search(start.contenders(start.score), self.max_nodes, deadline):
@@ -55,4 +64,5 @@ class BranchAndBound(BuiltinSelector):
             stopped = "stopped: interrupted; this is the best design so far"
         bound = max(tree.bound(), start.relaxed.certificate.bound)
         rows = np.sort(tree.best.rows)
-        return problem.design(rows, bound=bound, history=tree.history, stopped=stopped)
+        proof = f"a search tree on {start.relaxed.relaxation.name}"
+        return problem.design(rows, bound=bound, history=tree.history, stopped=stopped, proof=proof)

@@ -45,7 +45,7 @@ class Exhaustive(BuiltinSelector):
     def choose(self, problem: Problem) -> Design:
         best = enumerate_best(problem.objective, subsets_of(problem))
         design = problem.design(best.rows, certify=False)
-        return problem.with_bound(design, design.value)
+        return problem.with_bound(design, design.value, "enumeration")
 
 
 def enumerate_best(objective: Objective, space: Subsets) -> Selection:

@@ -14,6 +14,7 @@ from .._types import Floats, Mask, Rows
 from ..design import Design
 from ..linalg.cholesky import Cholesky
 from ..objectives.matrix_relaxation import MatrixRestriction, MatrixTangent, weighted_rows
+from ..objectives.relaxation import Relaxation
 from ..problem import Problem
 from ..spaces.finite import Polytope
 from ..spaces.finite_oracle import FiniteOracle
@@ -166,5 +167,6 @@ class Mixture:
             oracle.space.nearest(*oracle.weights(self.atoms, self.shares), vertex.margins),
             bound=bound if self.objective.certifiable else None,
             history=self.history,
+            proof=Relaxation.name,
             stopped=stop_reason(self.gap, tolerance),
         )

@@ -78,6 +78,7 @@ class Relaxed:
             history=self.history,
             stopped=stop_reason(self.gap, tolerance),
             solver=solver,
+            proof=self.relaxation.name,
         )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._rows import NO_ROWS
 from .._types import Rows
+from ..bounds import applicable
 from ..objectives import Objective, Score
 from ..spaces import Subsets
 from .greedy import gradient_greedy, greedy
@@ -14,6 +15,7 @@ from .swap import polish
 
 RESTART_ENTRIES = 3_000_000  # the work for restarts, as `Objective.effort` counts it
 _MAX_RESTARTS = 12
+_LOOSE = 2e-3  # the relative gap from which other bounds are worth trying
 
 
 def search_subsets(
@@ -35,6 +37,7 @@ def search_subsets(
         if objective.differentiable and not objective.large:
             search.polish(gradient_greedy(objective, space)[0], only_if_best=True)
         search.restart(np.random.default_rng(seed))
+        search.tighten(proving)
     return search
 
 
@@ -54,6 +57,28 @@ class Search:
         if self.certificate is None or self.score[0]:
             return False
         return not self.objective.improves((False, self.certificate.bound), self.score)
+
+    def tighten(self, thorough: bool) -> None:
+        """Try the other bounds while the best so far is loose, and polish their designs."""
+        objective, space = self.objective, self.space
+        for strategy in applicable(objective, space) if not self.score[0] else ():
+            if not self._loose():
+                return
+            for relaxation in strategy.relaxations(objective.at(self.rows), space, thorough):
+                relaxed = relax(objective, relaxation, space, max_rounds=relaxation.max_rounds)
+                if self.certificate is None or relaxed.certificate.bound > self.certificate.bound:
+                    self.relaxed, self.certificate = relaxed, relaxed.certificate
+                    if not objective.large:
+                        self.polish(relaxed.layout(space).rows)
+
+    def _loose(self) -> bool:
+        if self.certificate is None:
+            return True
+        value = self.score[1]
+        scale = self.objective.unit(value)
+        if self.objective.efficiency(value, self.certificate.bound) is None:
+            scale = min(scale, 1.0)  # a logarithm with no order
+        return value - self.certificate.bound > _LOOSE * scale
 
     def contenders(self, score: Score) -> Rows:
         """The rows that can be part of a design at least as good as `score`."""

@@ -40,13 +40,15 @@ class Swap(BuiltinSelector):
             start = start.select(problem)
         if isinstance(start, Design):
             rows = problem.rows_of(start)
-            inherited = start.bound if start.problem is problem else None
+            inherited = (
+                (start.bound, start.certificate) if start.problem is problem else (None, None)
+            )
         else:
-            rows, inherited = problem.offer.rows(start, name="start"), None
+            rows, inherited = problem.offer.rows(start, name="start"), (None, None)
         if fault := space.violation(rows):
             raise InvalidInputError(f"start is not a feasible design: {fault}")
         rows, history = polish(problem.objective, space, rows)
-        return problem.with_bound(problem.design(rows, history=history), inherited)
+        return problem.with_bound(problem.design(rows, history=history), *inherited)
 
 
 def polish(

@@ -65,14 +65,16 @@ def solve(problem: Problem | Failure, selector: Selector) -> Design | Failure:
 
 def share_bounds(runs: Sequence[Run]) -> list[Run]:
     """`runs`, each design with the highest lower bound that any of them proved for its problem."""
-    bounds: dict[Problem, float] = {}
+    bounds: dict[Problem, tuple[float, str | None]] = {}
     for run in runs:
         if (design := run.design) and design.bound is not None:
-            bounds[design.problem] = max(design.bound, bounds.get(design.problem, design.bound))
+            highest = bounds.setdefault(design.problem, (design.bound, design.certificate))[0]
+            if design.bound > highest:
+                bounds[design.problem] = design.bound, design.certificate
     shared = []
     for run in runs:
         if (design := run.design) and design.problem in bounds:
-            run = Run(run.labels, design.problem.with_bound(design, bounds[design.problem]))
+            run = Run(run.labels, design.problem.with_bound(design, *bounds[design.problem]))
         shared.append(run)
     return shared
 

@@ -27,9 +27,9 @@ def raw_bounds():
 
     bounded = designs.bounded
 
-    def record_first(design, bound, selection):
+    def record_first(design, bound, *rest):
         record(design, bound)
-        return bounded(design, bound, selection)
+        return bounded(design, bound, *rest)
 
     with mock.patch.multiple(designs, raises_bound=record, bounded=record_first):
         yield bounds

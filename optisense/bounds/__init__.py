@@ -1,0 +1,17 @@
+"""The strategies that prove bounds where the plain relaxation is loose."""
+
+from __future__ import annotations
+
+from ..objectives import Objective
+from ..spaces import Subsets
+from .base import Bound
+
+__all__ = ["Bound", "applicable"]
+
+# In the order in which they are tried.
+STRATEGIES: list[Bound] = []
+
+
+def applicable(objective: Objective, space: Subsets) -> list[Bound]:
+    """The strategies that hold for this problem."""
+    return [strategy for strategy in STRATEGIES if strategy.applies(objective, space)]
