@@ -44,6 +44,11 @@ class Objective(ABC):
     exact = True  # False if a search follows an approximation; a design's value is exact even so
     large = False  # whether a search can afford only one start
 
+    @property
+    def repeatable(self) -> bool:
+        """Whether a row that is listed `k` times scores as it does with the weight `k`."""
+        return self.additive
+
     @abstractmethod
     def at(self, rows: Rows, weights: Floats | None = None) -> Selection:
         """The design with these rows, each of weight 1 unless `weights` are given."""

@@ -30,6 +30,10 @@ class CombinedObjective(PresentedObjective):
         self.differentiable = all(part.differentiable for part in parts)
         self.exact = all(part.exact for part in parts)
 
+    @property
+    def repeatable(self) -> bool:
+        return all(part.repeatable for part in self.parts)
+
     def at(self, rows: Rows, weights: Floats | None = None) -> CombinedSelection:
         selections = [part.at(rows, weights) for part in self.parts]
         return CombinedSelection(self, selections, rows, weights)

@@ -23,6 +23,8 @@ class LayoutObjective(Objective):
         information: Gives the matrix that the design of some rows reports.
     """
 
+    repeatable = False
+
     def __init__(
         self,
         scores: Callable[[Rows], Floats],

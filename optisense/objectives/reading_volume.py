@@ -28,6 +28,10 @@ class VolumeObjective(ReadingObjective):
         if not relative:  # a fraction of a sensor has no entropy
             self.differentiable = self.convex = self.relaxable = False
 
+    @property
+    def repeatable(self) -> bool:
+        return self.additive and self.relative
+
     def at(self, rows: Rows, weights: Floats | None = None) -> VolumeSelection:
         return VolumeSelection(self, rows, weights)
 

@@ -26,6 +26,16 @@ _INVOLVED = 1e-6  # a smaller entry of the projector on the unseen directions is
 _MOST_NAMES = 8
 
 
+def check_repeats(problem: Problem) -> None:
+    """Refuse repeats under a criterion that does not see them as one more precise reading."""
+    if problem.offer.repeated and not problem.objective.repeatable:
+        raise InvalidInputError(
+            f"repeats have no meaning for {problem.criterion.name}, which scores the choice of "
+            "sites and not the precision of their readings; leave repeats out, or use a criterion "
+            "such as InformationGain or PosteriorVariance"
+        )
+
+
 def check_visible(problem: Problem) -> None:
     """Refuse a parameter that the criterion asks about, and that nothing at all can see."""
     objective, count = problem.objective, len(problem.model.scenario_systems)

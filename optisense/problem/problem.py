@@ -26,11 +26,11 @@ from ..objectives import Objective
 from ..sensors.base import SensorModel
 from ..sensors.candidates import Candidates
 from ..sensors.points import PointSensors
-from ..spaces import Layout, Space, space_of
+from ..spaces import Layout, Space, Subsets, space_of
 from ..spaces.constraints import Constraint, as_constraints
 from ..systems.base import ESTIMATES, System
 from . import designs, queries
-from .diagnosis import check_visible
+from .diagnosis import check_repeats, check_visible
 
 _SETTINGS = ("system", "sensors", "criterion", "n_sensors", "estimate", "prior", "constraints")
 
@@ -122,6 +122,7 @@ class Problem:
             rows = self.n_sensors and self.n_sensors * self.offer.stages
             question = Question(self.model, self.estimate, self.offer, members, rows)
             self.objective = self.criterion.make_objective(question)
+            check_repeats(self)
             check_visible(self)
 
     def _offers(self, prior: Any) -> list[Candidates]:
@@ -210,6 +211,7 @@ class Problem:
                 sensors, waypoints shaped ``(vehicles, times, dim)`` at evenly spaced times, or a
                 `Design`.
             weights: One per index. By default 1, or for a density an even spread over these cells.
+                With `repeats` they count the sensors, as listing an index several times does.
             stages: For scanning sensors, the stage of each index. By default the layout stands
                 still.
             grades: For sensors that come in grades, the name of each one's, or one name for all.
@@ -236,9 +238,9 @@ class Problem:
     def values_after_adding(self, chosen: ArrayLike | Design, grade: str | None = None) -> Floats:
         """The criterion with each one of `candidates` added to `chosen`.
 
-        It is infinite where the candidate is chosen already, or where `n_sensors` or a constraint
-        does not allow it. Where sensors come in grades, `grade` is that of the newcomer, and that
-        of the others unless they are a `Design`.
+        It is infinite where the candidate has all the sensors that it takes, or where `n_sensors`
+        or a constraint does not allow it. Where sensors come in grades, `grade` is that of the
+        newcomer, and that of the others unless they are a `Design`.
         """
         with serial_blas():
             return queries.Additions(self, chosen, grade).values()
@@ -287,6 +289,7 @@ class Problem:
             proof: What proved `bound`, for the design's `certificate`.
         """
         layout = layout if isinstance(layout, Layout) else Layout(np.asarray(layout, dtype=np.intp))
+        layout = self.space.merged(layout)
         design, selection = designs.scored(self, layout, history, stopped, solver)
         if bound is None and certify and design.value < np.inf:
             bound, proof = self.space.tangent_bound(selection), "the design's own tangents"
@@ -300,8 +303,16 @@ class Problem:
         return designs.bounded(design, bound, selection, proof)
 
     def rows_of(self, design: Design) -> Rows:
-        """The rows of `objective` and `space` that a design takes."""
+        """The rows of `objective` and `space` that a design takes, one for each of its indices."""
         return self.space.layout_of(design).rows
+
+    def runs_of(self, design: Design) -> Rows:
+        """`rows_of`, with a row listed once for each sensor where sites take several.
+
+        :meta private:
+        """
+        space = self.space
+        return space.runs_of(design) if isinstance(space, Subsets) else self.rows_of(design)
 
     def __repr__(self) -> str:
         return (

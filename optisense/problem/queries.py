@@ -46,7 +46,7 @@ class Additions:
                 "use problem.sensitivity"
             )
         if isinstance(chosen, Design):
-            rows = problem.rows_of(chosen)
+            rows = space.runs_of(chosen)
         else:
             rows = offer.rows(chosen, grades=grade, name="chosen")
         self._offer, self._selection = offer, problem.objective.at(rows)

@@ -22,6 +22,7 @@ from ..objectives.matrix_relaxation import MatrixTangent
 from ..problem import Problem
 from ..spaces import Layout, Subsets
 from ..spaces.finite import FiniteSpace
+from ..spaces.runs import less_one, listed
 from .base import BuiltinSelector, finite_space_of, matrix_form_of
 from .relaxation import Certificate, stop_reason
 
@@ -176,14 +177,14 @@ class _SubsetWalk(_Walk):
         super().__init__(objective, space, 1.0 * np.bincount(rows, minlength=objective.count))
 
     def layout(self, weights: Floats) -> Layout:
-        return Layout(np.flatnonzero(weights))
+        return Layout(listed(rows := np.flatnonzero(weights), weights[rows]))
 
     def stopped(self, tolerance: float) -> str | None:
         return None  # a gap is to be expected
 
     def _move_one(self, engine: Engine, value: float, sensitivity: Floats) -> bool:
         """Try the one-point exchanges that the sensitivities favour most."""
-        objective, space, chosen = self.objective, self.space, np.flatnonzero(self.weights)
+        objective, space, chosen = self.objective, self.space, self.layout(self.weights).rows
 
         def helps(kept: Rows, row: int) -> bool:
             weights = np.bincount(np.append(kept, row), minlength=objective.count)
@@ -198,7 +199,7 @@ class _SubsetWalk(_Walk):
             worth, count = objective.information.given(chosen).sensitivity(slope), 8 * _NEWCOMERS
         movable = np.setdiff1d(chosen, space.fixed)
         for leaver in movable[top(-sensitivity[movable], _LEAVERS * space.stages)]:
-            kept = chosen[chosen != leaver]
+            kept = less_one(chosen, leaver)
             least = sensitivity[leaver] if objective.additive else 0.0
             rows = np.flatnonzero(space.addable(kept) & (worth > least))
             if not len(rows := rows[top(worth[rows], count)]):

@@ -95,6 +95,7 @@ class Newton(BuiltinSelector):
                 heavy = int((weights > 1e-3 * weights.max()).sum())
                 heavy = min(heavy, 4 * (len(best.vertex.rows) + objective.size**2))
                 rows = np.union1d(top(weights, max(half, heavy)), drawn)
+                rows = rows[space.upper[rows] > 0]
                 solution = _optimise(objective, space.polytope(rows), rows, weights, accuracy)
                 history.append(objective.engine.value(solution.point))
             latest = Certificate.of(solution.tangent, space)

@@ -52,13 +52,14 @@ def refine(design: Design, *, min_distance: float = 0.0, tolerance: float = 1e-4
         )
     if isinstance(problem.criterion, LayoutCriterion | MutualInformation):
         raise InvalidInputError(f"refine cannot serve {design.criterion}, which scores sites only")
-    origins = problem.rows_of(design)
+    origins = problem.runs_of(design)  # sensors that share a site move one by one
+    points = problem.offer.positions[origins] if problem.offer.repeated else points
     pinned = _pinned(problem, origins)
     if spacing := Rules(problem.offer, problem.constraints).spacing:
         if not np.array_equal(spacing.places, problem.offer.positions) or spacing.periods.any():
             raise InvalidInputError("refine cannot keep a MinDistance on the globe; leave it out")
         min_distance = max(min_distance, spacing.distance)
-    stages = np.zeros(len(points), dtype=int) if design.stages is None else design.stages
+    stages = origins // problem.offer.width
     moves = itertools.product((0, -1, 1), repeat=points.shape[1])
     stencil = np.array(sorted(moves, key=np.count_nonzero))  # staying put comes first
     extent = float(np.ptp(system.site_positions(), axis=0).max()) or 1.0

@@ -14,6 +14,7 @@ from ..errors import InvalidInputError
 from ..objectives import Objective, Selection
 from ..problem import Problem
 from ..spaces import Subsets
+from ..spaces.runs import less_one
 from .base import BuiltinSelector, Selector, subsets_of
 from .greedy import Greedy, greedy
 
@@ -39,7 +40,7 @@ class Swap(BuiltinSelector):
         if isinstance(start, Selector):
             start = start.select(problem)
         if isinstance(start, Design):
-            rows = problem.rows_of(start)
+            rows = space.runs_of(start)
             inherited = (
                 (start.bound, start.certificate) if start.problem is problem else (None, None)
             )
@@ -59,13 +60,18 @@ def polish(
     current = objective.at(chosen)
     history = [current.value]
     position = unchanged = 0
+    tried: set[int] = set()  # the runs at one row have the same moves
     while unchanged < len(current.rows):
         unchanged += 1
-        for trial in _moves(current, space, position, pool):
+        leaver = int(current.rows[position])
+        moves = () if leaver in tried else _moves(current, space, position, pool)
+        tried.add(leaver)
+        for trial in moves:
             if objective.improves(trial.score, current.score) and not space.violation(trial.rows):
                 # With a fixed count, the newcomer is already the best in its position.
                 current, unchanged = trial, int(space.counted)
                 history.append(current.value)
+                tried.clear()
                 break
         position = (position + 1) % len(current.rows)
     return np.sort(current.rows), history
@@ -92,13 +98,13 @@ def _trades(current: Selection, space: Subsets, leaver: int, pool: Rows) -> Iter
         yield greedy(objective, space, chosen, pool)[0]
     if leaver in space.fixed:
         return
-    kept, pool = chosen[chosen != leaver], pool[pool != leaver]
+    kept, pool = less_one(chosen, leaver), pool[pool != leaver]
     if len(rows := greedy(objective, space, kept, pool)[0]):
         yield rows
     if len(others := np.setdiff1d(kept, space.fixed)):
         if objective.differentiable:
             spare = others[current.sensitivity(others, 0.05).argmin()]
         else:
-            spare = others[objective.values(np.array([kept[kept != i] for i in others])).argmin()]
-        if len(rows := greedy(objective, space, kept[kept != spare], pool[pool != spare])[0]):
+            spare = others[objective.values(np.array([less_one(kept, i) for i in others])).argmin()]
+        if len(rows := greedy(objective, space, less_one(kept, spare), pool[pool != spare])[0]):
             yield rows

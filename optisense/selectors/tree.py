@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import heapq
-import itertools
 import math
 import time
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from .._types import Floats, Rows
 from ..objectives import Objective
 from ..objectives.relaxation import Tangent
 from ..spaces import Subsets
+from ..spaces.runs import count_multisets, listed, multisets
 from .interior import Subproblem, interior_point
 from .relaxation import Relaxed
 from .swap import polish
@@ -25,12 +25,20 @@ _LEAF_ENTRIES, _BATCH_ENTRIES = 60_000, 400_000
 
 @dataclass(order=True)
 class _Node:
-    """The designs with all of `taken`, and otherwise only rows of `free`."""
+    """The designs with all of `taken`, and otherwise only rows of `free`, up to their `room`."""
 
     bound: float
     taken: Rows = field(compare=False)
     free: Rows = field(compare=False)
     weights: Floats = field(compare=False)  # of `free`, in the parent's relaxation
+    room: Floats = field(compare=False)  # the most runs that each of `free` may add
+
+    def narrowed(self, j: int, least: int, most: float) -> _Node:
+        """Those of the designs that add from `least` to `most` runs at ``free[j]``."""
+        weights, room = self.weights.copy(), self.room.copy()
+        weights[j], room[j] = max(weights[j] - least, 0.0), most - least
+        taken, kept = np.append(self.taken, np.full(least, self.free[j])), room > 0
+        return _Node(self.bound, taken, self.free[kept], weights[kept], room[kept])
 
 
 class Tree:
@@ -54,7 +62,8 @@ class Tree:
         """Search the designs of `rows`. If a limit ends that early, return the limit's name."""
         relaxed, free = self.relaxed, np.setdiff1d(rows, self.space.fixed)
         weights = np.bincount(relaxed.rows, relaxed.weights, self.objective.count)[free]
-        self.push(_Node(relaxed.certificate.bound, self.space.fixed, free, weights))
+        room = self.space.upper[free]
+        self.push(_Node(relaxed.certificate.bound, self.space.fixed, free, weights, room))
         self._busy, nodes = np.inf, 0
         while self.open and self.open[0].bound < self.cutoff:
             if nodes == max_nodes or time.perf_counter() >= deadline:
@@ -98,47 +107,53 @@ class Tree:
     def _children(self, node: _Node) -> list[_Node]:
         space, taken = self.space, node.taken
         allowed = space.addable(taken, node.free)
-        free, weights = node.free[allowed], node.weights[allowed]
-        if self._is_leaf(taken, free):
+        free, weights, room = node.free[allowed], node.weights[allowed], node.room[allowed]
+        if space.repeated and space.counted:
+            left = space.total - np.bincount(taken // space.width, minlength=space.stages)
+            room = np.minimum(room, left[free // space.width])
+        if self._is_leaf(taken, free, room):
             return []
-        tangent, level, margins, weights = self._relax(node.bound, taken, free, weights)
+        tangent, level, margins, weights = self._relax(node.bound, taken, free, weights, room)
         bound = max(node.bound, float(tangent.lower_bound(level)))
         if bound >= self.cutoff:
             return []
         # Fixing by duals: a margin is what it costs to go against the relaxation at that row.
         contrary = np.maximum(tangent.lower_bound(level - np.abs(margins)), bound)
         settled = contrary >= self.cutoff
-        if (needed := free[settled & (margins > 0)]).size:
+        if (needed := listed(free, room * (settled & (margins > 0)))).size:
             for row in needed:
                 if not space.addable(taken, row[None])[0]:
                     return []
                 taken = np.append(taken, row)
-        free, weights, contrary, margins = (x[~settled] for x in (free, weights, contrary, margins))
+        free, weights, room, margins = (x[~settled] for x in (free, weights, room, margins))
         if needed.size or not len(free):
-            return [_Node(bound, taken, free, weights)]
-        # Branch on the heaviest weight that is still a fraction.
-        j = int(np.where(weights < 0.999, weights, 1e-3).argmax())
-        others, rest = np.delete(free, j), np.delete(weights, j)
-        with_it, without = (bound, contrary[j]) if margins[j] > 0 else (contrary[j], bound)
-        return [
-            _Node(with_it, np.append(taken, free[j]), others, rest),
-            _Node(without, taken, others, rest),
-        ]
+            return [_Node(bound, taken, free, weights, room)]
+        # Branch on the largest fraction: its row has at most the whole part of its weight, or more.
+        whole = np.minimum(np.floor(weights + 1e-3), room - 1)
+        fractions = weights - whole
+        j = int(np.where(fractions < 0.999, fractions, 1e-3).argmax())
+        node, runs = _Node(bound, taken, free, weights, room), int(whole[j])
+        more, fewer = node.narrowed(j, runs + 1, room[j]), node.narrowed(j, 0, runs)
+        against, distance = (fewer, room[j] - runs) if margins[j] > 0 else (more, runs + 1)
+        against.bound = max(float(tangent.lower_bound(level - distance * abs(margins[j]))), bound)
+        return [more, fewer]
 
-    def _is_leaf(self, taken: Rows, free: Rows) -> bool:
+    def _is_leaf(self, taken: Rows, free: Rows, room: Floats) -> bool:
         """Settle a node that has so few designs that it is quicker to score them all."""
         objective, space = self.objective, self.space
         if not len(free) or not space.counted:
             self.offer(taken)
             return not len(free)
-        available = np.bincount(np.append(taken, free) // space.width, minlength=space.stages)
+        pool = listed(free, room)
+        available = np.bincount(np.append(taken, pool) // space.width, minlength=space.stages)
         if (available < space.total).any():
             return True
         left = space.size - len(taken)
         effort = objective.effort(left) + objective.entries(0)
-        if left > 1 and (space.stages > 1 or math.comb(len(free), left) * effort > _LEAF_ENTRIES):
+        count = count_multisets(room, left) if space.repeated else math.comb(len(free), left)
+        if left > 1 and (space.stages > 1 or (count > 1 and count * effort > _LEAF_ENTRIES)):
             return False
-        sets = np.array(list(itertools.combinations(free, left)))
+        sets = np.array(list(multisets(pool.tolist(), left)))
         sets = sets[space.admits(np.c_[np.tile(taken, (len(sets), 1)), sets])]
         base, batch = objective.at(taken), max(1, _BATCH_ENTRIES // effort)
         for start in range(0, len(sets), batch):
@@ -151,7 +166,7 @@ class Tree:
         return True
 
     def _relax(
-        self, bound: float, taken: Rows, free: Rows, weights: Floats
+        self, bound: float, taken: Rows, free: Rows, weights: Floats, room: Floats
     ) -> tuple[Tangent, float, Floats, Floats]:
         """The node's tangent, its largest argument, and the margins and weights of `free`."""
         space, unit = self.space, self.objective.unit(self.cutoff) or 1.0
@@ -161,14 +176,15 @@ class Tree:
             work = np.arange(len(free))
             if len(free) > 60 + 2 * space.size and space.stages == 1:
                 work = np.union1d(np.flatnonzero(weights > 1e-3), top(margins, 40 + space.size))
-            polytope = space.polytope(free[work], taken)
-            start = 0.9 * polytope.with_slacks(weights[work].clip(max=1)) + 0.1 * polytope.centre
+            polytope = space.polytope(free[work], taken, room[work])
+            inherited = polytope.with_slacks(weights[work].clip(max=room[work]))
+            start = 0.9 * inherited + 0.1 * polytope.centre
             restriction = self.relaxed.relaxation.at_node(taken, free[work], start[: len(work)])
             solution = interior_point(Subproblem(restriction, polytope, start, accuracy))
             tangent, weights = solution.tangent, np.zeros(len(free))
             weights[work] = solution.x[: len(work)]
             sensitivity = tangent.sensitivity(free)
-            most, margins = space.upper_bound(sensitivity, free, taken, solution.multipliers)
+            most, margins = space.upper_bound(sensitivity, free, taken, solution.multipliers, room)
             level = tangent.offset + most
             value, proven = restriction.value(solution.point), tangent.lower_bound(level)
             converged = value - proven <= 3 * accuracy * unit
@@ -176,6 +192,6 @@ class Tree:
                 break
             if converged:
                 accuracy = max(accuracy / 10, 1e-10)
-        if (weights * (1 - weights)).sum() < 0.3:  # nearly a subset already
-            self.offer(np.append(taken, free[weights > 0.5]))
+        if (weights % 1 * (1 - weights % 1)).sum() < 0.3:  # nearly whole already
+            self.offer(np.append(taken, listed(free, weights)))
         return tangent, level, margins, weights

@@ -21,7 +21,8 @@ class Candidates:
     `indices` are the user's numbers, out of `n_numbers`. With `edges`, the candidates are listed
     once for each stage between those times. With `caps`, a design is a density with these upper
     limits. With a `motion`, a design is a set of paths, and the listed candidates only stand for
-    vehicles at rest. `names` maps the user's numbers to the sites' names.
+    vehicles at rest. `names` maps the user's numbers to the sites' names. `repeats` holds the
+    most sensors that each row takes, unless that is 1 for all.
     """
 
     information: Information
@@ -38,6 +39,17 @@ class Candidates:
     names: Mapping[int, str] | None = None
     axes: tuple[str, ...] | None = None  # the names of the columns of `positions`, if they have any
     kind: str = "subset"  # names the space of designs: "subset", "density" or "paths"
+    repeats: np.ndarray | None = None
+
+    @property
+    def repeated(self) -> bool:
+        """Whether any site takes more than one sensor."""
+        return self.repeats is not None and bool(self.repeats.max() > 1)
+
+    @property
+    def capacity(self) -> int:
+        """The most sensors that the sites take together."""
+        return self.n_sites if self.repeats is None else int(self.repeats[: self.n_sites].sum())
 
     @property
     def stages(self) -> int:
@@ -86,19 +98,32 @@ class Candidates:
                 )
             rows = rows + self.width * stages
         values, counts = np.unique(rows, return_counts=True)
-        if (counts > 1).any():
-            repeated = self.indices[values[counts > 1][0]]
-            raise InvalidInputError(f"{name}: {repeated} is repeated; a site takes one sensor")
+        if (crowded := counts > self._most(values)).any():
+            row, count = values[crowded][0], counts[crowded][0]
+            cause = "is repeated; a site takes one sensor"
+            if self.repeats is not None:
+                cause = f"is listed {count} times, and its repeats are {self.repeats[row]}"
+            raise InvalidInputError(f"{name}: {self.indices[row]} {cause}")
         return rows
+
+    def _most(self, rows: np.ndarray) -> np.ndarray | int:
+        """How often each of `rows` may be listed. Like an excluded site, any can be scored once."""
+        return 1 if self.repeats is None else self.repeats[rows].clip(1)
 
     def rows_of_layouts(self, layouts: np.ndarray, grades: Any = None) -> np.ndarray:
         """`rows` for each row of a two-dimensional array of indices, in all stages."""
         if not layouts.size:
             return layouts
         sites = self.sites(layouts.ravel(), "layouts").reshape(layouts.shape)
-        distinct = np.diff(np.sort(sites, axis=1), axis=1).all(axis=1)
+        ordered = np.sort(sites, axis=1)
+        if self.repeats is None:
+            sound = np.diff(ordered, axis=1).all(axis=1)
+        else:  # a site is listed too often if it is still there after its last allowed place
+            beyond = (np.arange(ordered.shape[1]) + self._most(ordered)).clip(max=ordered.shape[1])
+            padded = np.pad(ordered, ((0, 0), (0, 1)), constant_values=-1)
+            sound = (np.take_along_axis(padded, beyond, axis=1) != ordered).all(axis=1)
         # One layout shows where the grades and stages lie. A faulty one raises its error here.
-        sample = int(distinct.argmin())
+        sample = int(sound.argmin())
         rows = self.rows(layouts[sample], grades=grades, name=f"layouts[{sample}]")
         sites = np.tile(sites, self.stages)
         return sites + (rows - sites[sample])

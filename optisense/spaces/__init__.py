@@ -21,7 +21,8 @@ def space_of(offer: Candidates, n_sensors: int | None, constraints: Sequence[Con
 
 
 def _subsets(offer: Candidates, n_sensors: int | None, constraints: Sequence[Constraint]) -> Space:
-    if n_sensors is None or constraints or len(offer.grades) > 1:
+    barred = offer.repeats is not None and not offer.repeated  # which only excludes sites
+    if n_sensors is None or constraints or len(offer.grades) > 1 or barred:
         return ConstrainedSubsets(offer, n_sensors, constraints)
     return Subsets(offer, n_sensors)
 

@@ -65,6 +65,10 @@ class Space(ABC):
     def layout_of(self, design: Design) -> Layout:
         """The layout of a design on the same candidates."""
 
+    def merged(self, layout: Layout) -> Layout:
+        """`layout` as a design states it, with no row listed twice."""
+        return layout
+
     def count_for(self, layout: Layout) -> int | None:
         """The `n_sensors` of the designs that `layout` is to be compared with."""
         return self.n_sensors

@@ -13,7 +13,7 @@ from .._rows import NO_ROWS, top
 from .._types import Floats, Mask, Rows
 from ..errors import InvalidInputError, OptiSenseError
 from ..sensors.candidates import Candidates
-from . import programs
+from . import programs, runs
 from .base import Layout
 from .constraints import Budget, Constraint
 from .finite import Polytope, Vertex
@@ -39,12 +39,12 @@ class ConstrainedSubsets(Subsets):
     ) -> None:
         super().__init__(offer, n_sensors)
         self.constraints, rules = tuple(constraints), Rules(offer, constraints)
-        self.upper = 1.0 * ~np.tile(rules.excluded, self.stages)
+        self.upper *= ~np.tile(rules.excluded, self.stages)
         self.fixed = np.flatnonzero(np.tile(rules.required, self.stages))
         self.counted, self.blocks = n_sensors is not None, 1
         self.costs = None if self.counted else offer.price
         self.graded = self.width > offer.n_sites
-        self.restricted = bool(constraints) or self.graded
+        self.restricted = bool(constraints) or self.graded or not self.upper.all()
         self.budgeted = not self.counted and any(isinstance(c, Budget) for c in constraints)
         self.spacing = rules.spacing or Spacing(0.0, offer.positions, np.zeros(0))
         self.distance = self.spacing.distance * (1 - _SLACK)
@@ -60,6 +60,10 @@ class ConstrainedSubsets(Subsets):
         mixed = (self._limits > 0).any(axis=1) & (self._limits < 0).any(axis=1)
         self._stage_room = self._most + _SLACK * np.maximum(np.abs(self._most), mixed)
         self._room = np.tile(self._stage_room, self.stages)
+        for limit, room in zip(self.A, self._room) if self.repeated else ():
+            if limit.min() >= 0:  # such as a budget, which pays for only so many runs at one site
+                affordable = np.floor(room / limit[limit > 0] * (1 + _SLACK)).clip(1)
+                self.upper[limit > 0] = np.minimum(self.upper[limit > 0], affordable)
 
     def site(self, rows: Rows) -> Rows:
         """A number that the grades of one site in one stage share."""
@@ -93,11 +97,14 @@ class ConstrainedSubsets(Subsets):
         if (minimums := room < 0).sum() > 1:
             limits = np.vstack([limits, limits[minimums].sum(axis=0)])
             room = np.append(room, room[minimums].sum())
-        free = limits[:, self.upper[: self.width] > 0]
+        caps = self.upper[: self.width]
         if self.counted:
-            lightest = np.sort(free, axis=1)[:, : int(self.total)]
+            count = int(min(self.total, caps.sum()))
+            lightest = np.empty((len(limits), count))
+            for own, limit in zip(lightest, limits) if count else ():
+                own[:] = limit[runs.listed(*runs.leading(-limit, caps, count))]
         else:
-            lightest = free.clip(max=0).sum(axis=1)[:, None]
+            lightest = (limits.clip(max=0) @ caps)[:, None]
         return limits, room, np.c_[np.zeros(len(limits)), np.cumsum(lightest, axis=1)]
 
     def addable(self, chosen: Rows, rows: Rows | None = None) -> Mask:
@@ -105,7 +112,7 @@ class ConstrainedSubsets(Subsets):
         mask = self.upper > 0
         for row in chosen if self.distance or self.graded else ():
             mask[self.rivals(row)] = False
-        mask[chosen] = False
+        self._close_full(mask, chosen)
         limits, room, least = self._outlook
         for stage, block in enumerate(mask.reshape(self.stages, -1)):
             own = chosen[chosen // self.width == stage] % self.width
@@ -131,7 +138,11 @@ class ConstrainedSubsets(Subsets):
         return good
 
     def violation(self, rows: Rows, weights: Floats | None = None) -> str | None:
-        if weights is not None and (weights != 1).any():
+        if fault := self._misrepeat(rows, weights):
+            return fault
+        if self.repeated and weights is not None:
+            rows = runs.listed(rows, weights)
+        elif weights is not None and (weights != 1).any():
             return "its weights are not all 1"
         if self.counted and (fault := super().violation(rows)):
             return fault
@@ -144,7 +155,7 @@ class ConstrainedSubsets(Subsets):
         for constraint in self.constraints if len(self.constraints) > 1 else ():
             if fault := ConstrainedSubsets(self.offer, None, [constraint]).violation(rows):
                 return fault
-        if len(np.unique(self.site(rows))) < len(rows):
+        if self.graded and len(np.unique(self.site(rows))) < len(rows):
             return "a site has two grades"
         return f"it breaks {self.constraints[0]}"
 
@@ -156,7 +167,8 @@ class ConstrainedSubsets(Subsets):
                 # Minimums come first, while there is money left.
                 helping = mask & (self.A[short] < 0).any(axis=0)
                 mask = helping if helping.any() else mask
-            chosen = np.append(chosen, np.where(mask, preference, -np.inf).argmax())
+            wanted = preference - self.counts(chosen) if self.repeated else preference
+            chosen = np.append(chosen, np.where(mask, wanted, -np.inf).argmax())
         return chosen
 
     def find_witness(self) -> Rows | None:
@@ -207,7 +219,7 @@ class ConstrainedSubsets(Subsets):
         if not (self.counted or (self.budgeted and self.stages == 1)):
             other = ", or a Budget" if self.stages == 1 else ""
             raise InvalidInputError(
-                f"n_sensors is missing; give a whole number from 1 to {self.offer.n_sites}{other}"
+                f"n_sensors is missing; give a whole number from 1 to {self.offer.capacity}{other}"
             )
 
     def objection(self, layout: Layout) -> str | None:
@@ -230,7 +242,15 @@ class ConstrainedSubsets(Subsets):
         rows = np.unique(np.concatenate([top(preference, 60), *light, chosen, self.witness]))
         rows = rows[self.upper[rows] > 0]
         ranks = np.argsort(np.argsort(preference[rows])) / len(rows)
-        found = programs.best_subset(self, rows, 1 + ranks + 2 * np.isin(rows, chosen))
+        # Each row is offered for as many runs as either design has there, and one more.
+        held = self.counts(chosen)[rows]
+        offered = np.minimum(
+            np.maximum(held, self.counts(self.witness)[rows]) + 1, self.upper[rows]
+        )
+        places = runs.listed(np.arange(len(rows)), offered)
+        earlier = np.arange(len(places)) - np.searchsorted(places, places)
+        merits = 1 + ranks[places] + 2 * (earlier < held[places])
+        found = programs.best_subset(self, rows[places], merits)
         return self.witness if found is None else found
 
     def uniform(self) -> Floats:
@@ -259,13 +279,18 @@ class ConstrainedSubsets(Subsets):
             if bound - sensitivity[rows] @ weights <= 1e-8 * scale or not len(fresh):
                 break
         if weights.max() <= 1e-12:  # nothing is sensitive, and a design has at least one sensor
-            weights = 1.0 * np.isin(rows, self.witness)
+            weights = self.counts(self.witness)[rows]
         everywhere = np.where(self.upper > 0, 0.0, -np.inf)
         everywhere[free] = margins
         return Vertex(rows[weights > 1e-12], weights[weights > 1e-12], bound, everywhere)
 
     def upper_bound(
-        self, sensitivity: Floats, rows: Rows, taken: Rows, multipliers: Floats | None = None
+        self,
+        sensitivity: Floats,
+        rows: Rows,
+        taken: Rows,
+        multipliers: Floats | None = None,
+        room: Floats | None = None,
     ) -> tuple[float, Floats]:
         # Weak duality: each limit is dropped, and its multiplier charges for the room that is used.
         duals = np.zeros(len(self.b)) if multipliers is None else multipliers[: len(self.b)].clip(0)
@@ -277,7 +302,10 @@ class ConstrainedSubsets(Subsets):
             np.maximum.at(offered, owner, charged)
             rows = sites // self.offer.n_sites * self.width
         if self.counted:
-            total, margins = super().upper_bound(offered, rows, taken)
+            total, margins = super().upper_bound(offered, rows, taken, room=room)
+        elif self.repeated:
+            room = self.room(rows, taken) if room is None else room
+            total, margins = float(offered.clip(0) @ room), offered
         else:
             total, margins = float(offered.clip(0).sum()), offered
         if self.graded:
@@ -287,18 +315,19 @@ class ConstrainedSubsets(Subsets):
             margins = np.minimum(margins, 0.0)[owner] - handicap + 1e-9 * margins[owner].clip(0)
         return total + credit, margins
 
-    def polytope(self, rows: Rows, taken: Rows = NO_ROWS) -> Polytope:
+    def polytope(self, rows: Rows, taken: Rows = NO_ROWS, room: Floats | None = None) -> Polytope:
+        caps = self.room(rows, taken).clip(1) if room is None else room
         # A fixed weight is held by an equation and not by its cap, which leaves it an interior.
         pinned = rows[np.isin(rows, self.fixed)][:, None] == rows
-        upper = 1.0 + pinned.any(axis=0)
+        upper = caps + pinned.any(axis=0)
         matrix, target = 1.0 * pinned, np.ones(len(pinned))
         if self.counted:
-            counts = super().polytope(rows, taken)
+            counts = super().polytope(rows, taken, room)
             matrix, target = np.vstack([counts.matrix, matrix]), np.append(counts.target, target)
             centre = counts.centre
         else:
             centre = np.full(len(rows), self.size / (len(rows) + 1))
-        centre = np.where(upper > 1, 1.0, centre.clip(1e-3, 0.9))
+        centre = np.where(upper > caps, 1.0, centre.clip(1e-3, 0.9 * caps))
         limits, room = self.A[:, rows], self.b - self.A[:, taken].sum(axis=1)
         if self.graded:
             sites, shared = np.unique(self.site(rows), return_counts=True)
@@ -306,7 +335,7 @@ class ConstrainedSubsets(Subsets):
             room = np.append(room, np.ones((shared > 1).sum()))
         # The limits may leave no interior, so they are loosened. The bound does not rest on this.
         room = room + 1e-7
-        most = np.abs(room) + np.abs(limits).sum(axis=1) + 1
+        most = np.abs(room) + (np.abs(limits) * caps).sum(axis=1) + 1
         return Polytope(
             np.block([[matrix, np.zeros((len(matrix), len(room)))], [limits, np.eye(len(room))]]),
             np.append(target, room),
@@ -318,6 +347,7 @@ class ConstrainedSubsets(Subsets):
     def _sizes(self) -> tuple[list[list[int]], range]:
         """The rows to choose from in each stage, and the numbers of them that a design may take."""
         free = np.setdiff1d(np.flatnonzero(self.upper), self.fixed)
+        free = runs.listed(free, self.upper[free])
         blocks = [free[free // self.width == stage].tolist() for stage in range(self.stages)]
         fixed = len(self.fixed) // self.stages
         if self.counted:
@@ -330,7 +360,12 @@ class ConstrainedSubsets(Subsets):
 
     def count(self) -> int:
         self._need_count()
+        if self.repeated and self.counted:
+            return super().count()
         blocks, sizes = self._sizes()
+        if self.repeated:  # one more place takes the runs that are not made
+            most = sizes.stop - 1
+            return runs.count_multisets(np.append(self.upper, most), most) - 1
         choices = (math.comb(len(blocks[0]), size) for size in sizes[:64] if size >= 0)
         return sum(choice**self.stages for choice in choices)
 

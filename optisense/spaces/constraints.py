@@ -254,7 +254,7 @@ class Exclude(Regional, Primitive):
 class Require(Regional, Primitive):
     """A sensor at each of these sites, given as for `Exclude`.
 
-    They count towards `n_sensors` and a `Budget`.
+    They count towards `n_sensors` and a `Budget`. With `repeats`, such a site may get more.
     """
 
     def add_to(self, rules: Rules) -> None:
@@ -262,10 +262,10 @@ class Require(Regional, Primitive):
         if not callable(self.indices) and self.indices.dtype != bool:
             offer.sites(self.indices, repr(self))  # which refuses a masked cell
         members = self.members(Sites.of(offer))
-        if offer.width == offer.n_sites:
+        if offer.width == offer.n_sites and not offer.repeated:
             rules.required |= members
             return
-        sites = np.arange(offer.width) % offer.n_sites  # any one grade will do
+        sites = np.arange(offer.width) % offer.n_sites  # any grade or number of runs will do
         rules.limits += [(-1.0 * (sites == site), -1.0) for site in np.flatnonzero(members)]
 
 
@@ -340,6 +340,11 @@ class MinDistance(Primitive):
         spacing, known = self._spacing(rules.offer), rules.spacing
         if not spacing.distance:
             return
+        if rules.offer.repeated:
+            raise InvalidInputError(
+                f"{self} keeps sensors apart, and repeats puts several at one site; "
+                "leave one of them out"
+            )
         if known is not None and not np.array_equal(known.places, spacing.places):
             raise InvalidInputError(f"{self} is in other units than another MinDistance; keep one")
         if known is None or spacing.distance > known.distance:

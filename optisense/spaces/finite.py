@@ -99,10 +99,15 @@ class FiniteSpace(Space):
         """Weights on all candidates that keep the linear constraints, or very nearly."""
         return self.uniform()
 
-    def polytope(self, rows: Rows, taken: Rows = NO_ROWS) -> Polytope:
-        """The relaxed designs with weight 1 on `taken`, and all other weight on `rows`."""
+    def room(self, rows: Rows, taken: Rows) -> Floats:
+        """The weight that each of `rows` can still take in a design that has `taken`."""
+        return self.upper[rows]
+
+    def polytope(self, rows: Rows, taken: Rows = NO_ROWS, room: Floats | None = None) -> Polytope:
+        """The relaxed designs with `taken`, and all other weight on `rows`, up to their `room`."""
         stages = np.unique(rows // self.width)
-        matrix, upper = (rows // self.width == stages[:, None]) * 1.0, self.upper[rows]
+        matrix = (rows // self.width == stages[:, None]) * 1.0
+        upper = self.room(rows, taken) if room is None else room
         target = self.total - np.bincount(taken // self.width, minlength=self.stages)[stages]
         centre = upper * ((target / (matrix @ upper)) @ matrix)
         return Polytope(matrix, 1.0 * target, upper, centre)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._types import Floats, Rows
 from ..errors import OptiSenseError
+from . import runs
 
 _SECONDS = 30.0
 _MOST_PAIRS = 200_000
@@ -39,19 +40,20 @@ def best_weights(space: Any, rows: Rows, sensitivity: Floats) -> tuple[Floats, F
     from scipy.optimize import linprog
 
     limits, most, counts, totals = _equations(space, rows)
-    bounds = np.c_[np.isin(rows, space.fixed), np.ones(len(rows))]
+    bounds = np.c_[np.isin(rows, space.fixed), space.upper[rows]]
     result = linprog(
         -sensitivity, limits, most, counts, totals, bounds, options={"presolve": False}
     )
     if result.x is None:
         raise OptiSenseError(f"the linear program over the constraints failed: {result.message}")
-    return result.x.clip(0, 1), -result.ineqlin.marginals
+    return result.x.clip(0, space.upper[rows]), -result.ineqlin.marginals
 
 
 def best_subset(space: Any, rows: Rows, merits: Floats | None) -> Rows | None:
     """A feasible subset of `rows` with a high total merit.
 
-    Without `merits` it is any feasible subset, and None proves that there is none.
+    Without `merits` it is any feasible subset, and None proves that there is none. With them,
+    a row is taken at most as often as it is listed.
     """
     from scipy import sparse
     from scipy.optimize import Bounds, LinearConstraint, milp
@@ -71,7 +73,9 @@ def best_subset(space: Any, rows: Rows, merits: Floats | None) -> Rows | None:
         if tree.count_neighbors(tree, space.distance) < _MOST_PAIRS:
             pairs = tree.query_pairs(space.distance, output_type="ndarray")
             rules += _at_most_one(pairs, len(rows))
-    bounds, deadline = Bounds(1.0 * np.isin(rows, space.fixed), 1.0), time.monotonic() + _SECONDS
+    caps = space.upper[rows] if merits is None else np.ones(len(rows))
+    bounds, deadline = Bounds(1.0 * np.isin(rows, space.fixed), caps), time.monotonic() + _SECONDS
+    margin = 1e-6
     while (left := deadline - time.monotonic()) > 0:
         options = (
             {"time_limit": left} if merits is None else {"node_limit": 200, "mip_rel_gap": 0.02}
@@ -82,7 +86,7 @@ def best_subset(space: Any, rows: Rows, merits: Floats | None) -> Rows | None:
             return None
         if result.x is None:
             break
-        taken = np.flatnonzero(result.x > 0.5)
+        taken = runs.listed(np.arange(len(rows)), result.x)
         if space.admits(rows[None, taken])[0]:
             return rows[taken]
         close = []
@@ -96,6 +100,9 @@ def best_subset(space: Any, rows: Rows, merits: Floats | None) -> Rows | None:
             balls = tree.query_ball_point(first, space.distance / 2)
             crowds = [np.union1d(ball, pair) for ball, pair in zip(balls, taken[close])]
             rules += _at_most_one(crowds, len(rows))
+        elif space.repeated:  # no one cut removes just these counts, so the limits are drawn in
+            broken, margin = limits @ np.rint(result.x) > most, 2 * margin
+            rules.append(LinearConstraint(limits, ub=most - margin * broken))
         else:  # the solver's tolerance let it exceed a limit by a hair
             rules.append(LinearConstraint(np.where(result.x > 0.5, 1.0, -1.0), ub=len(taken) - 1))
     if merits is not None:
