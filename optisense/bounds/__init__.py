@@ -5,11 +5,12 @@ from __future__ import annotations
 from ..objectives import Objective
 from ..spaces import Subsets
 from .base import Bound
+from .subdeterminant_bounds import COMPLEMENT, FACTORISATION, LINX
 
 __all__ = ["Bound", "applicable"]
 
 # In the order in which they are tried.
-STRATEGIES: list[Bound] = []
+STRATEGIES: list[Bound] = [FACTORISATION, LINX, COMPLEMENT]
 
 
 def applicable(objective: Objective, space: Subsets) -> list[Bound]:
