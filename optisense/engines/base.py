@@ -14,6 +14,7 @@ from .._types import Floats, Mask, Rows
 from ..linalg.batches import choleskys_of_rows
 from ..linalg.cholesky import Cholesky
 from .cuts import Cut, Screened
+from .rank_one import RankOne
 
 
 class Engine(ABC):
@@ -91,6 +92,10 @@ class Engine(ABC):
 
     def singles(self, information: Screened) -> Floats | None:
         """The criterion of each candidate on its own, where a closed form gives it."""
+        return None
+
+    def rank_one(self, chol: Cholesky) -> RankOne | None:
+        """The criterion of ``R' X R`` as one of `X`, if single readings have closed forms in it."""
         return None
 
     def smoothed(self, chol: Cholesky, accuracy: float) -> Engine:

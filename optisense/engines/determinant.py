@@ -20,6 +20,7 @@ from .base import Engine
 from .curvature import curvature, whitened
 from .cuts import Cut, Screened
 from .goal import GoalEngine
+from .rank_one import RankOne
 
 # A gain this large needs fewer digits than a variance does, so Cholesky serves for longer.
 _MODERATE = 1e10
@@ -79,6 +80,9 @@ class DeterminantEngine(Engine):
     def singles(self, information: Screened) -> Floats | None:
         logdets = information.own_logdets()
         return None if logdets is None else -logdets
+
+    def rank_one(self, chol: Cholesky) -> RankOne:
+        return RankOne(offset=-chol.logdet)
 
     def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
         import cvxpy

@@ -22,6 +22,7 @@ from .base import Engine
 from .curvature import curvature, whitened
 from .cuts import Cut, Screened
 from .goal import NEGLIGIBLE, GoalEngine
+from .rank_one import RankOne
 
 
 def field_rows(factors: Floats | ProductFactors) -> Floats:
@@ -112,6 +113,9 @@ class TraceEngine(WeightedVarianceEngine):
 
     def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         return self.variance_derivatives(chol, Z)
+
+    def rank_one(self, chol: Cholesky) -> RankOne:
+        return RankOne(goal=self.spread(chol))
 
     def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
         import cvxpy

@@ -33,11 +33,12 @@ class Auto(BuiltinSelector):
 
     Where the relaxation's bound is loose, the others that apply are tried, and
     ``design.certificate`` names the best. Where it costs little, random roundings of the relaxation
-    are polished too, and a tiny problem is enumerated instead. A density is solved by `Newton` if
-    it can be sparse, and by `SimplicialDecomposition` otherwise, as paths are.
+    are polished too, and a tiny problem is enumerated instead. With one reading a sensor, a tabu
+    search follows for D and A. A density is solved by `Newton` if it can be sparse, and by
+    `SimplicialDecomposition` otherwise, as paths are.
 
     Args:
-        seed: For the random roundings.
+        seed: For the random roundings and the tabu search.
     """
 
     seed: int = 0

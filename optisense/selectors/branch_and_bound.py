@@ -13,8 +13,11 @@ from ..design import Design
 from ..problem import Problem
 from ..spaces import Subsets
 from .base import BuiltinSelector, subsets_of
-from .search import search_subsets
+from .compiled_tree import CompiledTree
+from .search import Search, search_subsets
 from .tree import Tree
+
+_GENERAL_NODES = 200  # a proof that is this short is not worth loading the compiled kernel for
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,9 @@ class BranchAndBound(BuiltinSelector):
     """Prove the best subset, starting from the design of `Auto`.
 
     At a limit, or on Ctrl-C, it returns the best design so far with a valid bound.
+
+    Long proofs for D and A with one reading a sensor go to a compiled kernel. The first after
+    installation waits some seconds for the compiler, which `time_limit` does not cut short.
 
     Args:
         time_limit: In seconds, or None.
@@ -57,12 +63,30 @@ class BranchAndBound(BuiltinSelector):
         if start.relaxed is None or start.certificate is None:  # no design has a finite value
             return problem.design(start.rows, history=start.history)
         tree = Tree(objective, space, start.relaxed, start.rows, self.gap)
+        pool, name = start.contenders(start.score), start.relaxed.relaxation.name
+        long = self.max_nodes is None or self.max_nodes > _GENERAL_NODES
+        compiled = CompiledTree.beside(tree, pool) if long and _plain_will_do(start) else None
         try:
-            if option := tree.search(start.contenders(start.score), self.max_nodes, deadline):
+            option = tree.search(pool, _GENERAL_NODES if compiled else self.max_nodes, deadline)
+            if compiled and option == "max_nodes":
+                name = start.plain.relaxation.name if start.plain else name
+                left = None if self.max_nodes is None else self.max_nodes - _GENERAL_NODES
+                option = compiled.search(left, deadline)
+            if option:
                 stopped = f"stopped: the optimum is not proven yet; raise {option}"
         except KeyboardInterrupt:
             stopped = "stopped: interrupted; this is the best design so far"
-        bound = max(tree.bound(), start.relaxed.certificate.bound)
+        bound = max(
+            tree.bound(), start.certificate.bound, compiled.bound() if compiled else -np.inf
+        )
         rows = np.sort(tree.best.rows)
-        proof = f"a search tree on {start.relaxed.relaxation.name}"
+        proof = f"a search tree on {name}"
         return problem.design(rows, bound=bound, history=tree.history, stopped=stopped, proof=proof)
+
+
+def _plain_will_do(start: Search) -> bool:
+    """Whether the plain bound, which is the kernel's, leaves at most twice the best one's gap."""
+    if start.plain is None or start.certificate is None:
+        return False
+    value = start.score[1]
+    return value - start.plain.certificate.bound <= 2 * (value - start.certificate.bound)

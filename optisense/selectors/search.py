@@ -12,6 +12,7 @@ from ..spaces import Subsets
 from .greedy import gradient_greedy, greedy
 from .relaxation import Relaxed, relax
 from .swap import polish
+from .tabu import tabu_search
 
 RESTART_ENTRIES = 3_000_000  # the work for restarts, as `Objective.effort` counts it
 _MAX_RESTARTS = 12
@@ -36,7 +37,9 @@ def search_subsets(
         search.polish(greedy(objective, space)[0])
         if objective.differentiable and not objective.large:
             search.polish(gradient_greedy(objective, space)[0], only_if_best=True)
-        search.restart(np.random.default_rng(seed))
+        rng = np.random.default_rng(seed)
+        search.restart(rng)
+        search.wander(rng)
         search.tighten(proving)
     return search
 
@@ -47,6 +50,7 @@ class Search:
     def __init__(self, objective: Objective, space: Subsets, relaxed: Relaxed | None) -> None:
         self.objective, self.space, self.relaxed = objective, space, relaxed
         self.certificate = relaxed.certificate if relaxed and relaxed.proves else None
+        self.plain = relaxed if self.certificate else None  # `tighten` replaces `relaxed`
         self.rows: Rows = NO_ROWS
         self.score: Score = (True, np.inf)
         self.history: list[float] = []
@@ -101,6 +105,13 @@ class Search:
             preference = np.full(objective.count, odds.min() - 100)
             preference[pool] = odds + rng.gumbel(size=len(pool))
             self.polish(self.space.rounded(preference), pool)
+
+    def wander(self, rng: np.random.Generator) -> None:
+        """Leave the best design by a tabu search, where all exchanges can be scored at once."""
+        if self.score[0] or self.proven():
+            return
+        pool = self.contenders(self.score)
+        self.polish(tabu_search(self.objective, self.space, self.rows, pool, rng), pool, True)
 
     def polish(self, start: Rows, pool: Rows | None = None, only_if_best: bool = False) -> None:
         """Improve `start` by exchanges, and keep the result if it is the best so far."""
