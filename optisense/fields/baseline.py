@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._types import Floats
+from ..data.calendars import dates_of
 from ..errors import InvalidInputError
 
 _HARMONICS = 3
@@ -41,7 +42,7 @@ class Calendar:
 
     def terms(self, times: ArrayLike) -> Floats:
         """A row for each time, with the constant first."""
-        times = np.atleast_1d(np.asarray(times))
+        times = np.atleast_1d(dates_of(times) if self.dated else np.asarray(times))
         columns = [np.ones(len(times))]
         if not self.varies:
             return np.column_stack(columns)

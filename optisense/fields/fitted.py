@@ -116,8 +116,9 @@ class FittedField(GaussianField):
         modes, share, length, _, distance = self._settings
         if not share:
             return "The covariance between sites is that of the snapshots."
-        units = " km" if lonlat_columns(self.record.grid.axes) else " in the positions' units"
-        sites = f"sites much more than {length:,.4g}{units} apart"
+        reach = f"{float(f'{length:.3g}'):,.12g}"  # three digits, written out
+        apart = "km apart" if lonlat_columns(self.record.grid.axes) else "units of position apart"
+        sites = f"sites much more than {reach} {apart}"
         sites = sites if distance == "space" else "sites that are weakly correlated"
         beyond = f"Beyond the strongest {modes} of the field's patterns, the" if modes else "The"
         return f"{beyond} covariance between {sites} is damped by up to {share:.0%}."
@@ -181,7 +182,12 @@ class FittedField(GaussianField):
             shapes = whitening @ cross[seen]
             means[rows] += surprises[np.ix_(rows, seen)] @ whitening.T @ shapes
             left = (prior - np.einsum("ij,ij->j", shapes, shapes)).clip(0)
-            deviations[rows] = self._calibration.factor(count) * np.sqrt(left + floor)
+            variances, read = left + floor, sites[seen]
+            # At a sensor the map shares the noise of the reading, and differs from it by
+            # noise * joint^-1 @ surprise, whose covariance is noise^2 * joint^-1.
+            own = self.noise_variance**2 * np.einsum("ij,ij->j", whitening, whitening)
+            variances[read] = np.where(prior[read] > 0, own, variances[read])
+            deviations[rows] = self._calibration.factor(count) * np.sqrt(variances)
         return (means, deviations) if given.ndim == 2 else (means[0], deviations[0])
 
     def _sites(self, indices: ArrayLike) -> Rows:

@@ -48,7 +48,7 @@ class FieldModel(GaussianModel):
         from scipy import sparse
 
         covariance, mixing = self.field.covariance, observation.mixing
-        if getattr(observation, "times", None) is not None:
+        if observation.times is not None:
             raise InvalidInputError(f"a {self.name} does not change in time; leave out times=")
         if observation.points is None:
             return SiteReadings(covariance, mixing)

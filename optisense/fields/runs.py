@@ -8,6 +8,7 @@ import numpy as np
 
 from .._types import Floats, Mask
 from ..data import labelled
+from ..data.calendars import dates_of
 from ..data.snapshots import clean_snapshots
 from ..data.unpacking import dim_name, unpack
 from ..errors import InvalidInputError
@@ -95,7 +96,7 @@ def _plain(field: Any, time_dim: Any) -> Run:
 
 def _labelled(field: Any, time: Any) -> Run:
     array, coordinates, label, names = unpack(field, time, None)
-    times = _times(field[time].values, len(array))
+    times = _times(dates_of(field[time]), len(array))
     if labelled.times_of(field, time) is not None:  # then the array has been put in order
         times = np.sort(times)
     coords = {

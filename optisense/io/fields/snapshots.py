@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -94,10 +95,8 @@ def read_snapshots(
     reader = FieldReader(
         variable, time_dim, sheet, encoding, decimal, dayfirst, max_bytes, codes, part
     )
-    pieces = _pieces(paths, reader)
-    with reading(paths[0] if len(paths) == 1 else f"the {len(paths)} files", "snapshots"):
-        field = joined(pieces, max_bytes)
-        pieces.clear()
+    field = joined_field(paths, reader)
+    with _reading_all(paths):
         if field.ndim < 2 or len(field) < 2 or not field.size:
             raise InvalidInputError(
                 f"snapshots need at least 2 times and 1 cell, but are shaped {field.shape}"
@@ -114,6 +113,17 @@ def read_snapshots(
     if reported:  # so that a model does not repeat the warning
         field.encoding["reported_codes"] = reported
     return field.rename(Path(plain_name(paths[0])).stem) if field.name is None else field
+
+
+def joined_field(paths: list[Path], reader: FieldReader) -> xarray.DataArray:
+    """The files' fields as one, at whatever times they have."""
+    pieces = _pieces(paths, reader)
+    with _reading_all(paths):
+        return joined(pieces, reader.max_bytes)
+
+
+def _reading_all(paths: list[Path]) -> AbstractContextManager[None]:
+    return reading(paths[0] if len(paths) == 1 else f"the {len(paths)} files", "snapshots")
 
 
 def _pieces(paths: list[Path], reader: FieldReader) -> dict[str, xarray.DataArray]:

@@ -10,14 +10,14 @@ import numpy as np
 
 from ..._types import Floats
 from ..._warning import warn
+from ...data.calendars import dates_of
 from ...data.codes import warn_of_codes
 from ...data.labelled import names_of
 from ...errors import InvalidInputError
 from ..fields.formats import FieldReader, missing_codes
-from ..fields.joining import joined
 from ..fields.layers import versions_merged
 from ..fields.paths import data_files
-from ..files import format_of, reading, unzipped
+from ..fields.snapshots import joined_field
 from ..picking import conditions
 from ..siting.sites import some
 from ..siting.stations import station_key
@@ -60,18 +60,15 @@ def read_readings(paths: Path | list[Path], model: MapModel, **options: Any) -> 
     if not np.isfinite(values).any():
         raise InvalidInputError("none of the model's sensors has a reading; check the file")
     time = given.dims[0]
-    return Readings(values.astype(float), given[time].values if time in given.coords else None)
+    return Readings(values.astype(float), dates_of(given[time]) if time in given.coords else None)
 
 
 def _snapshots(paths: Path | list[Path], options: dict[str, Any]) -> xarray.DataArray:
     """What `read_snapshots` gives, but at any steps, and even for a single time."""
     own: dict[str, Any] = {key: options.get(key) for key in _PER_FILE}
     codes, part = missing_codes(options.get("missing")), conditions(options.get("where"))
-    reader, pieces = FieldReader(**own, missing=codes, where=part), {}
-    for path in data_files(paths):
-        with unzipped(path, reader.max_bytes) as plain, reading(plain, form := format_of(plain)):
-            pieces[str(path)] = versions_merged(reader.read(plain, form))
-    field = joined(pieces, reader.max_bytes)
+    reader = FieldReader(**own, missing=codes, where=part)
+    field = versions_merged(joined_field(data_files(paths), reader))
     if field.ndim < 2 or not field.size:
         raise InvalidInputError(
             f"readings need a time and a sensor, but are shaped {field.shape}; give a row for each "
