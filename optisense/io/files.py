@@ -93,6 +93,11 @@ def reading(path: str | os.PathLike[str], form: str) -> Iterator[None]:
         ) from None
 
 
+def is_pattern(path: Path) -> bool:
+    """Whether a path has wildcards, and is not itself the name of a file."""
+    return not os.path.exists(path) and any(mark in str(path) for mark in "*?[")
+
+
 def plain_name(path: Path) -> str:
     """A file's name without the ending of its compression."""
     return path.stem if path.suffix.lower() in (".gz", ".bz2", ".xz") else path.name

@@ -11,7 +11,7 @@ from pathlib import Path
 from ..._warning import warn
 from ...errors import InvalidInputError
 from ..atomic import as_path
-from ..files import folder_format, plain_name
+from ..files import folder_format, is_pattern, plain_name
 from ..siting.sites import some
 
 # The endings by which a folder's data files are known. Those of a line are one format.
@@ -46,7 +46,7 @@ def data_files(given: str | os.PathLike[str] | Iterable[str | os.PathLike[str]])
 def _expanded(path: Path) -> list[Path]:
     if os.path.isdir(path) and not folder_format(path):
         return _in_folder(path)
-    if os.path.exists(path) or not re.search(r"[*?[]", str(path)):
+    if not is_pattern(path):
         return [path]
     matches = map(Path, glob.glob(str(path), recursive=True))
     files = [match for match in matches if match.is_file() or folder_format(match)]

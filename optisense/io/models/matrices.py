@@ -17,7 +17,7 @@ from ...errors import InvalidInputError
 from ...systems.lti import LTISystem
 from ..atomic import as_path
 from ..binary.arrays import Stored, open_arrays, require_numbers
-from ..files import check_size, format_of, reading
+from ..files import check_size, folder_format, format_of, is_pattern, plain_name, reading
 from .market import is_market, market_files, read_market
 
 _ARCHIVES = ("npz", "MATLAB", "MATLAB v7.3", "HDF5")
@@ -92,8 +92,12 @@ def read_system(
 
 def holds_system(path: Path, variable: str | None = None, max_bytes: float | None = None) -> bool:
     """Whether `path` is for `read_system`: `A` is square, and `variable` names no snapshots."""
-    if path.is_dir() or is_market(path):
+    if path.is_dir():
+        return not folder_format(path) and any(map(is_market, path.iterdir()))
+    if is_market(path):
         return True
+    if plain_name(path) != path.name or is_pattern(path):  # only snapshots come in these ways
+        return False
     if format_of(path) not in _ARCHIVES:
         return False
     with open_arrays(path, max_bytes) as stored:
