@@ -37,7 +37,7 @@ examples:
   optisense map pm10.csv --stations stations.csv --network all --close 10 --save model.osn
   optisense reconstruct model.osn readings.csv --output maps.nc
 """
-_READING = (*TEXT, *SNAPSHOTS, "variable", "max_bytes")
+_READING = (*TEXT, *SNAPSHOTS, "variable", "max_bytes", "units")
 _REQUEST = ("n_sensors", "target_error", "add", "close", "folds", "seed")
 _TABLE = re.compile(r"\.(csv|tsv|txt|xlsx|gz)$", re.IGNORECASE)
 
@@ -81,7 +81,9 @@ def add_parser(subparsers: Any) -> None:
     add("--seasonal", action="store_true", help="fit a seasonal cycle, and map what it leaves")
     add("--trend", action="store_true", help="fit a linear trend, and map what it leaves")
     add("--folds", type=int, metavar="K", help="the blocks of time to hold out (default: 4)")
-    add_reading(parser.add_argument_group("reading the files").add_argument)
+    add = parser.add_argument_group("reading the files").add_argument
+    add_reading(add)
+    add("--units", type=typed_text, help="the data's units, such as m/s, if the files state none")
     add_siting(parser, "of every sensor, for the choice of sites (default: fitted to the data)")
     add_output(parser)
     keywords = (*_READING, *_REQUEST, "network", "noise_variance", "seasonal", "trend")

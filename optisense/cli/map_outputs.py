@@ -12,6 +12,7 @@ from .._naming import rounded_down
 from ..io.results.map_model import MapModel, save_model
 from ..io.results.record import map_record
 from ..io.siting.regions import unplaced
+from ..mapping.assessment import NOISE_NOT_COUNTED
 from ..mapping.result import MapResult
 from .outputs import save_picture, write_each
 from .siting import sensor_lines
@@ -82,9 +83,12 @@ def _facts(result: MapResult, record: dict[str, Any]) -> Iterator[tuple[str, str
     yield "no sensors", error(result.no_sensor_rmse)
     covered = f"two deviations cover {result.coverage:.1%} of the held-out values"
     yield "promised error", f"{error(result.promised_rmse)} ({covered})"
+    if NOISE_NOT_COUNTED in result.assumptions:
+        yield "sensor noise", "steers the choice of sites, and is not counted in these errors"
     if record["efficiency"] is not None:
-        share = f"{rounded_down(record['efficiency']):.2%}"
-        yield "efficiency", f"at least {share} of the best layout's, under the model"
+        share = rounded_down(record["efficiency"])
+        claim = "the best layout" if share >= 1 else f"at least {share:.2%} of the best layout's"
+        yield "efficiency", f"{claim}, under the model"
     if record["price"] != len(record["indices"]):
         yield "price", f"{record['price']:.10g}"
     yield "status", record["status"]

@@ -23,8 +23,9 @@ from ..io.siting.matching import offer_of
 from ..io.siting.regions import Naming, unplaced
 from ..study.axes import unique_labels
 from ..systems.base import ESTIMATES
-from .study_kinds import Kind, kernel_or_numbers, keywords_of, part
+from .study_kinds import Kind
 from .study_map import MapPlan, map_plan
+from .study_parts import kernel_or_numbers, keywords_of, part
 from .study_values import Call, Place, built, each, input_path, path_of, table, typed
 
 OUTPUTS = ("save", "export", "table", "plot", "report")

@@ -227,10 +227,13 @@ class _Projection:
         L = L[: len(picked), : len(picked)]
         self._whitening = solve_triangular(L, np.diag(scale[picked]), lower=True)
 
-        gram = np.zeros(L.shape)
+        gram, room = np.zeros(L.shape), len(picked) * covariance.count <= _KEPT_ENTRIES
+        self._kept: dict[int, Floats] = {}  # for `leading`, by the first site of each part
         for part in self._parts():
             entries = covariance.block(self._landmarks, part)
-            entries *= np.sqrt(weight[part])
+            if room:
+                self._kept[part.start] = entries
+            entries = entries * np.sqrt(weight[part])
             gram += entries @ entries.T
         levels, axes = np.linalg.eigh(self._whitening @ gram @ self._whitening.T)
         round_off = 1e-15 * np.linalg.norm(gram) * np.linalg.norm(self._whitening) ** 2
@@ -246,7 +249,9 @@ class _Projection:
         carry = self._whitening.T @ self._axes[:, :_DIRECTIONS]
         features = np.empty((self._covariance.count, carry.shape[1]))
         for part in self._parts():
-            features[part] = self._covariance.block(self._landmarks, part).T @ carry
+            if (entries := self._kept.pop(part.start, None)) is None:
+                entries = self._covariance.block(self._landmarks, part)
+            features[part] = entries.T @ carry
         return features
 
 

@@ -12,6 +12,7 @@ from ..problem import Problem
 from ..selectors.auto import Auto
 from ..selectors.base import Selector
 from ..sensors.base import SensorModel
+from ..sensors.noise import UNIT
 from ..spaces.constraints import Constraint
 from . import search
 from .heldout import Block, pooled_rmse, time_blocks
@@ -21,6 +22,11 @@ from .trial import Comparison, positions_of, trial_of
 
 if TYPE_CHECKING:
     from ..fields.fitted import FittedField
+
+NOISE_NOT_COUNTED = (
+    "The noise that is stated for the sensors steers only the choice of sites. It is not counted "
+    "in the errors or the deviations, so sensors noisier than the record will do worse."
+)
 
 
 def map_field(
@@ -56,7 +62,7 @@ def map_field(
     progress("choosing sensors on all the data")
     design = problem.evaluate(stations) if question == "score" else selector.select(problem)
 
-    comparison = Comparison.of(problem, len(design.indices), stations, request.seed)
+    comparison = Comparison.of(field, problem, len(design.indices), stations, request.seed)
     trials = []
     for number, (block, layout) in enumerate(zip(blocks, layouts), 1):
         progress(f"holding out block {number} of {len(blocks)}")
@@ -82,6 +88,9 @@ def map_field(
     shown = [snapshot for trial in trials for snapshot in trial.extremes]
     closed = np.setdiff1d(stations, design.indices)
     names = problem.offer.names
+    assumptions = list(_assumptions(problem, selector, question, len(blocks)))
+    if _states_noise(sensors, field):
+        assumptions.append(NOISE_NOT_COUNTED)
     return MapResult(
         design=design,
         field=field,
@@ -106,13 +115,21 @@ def map_field(
         closed_names=tuple(names[index] for index in closed) if names else None,
         network_rmse=network_rmse if len(stations) else None,
         target_error=target,
-        assumptions=(*field.assumptions, *_assumptions(problem, selector, question, len(blocks))),
+        assumptions=(*field.assumptions, *assumptions),
     )
 
 
 def _deviation(field: FittedField, indices: Rows) -> Floats:
     """The predicted error when every sensor reads. It does not depend on what they read."""
     return field.reconstruct(indices, np.zeros(len(indices)), field.record.times[:1])[1]
+
+
+def _states_noise(sensors: SensorModel | None, field: FittedField) -> bool:
+    """Whether the sensors have a noise other than the one that the field has learnt."""
+    if any(getattr(sensors, key, None) is not None for key in ("grades", "noise_covariance")):
+        return True
+    noise = getattr(sensors, "noise_variance", UNIT)
+    return noise is not UNIT and not np.array_equal(noise, field.noise_variance)
 
 
 def _assumptions(

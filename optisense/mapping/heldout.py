@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ..fields.record import Record
 
 _FEWEST_TIMES = 8
+_CANCELLED = 1e-4  # a difference below this share of its terms has lost too many digits
 _BATCH_ENTRIES = 2**22  # how many values are mapped at once
 
 
@@ -94,6 +95,22 @@ class Block:
         """The squared errors of a layout, summed by area."""
         return sum(float(errors.sum(axis=0) @ self.areas) for errors, _, _ in self._errors(indices))
 
+    def squares_of_many(self, layouts: Sequence[Rows]) -> list[float]:
+        """`squares` of each layout. Without gaps, no map needs to be formed."""
+        record, root = self.record, np.sqrt(self.areas)
+        anomalies = record.values[self.rows] - self.field.expected(record.times[self.rows])
+        if np.isnan(anomalies).any():
+            return [self.squares(indices) for indices in layouts]
+        readings = [anomalies[:, np.searchsorted(record.cells, indices)] for indices in layouts]
+        anomalies *= root
+        total, sums = float(np.vdot(anomalies, anomalies)), []
+        for indices, read in zip(layouts, readings):
+            # |A - R G|^2, expanded so that every product has a row or column per sensor.
+            gain = self._gain(indices) * root
+            left = total + np.vdot(read, read @ (gain @ gain.T) - 2 * (anomalies @ gain.T))
+            sums.append(float(left) if left > _CANCELLED * total else self.squares(indices))
+        return sums
+
     def tally(self, indices: Rows) -> Tally:
         squares, counts = np.zeros(len(self.areas)), np.zeros(len(self.areas), dtype=np.intp)
         snapshots, promised, covered = [], 0.0, 0.0
@@ -105,6 +122,14 @@ class Block:
             promised += float((seen * deviations**2).sum(axis=0) @ self.areas)
             covered += float((seen & (errors <= 4 * deviations**2)).sum(axis=0) @ self.areas)
         return Tally(squares, counts, np.concatenate(snapshots), promised, covered)
+
+    def _gain(self, indices: Rows) -> Floats:
+        """The kriging weights: what a unit anomaly at each sensor adds to the map."""
+        field, sites = self.field, np.searchsorted(self.record.cells, indices)
+        cross = field.covariance.block(sites, slice(None))
+        joint = cross[:, sites] + field.noise_variance * np.eye(len(sites))
+        whitening = np.linalg.inv(np.linalg.cholesky(joint))
+        return whitening.T @ (whitening @ cross)
 
     def _errors(self, indices: Rows) -> Iterator[tuple[Floats, np.ndarray, Floats]]:
         """In batches: the squared errors, 0 in a gap; which values exist; and the deviations."""

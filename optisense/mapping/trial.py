@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Floats, Rows
+from ..fields.fitted import FittedField
 from ..fields.record import Record
 from ..problem import Problem
 from . import search
 from .heldout import Block, Tally, time_text
+from .request import within
 from .result import Fold, Snapshot
 
 _RANDOM_LAYOUTS, _CURVE_POINTS = 100, 12
@@ -34,8 +36,13 @@ class Comparison:
     longest: Problem
 
     @classmethod
-    def of(cls, problem: Problem, count: int, stations: Rows, seed: int) -> Comparison:
-        longest = search.extended(problem, count)
+    def of(
+        cls, field: FittedField, problem: Problem, count: int, stations: Rows, seed: int
+    ) -> Comparison:
+        if count < len(stations):  # the curve leads back to the network, whatever rules it breaks
+            longest = problem.replace(n_sensors=len(stations), constraints=within(field, stations))
+        else:
+            longest = search.extended(problem, count)
         # The error falls fastest at first, so the counts are densest there.
         spread = (longest.n_sensors or count) * np.linspace(0, 1, _CURVE_POINTS) ** 1.5
         counts = np.union1d(np.round(spread).astype(np.intp), [count])
@@ -59,7 +66,7 @@ def trial_of(block: Block, layout: Rows, comparison: Comparison) -> Trial:
     first, last = (time_text(block.record, row) for row in block.rows[[0, -1]])
     rmse = float(np.sqrt(tally.site_squares @ block.areas / block.exposure))
     distinct = {rows.tobytes(): rows for rows in comparison.randoms}
-    squares = {key: block.squares(rows) for key, rows in distinct.items()}
+    squares = dict(zip(distinct, block.squares_of_many(list(distinct.values()))))
     return Trial(
         Fold(block.rows, first, last, layout, rmse),
         tally,

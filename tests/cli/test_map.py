@@ -146,3 +146,24 @@ def test_select_says_which_question_it_answers(answer, capsys):
 def test_faults_are_named_in_the_terms_of_the_flags(flags, message, capsys):
     assert main(f"{MAP} {flags}".split()) != 0
     assert message in capsys.readouterr().err
+
+
+def test_units_can_be_given_and_the_best_layout_is_called_so(answer, capsys):
+    assert answer(f"{MAP} -n 2 --units m/s")["units"] == "m/s"
+    assert main(f"{MAP} -n 2".split()) == 0
+    said = capsys.readouterr().out
+    assert "the best layout, under the model" in said and "sensor noise" not in said
+    assert main(f"{MAP} -n 2 --noise-variance 4".split()) == 0
+    assert "not counted in these errors" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["wind.csv.gz", "parts/w*.csv", "parts", "wind.zarr"])
+def test_select_reads_snapshots_in_every_form(answer, name):
+    WIND.to_csv("wind.csv.gz")
+    Path("parts").mkdir()
+    WIND[:20].to_csv("parts/w1.csv")
+    WIND[20:].to_csv("parts/w2.csv")
+    if name.endswith("zarr"):
+        pytest.importorskip("zarr")
+        osn.read_snapshots("wind.csv").drop_vars("station").to_zarr(name, zarr_format=2)
+    assert answer(f"select {name} -n 2")["indices"] == answer("select wind.csv -n 2")["indices"]

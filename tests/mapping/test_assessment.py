@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 
 import optisense as osn
-from optisense.mapping.assessment import map_field
+from optisense.mapping.assessment import NOISE_NOT_COUNTED, map_field
+from optisense.mapping.heldout import Block
 from optisense.mapping.request import Request
 
 
@@ -99,3 +100,25 @@ def test_a_few_sensors_beat_random_layouts_on_travelling_waves():
     waves = sum(np.sin(2 * np.pi * (t / p + k * x / 2)) for k, p in enumerate((12, 7, 5, 17), 1))
     noisy = gain * waves + 0.1 * np.random.default_rng(0).normal(size=waves.shape)
     assert map_field(osn.GaussianField.fit(noisy), Request(8, folds=2)).random_beaten >= 95
+
+
+def test_the_short_cut_for_many_layouts_gives_the_errors_of_their_maps():
+    coords = {"time": np.arange(32), "lat": [10.0, 40.0, 70.0], "lon": [0.0, 10.0, 20.0, 30.0]}
+    snapshots = xr.DataArray(smooth(32, 12).reshape(32, 3, 4), coords)
+    block = Block(osn.GaussianField.fit(snapshots, trend=True), np.arange(8))
+    layouts = [np.array([3]), np.array([0, 5, 11]), np.arange(12)]
+    expected = [block.squares(layout) for layout in layouts]
+    assert block.squares_of_many(layouts) == pytest.approx(expected, rel=1e-10, abs=0)
+
+
+@pytest.mark.parametrize("constraints", [[], [osn.MinDistance(2)]])
+def test_the_curve_for_closing_reaches_the_network_as_it_stands(field, constraints):
+    result = map_field(field, Request(network=range(9), close=7, folds=2), constraints=constraints)
+    assert result.counts[-1] == 9
+    assert result.count_rmses[-1] == pytest.approx(result.network_rmse)
+
+
+def test_a_stated_noise_is_said_not_to_count(field, placed):
+    noisy = map_field(field, Request(3, folds=2), sensors=osn.PointSensors(noise_variance=1.0))
+    assert NOISE_NOT_COUNTED in noisy.assumptions
+    assert NOISE_NOT_COUNTED not in placed.assumptions
