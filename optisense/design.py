@@ -24,7 +24,7 @@ class Design:
     Attributes:
         indices: The chosen candidates, in the user's own numbering.
         positions: Their coordinates, shaped ``(n, dim)``; `dim` is 0 if the system has no geometry.
-        weights: One per index.
+        weights: One per index. Where sensors have `repeats`, the number at each site.
         information: The matrix `M`. For a Gaussian field, the covariance of the chosen readings,
             noise included.
         value: The true criterion of this design; infinite if it cannot estimate what it should.
@@ -249,3 +249,18 @@ class Design:
         from .report import write_report
 
         write_report(self, path)
+
+
+def sensors_at(design: Design) -> np.ndarray:
+    """How many sensors stand at each index: 1, unless the weights count repeats."""
+    subset = design.price is not None
+    repeats = subset if design.problem is None else design.problem.offer.repeated
+    if repeats and (design.weights == np.rint(design.weights)).all():
+        return design.weights.astype(int)
+    return np.ones(len(design.indices), dtype=int)
+
+
+def sensors_by_stage(design: Design, stages: int = 1) -> np.ndarray:
+    """How many sensors are at work in each of at least `stages` stages."""
+    own = np.zeros(len(design.indices), dtype=int) if design.stages is None else design.stages
+    return np.bincount(own, sensors_at(design), stages).astype(int)

@@ -99,7 +99,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add_reading(add)
 
-    add_siting(parser, "of every sensor (default: 1); entropy and mutual-information allow 0")
+    noise = "of every sensor (default: 1); entropy and mutual-information allow 0"
+    add_siting(parser, noise, repeats=True)
     add_output(parser)
 
 
@@ -181,7 +182,7 @@ def add_reading(add: Callable[..., object], fitting: bool = True) -> None:
         )
 
 
-def add_siting(parser: argparse.ArgumentParser, noise: str) -> None:
+def add_siting(parser: argparse.ArgumentParser, noise: str, repeats: bool = False) -> None:
     add = parser.add_argument_group("the sensors").add_argument
     add(
         "--sites",
@@ -196,6 +197,8 @@ def add_siting(parser: argparse.ArgumentParser, noise: str) -> None:
         metavar="V",
         help=noise,
     )
+    if repeats:
+        add("--repeats", type=int, metavar="N", help="the most sensors at one site (default: 1)")
 
     add = parser.add_argument_group(
         "constraints",

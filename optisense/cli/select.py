@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import json
 import re
 import textwrap
@@ -55,6 +56,7 @@ _KEYWORDS = (
     "rank",
     "prior",
     "noise_variance",
+    "repeats",
 )
 
 
@@ -95,7 +97,7 @@ def run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
         criterion = _criterion(args, offer.system, naming)
     problem = osn.Problem(
         offer.system,
-        siting.sensors,
+        _repeated(siting.sensors, args.repeats),
         criterion,
         args.n_sensors,
         args.estimate,
@@ -122,10 +124,23 @@ def run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
     return 0
 
 
+def _repeated(sensors: osn.SensorModel, repeats: int | None) -> osn.SensorModel:
+    if repeats is None:
+        return sensors
+    if not isinstance(sensors, osn.PointSensors):
+        raise osn.InvalidInputError(
+            f"--repeats is for point sensors, and this file has {type(sensors).__name__}; "
+            "leave it out"
+        )
+    return dataclasses.replace(sensors, repeats=repeats)
+
+
 def _selector(args: argparse.Namespace) -> osn.Selector:
     """The selector, after the checks that need no data."""
     if args.rank is not None:
         integer(args.rank, "--rank")
+    if args.repeats is not None:
+        integer(args.repeats, "--repeats")
     if args.noise_variance == 0 and args.criterion not in _NOISELESS:
         raise osn.InvalidInputError(
             "--noise-variance must be a positive number, unless --criterion is "
@@ -201,7 +216,8 @@ def _system(
     common = given(args, ("variable", "max_bytes"))
     if matrices:
         system: Any = osn.read_system(args.file, **common, **given(args, (*_MATRICES, "horizon")))
-        if (args.n_sensors or 0) > (rows := system.C.shape[0]) and rows < system.A.shape[0]:
+        rows = system.C.shape[0]
+        if (args.n_sensors or 0) > rows * (args.repeats or 1) and rows < system.A.shape[0]:
             raise osn.InvalidInputError(
                 f"-n is {args.n_sensors}, but the candidates are the rows of C, and it has "
                 f"{rows}; lower -n, or choose among all {system.A.shape[0]} states with "
@@ -248,6 +264,8 @@ def _summary(record: dict[str, Any], file: Path, priced: bool, placed: bool) -> 
     if "holds" in record:
         subject, sites = f"{subject}, read as a {record['holds']}", "sites"
     share = f"{len(record['indices'])} of {record['candidates']} {sites}"
+    if (count := round(sum(record["weights"]))) > len(record["indices"]):
+        share = f"{count} sensors at {share}"
     rank = f"rank {record['rank']}, " if record["rank"] else ""
     headline = f"{subject}: {share}, {rank}chosen by {record['selector']}"
     return [headline, "", *sensor_lines(record, placed), "", *_fact_lines(record, priced)]

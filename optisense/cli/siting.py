@@ -139,5 +139,7 @@ def sensor_lines(record: dict[str, Any], placed: bool) -> list[str]:
     for axis, values in zip(record["axes"] or (), zip(*record["positions"])):
         if placed and axis != "index":
             columns.append([printable(axis), *(f"{value:.7g}" for value in values)])
+    if max(record.get("weights", ()), default=1) > 1:
+        columns.append(["repeats", *(f"{count:.0f}" for count in record["weights"])])
     widths = [max(map(len, column)) for column in columns]
     return ["  ".join(map(str.rjust, row, widths)) for row in zip(*columns)]

@@ -7,7 +7,7 @@ values are the same, and whichever has the smaller matrices is taken.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -124,7 +124,7 @@ def gaussian_objective(
         assert isinstance(information, ReadingInformation)
         matrix = partial(_latent_form, information, goal, efficiency)
         shown = Presentation(efficiency, question.reported, matrix, log_order=log_order)
-        parts.append(_on_readings(information, goal, shown, question.n_rows))
+        parts.append(_on_readings(information, goal, shown, question))
     return over_scenarios(
         question, parts, Presentation(efficiency, question.reported, None, False, log_order)
     )
@@ -146,9 +146,10 @@ def matrix_objective(
 
 
 def _on_readings(
-    information: ReadingInformation, goal: Gain | Variance, shown: Presentation, most: int | None
+    information: ReadingInformation, goal: Gain | Variance, shown: Presentation, question: Question
 ) -> Objective:
-    sensing = sensing_of(information)
+    sensing = replace(sensing_of(information), repeats=question.offer.repeats)
+    most = question.n_rows
     if isinstance(goal, Variance):
         return VarianceObjective(sensing, shown, information.readings.target(goal.weight), most)
     if information.shared is None:

@@ -13,9 +13,11 @@ from ..linalg.threads import serial_blas
 from ..objectives import Selection
 from ..problem import Problem
 from ..selectors.base import Selector
+from ..spaces.runs import leading, listed
 from .networks import Networks
 from .terms import checked_problem, target_value, threshold
 
+_MOST_RUNS = 100_000  # the largest count of repeats that one tangent is asked about
 _PATIENCE = (
     3  # larger networks that are tried after the best so far, where more sensors may do worse
 )
@@ -107,7 +109,8 @@ def _search(networks: Networks, target: float, enough: float) -> tuple[int, str]
 def _excuse(networks: Networks, target: float, best: Design, proof: _Proof) -> str:
     if proof.limit > proof.enough:
         cause = (
-            f"is unreachable, since all {networks.n_open} candidates together "
+            f"is unreachable, since all {networks.n_open} candidates together"
+            f"{', with all their repeats,' * networks.problem.offer.repeated} "
             f"score {proof.limit:.6g} at best"
         )
         remedy = "raise the target, or use better sensors"
@@ -123,7 +126,7 @@ def _excuse(networks: Networks, target: float, best: Design, proof: _Proof) -> s
                 f"and {limit} allows {most}"
             )
         else:
-            limits = [limit] * (money or networks.allowed < networks.n_open) + [
+            limits = [limit] * (money or networks.allowed < networks.capacity) + [
                 *map(repr, networks.constraints)
             ]
             cause = f"was not reached within {', '.join(limits) or 'the candidates'}"
@@ -143,7 +146,7 @@ class _Proof:
         everything = networks.everything()
         self.limit = -np.inf if everything is None else everything.value
         if self.limit > enough:
-            self.least = networks.n_open + 1
+            self.least = networks.capacity + 1
             return
         if (fewest := objective.fewest_finite()) < np.inf:
             self.least = max(self.least, -(-int(fewest) // candidates.stages))
@@ -158,17 +161,19 @@ class _Proof:
             grows = grows and problem.objective.monotone
             self.missing.update(range(self.least if grows else count, count + 1))
         if design.value < np.inf and self.limit <= self.enough:
-            self._cut(problem.objective.at(problem.rows_of(design)))
+            self._cut(problem.objective.at(problem.runs_of(design)))
         while self.least in self.missing:
             self.least += 1
 
     def _cut(self, selection: Selection) -> None:
         """One tangent bounds the designs of every size, by their most sensitive sites."""
         objective, offer = self.networks.problem.objective, self.networks.problem.offer
+        caps, most = self.networks.caps, min(self.networks.capacity, max(offer.n_sites, _MOST_RUNS))
         for tangent in selection.tangents(integral=True) if objective.exact else ():
             sensitivity = tangent.sensitivity(None).reshape(offer.stages, -1, offer.n_sites)
-            gains = -np.sort(-sensitivity.max(axis=1)[:, self.networks.open])
-            bounds = tangent.lower_bound(tangent.offset + gains.sum(axis=0).cumsum())
+            stages = sensitivity.max(axis=1)[:, self.networks.open]
+            gains = sum(own[listed(*leading(own, caps, most))] for own in stages)
+            bounds = tangent.lower_bound(tangent.offset + np.cumsum(gains))
             # The counts up to the first that might reach the target are proven to miss it.
             missing = np.cumprod(bounds[:-1] > self.enough + 1e-9 * objective.unit(self.enough))
             self.least = max(self.least, 1 + int(missing.sum()))

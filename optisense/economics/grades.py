@@ -161,7 +161,7 @@ def compare_grades(
     counts = None
     if n_sensors is not None:
         counts = [
-            integer(count, "n_sensors", 1, problem.offer.n_sites) for count in _listed(n_sensors)
+            integer(count, "n_sensors", 1, problem.offer.capacity) for count in _listed(n_sensors)
         ]
     offers, conflicts = [], []
     for (name, variance), unit_price in zip(grades.items(), prices):
@@ -175,7 +175,7 @@ def compare_grades(
         sizes, top = set(), networks.allowed if max_sensors else problem.n_sensors or _USUAL_SIZE
         if goal is not None:
             design = fewest(networks, goal, enough)
-            sizes.add(size := len(design.indices) // own.offer.stages)
+            sizes.add(size := len(own.runs_of(design)) // own.offer.stages)
             top = size if design.value <= enough else min(size, max(top, _USUAL_SIZE))
         listed = [networks.first, *_ladder(networks.capped(top))] if counts is None else counts
         for size in sorted(

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._checks import instance, integer, number
 from .._rows import NO_ROWS
+from .._types import Floats
 from ..design import Design
 from ..errors import InvalidInputError, OptiSenseError
 from ..linalg.threads import serial_blas
@@ -19,6 +20,7 @@ from ..objectives.matrix import MatrixObjective
 from ..problem import Problem
 from ..selectors.auto import Auto
 from ..selectors.base import Selector
+from ..spaces import Layout
 from ..spaces.constrained import ConstrainedSubsets
 from ..spaces.constraints import Budget, Constraint
 from ..spaces.rules import Rules
@@ -37,6 +39,7 @@ class Networks:
     Attributes:
         constraints: The problem's, but for its budgets, of which `budget` is the least.
         open: Which sites are not excluded.
+        caps: The most sensors at each of those, which add up to `capacity`.
         first: The fewest sensors that meet the constraints. Fewer than `proven_first` are proven
             not to.
         most: The largest size that may exist.
@@ -68,8 +71,10 @@ class Networks:
         budget = np.inf if budget is None else number(budget, "budget", zero=True, infinite=True)
         self.budget = min([budget, *budgets])
         rules = Rules(candidates, self.constraints)
-        self.open = ~rules.excluded[:sites]
-        self.n_open = int(self.open.sum())
+        caps = np.ones(sites) if candidates.repeats is None else 1.0 * candidates.repeats[:sites]
+        self.open = ~rules.excluded[:sites] & (caps > 0)
+        self.n_open, self.caps = int(self.open.sum()), caps[self.open]
+        self.capacity = int(self.caps.sum())
         self.crowded = bool(rules.spacing) or any(row.max() > 0 for row, _ in rules.limits)
 
         prices = candidates.price[: candidates.width]
@@ -77,19 +82,20 @@ class Networks:
             prices = np.full(candidates.width, price)
         prices = prices.reshape(-1, sites)[:, self.open]
         spendable = self.budget * (1 + 1e-12)  # three sensors at 0.1 fit a budget of 0.3
+        lowest, highest = prices.min(axis=0), prices.max(axis=0)
         self.affordable, self._always_affordable = (
-            int(np.searchsorted(ranked.cumsum(), spendable, side="right"))
-            for ranked in (np.sort(prices.min(axis=0)), -np.sort(-prices.max(axis=0)))
+            _bought(own[order], self.caps[order], spendable)
+            for own, order in ((lowest, np.argsort(lowest)), (highest, np.argsort(-highest)))
         )
         rows, information = self.n_open * candidates.stages, candidates.information
         # All sites at once need a matrix over their noise, or over their readings.
         self._vast = not objective.additive and rows > _MOST_CORRELATED
         if not isinstance(objective, MatrixObjective | LayoutObjective):
             self._vast = rows * information.depth > _MOST_CORRELATED
-        most = _USUAL_CORRELATED if self._vast else sites
+        most = _USUAL_CORRELATED if self._vast else self.capacity
         if max_sensors is not None:
             most = integer(max_sensors, "max_sensors")
-        self.allowed = min(self.n_open, most)
+        self.allowed = min(self.capacity, most)
         self.most = min(self.allowed, self.affordable)
         self.uneven = self.crowded or self.binds(self.most) or not objective.monotone
         self.designs: dict[int, Design] = {}
@@ -154,8 +160,9 @@ class Networks:
         best = (variance <= variance.min(axis=1, keepdims=True)).all(axis=3)
         # Where no grade is the best in all components, all of them are counted.
         taken = (best & (best.cumsum(axis=1) == 1)) | ~best.any(axis=1, keepdims=True)
+        repeats = None if candidates.repeats is None else 1.0 * candidates.repeats[rows[taken]]
         try:
-            return self.problem.objective.at(rows[taken])
+            return self.problem.objective.at(rows[taken], repeats)
         except InvalidInputError:  # a covariance may be singular on all sites, but on no design
             return None
 
@@ -164,24 +171,25 @@ class Networks:
 
     def _solve(self, count: int) -> Design:
         sized = self.problem.replace(n_sensors=count, constraints=self._rules(count))
-        if count < sized.offer.width or sized.space.restricted:
+        if count < sized.offer.capacity or sized.space.restricted:
             return self.selector.select(sized)
         # Every site is taken, so there is nothing to choose.
-        design = sized.design(np.arange(len(sized.offer.indices)), certify=False)
+        caps = None if sized.offer.repeats is None else 1.0 * sized.offer.repeats
+        design = sized.design(Layout(np.arange(len(sized.offer.indices)), caps), certify=False)
         return sized.with_bound(design, design.value)
 
     def _conflict(self, counts: range) -> str:
         names = ", ".join(map(repr, self.constraints))
-        if self.affordable < counts[0] <= self.n_open:
+        if self.affordable < counts[0] <= self.capacity:
             return (
                 f"no design can meet {names} within the budget of {self.budget:.6g}; "
                 "relax one of them"
             )
-        if self.allowed < min(counts[-1], self.n_open):
+        if self.allowed < min(counts[-1], self.capacity):
             return (
                 f"no design can meet {names} within max_sensors={self.allowed}; relax one of them"
             )
-        count = min(counts[-1], self.problem.offer.n_sites)
+        count = min(counts[-1], self.problem.offer.capacity)
         try:
             ConstrainedSubsets(
                 self.problem.offer,
@@ -195,6 +203,14 @@ class Networks:
         )
 
 
+def _bought(prices: Floats, caps: Floats, money: float) -> int:
+    """How many sensors `money` pays for, if the sites are filled to their `caps` in this order."""
+    spent = np.append(0.0, np.cumsum(prices * caps))
+    full = int(np.searchsorted(spent, money, side="right")) - 1
+    more = min((money - spent[full]) // prices[full], caps[full] - 1) if full < len(caps) else 0
+    return int(caps[:full].sum() + more)
+
+
 def _smallest_sizes(rules: Rules) -> range:
     """The sizes among which that of the smallest feasible design lies."""
     least = most = int(rules.required.sum())
@@ -205,7 +221,7 @@ def _smallest_sizes(rules: Rules) -> range:
         # A design stays feasible when it is cut down to the sensors that the minimums ask for,
         # unless some sensors are there to balance others.
         if helps.size and row.max() > 0:
-            most += rules.offer.n_sites
+            most += rules.offer.capacity
         elif limit < 0:
             most += math.ceil(-limit / helps.min()) if helps.size else 1
-    return range(least, max(least, min(most, rules.offer.n_sites)) + 1)
+    return range(least, max(least, min(most, rules.offer.capacity)) + 1)

@@ -34,7 +34,7 @@ def estimate(
     Args:
         design: The layout that took the readings.
         readings: Shaped ``(times, sensors)``, with the components of vector sensors last. NaN marks
-            a gap.
+            a gap. A site with `repeats` has one column, the mean of its sensors' readings.
         times: Of the rows. A state in continuous time needs them; for parameters the default is
             ``system.times``.
         prior_mean: Where the problem's prior is centred. By default the nominal parameters, the

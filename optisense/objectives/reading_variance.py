@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._types import Floats, Rows
+from ..gaussian.directions import PriorTails, tails_of
 from ..gaussian.readings import Target
 from ..linalg.cholesky import lapack
 from .readings import Presentation, ReadingObjective, ReadingSelection, Sensing
@@ -53,9 +54,23 @@ class VarianceObjective(ReadingObjective):
             return 1.0
         if not sensing.noise.all():
             return 0.0
-        ratios = np.sort(sensing.neglected[sensing.sites] / sensing.noise.min(axis=1))
-        d = ratios[::-1][: self._most].sum()
+        ratios = sensing.neglected[sensing.sites] / sensing.noise.min(axis=1)
+        order = np.argsort(-ratios)
+        counts = np.ones(len(order)) if sensing.repeats is None else sensing.repeats[order]
+        d = ratios[order] @ np.diff(np.minimum(counts.cumsum(), self._most or np.inf), prepend=0)
         return float(1 / (1 + np.sqrt(d) + d))
+
+    @property
+    def tails(self) -> list[Floats]:
+        """In each of these, entry `q` is a lower bound on the value of any `q` readings."""
+        target, found = self.target, []
+        if (spectrum := target.spectrum()) is not None:
+            # A subspace's eigenvalues are below the prior's, so only `unseen` needs the discount.
+            tails = tails_of(spectrum)
+            found.append(np.maximum(tails, self.discount * (target.unseen + tails)))
+        if isinstance(target, PriorTails):
+            found.append(target.prior_tails())
+        return found
 
 
 class VarianceSelection(ReadingSelection):
@@ -103,12 +118,9 @@ class VarianceSelection(ReadingSelection):
 
     def tangents(self, integral: bool) -> list[Tangent]:
         objective, target, tangents = self.objective, self.objective.target, []
-        if integral and (spectrum := target.spectrum()) is not None:
-            tails = target.unseen + np.append(np.cumsum(spectrum[::-1])[::-1], 0.0)
+        for tails in objective.tails if integral else ():
             readings = np.full(objective.count, float(objective.depth))
-            tangents.append(
-                Tangent.of_coefficients(partial(_tail, objective.discount * tails), 0.0, readings)
-            )
+            tangents.append(Tangent.of_coefficients(partial(_tail, tails), 0.0, readings))
         if objective.differentiable and not target.sketched and self.value > 0:
             value, state = self.value, self.state
             if not objective.exact:  # the value of the model that the search sees

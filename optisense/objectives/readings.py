@@ -36,6 +36,7 @@ class Sensing:
     Attributes:
         additive: False if `gram` includes correlated noise.
         neglected: As in `GaussianReadings`.
+        repeats: The most sensors that each row takes, unless that is 1 for all.
     """
 
     gram: Gram
@@ -43,6 +44,7 @@ class Sensing:
     noise: Floats
     additive: bool = True
     neglected: Floats | None = None
+    repeats: Rows | None = None
 
 
 @dataclass(frozen=True, eq=False)

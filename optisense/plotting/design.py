@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import instance
 from .._naming import proven
 from .._types import Floats, Rows
-from ..design import Design
+from ..design import Design, sensors_at, sensors_by_stage
 from ..errors import InvalidInputError
 from ..problem import Problem
 from ..systems.gaussian import GaussianModel
@@ -67,7 +67,7 @@ def plot_design(design: Design, ax: Axes | None = None) -> Axes:
         if shaded:
             backdrop.shade(panel, indices, positions, weights / candidates.caps[rows[own]])
         else:
-            labels = indices if design.names is None else np.array(design.names)[own]
+            labels = site_labels(design)[own]
             points = backdrop.locate(indices, positions)
             draw_sensors(panel, points, weights, labels if len(panels) == 1 else None)
         if len(panels) > 1:
@@ -200,6 +200,13 @@ def _among_all_sites(problem: Problem, rows: Rows) -> tuple[Problem, Rows]:
     return wider, places + len(everywhere) * (rows // offer.width)
 
 
+def site_labels(design: Design) -> np.ndarray:
+    """Each site's name or index, with its number of sensors where that is several."""
+    names = design.indices if design.names is None else design.names
+    counts = sensors_at(design)
+    return np.array([f"{name} ×{n}" if n > 1 else str(name) for name, n in zip(names, counts)])
+
+
 def draw_sensors(ax: Axes, points: Floats, weights: Floats, labels: np.ndarray | None) -> None:
     """Markers with areas in proportion to `weights`, labelled while they are few."""
     solid = ax.name == "3d"
@@ -240,10 +247,9 @@ def label_points(ax: Axes, points: Floats, labels: np.ndarray) -> None:
 
 
 def _caption(design: Design) -> str:
-    candidates, count = design.problem.offer, len(design.indices)
-    each = [count]
-    if design.stages is not None:
-        each = np.bincount(design.stages, minlength=candidates.stages).tolist()
+    candidates = design.problem.offer
+    each = sensors_by_stage(design, candidates.stages).tolist()
+    count = sum(each)
     if candidates.caps is not None:
         text = "sensor density"
     elif len(each) > 1 and min(each) == max(each):

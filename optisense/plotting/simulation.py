@@ -9,6 +9,7 @@ import numpy as np
 
 from .._checks import real_array
 from .._types import Floats
+from ..design import sensors_at
 from ..errors import InvalidInputError
 from .backdrop import Backdrop, label_axes
 from .design import draw_sensors
@@ -62,7 +63,7 @@ def plot_simulations(group: list[Simulation], times: Any = None, labels: Any = N
 
 def _names(group: list[Simulation], labels: Any) -> list[str]:
     if labels is None:
-        counts = [len(simulation.design.indices) for simulation in group]
+        counts = [int(sensors_at(simulation.design).sum()) for simulation in group]
         return [
             f"{n} sensor{'s' * (n != 1)}" + f" #{i + 1}" * (counts.count(n) > 1)
             for i, n in enumerate(counts)

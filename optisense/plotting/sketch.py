@@ -12,7 +12,7 @@ from ..design import Design
 from ..errors import InvalidInputError
 from .backdrop import SENSOR_COLOR, Backdrop, keep_proportions, label_axes, proportion, room_in
 from .coast import draw_coast
-from .design import draw_sensors
+from .design import draw_sensors, site_labels
 from .grid import plot_columns
 from .panels import inset_panels, new_panels
 
@@ -74,7 +74,7 @@ def plot_sketch(design: Design, ax: Axes | None = None) -> Axes:
         for path in () if design.trajectories is None else design.trajectories:
             panel.plot(*backdrop.locate(indices, path).T, color=SENSOR_COLOR)
         points = backdrop.locate(indices, design.positions[own])
-        labels = indices if design.names is None else np.array(design.names)[own]
+        labels = site_labels(design)[own]
         draw_sensors(panel, points, design.weights[own], labels if count == 1 else None)
         if setting.edges is not None:
             panel.set_title(

@@ -73,7 +73,7 @@ def curves(design: Design, setting: Setting) -> Curves:
         return Curves(_FREE.format("this curve"))
     if _large_field(design):
         return _own_curve(design)
-    most = min(max(2 * count, count + 5), len(problem.candidates))
+    most = min(max(2 * count, count + 5), problem.offer.capacity)
     # If nothing restricts the choice, each greedy design extends the one before.
     nested = not problem.space.restricted and setting.edges is None
     spread = np.linspace(1, most, _COUNTS).round().astype(int).tolist()
@@ -108,10 +108,11 @@ def _large_field(design: Design) -> bool:
 
 def _own_curve(design: Design) -> Curves:
     """The values of ever more of the design's own sensors."""
-    rows, objective = design.problem.rows_of(design), design.problem.objective
+    rows, objective = design.problem.runs_of(design), design.problem.objective
+    weights = np.ones(len(rows)) if design.problem.offer.repeated else design.weights
     counts = np.unique(np.linspace(1, len(rows), _COUNTS).round().astype(int)).tolist()
     with serial_blas():
-        values = {n: objective.at(rows[:n], design.weights[:n]).value for n in counts}
+        values = {n: objective.at(rows[:n], weights[:n]).value for n in counts}
     note = (
         "The first sensors of this layout's table, since a search would take long on this field. "
         "A layout that is chosen for a smaller count may do better."

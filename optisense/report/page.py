@@ -159,6 +159,8 @@ def _vehicles(design: Design) -> DataFrame:
 def _table(frame: DataFrame, setting: Setting) -> dict[str, Any]:
     if not wording.TERMS[setting.kind].shows_unit_weights and (frame["weight"] == 1).all():
         frame = frame.drop(columns="weight")
+    elif setting.kind == "subset" and (frame["weight"] % 1 == 0).all():
+        frame = frame.astype({"weight": int}).rename(columns={"weight": "repeats"})
     return table_of(frame)
 
 

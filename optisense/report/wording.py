@@ -5,11 +5,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from .._naming import proven
 from .._setting import Setting
-from ..design import Design
+from ..design import Design, sensors_by_stage
 from ..outcome import Outcome
 
 _AIMS = {
@@ -112,9 +110,7 @@ def counted(count: int, noun: str) -> str:
 
 def size(design: Design) -> int:
     """The number of sensors at work at one time."""
-    if design.stages is None:
-        return len(design.indices)
-    return int(np.bincount(design.stages).max(initial=0))
+    return int(sensors_by_stage(design).max())
 
 
 def subject(design: Design, setting: Setting) -> str:

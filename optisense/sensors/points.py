@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -85,7 +86,15 @@ class PointSensors(PlacedSensors):
         return replace(super().moved_to(points, variance, price), repeats=1)  # type: ignore
 
     def _candidates(self, system: System, estimate: str, edges: Floats | None = None) -> Candidates:
-        offer = super()._candidates(system, estimate, edges)
+        return self._with_repeats(super()._candidates(system, estimate, edges))
+
+    def _offer_of(
+        self, stages: Sequence[System], system: System, estimate: str, edges: Floats | None
+    ) -> Candidates:
+        """For a subclass that has its own `factors`."""
+        return self._with_repeats(super()._offer_of(stages, system, estimate, edges))
+
+    def _with_repeats(self, offer: Candidates) -> Candidates:
         sites = offer.indices[: offer.n_sites]
         repeats = per_site(np.asarray(self.repeats, float), "repeats", sites, offer.n_numbers)
         if (repeats == 1).all():

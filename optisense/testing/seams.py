@@ -74,11 +74,11 @@ def check_problem(problem: Problem, *, seed: int = 0) -> None:
         space, objective = problem.space, problem.objective
         assert isinstance(space, Subsets)
         for design in designs:
-            found = objective.values(problem.rows_of(design)[None])[0]
+            found = objective.values(problem.runs_of(design)[None])[0]
             expect(close(found, design.value, 1e-6), f"it gives {found:.9g} for {design}")
     rng = np.random.default_rng(seed)
     for design in designs[:3]:
-        kept = objective.at(problem.rows_of(design)[:-1])
+        kept = objective.at(problem.runs_of(design)[:-1])
         rows = rng.permutation(np.flatnonzero(space.addable(kept.rows)))[:_LAYOUTS]
         exact = np.array([objective.at(np.append(kept.rows, row)).value for row in rows])
         with rule(problem.criterion, "additions", "values_after_adding must agree with evaluate"):

@@ -92,8 +92,8 @@ class WatchedTree(tree.Tree):
         self.n_pruned += not (children or self.was_leaf)
         return children
 
-    def _is_leaf(self, taken, free):
-        self.was_leaf = super()._is_leaf(taken, free)
+    def _is_leaf(self, taken, free, room):
+        self.was_leaf = super()._is_leaf(taken, free, room)
         return self.was_leaf
 
     def adopt(self, rows):
