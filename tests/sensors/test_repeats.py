@@ -239,9 +239,9 @@ def test_the_command_line_and_study_files(tmp_path, capsys):
     study = tmp_path / "study.toml"
     study.write_text(
         """n_sensors = 6
-        system = { kind = "file", path = "model.npz" }
+        system = { kind = "matrices", path = "model.npz" }
         sensors = { kind = "point", repeats = [2, 5] }
-        output = { results = "runs.osn" }""",
+        output = { save = "runs.osn" }""",
         encoding="utf-8",
     )
     assert main(["run", str(study)]) == 0
