@@ -5,12 +5,13 @@ from __future__ import annotations
 from ..objectives import Objective
 from ..spaces import Subsets
 from .base import Bound
+from .clipped import ClippedBound
 from .subdeterminant_bounds import COMPLEMENT, FACTORISATION, LINX
 
 __all__ = ["Bound", "applicable"]
 
 # In the order in which they are tried.
-STRATEGIES: list[Bound] = [FACTORISATION, LINX, COMPLEMENT]
+STRATEGIES: list[Bound] = [FACTORISATION, LINX, COMPLEMENT, ClippedBound()]
 
 
 def applicable(objective: Objective, space: Subsets) -> list[Bound]:

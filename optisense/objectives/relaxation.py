@@ -103,6 +103,14 @@ class Restriction(ABC, Generic[Point]):
         """A smooth stand-in of this relative accuracy near `point`, with the same points."""
         return self
 
+    def successor(self, point: Point, accuracy: float) -> Restriction[Point] | None:
+        """If this is only a local model, with its minimum at `point`: the next one to minimise.
+
+        It starts at the same weights. None means that `point` has this relative accuracy, or that
+        further models are not worth their cost.
+        """
+        return None
+
 
 class Relaxation(ABC):
     """A convex function of the weights that is nowhere above the criterion of a feasible design.

@@ -5,7 +5,7 @@ See Nocedal and Wright, "Numerical Optimization", chapter 19.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,9 +42,20 @@ class Solution:
 
 
 def interior_point(task: Subproblem) -> Solution:
+    """Minimise the restriction, and then each of its successors."""
+    while True:
+        x, point, smooth, multipliers = _minimum(task)
+        successor = task.restriction.successor(point, task.accuracy)
+        if successor is None:
+            return Solution(x, point, smooth.tangent(point), multipliers)
+        task = replace(task, restriction=successor)
+
+
+def _minimum(task: Subproblem) -> tuple[Floats, Any, Restriction, Floats | None]:
     """Newton steps on the criterion plus ``-mu sum(log x + log(upper - x))``, as `mu` falls to 0.
 
-    A criterion with kinks is smoothed, and the smoothing falls along with `mu`.
+    A criterion with kinks is smoothed, and the smoothing falls along with `mu`. The result is
+    as in `Solution`, but with the smooth restriction in place of its tangent.
     """
     exact, accuracy = task.restriction, task.accuracy
     B, target, upper = task.polytope.matrix, task.polytope.target, task.polytope.upper
@@ -52,7 +63,7 @@ def interior_point(task: Subproblem) -> Solution:
     unit = exact.unit(exact.value(point)) or 1.0
     tolerance, blur, room = accuracy * unit, min(0.3, 10 * accuracy), upper - x
     if room.min() <= 0 or unit == np.inf:  # the caps add up to the total, or nothing is finite
-        return Solution(x, point, exact.smoothed(point, accuracy).tangent(point))
+        return x, point, exact.smoothed(point, accuracy), None
     smooth = exact.smoothed(point, blur)
     value = smooth.value(point)
     # `low` and `high` are the multipliers of the bounds 0 and `upper`.
@@ -109,7 +120,7 @@ def interior_point(task: Subproblem) -> Solution:
         x, room, point, value = trial_x, trial_room, trial, trial_value
         low, high, step = low + dual_step * d_low, high + dual_step * d_high, min(step, dual_step)
     of_limits = None if multipliers is None else multipliers[len(B) - slacks :]
-    return Solution(x, point, smooth.tangent(point), of_limits)
+    return x, point, smooth, of_limits
 
 
 def _with_slacks(derivatives: Derivatives, slacks: int) -> Derivatives:
