@@ -8,20 +8,24 @@ Halko, Martinsson and Tropp, "Finding structure with randomness", SIAM Review.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from ..._checks import check_memory
 from ..._types import Floats, Rows
+from ...gaussian.directions import PriorTails, tails_of
 from ...gaussian.factored import FactoredReadings, FactoredTarget
 from ...gaussian.readings import Weight, weighted
+from ...gaussian.sites import semidefinite_factor
 from .maps import ReadingMap
-from .priors import Prior
+from .priors import PrecisionPrior, Prior
 
 MOST_READINGS = 4096  # of candidates that each get an adjoint solve
 MOST_ENTRIES = 170_000_000  # of the arrays that hold all candidates
 _MOST_DIRECTIONS = 2048
 _MOST_WORK = 1_200_000_000  # directions times solves times unknowns, which is about two minutes
+_MOST_DENSE = 2500  # unknowns, up to which the prior's whole spectrum is computed
 _BATCH = 64
 _PROBES = 32
 _SAFETY = 2.0  # on a variance that is estimated from `_PROBES` draws
@@ -99,7 +103,7 @@ class TruncatedReadings(FieldReadings):
         return _TruncatedTarget(self, weight, self._inner(weight), self._prior.trace(weight))
 
 
-class _TruncatedTarget(FactoredTarget):
+class _TruncatedTarget(FactoredTarget, PriorTails):
     def __init__(self, readings: FieldReadings, weight: Weight, inner: Floats, total: float):
         super().__init__(readings.F, inner, total)
         self._readings, self._weight = readings, weight
@@ -107,6 +111,29 @@ class _TruncatedTarget(FactoredTarget):
     def block(self, sites: Rows) -> Floats:
         cross = self._readings.cross(sites)
         return weighted(self._weight, cross) @ cross.T
+
+    def prior_tails(self) -> Floats:
+        return self._prior_tails
+
+    @cached_property
+    def _prior_tails(self) -> Floats:
+        prior, weight = self._readings._prior, self._weight
+        largest, margin = _largest_level(prior, weight), 1e-9 * self.total
+        tails = self.total - min(largest, self.total) * np.arange(prior.size + 1)
+        flat = largest * prior.size <= 1.01 * self.total  # so those are all but exact
+        if prior.size <= _MOST_DENSE and not flat:
+            L = semidefinite_factor(prior.times(np.eye(prior.size)))
+            tails = tails_of(np.linalg.eigvalsh(weighted(weight, L.T) @ L)[::-1])
+        return (tails - margin).clip(0)
+
+
+def _largest_level(prior: Prior, weight: Weight) -> float:
+    """An upper bound on the eigenvalues of ``W P`` from Gershgorin's discs, or infinity."""
+    if not isinstance(prior, PrecisionPrior):
+        return np.inf
+    ones = np.ones(prior.size)
+    least = (2 * prior.precision.diagonal() - (1 + 1e-12) * (abs(prior.precision) @ ones)).min()
+    return float(weighted(abs(weight), ones[None]).max() / least) if least > 0 else np.inf
 
 
 def readings_of_map(Z: ReadingMap, prior: Prior, noise: float | None) -> FieldReadings:
