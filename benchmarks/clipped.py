@@ -34,7 +34,7 @@ def main() -> None:
         system = osn.PODROM(field(name), states)
         before, plain = solved(system, sensors, [])
         after, design = solved(system, sensors, [ClippedBound()])
-        C = system.C[design.indices]
+        C = system.C[np.searchsorted(system.open_cells, design.indices)]
         gramian = solve_discrete_lyapunov(system.A.T, C.T @ C)
         assert np.isclose(design.value, -np.linalg.slogdet(gramian)[1])
         assert plain.bound <= design.bound <= design.value

@@ -86,7 +86,7 @@ def clipped_traces(Z: Floats, W: Floats) -> Floats:
 def clipped_matrices(Z: Floats, W: Floats) -> tuple[Floats, Floats]:
     """``trace phi(X_i)`` and ``min(X_i, I)``, where ``X_i = W' Z[i]' Z[i] W``."""
     Y = times(Z, W)
-    Y = Y if Y.shape[1] <= Y.shape[2] else np.linalg.qr(Y, mode="r")
+    Y = Y if Y.shape[1] <= Y.shape[2] else np.asarray(np.linalg.qr(Y, mode="r"))
     levels, axes = np.linalg.eigh(Y @ Y.transpose(0, 2, 1))
     if (strong := levels[:, -1] > _STRONG).any():
         axes[strong], roots, _ = np.linalg.svd(Y[strong], full_matrices=False)
