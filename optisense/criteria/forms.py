@@ -108,7 +108,7 @@ def dense_objective(
     shown = Presentation(
         efficiency, question.reported, None if singular else matrix, relaxes, log_order
     )
-    return _on_readings(information, goal, shown, question.n_rows)
+    return _on_readings(information, goal, shown, question)
 
 
 def gaussian_objective(

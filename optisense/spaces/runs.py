@@ -26,7 +26,7 @@ def apportioned(preference: Floats, caps: Floats, total: int) -> Rows:
 
     For weights that sum to `total`, this rounds up those with the largest remainders.
     """
-    places = top(np.where(caps > 0, preference, -np.inf), min(total, np.count_nonzero(caps)))
+    places = top(np.where(caps > 0, preference, -np.inf), min(total, int((caps > 0).sum())))
     wanted, caps = preference[places], caps[places]
     wanted = (wanted - wanted[0]).clip(-1e9)
     # Bisect for the preference of the last run, until no place has two runs in the bracket.
