@@ -6,12 +6,21 @@ from ..objectives import Objective
 from ..spaces import Subsets
 from .base import Bound
 from .clipped import ClippedBound
+from .directions import CountingDirections
+from .saturation import Saturation
 from .subdeterminant_bounds import COMPLEMENT, FACTORISATION, LINX
 
 __all__ = ["Bound", "applicable"]
 
 # In the order in which they are tried.
-STRATEGIES: list[Bound] = [FACTORISATION, LINX, COMPLEMENT, ClippedBound()]
+STRATEGIES: list[Bound] = [
+    FACTORISATION,
+    LINX,
+    COMPLEMENT,
+    ClippedBound(),
+    CountingDirections(),
+    Saturation(),
+]
 
 
 def applicable(objective: Objective, space: Subsets) -> list[Bound]:
