@@ -38,7 +38,7 @@ class CompiledTree:
 
     @classmethod
     def beside(cls, tree: Tree, pool: Rows) -> CompiledTree | None:
-        """A search of the designs of `pool` that can take over from `tree`, if the kernel applies."""
+        """A search among `pool` that can take over from `tree`, if the kernel applies."""
         space = tree.space
         if space.restricted or space.stages > 1 or not space.counted:
             return None

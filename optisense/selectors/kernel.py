@@ -7,7 +7,10 @@ if `K` has no rows. Plain loops keep the time to compile short.
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Callable
+from typing import TypeVar, cast
 
 import numpy as np
 from numba import njit
@@ -18,7 +21,15 @@ _RIDGE = 1e-8  # it steers the weights past singular matrices, and has no part i
 _ROUNDS, _CHECKS, _STEPS = 4, 40, 6  # factorisations a node, checks a round, exchanges a check
 _ACCURACY = 0.3  # of a node's bound, as a share of its distance from the cutoff
 
-compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+Function = TypeVar("Function", bound=Callable[..., object])
+
+
+def compiled(function: Function) -> Function:
+    """`function` in machine code, which is kept on disk if any cache directory is writable."""
+    dispatcher = njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})(function)
+    with contextlib.suppress(RuntimeError, AttributeError):  # the latter under NUMBA_DISABLE_JIT
+        dispatcher.enable_caching()
+    return cast(Function, dispatcher)
 
 
 @compiled

@@ -32,7 +32,8 @@ def tabu_search(
     steps = _steps(len(pool), size)
     if steps < 4 * size or not (model := regressors(objective, pool, start, _MOST_UNKNOWNS)):
         return start
-    caps, best = space.upper[pool], np.searchsorted(pool, start)
+    caps = space.upper[pool]
+    best: Rows = np.searchsorted(pool, start)
     lowest = objective.at(start).value
     round_off, confirmed, design = 1e-9 * objective.unit(lowest), 0, best
     while steps > 0 and confirmed < _CONFIRMATIONS:
