@@ -70,8 +70,8 @@ def main():
             f"for {baseline:.2f} s (3x or 2 s: {verdict(seconds <= max(3 * baseline, 2))})"
         )
     tree = osn.BranchAndBound(time_limit=15)
-    design, gap, seconds = solved(tree, *scattered(40, 20, osn.Entropy()))
-    print(f"the tree on entropy, 20 of 40: {design.status}, gap {gap:.3f}, {seconds:.2f} s")
+    design, gap, seconds = solved(tree, *scattered(30, 15, osn.Entropy()))
+    print(f"the tree on entropy, 15 of 30: {design.status}, gap {gap:.3f}, {seconds:.2f} s")
 
 
 if __name__ == "__main__":

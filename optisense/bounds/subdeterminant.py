@@ -144,7 +144,9 @@ class Envelope(ABC, Generic[Point]):
 
     def spread(self, weights: Floats) -> Floats:
         """The weights of all of `among`."""
-        return np.bincount(self.places, weights, len(self.among))
+        spread = np.zeros(len(self.among))
+        spread[self.places] = weights
+        return spread
 
 
 @dataclass(frozen=True)
@@ -179,7 +181,7 @@ def _terms_of_matrix(objective: MatrixObjective) -> tuple[float, list[Term]] | N
     """``det(R'R + Z'Z) = det(R'R) det(I + F F')``, where ``F = Z R^-1``."""
     engine, scale, information = objective.engine, 1.0, objective.information
     if isinstance(engine, AffineEngine):
-        engine, scale = engine.inner, engine.factor
+        scale, engine = engine.factor, engine.inner
     if type(engine) is not DeterminantEngine or information.depth > 1 or not objective.additive:
         return None
     if len(objective.prior) < objective.size or (prior := objective.cholesky(NO_ROWS)).singular:

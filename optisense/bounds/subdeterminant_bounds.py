@@ -81,7 +81,8 @@ class SubdeterminantRelaxation(Relaxation):
         self.size = self.objective.count if bound.whole else 40 + space.size
 
     def first_tangent(self) -> Tangent:
-        rows, weights = self._best.rows, np.ones(len(self._best.rows))
+        rows = self._best.rows
+        weights: Floats = np.ones(len(rows))
         if self._whole:
             rows, weights = self._offered, self._space.uniform()[self._offered]
         restriction = self.restricted(rows, weights, guess=True)
