@@ -268,3 +268,13 @@ def test_the_command_line_and_study_files(tmp_path, capsys):
 def test_refusals_name_the_cause(cause, keywords, options):
     with pytest.raises(osn.InvalidInputError, match=cause):
         osn.Problem(field()[0], osn.PointSensors(**{"repeats": 2} | keywords), **options)
+
+
+def test_repeats_at_one_site_equal_its_copies_on_a_mesh_with_a_prior():
+    plate = osn.examples.t_plate(6)
+    points, criterion = plate.site_positions()[[10, 15, 20]], osn.PosteriorVariance()
+    own, copies = (
+        osn.select(plate, 5, sensors=sensors, criterion=criterion, prior=1.0)
+        for sensors in (osn.PointSensors(points, repeats=3), osn.PointSensors([*points] * 3))
+    )
+    assert own.value == pytest.approx(copies.value)
