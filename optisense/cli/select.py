@@ -279,7 +279,8 @@ def _fact_lines(record: dict[str, Any], priced: bool) -> list[str]:
         "efficiency": "unknown",
     }
     if record["efficiency"] is not None:
-        facts["efficiency"] = f"at least {rounded_down(record['efficiency']):.2%}"
+        share = rounded_down(record["efficiency"])
+        facts["efficiency"] = f"at least {share:.2%}" if share < 1 else "100%"
     if priced:
         facts["price"] = f"{record['price']:.10g}"
     if record["reduction"]:

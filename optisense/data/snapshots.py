@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -69,6 +69,7 @@ def clean_snapshots(
     values = np.empty((len(array), len(entries)))
     for rows, block in _blocks(array):
         values[rows] = block[:, entries]
+    _name_sparse(values, cells, names)
     _fill_gaps(values, "cells" if components == 1 else "components of cells")
 
     low, high = values.min(axis=0), values.max(axis=0)
@@ -138,6 +139,20 @@ def _observed_cells(array: np.ndarray) -> np.ndarray:
             "candidates"
         )
     return np.flatnonzero(whole)
+
+
+def _name_sparse(values: np.ndarray, cells: np.ndarray, names: Sequence[str] | None) -> None:
+    """Warn of the cells whose series would be more invented than measured."""
+    broken = np.flatnonzero(np.isnan(values.min(axis=0)))
+    sparse = broken[np.isnan(values[:, broken]).mean(axis=0) > 0.5]
+    sparse = np.unique(cells[sparse // (values.shape[1] // len(cells))])
+    if len(sparse):
+        listed = ", ".join(repr(names[i]) if names else str(i) for i in sparse[:10])
+        rest = f" and {len(sparse) - 10} more" if len(sparse) > 10 else ""
+        warn(
+            f"over half of the values are missing at {listed}{rest}, and the invented ones may win "
+            "a sensor; drop those sites, or use GaussianField.fit, which invents none"
+        )
 
 
 def _fill_gaps(values: np.ndarray, series_name: str) -> None:

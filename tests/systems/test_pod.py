@@ -199,3 +199,13 @@ def test_a_horizon_admits_a_growing_field():
     a = system.A.item()
     assert a > 1
     assert osn.select(system, 1).information.item() == pytest.approx(0.8 * (1 + a**2 + a**4))
+
+
+def test_a_station_that_is_mostly_gaps_is_named():
+    import pandas
+
+    frame = pandas.DataFrame(np.random.default_rng(0).normal(size=(40, 4)), columns=list("ABCD"))
+    frame.iloc[2:38, 2] = np.nan
+    with pytest.warns(UserWarning) as caught:
+        osn.PODROM(frame, 2)
+    assert any("missing at 'C'," in str(warning.message) for warning in caught)
