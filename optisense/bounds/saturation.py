@@ -90,7 +90,7 @@ class Dual:
         self._minimax = not isinstance(engine, TraceEngine)
         self._spread = (chol.inverse if self._minimax else engine.spread(chol)) / self._unit**0.5
         self._free = np.ones((size, size)) if isinstance(engine, EigenvalueEngine) else np.eye(size)
-        shape = np.eye(size).ravel() if self._minimax else []
+        shape = np.eye(size if self._minimax else 0).ravel()
         self.start = np.concatenate([np.eye(size).ravel(), [np.log(0.05)], shape])
 
     def _parts(self, x: Floats) -> tuple[Floats, float, Floats, float]:

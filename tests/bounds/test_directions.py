@@ -62,6 +62,7 @@ def test_counting_never_passes_any_design(kind, seed, share, rounds, constrained
     if form is None:
         return
     sets, values = enumerated(problem)
+    assert (form.minorant(share).values(sets) <= values * (1 + 1e-9)).all()
     relaxation = CountingRelaxation(objective, space, form, share)
     certificate = relax(objective, relaxation, space, max_rounds=rounds).certificate
     assert certificate.bound <= values.min() * (1 + 1e-9)
