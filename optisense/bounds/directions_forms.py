@@ -17,6 +17,7 @@ from ..information import information_of
 from ..linalg.cholesky import rows_of, times, triangle
 from ..objectives import Objective
 from ..objectives.matrix import MatrixObjective
+from ..objectives.reading_relaxation import ReadingRelaxation
 from ..objectives.reading_variance import VarianceObjective
 from ..objectives.readings import Presentation
 
@@ -122,7 +123,12 @@ def form_of(objective: Objective, sensors: int, thorough: bool) -> Form | None:
 
 def _of_readings(objective: VarianceObjective, sensors: int, thorough: bool) -> Form | None:
     readings, sensing = sensors * objective.depth, objective.sensing
-    if not readings < order_of(objective.target) <= (_THOROUGH_ORDER if thorough else _MOST_ORDER):
+    order = order_of(objective.target)
+    if not readings < order <= (_THOROUGH_ORDER if thorough else _MOST_ORDER):
+        return None
+    # A working set with no room for a few designs at once is slow, and proves less than the tail.
+    cramped = ReadingRelaxation(objective).capacity < 2 * sensors + 24
+    if cramped and order > _FEW_DIRECTIONS and not thorough:
         return None
     found = directions_of(objective.target, 4 * readings + 40)
     if not found.complete or len(found.levels) > _FEW_DIRECTIONS:
