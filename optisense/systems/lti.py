@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import integer, number, points_array, real_matrix
+from .._checks import integer, number, points_array, real_array, real_matrix
+from .._types import Floats
 from .._warning import warn
 from ..errors import InvalidInputError
-from .statespace import StateSpaceSystem
+from .statespace import StateSpaceSystem, dense
 
 
 class LTISystem(StateSpaceSystem):
@@ -46,6 +47,7 @@ class LTISystem(StateSpaceSystem):
         dt: float | None = None,
         horizon: float | None = None,
         positions: ArrayLike | None = None,
+        D: Any = None,
     ) -> None:
         if all(hasattr(A, name) for name in ("A", "B", "C", "dt")):
             if C is None and np.any(getattr(A, "D", 0)):
@@ -80,6 +82,24 @@ class LTISystem(StateSpaceSystem):
             )
         if positions is not None:
             self.positions = points_array(positions, "positions", self.C.shape[0])
+        if D is not None:
+            self.D = _feedthrough(D, self.C.shape[0], states if self.B is None else self.B.shape[1])
+
+
+def _feedthrough(value: Any, readings: int, inputs: int) -> Floats | None:
+    """`D`, checked and dense; None if it is zero."""
+    if not hasattr(value, "tocsr") and np.ndim(value) < 2:
+        value = real_array(value, "D")
+        if value.ndim == 0 and value == 0:
+            return None
+        value = value.reshape((-1, 1) if inputs == 1 else (1, -1))
+    D = dense(real_matrix(value, "D"))
+    if D.shape != (readings, inputs):
+        raise InvalidInputError(
+            f"D must be shaped ({readings}, {inputs}), with a row per row of C and a column per "
+            f"column of B, but has shape {D.shape}"
+        )
+    return D if D.any() else None
 
 
 def _identity(A: Any) -> Any:

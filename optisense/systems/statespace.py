@@ -69,7 +69,7 @@ def quadratic_form(value: Any, name: str, size: int) -> Any:
 
 
 class StateSpaceSystem(CompactSystem):
-    """``E dx/dt = A x + B w`` or ``E x[k+1] = A x[k] + B w[k]``, with ``y = C x + v``.
+    """``E dx/dt = A x + B w`` or ``E x[k+1] = A x[k] + B w[k]``, with ``y = C x + D w + v``.
 
     Subclasses set the attributes, already checked. `dt` is None in continuous time.
     """
@@ -79,6 +79,7 @@ class StateSpaceSystem(CompactSystem):
     A: Any
     C: Any
     B: Any = None
+    D: Any = None  # dense, with a row per row of C and a column per column of B
     E: Any = None
     dt: float | None = None
     horizon: float | None = None
