@@ -11,6 +11,7 @@ import numpy as np
 from .._checks import instance, integer, number
 from .._rows import NO_ROWS
 from .._types import Floats
+from .._watch import part_of_a_larger_job
 from ..design import Design
 from ..errors import InvalidInputError, OptiSenseError
 from ..linalg.threads import serial_blas
@@ -172,7 +173,8 @@ class Networks:
     def _solve(self, count: int) -> Design:
         sized = self.problem.replace(n_sensors=count, constraints=self._rules(count))
         if count < sized.offer.capacity or sized.space.restricted:
-            return self.selector.select(sized)
+            with part_of_a_larger_job():
+                return self.selector.select(sized)
         # Every site is taken, so there is nothing to choose.
         caps = None if sized.offer.repeats is None else 1.0 * sized.offer.repeats
         design = sized.design(Layout(np.arange(len(sized.offer.indices)), caps), certify=False)

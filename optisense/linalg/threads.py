@@ -18,6 +18,8 @@ from typing import Any
 
 import numpy as np
 
+from .._watch import checkpoint
+
 _BLOCK_ENTRIES = 1 << 16  # a block's temporaries stay in the second-level cache
 _MIN_BLOCKS_PER_THREAD = 2
 
@@ -87,6 +89,7 @@ def blockwise(
     parallel: bool = True,
 ) -> np.ndarray:
     """One number for each of `count` items, in blocks. An item touches `width` array entries."""
+    checkpoint()
     size = max(8, _BLOCK_ENTRIES // max(width, 1))
     if count <= size:
         return work(slice(0, count))
@@ -97,6 +100,7 @@ def blockwise(
 
     def run(share: int) -> None:
         for start in starts[share::threads]:
+            checkpoint()
             block = slice(start, min(start + size, count))
             result[block] = work(block)
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._types import Rows
+from .._watch import part_of_a_larger_job
 from ..errors import InvalidInputError, OptiSenseError
 from ..linalg.threads import serial_blas
 from ..problem import Problem
@@ -115,7 +116,8 @@ def fold_layout(problem: Problem, selector: Selector) -> Rows:
     """The layout that a fold chooses without its block."""
     if folds_are_greedy(problem, selector):
         return greedy_order(problem)
-    return selector.select(problem).indices
+    with part_of_a_larger_job():
+        return selector.select(problem).indices
 
 
 def extended(problem: Problem, count: int) -> Problem:

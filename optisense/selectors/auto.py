@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._checks import instance, integer
+from .._checks import instance, integer, number, one_of
 from ..design import Design
 from ..errors import InvalidInputError
 from ..outcome import Outcome, annotated
@@ -20,6 +21,7 @@ from .newton import Newton
 from .search import RESTART_ENTRIES, search_subsets
 from .simplicial import SimplicialDecomposition
 from .tree import Tree
+from .watched import watched
 
 # Budgets of work are in the entries that `Objective.effort` counts, so that no clock decides.
 _ENUMERATION_ENTRIES = 400_000
@@ -39,16 +41,28 @@ class Auto(BuiltinSelector):
 
     Args:
         seed: For the random roundings and the tabu search.
+        time_limit: In seconds, or None. At the limit it returns the best design so far with a
+            valid bound, as a search for a subset does on Ctrl-C.
+        progress: Whether a search of over two seconds shows its progress on standard error. By
+            default it does in a terminal or a notebook.
     """
 
     seed: int = 0
+    time_limit: float | None = None
+    progress: bool | None = None
 
     designs = ("subset", "density", "paths")
 
     def __post_init__(self) -> None:
         integer(self.seed, "seed", 0)
+        if self.time_limit is not None:
+            number(self.time_limit, "time_limit", zero=True, infinite=True)
+        one_of(self.progress, "progress", (None, False, True))
 
     def choose(self, problem: Problem) -> Design:
+        return watched(problem, partial(self._choose, problem), self.time_limit, self.progress)
+
+    def _choose(self, problem: Problem) -> Design:
         if problem.space.integral:
             return _with_caveat(self._choose_subset(problem))
         selector = Newton() if _sparse(problem) else SimplicialDecomposition()
@@ -61,9 +75,7 @@ class Auto(BuiltinSelector):
         effort = objective.effort(space.size)
         if space.count() <= max(_FEW_DESIGNS, _ENUMERATION_ENTRIES // max(effort, 40)):
             return Exhaustive().choose(problem)
-        if (
-            space.counted and space.size == 1 and objective.exact
-        ):  # one greedy step tries every design
+        if space.counted and space.size == 1 and objective.exact:  # one step tries every design
             single = objective.at(greedy(objective, space)[0])
             design = problem.design(single.rows, certify=False)
             bound = single.regularised_value() if design.value < np.inf else None

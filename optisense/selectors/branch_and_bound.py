@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from .base import BuiltinSelector, subsets_of
 from .compiled_tree import CompiledTree
 from .search import Search, search_subsets
 from .tree import Tree
+from .watched import INTERRUPTED, watched
 
 _GENERAL_NODES = 200  # a proof that is this short is not worth loading the compiled kernel for
 
@@ -56,6 +58,9 @@ class BranchAndBound(BuiltinSelector):
         return super().refusal(problem)
 
     def choose(self, problem: Problem) -> Design:
+        return watched(problem, partial(self._prove, problem), None, None)
+
+    def _prove(self, problem: Problem) -> Design:
         seconds = np.inf if self.time_limit is None else self.time_limit
         deadline = time.perf_counter() + seconds
         objective, space = problem.objective, subsets_of(problem)
@@ -75,7 +80,7 @@ class BranchAndBound(BuiltinSelector):
             if option:
                 stopped = f"stopped: the optimum is not proven yet; raise {option}"
         except KeyboardInterrupt:
-            stopped = "stopped: interrupted; this is the best design so far"
+            stopped = INTERRUPTED
         bound = max(
             tree.bound(), start.certificate.bound, compiled.bound() if compiled else -np.inf
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._checks import number
 from .._types import Floats, Rows
+from .._watch import reached
 from ..design import Design
 from ..objectives import Objective, Selection
 from ..problem import Problem
@@ -75,7 +76,7 @@ def greedy(
 
 
 def gradient_greedy(
-    objective: Objective, space: Subsets, delta: float | None = None
+    objective: Objective, space: Subsets, delta: float | None = None, start: Rows | None = None
 ) -> tuple[Rows, list[float]]:
     """The rows of `GradientGreedy`'s design, and the value after each step."""
 
@@ -83,7 +84,7 @@ def gradient_greedy(
         promise = selection.promise(delta)
         return int(rows[(promise if costs is None else promise / costs)[rows].argmax()])
 
-    return _best_growth(objective.at(space.fixed), space, step, None)
+    return _best_growth(objective.at(space.fixed if start is None else start), space, step, None)
 
 
 def _best_growth(
@@ -118,6 +119,7 @@ def _grow(
         assert row is not None
         selection = selection.plus(row)
         history.append(selection.value)
+        reached(selection, feasible=False)
     if best is not None:
         return best, history[: len(best.rows) - first]
     if pool is None and (not len(selection.rows) or space.violation(selection.rows)):  # a dead end

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats
+from .._watch import checkpoint
 from ..linalg.cholesky import lapack
 from ..objectives.relaxation import Derivatives, Restriction, Tangent
 from ..spaces.finite import Polytope
@@ -70,6 +71,7 @@ def _minimum(task: Subproblem) -> tuple[Floats, Any, Restriction, Floats | None]
     multipliers, low, high, step, penalty, crawls = None, x, x, 0.5, 0.0, 0
 
     for _ in range(_MAX_STEPS):
+        checkpoint()
         derivatives = _with_slacks(smooth.derivatives(point), slacks)
         sensitivity, residual = derivatives.sensitivity, target - B @ x
         if multipliers is None:

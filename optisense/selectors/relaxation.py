@@ -13,6 +13,7 @@ import numpy as np
 
 from .._rows import NO_ROWS, top
 from .._types import Floats, Rows
+from .._watch import out_of_time, proved
 from ..design import Design
 from ..objectives import Objective
 from ..objectives.relaxation import Relaxation, Tangent
@@ -129,6 +130,8 @@ def relax(
         latest = Certificate.of(solution.tangent, space)
         if latest.bound > best.bound or not relaxation.convex:
             best = latest
+        if relaxation.proves:
+            proved(objective, best.bound, relaxation.name)
         if restriction.propped:
             if value == np.inf:
                 break  # not even all candidates together give a finite value
@@ -137,7 +140,7 @@ def relax(
         previous, gap = gap, objective.gap(value, best.bound, latest.tangent)
         stalled = gap > 0.9 * previous and np.isin(latest.vertex.rows, rows).all()
         stalls = stalls + 1 if stalled else 0
-        if gap <= tolerance or stalls >= 3 or len(rows) > relaxation.capacity:
+        if gap <= tolerance or stalls >= 3 or len(rows) > relaxation.capacity or out_of_time():
             break
     return Relaxed(relaxation, rows, weights, best, history, gap)
 

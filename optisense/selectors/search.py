@@ -27,9 +27,9 @@ def search_subsets(
     One that cannot hold a few designs at once is passed over, unless the search is for `proving`.
     """
     relaxation = objective.relaxation(space.uniform())
-    relaxed = None if relaxation is None else relax(objective, relaxation, space)
     if relaxation and relaxation.capacity < 2 * space.size + 24 and not proving:
         relaxation = None
+    relaxed = None if relaxation is None else relax(objective, relaxation, space)
     search = Search(objective, space, relaxed)
     if search.relaxed:
         search.polish(search.relaxed.layout(space).rows)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import integer, number, one_of
+from .._watch import checkpoint, out_of_time
 from ..design import Design
 from ..linalg.cholesky import times
 from ..objectives.matrix_relaxation import MatrixRestriction, default_tolerance
@@ -70,7 +71,8 @@ def decompose(
     for _ in range(rounds):
         atoms, gap = mixture.consult()
         smallest, stalls = (gap, 0) if gap < 0.98 * smallest else (smallest, stalls + 1)
-        if gap <= tolerance or stalls > 10 + mixture.objective.size:
+        checkpoint()
+        if out_of_time() or gap <= tolerance or stalls > 10 + mixture.objective.size:
             return
         accuracy = max(min(gap, 1.0) * 0.02, tolerance / 10)
         if not mixture.oracle.finite:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._types import Rows
+from .._watch import reached
 from ..design import Design
 from ..errors import InvalidInputError
 from ..objectives import Objective, Selection
@@ -62,6 +63,7 @@ def polish(
     position = unchanged = 0
     tried: set[int] = set()  # the runs at one row have the same moves
     while unchanged < len(current.rows):
+        reached(current)
         unchanged += 1
         leaver = int(current.rows[position])
         moves = () if leaver in tried else _moves(current, space, position, pool)
@@ -74,6 +76,7 @@ def polish(
                 tried.clear()
                 break
         position = (position + 1) % len(current.rows)
+    reached(current)
     return np.sort(current.rows), history
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._rows import top
 from .._types import Floats, Rows
+from .._watch import checkpoint
 from ..objectives import Objective
 from ..objectives.relaxation import Tangent
 from ..spaces import Subsets
@@ -99,6 +100,7 @@ class Tree:
             self._adopt(polish(self.objective, self.space, rows)[0])
 
     def expand(self) -> None:
+        checkpoint()
         self._busy = self.open[0].bound
         for child in self._children(heapq.heappop(self.open)):
             self.push(child)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from .._watch import part_of_a_larger_job
 from ..design import Design
 from ..errors import OptiSenseError
 from ..problem import Problem
@@ -58,7 +59,8 @@ def solve(problem: Problem | Failure, selector: Selector) -> Design | Failure:
         return problem
     start = time.perf_counter()
     try:
-        return selector.select(problem)
+        with part_of_a_larger_job():
+            return selector.select(problem)
     except Exception as error:
         return Failure.of(error, time.perf_counter() - start)
 
