@@ -25,7 +25,7 @@ def plain_value(name: str, model: osn.PODROM, C: np.ndarray) -> float:
         R = NOISE * np.eye(len(C))
         P = solve_discrete_are(model.A.T, C.T, model.B @ model.B.T, R)
         return float(np.trace(P - P @ C.T @ np.linalg.solve(C @ P @ C.T + R, C @ P)))
-    rows = gramian_roots(model.A, C).reshape(-1, len(model.A)) / np.sqrt(NOISE)
+    rows = gramian_roots(model.A, C) / np.sqrt(NOISE)
     _, levels, axes = np.linalg.svd(rows, full_matrices=False)
     variances = {
         "DOptimality": -2 * np.log(levels).sum(),

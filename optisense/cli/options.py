@@ -121,6 +121,7 @@ def add_search(add: Callable[..., object], needed: str) -> None:
         metavar="NAME",
         help=selectors,
     )
+    add("--time-limit", type=float, metavar="SECONDS", help="then take the best design so far")
     add("--seed", type=int, default=0, help="for whatever is random (default: 0)")
 
 

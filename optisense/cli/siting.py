@@ -53,8 +53,16 @@ def selector_of(args: argparse.Namespace) -> osn.Selector:
         number(value, flag(key), zero=True)
     if args.min_distance is not None:
         number(args.min_distance[0], "--min-distance", zero=True)
-    selector, seed = SELECTORS[args.selector](), integer(args.seed, "--seed", 0)
-    return dataclasses.replace(selector, seed=seed) if hasattr(selector, "seed") else selector
+    selector = SELECTORS[args.selector]()
+    settings = {"seed": integer(args.seed, "--seed", 0), "progress": args.progress}
+    if args.time_limit is not None:
+        if not hasattr(selector, "time_limit"):
+            raise osn.InvalidInputError(
+                "--time-limit is for the selectors auto and branch-and-bound"
+            )
+        settings["time_limit"] = number(args.time_limit, "--time-limit", zero=True)
+    known = {name: value for name, value in settings.items() if hasattr(selector, name)}
+    return dataclasses.replace(selector, **known)
 
 
 @dataclasses.dataclass(frozen=True)

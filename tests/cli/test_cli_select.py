@@ -188,3 +188,10 @@ def test_names_are_harmless_and_survive_an_ascii_locale(select):
         and rb"\x1b[2Jbad" in done.stdout
         and b"\x1b" not in done.stdout
     )
+
+
+def test_a_time_limit_gives_the_best_design_so_far(select):
+    np.save("many.npy", np.random.default_rng(0).normal(size=(30, 200)))
+    record = select("many.npy -n 5 --rank 3 --time-limit 0")
+    assert record["status"].startswith("stopped") and record["bound"] <= record["value"]
+    assert "auto and branch-and-bound" in select("many.npy -n 5 --time-limit 1 --selector greedy")
