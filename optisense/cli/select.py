@@ -119,7 +119,7 @@ def run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
     write_outputs(design, outputs, lambda: design.plot().figure, offer.axes, progress)
     if record["value"] is None:
         singular = design.outcome is osn.Outcome.SINGULAR
-        remedy = " (--prior gives a prior, and --rank a smaller model)" if singular else ""
+        remedy = ". --prior gives a prior, and --rank a smaller model" if singular else ""
         raise osn.OptiSenseError(design.status + remedy)
     return 0
 

@@ -61,6 +61,10 @@ class Information(ABC):
         """Upper bounds on ``log det(M + M_i)``, where the structure gives tight ones cheaply."""
         return None
 
+    def fleeting(self, count: int) -> np.ndarray | None:
+        """About `count` directions, as columns, that no one candidate is likely to tell apart."""
+        return None
+
     def own_logdets(self) -> np.ndarray | None:
         """``log det M_i`` for each candidate, where the structure gives it in closed form."""
         return None

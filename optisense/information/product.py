@@ -7,13 +7,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..linalg.cholesky import Cholesky, padded
+from ..linalg.cholesky import Cholesky, padded, times, triangle
 from ..linalg.gramian import Modes
 from ..linalg.threads import blockwise
 from .base import Information, quadratic_forms, weighted_triangle
 
 # Hadamard's bound is loose by about the modes' overlap; past this it prunes less than it costs.
 _MAX_OVERLAP = 2.0
+_DEEP = 40  # the depth from which it pays to shorten factors
 
 
 class ProductInformation(Information):
@@ -24,22 +25,64 @@ class ProductInformation(Information):
 
     def __init__(self, rows: np.ndarray, basis: np.ndarray, modes: Modes | None) -> None:
         self.count = len(rows)
+        if len(basis) > _DEEP:
+            basis = _shortened(rows, basis)
         self.depth, width, self.size = basis.shape
         self._rows = rows
         self._basis = np.ascontiguousarray(basis.transpose(1, 0, 2)).reshape(width, -1)
         self._modes = modes
 
     def factors(self, rows: np.ndarray) -> np.ndarray:
-        flat = self._rows.take(rows, axis=0) @ self._basis
+        if self._picks is None:
+            flat = self._rows.take(rows, axis=0) @ self._basis
+        else:
+            states, gains = self._picks
+            flat = self._basis.take(states[rows], axis=0)
+            flat *= gains[rows, None]
         return flat.reshape(len(rows), self.depth, self.size)
 
     def sensitivity(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        count = self.count if rows is None else len(rows)
+        if self.depth > _DEEP and count <= len(self._basis) and self._picks is not None:
+            picked = np.arange(self.count) if rows is None else rows
+
+            def work(block: slice) -> np.ndarray:
+                Z = self.factors(picked[block])
+                return np.einsum("ijk,ijk->i", times(Z, raised), Z)
+
+            raised = padded(G)
+            return blockwise(work, count, self.depth * self.size) if count else np.empty(0)
         # trace(G M_i) = c_i (sum_j T_j G T_j') c_i', so one matrix serves all candidates.
         carried = (self._basis.reshape(-1, self.size) @ G).reshape(self._basis.shape)
         return quadratic_forms(self._rows, padded(carried @ self._basis.T), rows)
 
     def total(self, weights: np.ndarray) -> np.ndarray:
-        return (weighted_triangle(self._rows, weights) @ self._basis).reshape(-1, self.size)
+        if self._picks is None:
+            flat = weighted_triangle(self._rows, weights) @ self._basis
+        else:
+            states, gains = self._picks
+            shares = np.bincount(states, weights * gains**2, len(self._basis))
+            flat = np.sqrt(shares)[:, None] * self._basis
+        stacked = flat.reshape(-1, self.size)
+        return weighted_triangle(stacked, np.ones(len(stacked))) if self.depth > _DEEP else stacked
+
+    def fleeting(self, count: int) -> np.ndarray | None:
+        """The modes that die soonest, whose readings are all much alike."""
+        if (modes := self._modes) is None:
+            return None
+        order = np.argsort(modes.gains, kind="stable")
+        order = order[: np.searchsorted(modes.counts[order].cumsum(), count) + 1]
+        vectors = modes.vectors[:, order]
+        return np.hstack([vectors.real, vectors.imag[:, modes.counts[order] == 2]])
+
+    @cached_property
+    def _picks(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The state that each candidate reads and its gain, if there are many and each reads one."""
+        if self.size <= _DEEP or np.count_nonzero(self._rows[0]) > 1:
+            return None
+        if np.count_nonzero(self._rows, axis=1).max() > 1:
+            return None
+        return np.abs(self._rows).argmax(axis=1), self._rows.sum(axis=1)
 
     def logdet_upper_bounds(self, chol: Cholesky, rows: np.ndarray | None) -> np.ndarray | None:
         """Hadamard's inequality, ``det M <= prod_j M_jj``, in modal coordinates.
@@ -96,3 +139,27 @@ class ProductInformation(Information):
         peaks = np.maximum(energies.max(axis=1), 1e-200)
         energies /= peaks[:, None]
         return energies, peaks
+
+
+def _shortened(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """A basis of less depth with the same `M_i`, where each candidate sees few of the unknowns.
+
+    Entries of the rows that no candidate combines may mix the `T_j` each in their own way. An
+    orthogonal mixing then leaves no more of them than they have non-zero entries.
+    """
+    if 2 * np.count_nonzero(basis[0]) > basis[0].size:
+        return basis
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    read, seen = csr_array(rows != 0), basis.any(axis=0)
+    labels = connected_components(read.T @ read, directed=False)[1]
+    depth = int(np.bincount(labels, seen.sum(axis=1)).max())
+    if not 0 < depth < len(basis):
+        return basis
+    short = np.zeros((depth, *seen.shape))
+    for label in range(labels.max() + 1):
+        i, j = np.nonzero(seen & (labels == label)[:, None])
+        if len(i):
+            short[: len(i), i, j] = triangle(basis[:, i, j])
+    return short

@@ -16,6 +16,8 @@ from ..errors import InvalidInputError
 from .cholesky import EPS
 
 _NEGLIGIBLE = 1e-15
+_ROUND_OFF = 1e-12  # what the solves with a stiff matrix leave in the remainder
+_FEW_STATES = 40  # up to which looking for uncoupled blocks costs more than it saves
 
 
 @dataclass(frozen=True)
@@ -56,16 +58,16 @@ def infinite_horizon(
     """
     poles = poles[poles.imag >= 0].astype(complex)
     left = np.zeros(len(poles))  # the log of the share of each mode that is still in the remainder
-    reach = np.abs(rows).max(axis=0)
-    remainder, blocks = rows, []
+    parts, remainder, places = _uncoupled(A, rows)
+    reach, blocks = np.abs(remainder).max(axis=1), []
+    section = _discrete_section if discrete else _continuous_section
     for _ in range(4 * len(A) + 20):
         if np.isneginf(left).all():
             left[:] = 0.0
         pole = poles[np.argmax(left)]
-        functions, allpass = (_discrete_section if discrete else _continuous_section)(A, pole)
-        blocks += [remainder @ function for function in functions]
-        remainder = remainder @ allpass
-        size = np.abs(remainder).max(axis=0)
+        functions, remainder = section(parts, pole, remainder)
+        blocks += [f.transpose(1, 0, 2).reshape(len(rows), -1)[:, places] for f in functions]
+        size = np.abs(remainder).max(axis=1)
         reach = np.maximum(reach, size)
         if (size <= _NEGLIGIBLE * reach).all():
             break
@@ -74,8 +76,10 @@ def infinite_horizon(
             with np.errstate(divide="ignore"):
                 left += np.log(np.abs((poles - shift) / mirror))
         # After a whole pass the remainder is round-off, unless the eigenvalues themselves were
-        # inaccurate.
+        # inaccurate. So it is once every mode is damped away, and more poles would not shrink it.
         if np.isneginf(left).all() and (size <= 1e-9 * reach).all():
+            break
+        if left.max() < np.log(_NEGLIGIBLE) and (size <= _ROUND_OFF * reach).all():
             break
     else:
         raise InvalidInputError(
@@ -86,35 +90,69 @@ def infinite_horizon(
     return _compress(factors, len(A)) if len(factors) > len(A) else factors
 
 
-def _discrete_section(A: np.ndarray, pole: complex) -> tuple[list[np.ndarray], np.ndarray]:
-    """The real orthonormal functions and all-pass factor of a pole or conjugate pair, at `A`."""
-    unit, b = np.eye(len(A)), abs(pole) ** 2
+def _uncoupled(A: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`A` as a batch of diagonal blocks, such as a structure's modes, padded to one size.
+
+    Also gives the columns of `rows` for each block, and each state's place among all of those.
+    """
+    if len(A) > _FEW_STATES:
+        from scipy.sparse.csgraph import connected_components
+
+        count, labels = connected_components(A != 0, directed=False)
+        width = int(np.bincount(labels).max())
+        if count > 1 and count * width <= 2 * len(A):
+            parts, split = np.zeros((count, width, width)), np.zeros((count, len(rows), width))
+            places = np.empty(len(A), dtype=int)
+            for label in range(count):
+                own = np.flatnonzero(labels == label)
+                parts[label, : len(own), : len(own)] = A[np.ix_(own, own)]
+                split[label, :, : len(own)] = rows[:, own]
+                places[own] = label * width + np.arange(len(own))
+            return parts, split, places
+    return A[None], rows[None], np.arange(len(A))
+
+
+def _discrete_section(
+    A: np.ndarray, pole: complex, rows: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """`rows` times the real orthonormal functions of a pole or conjugate pair, and its all-pass.
+
+    The functions are taken at each matrix of the batch `A`.
+    """
+    unit, b = np.eye(A.shape[-1]), abs(pole) ** 2
     if pole.imag == 0:
-        X = np.linalg.inv(unit - pole.real * A)
-        return [np.sqrt(1 - b) * X], (A - pole.real * unit) @ X
+        solved = _divided(rows, unit - pole.real * A)
+        return [np.sqrt(1 - b) * solved], solved @ (A - pole.real * unit)
     X = np.linalg.inv(unit - pole.conjugate() * A)
     AX = A @ X
     gain = np.sqrt((1 - b) / 2)
     functions = [gain * abs(1 + s * pole) * _real_product(X - s * AX, X) for s in (1, -1)]
     half = AX - pole * X
-    return functions, _real_product(half, half)
+    return [rows @ function for function in functions], rows @ _real_product(half, half)
 
 
-def _continuous_section(A: np.ndarray, pole: complex) -> tuple[list[np.ndarray], np.ndarray]:
+def _continuous_section(
+    A: np.ndarray, pole: complex, rows: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
     """As `_discrete_section`, in continuous time."""
-    unit, decay = np.eye(len(A)), -pole.real
+    unit, decay = np.eye(A.shape[-1]), -pole.real
     if pole.imag == 0:
-        X = np.linalg.inv(A - decay * unit)
-        return [np.sqrt(2 * decay) * X], unit + 2 * decay * X
+        solved = _divided(rows, A - decay * unit)
+        return [np.sqrt(2 * decay) * solved], rows + 2 * decay * solved
     X = np.linalg.inv(A + pole.conjugate() * unit)
     gain = 2 * np.sqrt(decay)
-    first = _real_product(unit - pole.conjugate() * X, X)
-    return [gain * first, gain * abs(pole) * _real_product(X, X)], unit + 4 * decay * first
+    first = rows @ _real_product(unit - pole.conjugate() * X, X)
+    return [gain * first, gain * abs(pole) * rows @ _real_product(X, X)], rows + 4 * decay * first
+
+
+def _divided(rows: np.ndarray, P: np.ndarray) -> np.ndarray:
+    """``rows @ inv(P)`` for a batch."""
+    return np.linalg.solve(P.transpose(0, 2, 1), rows.transpose(0, 2, 1)).transpose(0, 2, 1)
 
 
 def _real_product(P: np.ndarray, Q: np.ndarray) -> np.ndarray:
-    """The real part of ``P @ conj(Q)``."""
-    return np.hstack([P.real, P.imag]) @ np.vstack([Q.real, Q.imag])
+    """The real part of ``P @ conj(Q)`` for a batch."""
+    return np.concatenate([P.real, P.imag], axis=2) @ np.concatenate([Q.real, Q.imag], axis=1)
 
 
 def finite_steps(A: np.ndarray, steps: int, rows: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from ..engines.goal import NEGLIGIBLE
 from ..errors import InvalidInputError
 from ..linalg.cholesky import Cholesky
 from ..objectives import Selection
-from ..objectives.matrix import MatrixObjective
+from ..objectives.matrix import MatrixObjective, MatrixSelection
 from ..sensors.candidates import Candidates
 from ..systems.parametric import ParametricModel
 from .resolution import resolved
@@ -61,7 +61,7 @@ def diagnosis(problem: Problem, selection: Selection) -> str:
     objective = problem.objective
     if not isinstance(objective, MatrixObjective):
         return selection.diagnosis()
-    engine = objective.engine
+    engine, remedy = objective.engine, _sufficient_prior(problem, selection)
     whole = resolved(problem, objective, objective.cholesky_of(_all(problem.offer)), _all)
     blocks = [(engine, whole)]
     if isinstance(engine, BlockEngine):
@@ -69,8 +69,25 @@ def diagnosis(problem: Problem, selection: Selection) -> str:
     for i, (own, part) in enumerate(blocks):
         if part.singular and own.value(part) == np.inf:
             where = f"in scenario {i}, " if len(blocks) > 1 else ""
-            return f"singular: {where}{_hopeless(problem, i, own, part)}"
-    return selection.diagnosis()
+            return f"singular: {where}{_hopeless(problem, i, own, part)}{remedy}"
+    return selection.diagnosis() + remedy
+
+
+def _sufficient_prior(problem: Problem, selection: Selection) -> str:
+    """Names a prior under which this very design is regular, where a state has none."""
+    if problem.estimate == "parameters" or problem.criterion.scores_filter:
+        return ""
+    if not isinstance(selection, MatrixSelection) or not selection.chol.singular:
+        return ""
+    objective, R = selection.objective, selection.chol.R
+    if len(objective.prior):
+        return ""
+    # A prior of 1 is lost to round-off beside very strong readings, so it may have to be larger.
+    for prior in 10.0 ** np.arange(0, 60, 3):
+        rows = np.vstack([R, np.sqrt(prior) * np.eye(len(R))])
+        if not Cholesky.of_rows(rows, np.sqrt(objective.column_sizes**2 + prior)).singular:
+            return f" (with prior={prior:g}, an inverse variance for each unknown, it is regular)"
+    return ""
 
 
 def _all(candidates: Candidates) -> Floats:

@@ -13,10 +13,11 @@ from ..design import Design
 from ..errors import InvalidInputError
 from ..outcome import Outcome, annotated
 from ..problem import Problem
+from ..problem.rank import futile
 from ..systems.base import System
 from .base import BuiltinSelector, Selector, finite_space_of, subsets_of
 from .exhaustive import Exhaustive
-from .greedy import greedy
+from .greedy import gradient_greedy, greedy
 from .newton import Newton
 from .search import RESTART_ENTRIES, search_subsets
 from .simplicial import SimplicialDecomposition
@@ -72,6 +73,8 @@ class Auto(BuiltinSelector):
 
     def _choose_subset(self, problem: Problem) -> Design:
         objective, space = problem.objective, subsets_of(problem)
+        if space.counted and futile(objective, space.size):
+            return problem.design(gradient_greedy(objective, space)[0], certify=False)
         effort = objective.effort(space.size)
         if space.count() <= max(_FEW_DESIGNS, _ENUMERATION_ENTRIES // max(effort, 40)):
             return Exhaustive().choose(problem)
