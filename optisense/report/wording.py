@@ -10,6 +10,7 @@ from .._setting import Setting
 from ..design import Design, sensors_by_stage
 from ..outcome import Outcome
 
+_LOOSE = "the bound is loose"  # how `Auto` begins the note on a wide gap after its full search
 _AIMS = {
     "initial_state": "the initial state",
     "parameters": "the model's parameters",
@@ -194,16 +195,19 @@ def verdict(design: Design, setting: Setting) -> Verdict:
     if design.bound is None:
         text = f"The layout can estimate {aim(setting)}, but a better one may exist."
         return Verdict("open", "No efficiency is certified", f"{text} {_unproven(design)}")
+    # The certificate of paths says which of them it covers, and `rivals` has that already.
+    named = design.certificate and setting.kind != "paths"
+    proof = f" Certificate: {design.certificate}." if named else ""
     if state is Outcome.OPTIMAL:
         headline = f"Proven to be the best possible{where}"
-        return Verdict("good", headline, f"No {rivals} {scale.better}.")
+        return Verdict("good", headline, f"No {rivals} {scale.better}.{proof}")
     if design.efficiency is None or not scale.has_shares:
         gap = design.value - design.bound
         return Verdict(
             "open",
             f"Within {gap:.3g} of the best possible score{where}",
             f"No {rivals} scores below {design.bound:.6g}. "
-            "This criterion has no scale for a percentage.",
+            f"This criterion has no scale for a percentage.{_looseness(design)}{proof}",
         )
     share = proven(min(design.efficiency, 0.999))
     headline = f"At least {share} efficient{where or ' on the model'}"
@@ -213,14 +217,17 @@ def verdict(design: Design, setting: Setting) -> Verdict:
         "good" if design.efficiency >= 0.8 else "open",
         headline,
         f"This layout is proven to reach at least {share} of the {scale.merit} of the best "
-        f"{rivals}. The figure is a guaranteed minimum, and the true share may be higher.",
+        f"{rivals}. The figure is a guaranteed minimum, and the true share may be higher."
+        f"{_looseness(design)}{proof}",
     )
 
 
 def caveats(design: Design) -> list[str]:
     """What limits the verdict."""
     notes = []
-    state, cause = design.outcome, design.reason
+    state = design.outcome
+    # The verdict itself tells of a loose bound.
+    cause = ". ".join(note for note in design.reason.split(". ") if not note.startswith(_LOOSE))
     if state is Outcome.STOPPED:
         notes.append(f"The search stopped before it had finished. {_sentence(cause)}".strip())
     elif cause and state in (Outcome.OPTIMAL, Outcome.FEASIBLE):
@@ -256,6 +263,15 @@ def _fill(phrase: str, design: Design, setting: Setting) -> str:
         stages=stages,
         of_size=of_size,
         constrained=" under the same constraints" if setting.constraints else "",
+    )
+
+
+def _looseness(design: Design) -> str:
+    if _LOOSE not in design.reason:
+        return ""
+    return (
+        " The bound is loose here, so the wide gap does not show that the layout is poor: "
+        "it may be far nearer the best than is proven."
     )
 
 
