@@ -10,6 +10,7 @@ from .criteria.gaussian import Entropy, InformationGain, MutualInformation, Post
 from .criteria.kalman import KalmanTrace
 from .criteria.layout import LayoutCriterion
 from .criteria.minimax import EOptimality, MVOptimality
+from .criteria.modal import ModalAssurance
 from .criteria.variance import AOptimality
 from .design import Design
 from .economics import compare_grades, fewest_sensors, matching_noise
@@ -19,10 +20,12 @@ from .fields.field import GaussianField
 from .gaussian.kernels import Matern
 from .io.fields.snapshots import read_snapshots
 from .io.models.matrices import read_system
+from .io.models.structures import read_structure
 from .io.results.store import load
 from .io.siting.sites import read_sites
 from .outcome import Outcome
 from .problem import Problem
+from .selectors.actuators import select_actuators
 from .selectors.auto import Auto, select
 from .selectors.base import Selector
 from .selectors.branch_and_bound import BranchAndBound
@@ -61,6 +64,7 @@ from .systems.pod import PODROM
 from .systems.random import RandomLTI
 from .systems.regression import Regression
 from .systems.scenarios import Scenarios
+from .systems.structure import SecondOrderSystem
 
 if TYPE_CHECKING:
     from .estimation.reconstructor import SparseReconstructor
@@ -97,6 +101,7 @@ __all__ = [
     "Matern",
     "MinDistance",
     "MobileSensors",
+    "ModalAssurance",
     "MutualInformation",
     "Newton",
     "OptiSenseError",
@@ -113,6 +118,7 @@ __all__ = [
     "Require",
     "ScanningSensors",
     "Scenarios",
+    "SecondOrderSystem",
     "Selector",
     "SensorModel",
     "SimplicialDecomposition",
@@ -130,9 +136,11 @@ __all__ = [
     "matching_noise",
     "read_sites",
     "read_snapshots",
+    "read_structure",
     "read_system",
     "refine",
     "select",
+    "select_actuators",
     "simulate",
 ]
 

@@ -64,6 +64,13 @@ def systems():
         "LTISystem": osn.LTISystem(
             [[-1, 2], [-2, -1]], rng.standard_normal((6, 2)), positions=line
         ),
+        "SecondOrderSystem": osn.SecondOrderSystem(
+            np.eye(6),
+            2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1),
+            0.1,
+            positions=line,
+            modes=2,
+        ),
         "RandomLTI": osn.RandomLTI(2, 6),
         "PODROM": osn.PODROM(rng.standard_normal((12, 6)), 2),
         "Regression": osn.Regression(rng.standard_normal((6, 2)), positions=line),
@@ -96,6 +103,7 @@ CRITERIA = {
         osn.InformationGain,
         osn.Entropy,
         osn.MutualInformation,
+        osn.ModalAssurance,
         ValueOnly,
     )
 }
@@ -179,6 +187,8 @@ mobile sensors estimate parameters, so they need `theta` and do not go with `Kal
 
 `PosteriorVariance`, `InformationGain`, `Entropy` and `MutualInformation` need a prior: a
 [`GaussianField`](fields.md), or `prior=`. The last two score whole sensors, so they take no cells.
+[`ModalAssurance`](structures.md) is a layout criterion, for a `SecondOrderSystem`, a `Regression`
+or a `PODROM`.
 
 ## Selectors
 

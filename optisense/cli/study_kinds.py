@@ -117,6 +117,12 @@ def _reduced(system: Any, **options: Any) -> osn.System:
     return system.reduced(**options)
 
 
+def _mode_shapes(system: Any, modes: Any = None) -> osn.System:
+    if not isinstance(system, osn.SecondOrderSystem):
+        raise osn.InvalidInputError(f"a {system.name} has no mode shapes; give a structure")
+    return system.mode_shapes(modes)
+
+
 def _mesh_file(path: Path) -> Path:
     return path
 
@@ -147,6 +153,9 @@ def kinds(family: str) -> dict[str, Kind]:
             "covariance": Kind(read_field),
             "gaussian-field": Kind(_gaussian_field),
             "lti": Kind(osn.LTISystem),
+            "structure": Kind(osn.read_structure, (osn.SecondOrderSystem,)),
+            "second-order": Kind(osn.SecondOrderSystem),
+            "mode-shapes": Kind(_mode_shapes),
             "random": Kind(osn.RandomLTI),
             "regression": Kind(osn.Regression),
             "parametric": Kind(osn.ParametricModel),
@@ -180,6 +189,7 @@ def kinds(family: str) -> dict[str, Kind]:
             "information-gain": osn.InformationGain,
             "entropy": osn.Entropy,
             "mutual-information": osn.MutualInformation,
+            "mac": osn.ModalAssurance,
         }
         return {name: Kind(item) for name, item in criteria.items()}
     if family == "constraint":

@@ -2,5 +2,6 @@
 
 from .design import plot_design
 from .history import plot_history
+from .modal import plot_mac
 
-__all__ = ["plot_design", "plot_history"]
+__all__ = ["plot_design", "plot_history", "plot_mac"]

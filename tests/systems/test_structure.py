@@ -1,0 +1,186 @@
+"""Structures and their actuators, against closed forms and SciPy."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from scipy import linalg, sparse
+from scipy.io import savemat
+
+import optisense as osn
+
+
+def springs(n, free=False):
+    K = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n)).tolil()
+    if free:
+        K[0, 0] = K[-1, -1] = 1
+    return K.tocsr()
+
+
+RNG = np.random.default_rng(0)
+M = np.diag(RNG.uniform(1, 2, 6)) + 0.1
+K = springs(6).toarray()
+DAMPING = 0.05 * K + np.diag(RNG.uniform(0, 0.2, 6))
+FORCES = RNG.standard_normal((6, 2))
+
+
+def first_order(measures, forces=FORCES):
+    inverse, zero, one = np.linalg.inv(M), np.zeros((6, 6)), np.eye(6)
+    A = np.block([[zero, one], [-inverse @ K, -inverse @ DAMPING]])
+    B = np.vstack([0 * forces, inverse @ forces])
+    C = {"displacement": np.eye(12)[:6], "velocity": A[:6], "acceleration": A[6:]}[measures]
+    return A, B, C, B[6:] * (measures == "acceleration")
+
+
+def riccati_trace(A, B, C, D, noise):
+    R = noise * np.eye(len(C)) + D @ D.T
+    return np.trace(linalg.solve_continuous_are(A.T, C.T, B @ B.T, R, s=B @ D.T))
+
+
+@pytest.mark.parametrize("n, modes", [(8, None), (3000, 6)])
+@pytest.mark.parametrize("free", [False, True])
+def test_a_chain_has_its_closed_form_modes(n, modes, free):
+    chain = osn.SecondOrderSystem(2 * sparse.identity(n), 50 * springs(n, free), modes=modes)
+    k = np.arange(modes or n)
+    angles = np.pi * (k / n if free else (k + 1) / (n + 1))
+    assert 2 * np.pi * chain.frequencies == pytest.approx(10 * np.sin(angles / 2), rel=1e-8, abs=0)
+    places = np.arange(n)[:, None]
+    exact = np.cos((places + 0.5) * angles) if free else np.sin((places + 1) * angles)
+    exact /= np.sqrt(2) * np.linalg.norm(exact, axis=0)
+    assert abs(2 * exact.T @ chain.mode_shapes().F) == pytest.approx(np.eye(len(k)), abs=1e-7)
+
+
+@pytest.mark.parametrize("ratios", [0.03, np.linspace(0.01, 0.2, 6)])
+def test_the_poles_have_the_damping_ratios(ratios):
+    poles = np.linalg.eigvals(osn.SecondOrderSystem(M, K, ratios).A)
+    poles = np.array(sorted(poles[poles.imag > 0], key=abs))
+    assert -poles.real / abs(poles) == pytest.approx(ratios)
+    assert abs(poles) ** 2 == pytest.approx(linalg.eigvalsh(K, M))
+
+
+@pytest.mark.parametrize("dofs", [np.arange(6)[:, None], np.array([[0, 2, 4], [5, 3, 1]])])
+@pytest.mark.parametrize("measures", ["displacement", "velocity", "acceleration"])
+def test_filters_match_the_riccati_solution_with_its_cross_term(measures, dofs):
+    system = osn.SecondOrderSystem(M, K, DAMPING, FORCES, measures, dofs=dofs)
+    sensors = osn.PointSensors(noise_variance=0.1)
+    design = osn.select(system, 1, sensors=sensors, criterion=osn.KalmanTrace())
+    A, B, C, D = first_order(measures)
+    traces = [riccati_trace(A, B, C[rows], D[rows], 0.1) for rows in dofs]
+    assert design.indices == np.argmin(traces) and design.value == pytest.approx(min(traces))
+
+
+def test_a_triaxial_sensor_has_the_gramian_of_its_three_readings():
+    system = osn.SecondOrderSystem(M, K, DAMPING, None, "velocity", dofs=[[0, 1, 2], [3, 4, 5]])
+    A, _, C, _ = first_order("velocity")
+    gramian = linalg.solve_continuous_lyapunov(A.T, -C[3:].T @ C[3:])
+    assert osn.Problem(system, n_sensors=1).evaluate([1]).information == pytest.approx(gramian)
+
+
+@pytest.mark.parametrize("measures", ["displacement", "acceleration"])
+def test_modal_reduction_is_exact_for_forces_on_the_kept_modes(measures):
+    forces = M @ linalg.eigh(K, M)[1][:, :2]
+    full, reduced = (
+        osn.select(
+            osn.SecondOrderSystem(M, K, 0.05, forces, measures, modes=modes),
+            2,
+            criterion=osn.KalmanTrace(),
+        )
+        for modes in (None, 2)
+    )
+    assert reduced.value == pytest.approx(full.value)
+    assert "lowest 2 of 6 modes" in reduced.status
+
+
+def test_a_reduced_structure_keeps_the_covariance_of_forces_everywhere():
+    default, listed = (
+        osn.SecondOrderSystem(M, K, B=B, measures="acceleration", modes=3)
+        for B in (None, np.eye(6))
+    )
+    few, many = (np.vstack([system.B, system.D]) for system in (default, listed))
+    assert few @ few.T == pytest.approx(many @ many.T)
+
+
+def test_a_large_structure_is_reduced_with_a_warning():
+    with pytest.warns(UserWarning, match="lowest 20 modes"):
+        assert osn.SecondOrderSystem(sparse.identity(1001), springs(1001)).A.shape == (40, 40)
+
+
+def test_rigid_body_modes_are_named_and_each_remedy_works():
+    def free(**options):
+        return osn.SecondOrderSystem(M, springs(6, free=True), **options)
+
+    with pytest.raises(osn.InvalidInputError, match=r"1 rigid-body mode,.*horizon="):
+        osn.select(free(), 2)
+    with pytest.raises(osn.InvalidInputError, match=r"1 rigid-body mode,.*displacement"):
+        osn.select(free(measures="velocity"), 2, criterion=osn.KalmanTrace())
+    for system, criterion in [
+        (free(horizon=20), None),
+        (free(rigid_body=False), None),
+        (free(), osn.KalmanTrace()),
+        (free(measures="velocity", rigid_body=False), osn.KalmanTrace()),
+    ]:
+        assert np.isfinite(osn.select(system, 2, criterion=criterion).value)
+    assert pytest.approx(np.linalg.inv(M)) == free(measures="acceleration", rigid_body=False).D
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        ({"M": np.diag([1, 1, 0, 1, 1, 1])}, "M is not positive definite: degree of freedom 2"),
+        ({"M": springs(6, free=True)}, "M is not positive definite"),
+        ({"M": np.triu(M)}, "M must be symmetric"),
+        ({"K": K - np.eye(6)}, "K is not positive semidefinite"),
+        ({"K": K - np.eye(6), "modes": 1}, "K is not positive semidefinite"),
+        ({"K": np.eye(5)}, "K must be 6 x 6"),
+        ({"damping": [0.1, 0.2]}, "damping must be one ratio, 6 ratios"),
+        ({"damping": -0.1}, "damping must not be negative"),
+        ({"B": np.ones(5)}, "B must have 6 rows"),
+        ({"positions": np.arange(5)}, "positions must be .* 6 rows"),
+        ({"dofs": [[4, 5, 6]]}, "dofs must list .* 0 to 5"),
+        ({"measures": "strain"}, "measures must be one of"),
+        ({"modes": 7}, "modes must be .* 1 to 6"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    with pytest.raises(osn.InvalidInputError, match=message):
+        osn.SecondOrderSystem(**{"M": M, "K": K} | change)
+
+
+def test_a_file_gives_its_damping_and_forces(tmp_path):
+    matrices = {"M": sparse.csc_array(M), "k": K, "D": sparse.csc_array(DAMPING), "B": FORCES}
+    savemat(tmp_path / "frame.mat", {"frame": matrices})
+    system = osn.read_structure(tmp_path / "frame.mat", measures="acceleration")
+    for found, exact in zip((system.A, system.B, system.C, system.D), first_order("acceleration")):
+        assert found == pytest.approx(exact)
+    np.savez(tmp_path / "other.npz", M=M, K=K, C=DAMPING)
+    with pytest.warns(UserWarning, match="if it is the damping"):
+        osn.read_structure(tmp_path / "other.npz")
+    np.savez(tmp_path / "mass.npz", M=M)
+    with pytest.raises(osn.InvalidInputError, match="no matrices M and K"):
+        osn.read_structure(tmp_path / "mass.npz")
+
+
+@pytest.mark.parametrize("E", [None, M + np.eye(6, k=1)])
+def test_actuators_have_the_best_controllability_gramian(E):
+    A, B = np.eye(6, k=2) / 4 - K, np.random.default_rng(1).standard_normal((6, 5))
+    design = osn.select_actuators(osn.LTISystem(A, B=B, E=E), 2, criterion=osn.AOptimality())
+    F, G = (A, B) if E is None else (np.linalg.solve(E, A), np.linalg.solve(E, B))
+    energies = {
+        pair: np.trace(linalg.inv(linalg.solve_continuous_lyapunov(F, -G[:, pair] @ G[:, pair].T)))
+        for pair in combinations(range(5), 2)
+    }
+    assert energies[tuple(sorted(design.indices))] == min(energies.values())
+    assert design.value == pytest.approx(min(energies.values()))
+
+
+@pytest.mark.parametrize("measures", ["displacement", "acceleration"])
+def test_actuators_on_a_structure_have_the_least_regulator_cost(measures):
+    design = osn.select_actuators(
+        osn.SecondOrderSystem(M, K, DAMPING, FORCES, measures),
+        1,
+        criterion=osn.KalmanTrace(),
+        sensors=osn.PointSensors(noise_variance=0.3),
+    )
+    A, B, C, D = first_order(measures, np.eye(6))
+    costs = [riccati_trace(A.T, C.T, B.T[[i]], D.T[[i]], 0.3) for i in range(6)]
+    assert design.indices == np.argmin(costs) and design.value == pytest.approx(min(costs))
