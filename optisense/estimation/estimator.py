@@ -142,7 +142,7 @@ def _tracked(
     spread: ArrayLike | None,
 ) -> Estimate:
     tracker = Tracker(layout)
-    channels, size = tracker.C.shape
+    channels, size = len(tracker.C), tracker.states
     timed = times is not None and not tracker.model.discrete
     rows = np.asarray(times).size if timed else None
     rule = "a row for each of times" if timed else "a row per step"
@@ -157,7 +157,7 @@ def _tracked(
                 f"state that they indicate as prior_mean=, shaped ({len(table)}, {size}), or use "
                 "design.problem.replace(prior=None).evaluate(design)"
             )
-        known = frame.departure(prior_mean, "prior_mean", len(table)) @ tracker.prior.T
+        known = frame.departure(prior_mean, "prior_mean", len(table)) @ tracker.prior[:, :size].T
     x = frame.start if first is None else frame.departure(first, "initial_estimate")
     P = tracker.uninformed() if spread is None else semidefinite(spread, "initial_covariance", size)
     found, covariances = np.empty((len(table), size)), np.empty((len(table), size, size))

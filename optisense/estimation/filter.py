@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..engines.feedthrough import Decorrelated
 from ..engines.kalman import Filter
+from ..linalg.riccati import FilterModel
 
 
 def propagate(F: np.ndarray, start: np.ndarray, inputs: np.ndarray) -> np.ndarray:
@@ -45,6 +47,17 @@ def discretise(
         total = total + left @ total @ right.T
         left, right = (left @ left,) * 2 if G is F else (left @ left, right @ right)
     return left, total
+
+
+def with_mean_noise(model: FilterModel, step: float, span: float) -> tuple[np.ndarray, np.ndarray]:
+    """`discretise` for the state followed by the mean process noise over the last `span`."""
+    states, inputs = model.B.shape
+    F, Q = (np.pad(X, (0, inputs)) for X in discretise(model.A, model.A, model.Q, step))
+    # The two share the noise of the time in which step and span overlap.
+    shared = discretise(model.A, np.zeros((inputs, inputs)), model.B, min(step, span))[1] / span
+    Q[:states, states:], Q[states:, :states] = shared, shared.T
+    Q[states:, states:] = np.eye(inputs) / span
+    return F, Q
 
 
 def factorise(
@@ -87,13 +100,29 @@ class Sampled:
     @classmethod
     def continuous(cls, state: Filter, R: np.ndarray, dt: float) -> Sampled:
         """The filter reads all the time, and is looked at every `dt`."""
-        A, Q, gain = state.model.A, state.model.Q, state.after @ R.T
+        return cls._between(state.model, state, state.model.B, state.after @ R.T, dt)
+
+    @classmethod
+    def with_feedthrough(
+        cls, model: FilterModel, plain: Decorrelated, R: np.ndarray, dt: float
+    ) -> Sampled:
+        """`continuous`, for the readings ``R (x, w) + v``."""
+        return cls._between(
+            model, plain.steady, plain.gain[len(model.A) :].T, (R @ plain.gain).T, dt
+        )
+
+    @classmethod
+    def _between(
+        cls, model: FilterModel, state: Filter, missed: np.ndarray, gain: np.ndarray, dt: float
+    ) -> Sampled:
+        """For an error that obeys ``de/dt = loop e + missed w - gain v``."""
+        A, Q = model.A, model.Q
         plant, pushes = discretise(A, A, Q, dt)
-        loop, slips = discretise(state.loop, state.loop, Q + gain @ gain.T, dt)
+        loop, slips = discretise(state.loop, state.loop, missed @ missed.T + gain @ gain.T, dt)
         if not np.isfinite(pushes).all():
             raise OverflowError
         drive, whiten = factorise(pushes)
         # The error's noise is regressed on the plant's; what that leaves is its own.
-        shared = discretise(state.loop, A, Q, dt)[1] @ whiten.T
+        shared = discretise(state.loop, A, missed @ model.B.T, dt)[1] @ whiten.T
         own = factorise(slips - shared @ shared.T, slips.diagonal())[0]
         return cls(plant, drive, loop, shared, own, state.after)

@@ -13,12 +13,13 @@ from .._checks import frozen, instance, integer, number
 from .._types import Floats
 from ..criteria.kalman import KalmanTrace
 from ..design import Design
+from ..engines.feedthrough import FeedthroughEngine
 from ..errors import InvalidInputError
 from ..linalg.threads import serial_blas
 from ..systems.statespace import MAX_DENSE_STATES
 from .filter import Sampled, factorise, propagate
 from .layout import problem_of
-from .tracking import has_filter
+from .tracking import has_filter, state_count
 from .view import View, view_of
 
 _USUAL_STEPS = 600
@@ -57,7 +58,8 @@ class Simulation:
         self._view, self._true, self._estimated = view, true, true - error
         self._runs = slice(None) if batch else 0
         model = design.problem.objective.engine.model
-        self.squared_errors = np.einsum("rti,rti->rt", error @ model.W, error).clip(0)
+        weight = model.W[: error.shape[2], : error.shape[2]]
+        self.squared_errors = np.einsum("rti,rti->rt", error @ weight, error).clip(0)
         self.errors = frozen(np.sqrt(self.squared_errors)[self._runs])
         spans = np.full(len(times), times[1])
         if not model.discrete:
@@ -162,7 +164,7 @@ def simulate(
         design, _QUICK_STATES if initial is None and initial_estimate is None else MAX_DENSE_STATES
     )
     problem, count = design.problem, 1 if runs is None else integer(runs, "runs")
-    engine = problem.objective.engine
+    engine, states = problem.objective.engine, state_count(problem)
     steps, dt = _sampling(number(duration, "duration"), n_steps, problem.model.linear_dynamics().dt)
     if (entries := count * (steps + 1) * len(engine.model.A)) > _MAX_ENTRIES:
         raise InvalidInputError(
@@ -179,14 +181,16 @@ def simulate(
         try:
             if engine.model.discrete:
                 sampled = Sampled.discrete(state, chol.R, engine.predicted)
+            elif isinstance(engine, FeedthroughEngine):
+                plain = engine.decorrelated(chol)
+                sampled = Sampled.with_feedthrough(engine.model, plain, chol.R, dt)
             else:
                 sampled = Sampled.continuous(state, chol.R, dt)
             u = plant_noise.standard_normal((steps, count, sampled.drive.shape[1]))
-            true = propagate(
-                sampled.plant,
-                view.coordinates(first - view.known[0], "initial"),
-                u @ sampled.drive.T,
-            )
+            # With feedthrough in discrete time, the coming step's noise follows the state.
+            w = plant_noise.standard_normal((count, len(sampled.plant) - states))
+            origin = _followed_by(view.coordinates(first - view.known[0], "initial"), w)
+            true = propagate(sampled.plant, origin, u @ sampled.drive.T)
             if not np.isfinite(true).all():
                 raise OverflowError
         except OverflowError:
@@ -195,18 +199,23 @@ def simulate(
                 f"{duration:g}; shorten it"
             ) from None
         if initial_estimate is None:
-            spread = factorise(sampled.covariance)[0]
-            start = sensor_noise.standard_normal((count, spread.shape[1])) @ spread.T
+            # The error is independent of the estimate, so these rows are its covariance with w.
+            P, shared = sampled.covariance, sampled.covariance[states:]
+            spread = factorise(P - shared.T @ shared, P.diagonal())[0]
+            start = sensor_noise.standard_normal((count, spread.shape[1])) @ spread.T + w @ shared
         else:
-            start = view.coordinates(
-                first - view.checked(initial_estimate, "initial_estimate"), "initial_estimate"
-            )
+            miss = first - view.checked(initial_estimate, "initial_estimate")
+            start = _followed_by(view.coordinates(miss, "initial_estimate"), w)
         v = sensor_noise.standard_normal((steps, count, sampled.own.shape[1]))
         # The error has its own recursion, so it keeps its digits however large the state grows.
         error = propagate(sampled.loop, start, u @ sampled.shared.T + v @ sampled.own.T)
-        return Simulation(
-            design, times, view, true.swapaxes(0, 1), error.swapaxes(0, 1), runs is not None
-        )
+        true, error = (path[:, :, :states].swapaxes(0, 1) for path in (true, error))
+        return Simulation(design, times, view, true, error, runs is not None)
+
+
+def _followed_by(state: Floats, w: Floats) -> Floats:
+    """A row for each run, with the same `state` and that run's `w`."""
+    return np.hstack([np.tile(state, (len(w), 1)), w])
 
 
 def _filtered(design: Design) -> Design:
@@ -235,7 +244,8 @@ def _in_full(design: Design, most: int) -> Design:
     could not share it.
     """
     problem = design.problem
-    if problem.model is problem.system or problem.system.A.shape[0] > most:
+    reduced = problem.model.reduction_record is not problem.system.reduction_record
+    if not reduced or problem.system.A.shape[0] > most:
         return design
     system = copy.copy(problem.system)
     system.working_model = lambda *_: system

@@ -9,11 +9,12 @@ from typing import Any, cast
 import numpy as np
 
 from .._types import Floats
+from ..engines.feedthrough import FeedthroughEngine
 from ..engines.kalman import KalmanEngine
 from ..errors import InvalidInputError
 from ..linalg.riccati import symmetric
 from ..problem import Problem
-from .filter import discretise
+from .filter import discretise, with_mean_noise
 from .layout import Layout
 from .states import transitions
 
@@ -22,7 +23,14 @@ _VAGUE = 1e6  # an unknown start has this many times the steady variance
 
 def has_filter(problem: Problem) -> bool:
     """Whether the problem scores a Kalman filter."""
-    return isinstance(getattr(problem.objective, "engine", None), KalmanEngine)
+    return isinstance(getattr(problem.objective, "engine", None), KalmanEngine | FeedthroughEngine)
+
+
+def state_count(problem: Problem) -> int:
+    """The number of states of a problem's filter. Any further unknowns are the process noise."""
+    dynamics = problem.model.linear_dynamics()
+    assert dynamics is not None
+    return dynamics.A.shape[0]
 
 
 def filters(layout: Layout) -> bool:
@@ -31,7 +39,11 @@ def filters(layout: Layout) -> bool:
 
 
 class Tracker:
-    """`C` reads the state, and `steady` is the filter that the design was scored by."""
+    """`C` reads the state, and `steady` is the filter that the design was scored by.
+
+    With feedthrough, `C` and `steps` are about the `states` followed by `inputs` process noises:
+    those of the coming step, or in continuous time their means over a sample's interval.
+    """
 
     def __init__(self, layout: Layout) -> None:
         design, objective = layout.design, layout.objective
@@ -43,18 +55,20 @@ class Tracker:
         self.steady = engine.filter(
             objective.cholesky(layout.problem.rows_of(design), design.weights)
         )
-        self.C = layout.factors().reshape(-1, len(self.model.A))
+        self.C = layout.factors().reshape(-1, objective.size)
+        self.states = state_count(layout.problem)
+        self.inputs = objective.size - self.states
 
     def uninformed(self) -> Floats:
         """The covariance before any reading: the plant's stationary one, or else a vague one."""
         from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 
-        model = self.model
+        model, own = self.model, slice(self.states)
         if not model.stable:
-            variances = self.steady.before.diagonal()
+            variances = self.steady.before.diagonal()[own]
             return _VAGUE * np.diag(np.maximum(variances, 1e-6 * variances.max() or 1.0))
         if model.discrete:
-            return symmetric(solve_discrete_lyapunov(model.A, model.Q))
+            return symmetric(solve_discrete_lyapunov(model.A, model.Q))[own, own]
         return symmetric(solve_continuous_lyapunov(model.A, -model.Q))
 
     def spans(self, times: Floats) -> Floats:
@@ -71,8 +85,13 @@ class Tracker:
         """The transition and the process noise's covariance that lead to each time, from 0."""
         A, Q = self.model.A, self.model.Q
         if self.model.discrete:
-            return chain([(np.eye(len(A)), 0 * Q)], repeat((A, Q), len(times) - 1))
-        return transitions(times, lambda step: discretise(A, A, Q, step))
+            kept = np.diag(np.arange(len(A)) < self.states).astype(float)
+            return chain([(kept, np.eye(len(A)) - kept)], repeat((A, Q), len(times) - 1))
+        if not self.inputs:
+            return transitions(times, lambda step: discretise(A, A, Q, step))
+        first = with_mean_noise(self.model, times[0], self.spans(times)[0])
+        later = transitions(times[1:] - times[0], lambda h: with_mean_noise(self.model, h, h))
+        return chain([first], later)
 
     def run(
         self, times: Floats, x: Floats, P: Floats, samples: Iterable[tuple[Any, Any]]
@@ -81,7 +100,8 @@ class Tracker:
 
         Each of `samples` holds the readings, with NaN for gaps, and what the prior's factor reads.
         """
-        spans, unit = self.spans(times), np.eye(len(P))
+        x, P = np.pad(x, ((0, self.inputs), (0, 0))), np.pad(P, (0, self.inputs))
+        spans, unit, own = self.spans(times), np.eye(len(P)), slice(self.states)
         noise = self.layout.noise(spans[None], len(self.C))
         for k, ((F, Q), (readings, known)) in enumerate(zip(self.steps(times), samples)):
             x, P = F @ x, symmetric(F @ P @ F.T + Q)
@@ -91,7 +111,7 @@ class Tracker:
                     "the long gap"
                 )
             if self.predicted:
-                yield x, P
+                yield x[own], P[own, own]
             now, share = noise.at([k], ~np.isnan(readings[:, 0])), np.sqrt(spans[k])
             H = np.vstack([now.whiten(self.C[None]), share * self.prior])
             z = np.vstack([now.whiten(readings[None]), share * known])
@@ -103,4 +123,4 @@ class Tracker:
             # Joseph's form stays a covariance where precise sensors meet a vague start.
             x, P = x + gain @ (z - H @ x), symmetric(update @ P @ update.T + gain @ gain.T)
             if not self.predicted:
-                yield x, P
+                yield x[own], P[own, own]

@@ -153,9 +153,12 @@ def _tracked(layout: Layout, runs: int, rng: Any, times: Any) -> tuple[Floats, F
     tracker, own = Tracker(layout), times is not None
     steady, discrete = tracker.steady, tracker.model.discrete
     times = sample_times(layout, times, 0) if own else _settling_times(tracker)
-    spans, spread = tracker.spans(times), factorise(steady.before)[0]
+    states = slice(tracker.states)
+    before, after = steady.before[states, states], steady.after[states, states]
+    spans, spread = tracker.spans(times), factorise(before)[0]
     noise = layout.noise(spans[None], len(tracker.C))
     truth = spread @ rng.standard_normal((spread.shape[1], runs))
+    start, truth = np.zeros_like(truth), np.pad(truth, ((0, tracker.inputs), (0, 0)))
 
     def samples() -> Iterator[tuple[Floats, Floats]]:
         nonlocal truth
@@ -164,7 +167,7 @@ def _tracked(layout: Layout, runs: int, rng: Any, times: Any) -> tuple[Floats, F
             if Q is not last:
                 last, drive = Q, factorise(Q)[0]
             truth = F @ truth + drive @ rng.standard_normal((drive.shape[1], runs))
-            if not np.abs(truth).max() <= 1e12 * np.abs(spread).max(initial=1e-300):
+            if not np.abs(truth[states]).max() <= 1e12 * np.abs(spread).max(initial=1e-300):
                 raise InvalidInputError(
                     "the plant is unstable, and its state outgrows the error; shorten times"
                 )
@@ -174,10 +177,10 @@ def _tracked(layout: Layout, runs: int, rng: Any, times: Any) -> tuple[Floats, F
             yield tracker.C @ truth + noise.at([k]).draw(rng, runs)[0], known
 
     with np.errstate(over="ignore", invalid="ignore"):
-        for found, covariance in tracker.run(times, np.zeros_like(truth), steady.before, samples()):
-            error, reached = found - truth, covariance
+        for found, covariance in tracker.run(times, start, before, samples()):
+            error, reached = found - truth[states], covariance
     return (
-        reached if own else steady.before if discrete and tracker.predicted else steady.after,
+        reached if own else before if discrete and tracker.predicted else after,
         error.T,
     )
 
@@ -194,6 +197,8 @@ def _settling_times(tracker: Tracker) -> Floats:
             max(float(np.vdot(steady.after, steady.M)), 1e-3 * float(np.abs(loop.real).min()))
             or 1.0
         )
+        if tracker.inputs:  # readings of the process noise act through the dynamics, not through M
+            rate = max(rate, float(np.abs(loop).max()), float(np.abs(plant).max()))
         step = 2 * _CLOSE / rate
         decay, growth = -loop.real.max() * step, max(plant.real.max(), 0.0) * step
     steps = np.clip(4 / max(decay, 1e-9), *_FILTER_STEPS)

@@ -135,6 +135,8 @@ class Problem:
             if self.criterion.scores_filter:
                 noise = float(np.nanmin(getattr(self.sensors, "noise_variance", 1.0)))
             self.model = self.system.working_model(self.estimate, noise)
+            if self.criterion.scores_filter:
+                self.model = _reading_noise(self.model)
             key = self.estimate, None if self.model is self.system else noise
         if key not in self._shared:
             self._shared[key] = self.model.scenario_offers(
@@ -321,8 +323,32 @@ class Problem:
         )
 
 
+def _reading_noise(model: System) -> System:
+    """`model`, with factors about the process noise too if any scenario has feedthrough."""
+    if not any(system.feedthrough_inputs() for system in model.scenario_systems):
+        return model
+    if "_for_filter" not in vars(model):  # kept, so that problems on one system share a model
+        vars(model)["_for_filter"] = _widened(model)
+    return vars(model)["_for_filter"]
+
+
+def _widened(model: System) -> System:
+    if (systems := model.scenario_systems)[0] is model:
+        return model.reading_noise(model.feedthrough_inputs())
+    inputs = max(system.filter_model().B.shape[1] for system in systems)
+    other: Any = copy.copy(model)
+    other.systems = tuple(system.reading_noise(inputs) for system in systems)
+    return other
+
+
 def _member(system: System, offer: Candidates, prior: Any) -> Member:
     information = offer.information
     if prior is None or isinstance(information, ReadingInformation):
         return Member(system, information, None)
-    return Member(system, information, system.prior_information(prior, information.size))
+    size = information.size
+    if system.noise_columns and np.shape(prior) != (size, size):
+        # The prior is about the state, and says nothing of the process noise.
+        states = system.filter_model().A.shape[0]
+        padded = np.pad(system.prior_information(prior, states), (0, size - states))
+        return Member(system, information, padded)
+    return Member(system, information, system.prior_information(prior, size))

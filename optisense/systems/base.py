@@ -69,6 +69,7 @@ class System(ABC):
     reads_free_response: bool = False  # whether the initial state's factors are Gramians of A
     reduction_record: dict[str, Any] | None = None  # what `Design.reduction` reports
     status_remark: str | None = None  # what the status of each design on this model must add
+    noise_columns: int = 0  # how many columns of the state's factors are about the process noise
     difference_error: float | None = None  # relative, of sensitivities taken by differences
 
     _sensitivities_fit = True  # False in a class that replaced `factors` and not these too
@@ -96,7 +97,7 @@ class System(ABC):
     def linear_dynamics(self) -> StateSpaceSystem | None:
         """How the state moves, for `KalmanTrace`; None if it does not.
 
-        Return ``LTISystem(A, B=B, E=E, dt=dt)``. Its `C` is not used: the sensors read
+        Return ``LTISystem(A, B=B, E=E, dt=dt)``. Its `C` and `D` are not used: the sensors read
         ``factors("state")``.
         """
         return None
@@ -408,6 +409,22 @@ class System(ABC):
         """The system that a problem computes with: this one, or a reduced one with its sites.
 
         `noise` is the sensors' least noise variance if they feed a Kalman filter, or else None.
+
+        :meta private:
+        """
+        return self
+
+    def feedthrough_inputs(self) -> int:
+        """The number of process noises, if any of them reaches the readings directly; or else 0.
+
+        :meta private:
+        """
+        return 0
+
+    def reading_noise(self, inputs: int) -> System:
+        """This system as a filter sees it, with `inputs` more columns in the state's factors.
+
+        They hold `D`. Zeros fill them up, so that all scenarios have the same unknowns.
 
         :meta private:
         """

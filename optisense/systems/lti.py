@@ -9,18 +9,17 @@ from numpy.typing import ArrayLike
 
 from .._checks import integer, number, points_array, real_array, real_matrix
 from .._types import Floats
-from .._warning import warn
 from ..errors import InvalidInputError
 from .statespace import StateSpaceSystem, dense
 
 
 class LTISystem(StateSpaceSystem):
-    """``E dx/dt = A x + B w`` or ``E x[k+1] = A x[k] + B w[k]``, with readings ``y = C x + v``.
+    """``E dx/dt = A x + B w`` or ``E x[k+1] = A x[k] + B w[k]``, read as ``y = C x + D w + v``.
 
     Args:
         A: The state matrix, dense or sparse; or a state-space object of python-control or SciPy,
-            which then supplies whichever of `C`, `B` and `dt` are not given. Its `D` is not used,
-            and gives a warning unless it is zero or `C` is given.
+            which then supplies whichever of `C`, `B` and `dt` are not given. It supplies `D` too,
+            unless `C` or `B` is given.
         C: One row per candidate. None makes each state a candidate.
         B: Process noise has the covariance ``B B'``; the identity if None.
         E: An invertible mass matrix.
@@ -28,6 +27,8 @@ class LTISystem(StateSpaceSystem):
         horizon: How long the sensors watch: a number of samples in discrete time, a duration in
             continuous time. None means for ever, which needs a stable system.
         positions: The candidates' coordinates, shaped ``(candidates, dim)``.
+        D: The feedthrough, with a row per row of `C` and a column per column of `B`; None or 0 for
+            none. Only `KalmanTrace` has process noise, so other criteria ignore it.
 
     Examples:
         One sensor sees both of two tanks in series, if it is in the second.
@@ -50,13 +51,8 @@ class LTISystem(StateSpaceSystem):
         D: Any = None,
     ) -> None:
         if all(hasattr(A, name) for name in ("A", "B", "C", "dt")):
-            if C is None and np.any(getattr(A, "D", 0)):
-                warn(
-                    "the state-space object's D is not zero, and is ignored: readings are taken "
-                    "to be C x plus the sensors' own noise. That is right for known inputs, but "
-                    "not for a disturbance that reaches the readings through D. Pass A, C and B "
-                    "as matrices to go without D"
-                )
+            if C is None and B is None and D is None and np.any(getattr(A, "D", 0)):
+                D = A.D
             C = A.C if C is None else C
             B = A.B if B is None and np.size(A.B) else B
             dt = A.dt if dt is None else dt

@@ -51,6 +51,10 @@ class ReducedSystem(StateSpaceSystem):
         self._space, self._F, self._starts = parts.space, frozen(parts.F), parts.starts
         self.A = frozen(parts.starts.T @ parts.F @ parts.starts)
         self.B = None if parts.G is None else frozen(parts.G)
+        if parts.G is not None and full.D is not None:
+            # `G` mixes the process noises, which `D` must be able to tell apart.
+            inputs = np.eye(len(self.basis)) if full.B is None else full.B
+            self.B, self.D = frozen(np.asarray(full._pencil().project(self.basis, inputs))), full.D
         self.dt, self.horizon = full.dt, full.horizon
         self.positions, self.site_grid = full.positions, full.site_grid
         self.site_mesh, self.site_components = full.site_mesh, full.site_components
@@ -132,8 +136,9 @@ class ReducedSystem(StateSpaceSystem):
             observation, self.basis if estimate == "state" else self._space
         )
         rows = read.reshape(-1, read.shape[-1])  # a site of a vector field has several
-        factors = rows[:, None] if estimate == "state" else ProductFactors(rows, self._carried)
-        return grouped(factors, len(rows) // len(read))
+        if estimate != "state":
+            return grouped(ProductFactors(rows, self._carried), len(rows) // len(read))
+        return self._with_feedthrough(observation, rows.reshape(len(read), -1, rows.shape[1]))
 
     @cached_property
     def _carried(self) -> Floats:

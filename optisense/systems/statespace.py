@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -110,7 +111,8 @@ class StateSpaceSystem(CompactSystem):
         """A system with few states and the same sites, which has `order`, `error` and `basis`.
 
         Modes that do not decay are kept exactly. Problems on large sparse systems reduce them
-        unasked.
+        unasked, except for a filter with feedthrough. Asked for, such a filter keeps `D`, but its
+        `error` is that of readings without `D`.
 
         Args:
             order: The number of states; fewer are kept if no more are of use. By default a filter
@@ -149,6 +151,8 @@ class StateSpaceSystem(CompactSystem):
             return self
         if isinstance(self.A, np.ndarray) or self.A.shape[0] < _FEW_STATES:
             return self
+        if noise is not None and self.D is not None:  # a reduction's error estimate leaves D out
+            return self
         models = vars(self).setdefault("_models", {})
         grade = None if noise is None else min(1.0, 100.0 ** np.floor(np.log10(noise) / 2))
         if grade not in models:
@@ -156,6 +160,26 @@ class StateSpaceSystem(CompactSystem):
         if alarm := models[grade]._alarm(estimate):
             warn(alarm)
         return models[grade]
+
+    def feedthrough_inputs(self) -> int:
+        return 0 if self.D is None else self.D.shape[1]
+
+    def reading_noise(self, inputs: int) -> System:
+        if inputs < (self.A if self.B is None else self.B).shape[1]:
+            return self
+        other = copy.copy(self)
+        other.noise_columns = inputs
+        return other
+
+    def _with_feedthrough(self, observation: ObservationOperator, factors: Floats) -> Floats:
+        """The state's `factors`, followed by those of the process noise if a filter asks."""
+        if not self.noise_columns:
+            return factors
+        direct = np.zeros((*factors.shape[:2], self.noise_columns))
+        if self.D is not None:
+            rows = grouped(dense(self.D)[:, None], self.site_components)
+            direct[:, :, : self.D.shape[1]] = self.pick_sites(observation, rows)
+        return np.concatenate([factors, direct], axis=2)
 
     @property
     def _large(self) -> bool:
@@ -284,7 +308,8 @@ class StateSpaceSystem(CompactSystem):
     ) -> Floats | ProductFactors:
         self._check_size()
         factors = dense(self.C)[:, None] if estimate == "state" else self._gramians
-        return self.pick_sites(observation, grouped(factors, self.site_components))
+        factors = self.pick_sites(observation, grouped(factors, self.site_components))
+        return self._with_feedthrough(observation, factors) if estimate == "state" else factors
 
     def dense_filter(self, weight: Any) -> FilterModel:
         """The matrices of a Kalman filter, with the mass matrix eliminated.
@@ -295,6 +320,8 @@ class StateSpaceSystem(CompactSystem):
         self._check_size()
         A = self._solve_mass(self.A)
         B = self._solve_mass(np.eye(len(A)) if self.B is None else self.B)
+        if self.noise_columns > B.shape[1]:
+            B = np.pad(B, ((0, 0), (0, self.noise_columns - B.shape[1])))
         return FilterModel(A, B, dense(self._error_weight(weight)), self.dt is not None)
 
     def _error_weight(self, weight: Any) -> Any:

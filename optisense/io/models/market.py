@@ -78,6 +78,17 @@ def market_files(path: Path) -> dict[str, Path]:
     return files
 
 
+def companions(files: dict[str, Path], letters: str) -> dict[str, Path]:
+    """The files of further `letters` that are named like those of B and C in `files`."""
+    if not {"B", "C"} <= files.keys():
+        return {}
+    B, C = (_plain_name(files[letter]).lower() for letter in "BC")
+    place = next(i for i, (b, c) in enumerate(zip(B, C)) if b != c)
+    wanted = {B[:place] + letter.lower() + B[place + 1 :]: letter for letter in letters}
+    named = {_plain_name(file).lower(): file for file in files["B"].parent.iterdir()}
+    return {letter: named[name] for name, letter in wanted.items() if name in named}
+
+
 def read_market(path: Path, max_bytes: float | None = None) -> np.ndarray | sparse.sparray:
     """One matrix from a Matrix Market file.
 

@@ -18,7 +18,7 @@ from ...systems.lti import LTISystem
 from ..atomic import as_path
 from ..binary.arrays import Stored, open_arrays, require_numbers
 from ..files import check_size, folder_format, format_of, is_pattern, plain_name, reading
-from .market import is_market, market_files, read_market
+from .market import companions, is_market, market_files, read_market
 
 _ARCHIVES = ("npz", "MATLAB", "MATLAB v7.3", "HDF5")
 
@@ -33,9 +33,10 @@ def read_system(
     positions: ArrayLike | None = None,
     max_bytes: float | None = None,
 ) -> LTISystem:
-    """The `LTISystem` of a file's `A`, and any `B`, `C` and `E`, named in any letter case.
+    """The `LTISystem` of a file's `A`, and any `B`, `C`, `D` and `E`, in any letter case.
 
-    Other matrices, such as `D` or `R`, play no part.
+    `D` is the feedthrough if its shape fits `C` and `B`, and the file has no `M` and `K`, beside
+    which it would be a damping matrix. Other matrices, such as `R`, play no part.
 
     Args:
         path: A MATLAB, .npz or HDF5 file; or a folder of Matrix Market files, or any one of them.
@@ -44,8 +45,8 @@ def read_system(
             else 0.
         horizon: As in `LTISystem`.
         variable: The struct or group that holds the matrices, if the file has several.
-        candidates: ``"outputs"`` for the rows of `C`, or ``"states"`` to ignore `C` and offer every
-            state.
+        candidates: ``"outputs"`` for the rows of `C`, or ``"states"`` to ignore `C` and `D`, and
+            offer every state.
         positions: The candidates' coordinates.
         max_bytes: The most memory that the matrices may take; 8 GiB by default.
 
@@ -67,11 +68,13 @@ def read_system(
             raise InvalidInputError(
                 f"{path}: Matrix Market files have no variables; leave out variable="
             )
-        found = {
-            key: read_market(file, max_bytes)
-            for key, file in market_files(path).items()
-            if key in letters
-        }
+        files = {key: file for key, file in market_files(path).items() if key in letters}
+        found = {key: read_market(file, max_bytes) for key, file in files.items()}
+        others = companions(files, "DMK")
+        if "D" in others and is_market(others["D"]) and not {"M", "K"} <= others.keys():
+            D = read_market(others["D"], max_bytes)
+            if D is not None and _is_feedthrough(D.shape, found):
+                found["D"] = D
     elif format_of(path) in _ARCHIVES:
         found = _from_archive(path, letters, variable, max_bytes)
     else:
@@ -106,6 +109,15 @@ def holds_system(path: Path, variable: str | None = None, max_bytes: float | Non
         return square and variable not in stored
 
 
+def _is_feedthrough(shape: tuple[int, ...], found: dict[str, Any]) -> bool:
+    """Whether a matrix of this shape has a row per row of `C` and a column per column of `B`."""
+    B, C = (getattr(found.get(letter), "shape", ()) for letter in "BC")
+    if not B or not C:
+        return False
+    wanted = C[0] if len(C) > 1 else 1, B[1] if len(B) > 1 else 1
+    return shape == wanted or (len(shape) < 2 and 1 in wanted and math.prod(shape) == max(wanted))
+
+
 def _split(name: str) -> tuple[str, str]:
     """The struct or group, and the name within it in capitals."""
     own = re.split("[./]", name)[-1]
@@ -127,6 +139,10 @@ def _from_archive(
         size = sum(item.size + 8 * max(item.shape, default=0) for item in items.values())
         check_size(size, "the system", max_bytes)
         found = {letter: item.load() for letter, item in items.items() if 0 not in item.shape}
+        D = stored[name] if (name := named("D")) and not (named("M") and named("K")) else None
+        if D is not None and D.holds == "numbers" and _is_feedthrough(tuple(D.shape), found):
+            check_size(size + 8 * math.prod(D.shape), "the system", max_bytes)
+            found["D"] = D.load()
         if "E" not in found and (mass := named("M")) and stored[mass].shape == items["A"].shape:
             warn(f"{path}: {mass!r} is not used; if it is the mass matrix, name it E")
         for name in filter(None, map(named, ("TS", "DT"))):
