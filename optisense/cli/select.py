@@ -28,6 +28,7 @@ from ..io.siting.regions import Naming, unplaced
 from .options import CRITERIA, OUTPUTS, add_options
 from .outputs import checked_outputs, write_outputs
 from .siting import SNAPSHOTS, TEXT, Siting, blamed, flag, given, selector_of, sensor_lines
+from .structure import STRUCTURE_FLAGS, add_structure_options, structure_of
 from .study_values import stored_array
 from .terminal import Progress, in_flags, show
 
@@ -72,9 +73,10 @@ def add_parser(subparsers: Any) -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add_options(parser)
+    add_structure_options(parser)
     flags = {key: flag(key) for key in (*_KEYWORDS, "n_sensors", "estimate")}
     flags["positions"] = "--sites"
-    parser.set_defaults(run=partial(run, parser), reword=in_flags(flags))
+    parser.set_defaults(run=partial(run, parser), reword=in_flags(flags | STRUCTURE_FLAGS))
 
 
 def run(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
@@ -203,7 +205,7 @@ def _system(
 ) -> tuple[osn.System, dict[str, Any]]:
     """The file's model, and what the output says about it."""
     progress(f"reading {args.file}")
-    if (found := _field(args)) is not None:
+    if (found := structure_of(args) or _field(args)) is not None:
         return found
     matrices = args.holds == "system"
     if args.holds is None:
