@@ -10,7 +10,7 @@ from typing import Any
 
 from ..io.formula import Formula, parse, suggestion
 from ..io.siting.regions import Naming
-from . import shapes
+from .study_coefficients import MatrixFormula, field_names, with_names
 from .study_kinds import Kind, kinds
 from .study_values import (
     Call,
@@ -58,9 +58,10 @@ def keywords_of(
     parameters = kind.parameters
     required = [key for key, p in parameters.items() if p.default is p.empty]
     table(given, place, [*parameters, *extra], required)
-    return {
-        key: _reader(parameters[key])(given[key], place / key) for key in given if key in parameters
-    }
+    readers = {key: _reader(parameters[key]) for key in given if key in parameters}
+    if "mesh" in readers and _is_file(given["mesh"]):
+        readers |= _coefficient_readers(fields=True)
+    return {key: readers[key](given[key], place / key) for key in given if key in parameters}
 
 
 def _reader(parameter: inspect.Parameter) -> Reader:
@@ -76,46 +77,77 @@ def _reader(parameter: inspect.Parameter) -> Reader:
     return (lambda value, place: typed(value, place, *plain)) if plain else numbers
 
 
-def _formula(value: Any, place: Place, *variables: str, **options: Any) -> Formula:
+def _formula(
+    value: Any, place: Place, *variables: str, form: type[Formula] = Formula, **options: Any
+) -> Formula:
     """A formula; from a list of formulas and numbers, one for the vector of them."""
     parts = each(lambda item, at: str(typed(item, at, "str", "float")))(value, place)
     with place.blamed():
         for text in parts if isinstance(parts, list) else ():
             parse(text)
-        return Formula(
+        return form(
             parts if isinstance(parts, str) else f"[{', '.join(parts)}]", variables, **options
         )
 
 
-def _coefficient(value: Any, place: Place) -> Any:
-    items = value if isinstance(value, list) else [typed(value, place, "float", "str")]
-    if any(isinstance(item, str) for item in items):
-        return _formula(value, place, "x", "t", "theta")
-    return numbers(value, place)
+def _coefficient(value: Any, place: Place, fields: bool = False) -> Any:
+    """A coefficient on a mesh. With `fields`, its formulas may name those of the mesh file."""
+    if isinstance(typed(value, place, "float", "str", "list", "table"), dict):
+        if set(value) == {"field"} and isinstance(value["field"], str):
+            return value["field"]
+        if isinstance(value.get("path"), str) or {"start", "stop"} <= set(value):
+            return numbers(value, place)
+        return by_name(partial(_coefficient, fields=fields))(value, place)
+    items = value if isinstance(value, list) else [value]
+    matrix = all(isinstance(row, list) for row in items)
+    entries = [entry for row in items for entry in row] if matrix else items
+    if not (texts := [entry for entry in entries if isinstance(entry, str)]):
+        return numbers(value, place)
+    with place.blamed():
+        names = sorted({name for text in texts if fields for name in field_names(text)})
+    if not matrix:
+        return _formula(value, place, "x", "t", "theta", *names)
+    if any(len(row) != len(items) for row in items):
+        raise place.error("a matrix must have as many entries in each row as it has rows")
+    return _formula(entries, place, "x", "t", "theta", *names, form=MatrixFormula)
+
+
+def _coefficient_readers(fields: bool) -> dict[str, Reader]:
+    reader = partial(_coefficient, fields=fields)
+    keys = ("capacity", "conductivity", "diffusivity", "velocity", "reaction", "source", "initial")
+    return dict.fromkeys(keys, reader) | {
+        "disturbance": each(reader),
+        "boundary": partial(_boundary, coefficient=reader),
+    }
 
 
 def _test(value: Any, place: Place) -> Formula:
     return _formula(typed(value, place, "str"), place, "x", test=True, complete=True)
 
 
-def _boundary(value: Any, place: Place) -> Any:
+def _boundary(value: Any, place: Place, coefficient: Reader) -> Any:
     def condition(item: Any, at: Place) -> Any:
-        if not isinstance(item, dict):
-            return _coefficient(item, at)
-        return by_name(_coefficient)(table(item, at, ("flux", "transfer", "ambient")), at)
+        if not isinstance(item, dict) or item.keys() & {"field", "path"}:
+            return coefficient(item, at)
+        return by_name(coefficient)(table(item, at, ("flux", "transfer", "ambient")), at)
 
-    reader = by_name(condition) if isinstance(value, dict) else _coefficient
+    reader = by_name(condition) if isinstance(value, dict) else coefficient
     return reader(value, place)
 
 
+def _is_file(mesh: Any) -> bool:
+    return "." in mesh if isinstance(mesh, str) else isinstance(mesh, dict) and "path" in mesh
+
+
 def _mesh(value: Any, place: Place) -> Any:
-    if isinstance(value, str) and "." in value:
+    if isinstance(value, str) and _is_file(value):
         return input_path(value, place)
-    mesh = part("mesh", value, place, ("boundaries",))
-    if isinstance(value, str) or "boundaries" not in value:
-        return mesh
-    tests = by_name(_test)(value["boundaries"], place / "boundaries")
-    return Call(place / "boundaries", shapes.with_boundaries, {"mesh": mesh, "tests": tests})
+    mesh = part("mesh", value, place, ("boundaries", "subdomains"))
+    for key in ("boundaries", "subdomains"):
+        if isinstance(value, dict) and key in value:
+            tests = by_name(_test)(value[key], place / key)
+            mesh = Call(place / key, with_names, {"mesh": mesh, key: tests})
+    return mesh
 
 
 def _obstacles(value: Any, place: Place) -> Any:
@@ -168,15 +200,11 @@ def _function(*variables: str) -> Reader:
 
 
 _READERS: dict[str, Reader] = {
-    **dict.fromkeys(
-        ("conductivity", "diffusivity", "velocity", "reaction", "source", "initial"), _coefficient
-    ),
+    **_coefficient_readers(fields=False),
     **dict.fromkeys(("response", "jacobian"), _function("x", "t", "theta")),
     **dict.fromkeys(("path", "stations"), input_path),
     **{family: partial(part, family) for family in ("system", "sensors", "vehicle")},
     "systems": _listed(partial(part, "system")),
-    "disturbance": each(_coefficient),
-    "boundary": _boundary,
     "mesh": _mesh,
     "domain": _test,
     "obstacles": _obstacles,

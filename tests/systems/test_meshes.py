@@ -165,10 +165,9 @@ def test_a_bad_file_is_refused_quietly(tmp_path, capsys, name, text, message):
     [
         ("absent.msh", "no mesh file at absent.msh"),
         (np.zeros((3, 2)), "must be a scikit-fem mesh"),
-        (skfem.MeshTri2.init_circle(1), "MeshTri2, which is unsupported"),
         (skfem.MeshTri() * skfem.MeshLine(), "MeshWedge1, which is unsupported"),
     ],
-    ids=["absent", "array", "quadratic", "wedge"],
+    ids=["absent", "array", "wedge"],
 )
 def test_an_unsupported_mesh_is_named(mesh, message):
     with pytest.raises(osn.InvalidInputError, match=message):
@@ -242,11 +241,6 @@ def test_a_subdomain_follows_cells_that_are_halved_or_repeated(tmp_path):
     (tmp_path / "m.msh").write_text(text.replace("$EndEl", "6 2 2 9 1 3 4 7\n$EndEl"), "utf-8")
     names = names_in(load_mesh(tmp_path / "m.msh"))
     assert len(names["plate"]) == 4 and names["9"] == {frozenset([2, 3, 6])}
-
-
-def test_a_saved_quadratic_mesh_is_refused(tmp_path):
-    with pytest.raises(osn.InvalidInputError, match="unsupported"):
-        load_mesh(save(skfem.MeshTri2.init_circle(1), tmp_path / "m.npz"))
 
 
 @pytest.mark.parametrize(

@@ -276,7 +276,7 @@ def test_the_t_plate_is_the_papers():
         ),
         ({"diffusivity": lambda t: 0.5 - t}, "diffusivity must not be negative.* at t = 0.5"),
         ({"diffusivity": lambda theta: theta[0]}, "diffusivity depends on theta.*theta="),
-        ({"diffusivity": np.eye(2)}, r"diffusivity must be a number.*\(2, 2\)"),
+        ({"diffusivity": np.eye(3)}, r"diffusivity must be a number.*\(3, 3\)"),
         ({"source": lambda x: np.log(x[0] - 0.5)}, "source must be finite, but is NaN at x ="),
         ({"source": lambda x, time: 0}, "source has the unknown argument 'time'"),
         ({"source": lambda x: x}, r"source must return a number, or an array shaped like x\[0\]"),

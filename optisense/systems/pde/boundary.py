@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._checks import frozen
 from ...errors import InvalidInputError
 from .coefficient import Coefficient, CoefficientLike
+from .domain import Domain
 from .mesh import named_facets
 from .quadrature import Quadrature
-
-if TYPE_CHECKING:
-    import skfem
 
 
 class Prescribed(NamedTuple):
@@ -34,19 +31,27 @@ class Exchange(NamedTuple):
     ambient: Coefficient
 
 
-def prescribe(mesh: skfem.Mesh, nodes: np.ndarray, value: CoefficientLike, name: str) -> Prescribed:
+def prescribe(domain: Domain, nodes: np.ndarray, value: CoefficientLike, name: str) -> Prescribed:
     nodes = np.unique(nodes)
-    return Prescribed(nodes, frozen(mesh.p[:, nodes]), Coefficient(value, name))
+    at = domain.at_nodes(nodes)
+    return Prescribed(nodes, at.x, Coefficient(value, name, at))
 
 
 def conditions(
-    mesh: skfem.Mesh, boundary: CoefficientLike | Mapping[str, Any]
+    domain: Domain, boundary: CoefficientLike | Mapping[str, Any]
 ) -> tuple[list[Prescribed], list[Exchange]]:
     """The Dirichlet conditions, and the Neumann and Robin ones."""
+    mesh = domain.mesh
     if not isinstance(boundary, Mapping):
-        return [prescribe(mesh, mesh.facets[:, mesh.boundary_facets()], boundary, "boundary")], []
+        outside = mesh.facets[:, mesh.boundary_facets()]
+        return [prescribe(domain, outside, boundary, "boundary")], []
     known, prescribed, exchanges = named_facets(mesh), [], []
     for name, condition in boundary.items():
+        if name not in known and name in (mesh.boundaries or {}):
+            raise InvalidInputError(
+                f"the boundary {name!r} holds no whole side of a cell; give it all the nodes of "
+                "the sides that it should cover, or in an Abaqus surface name the faces"
+            )
         if name not in known:
             listing = ", ".join(map(repr, sorted(known)))
             names = f"its boundaries are {listing}" if known else "it has no names"
@@ -56,7 +61,7 @@ def conditions(
             )
         label = f"boundary[{name!r}]"
         if not isinstance(condition, Mapping):
-            prescribed.append(prescribe(mesh, mesh.facets[:, known[name]], condition, label))
+            prescribed.append(prescribe(domain, mesh.facets[:, known[name]], condition, label))
             continue
         keys = ("flux", "transfer", "ambient")
         lone_ambient = "ambient" in condition and "transfer" not in condition
@@ -66,9 +71,11 @@ def conditions(
                 f"{{'flux': g}} for an inflow, or {{'transfer': h, 'ambient': y}} for exchange "
                 "with the surroundings"
             )
+        facets = Quadrature(mesh, known[name])
+        at = domain.within(facets, known[name])
         parts = (
-            Coefficient(condition.get(key, 0), f"{label}[{key!r}]", signed=key != "transfer")
+            Coefficient(condition.get(key, 0), f"{label}[{key!r}]", at, signed=key != "transfer")
             for key in keys
         )
-        exchanges.append(Exchange(Quadrature(mesh, known[name]), *parts))
+        exchanges.append(Exchange(facets, *parts))
     return prescribed, exchanges

@@ -1,25 +1,32 @@
-"""A coefficient of the equation: a number, or a function of `x`, `t` and `theta`."""
+"""A coefficient of the equation: its checked values, and their derivatives by `theta`."""
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._checks import frozen, real_array, unmasked
+from ..._checks import frozen
 from ...errors import InvalidInputError
+from .domain import Points
+from .forms import ARGUMENTS, Expression, Kind, Piecewise
 
-CoefficientLike: TypeAlias = ArrayLike | Callable[..., Any]
+CoefficientLike: TypeAlias = ArrayLike | str | Callable[..., Any] | Mapping[str, Any]
 
-_ARGUMENTS = ("x", "t", "theta")
 _STEP = 6e-6  # balances truncation against round-off in a central difference
 
 
 class Coefficient:
     """A scalar field, or a vector field with `components` entries.
+
+    Args:
+        at: Where on a mesh it is wanted. With that, it may be given by data on the mesh.
+        signed: Whether it may be negative.
+        material: Whether every subdomain needs a value, rather than being 0 when left out.
+        positive: Whether 0 is refused too.
+        tensor: Whether it may be a symmetric matrix. Its values are then ``(dim, dim, n)``.
 
     Attributes:
         needs: Which of `x`, `t` and `theta` it depends on.
@@ -27,21 +34,29 @@ class Coefficient:
     """
 
     def __init__(
-        self, value: CoefficientLike, name: str, *, components: int = 0, signed: bool = True
+        self,
+        value: CoefficientLike,
+        name: str,
+        at: Points | None = None,
+        *,
+        components: int = 0,
+        signed: bool = True,
+        material: bool = False,
+        positive: bool = False,
+        tensor: bool = False,
     ) -> None:
-        self.name, self.components, self.signed = name, components, signed
-        self.function = value if callable(value) else None
-        self.constant = None if callable(value) else real_array(value, name)
-        self.by_position, self.by_name = _arguments(value, name) if callable(value) else ([], [])
-        self.needs = {*self.by_position, *self.by_name}
-        self.vanishes = self.constant is not None and not self.constant.any()
-        constant = self.constant
-        if constant is not None and constant.size != 1 and constant.shape != (components,):
-            kind = f"{components} numbers" if components > 1 else "a number"
-            raise InvalidInputError(
-                f"{name} must be {kind} or a function of x, t and theta, but has shape "
-                f"{constant.shape}"
-            )
+        self.name, self.signed, self.positive = name, signed and not positive, positive
+        self._at = self._nodes = at
+        domain = None if at is None else at.domain
+        dim = 1 if at is None else len(at.x)
+        kind = Kind(components, dim if tensor and dim > 1 else 0)
+        self._form: Expression | Piecewise
+        if isinstance(value, Mapping) and domain is not None:
+            self._form = Piecewise(value, name, kind, domain, material)
+        else:
+            self._form = Expression(value, name, kind, domain)
+        self.needs, self.vanishes = self._form.needs, self._form.vanishes
+        self.constant = self._form.constant
 
     def values(self, x: np.ndarray, t: float, theta: np.ndarray | None) -> np.ndarray:
         """The checked values at the points `x`, which is shaped ``(dim, n)``."""
@@ -71,52 +86,31 @@ class Coefficient:
         return slopes
 
     def _evaluate(self, x: np.ndarray, t: float, theta: np.ndarray | None) -> np.ndarray:
-        value: Any = self.constant
-        if self.function is not None:
-            if theta is None and "theta" in self.needs:
-                raise InvalidInputError(
-                    f"{self.name} depends on theta; give its nominal value as theta="
-                )
-            given = {"x": x, "t": t, "theta": theta}
-            positional = [given[key] for key in self.by_position]
-            named = {key: given[key] for key in self.by_name}
-            with np.errstate(all="ignore"):
-                value = self.function(*positional, **named)
-        count = x.shape[1]
-        if not self.components:
-            return self._field(value, count)
-        listed = isinstance(value, list | tuple) or np.ndim(value) > 0
-        if listed and len(value) == self.components:
-            return np.array([self._field(part, count) for part in value])
-        if self.components == 1 or (not listed and value == 0):
-            return np.tile(self._field(value, count), (self.components, 1))
-        raise InvalidInputError(
-            f"{self.name} must have {self.components} components, one per coordinate, "
-            f"but has {len(value) if listed else 1}"
-        )
-
-    def _field(self, value: Any, count: int) -> np.ndarray:
-        try:
-            array = unmasked(value)
-        except ValueError:
-            array = np.asarray(None)
-        if array.dtype.kind == "c":
-            array = real_array(array, self.name)
-        if array.dtype.kind not in "biuf":
-            raise InvalidInputError(f"{self.name} must return numbers, but returned {value!r:.60}")
-        if array.size != 1 and array.shape not in ((count,), (1, count)):
-            raise InvalidInputError(
-                f"{self.name} must return a number, or an array shaped like x[0], which is "
-                f"({count},), but returned the shape {array.shape}"
-            )
-        return np.broadcast_to(array.astype(float).ravel(), count)
+        at = self._at
+        if at is not None and self._nodes is not None and x is not at.x:
+            # Away from its own points, a coefficient is asked for at nodes only.
+            if not np.array_equal(x, self._nodes.x):
+                self._nodes = at.domain.near(x)
+            at = self._nodes
+        return self._form(x, at, t, theta)
 
     def _check_sign(
         self, values: np.ndarray, x: np.ndarray, t: float, theta: np.ndarray | None
     ) -> None:
         round_off = 1e-12 * np.abs(values).max(where=np.isfinite(values), initial=0.0)
+        rule = "must not be negative"
+        if values.ndim == 3:
+            values = np.where(np.isfinite(values).all(axis=(0, 1)), values, 0.0)
+            # Single precision, as in many files, leaves this much asymmetry.
+            if (skew := np.abs(values - values.swapaxes(0, 1)) > 1e6 * round_off).any():
+                rule = "must be symmetric, so an entry must equal its mirror image"
+                self._refuse(rule, skew, values, x, t, theta)
+            values = np.linalg.eigvalsh(values.T)[:, 0]
+            rule = "must be positive semidefinite, so its least eigenvalue must not be negative"
+        if self.positive and (empty := values <= 0).any():
+            self._refuse("must be positive", empty, values, x, t, theta)
         if (negative := values < -round_off).any():
-            self._refuse("must not be negative", negative, values, x, t, theta)
+            self._refuse(rule, negative, values, x, t, theta)
 
     def _refuse(
         self,
@@ -130,9 +124,9 @@ class Coefficient:
         where = tuple(np.argwhere(bad)[0])
         found = "NaN" if np.isnan(values[where]) else f"{values[where]:.6g}"
         given = {"x": x[:, where[-1]], "t": t, "theta": theta}
-        place = ", ".join(
-            f"{key} = {_format(given[key])}" for key in _ARGUMENTS if key in self.needs
-        )
+        uniform = (values == values[..., :1]).all() or np.isnan(values).all()
+        shown = self.needs if uniform else {"x", *self.needs}
+        place = ", ".join(f"{key} = {_format(given[key])}" for key in ARGUMENTS if key in shown)
         raise InvalidInputError(
             f"{self.name} {rule}, but is {found}" + (f" at {place}" if place else "")
         )
@@ -140,26 +134,6 @@ class Coefficient:
 
 def _format(value: Any) -> str:
     return f"[{', '.join(map(_format, value))}]" if np.ndim(value) else f"{value:.6g}"
-
-
-def _arguments(function: Callable[..., Any], name: str) -> tuple[list[str], list[str]]:
-    """What a function asks for by position, and what by name."""
-    remedy = "name what it needs among x, t and theta, as in lambda x, theta: theta[0] * x[0]"
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        raise InvalidInputError(
-            f"the arguments of {name} have no names; wrap it, and {remedy}"
-        ) from None
-    for p in parameters:
-        optional = p.default is not p.empty or (p.kind is p.VAR_POSITIONAL and len(parameters) > 1)
-        if p.name not in _ARGUMENTS and not optional and p.kind is not p.VAR_KEYWORD:
-            raise InvalidInputError(f"{name} has the unknown argument {p.name!r}; {remedy}")
-    known = [p for p in parameters if p.name in _ARGUMENTS]
-    if not known and any(p.kind is p.VAR_KEYWORD for p in parameters):
-        raise InvalidInputError(f"the arguments of {name} have no names; wrap it, and {remedy}")
-    by_position = [p.name for p in known if p.kind is p.POSITIONAL_ONLY]
-    return by_position, [p.name for p in known if p.name not in by_position]
 
 
 def _derivative(

@@ -1,4 +1,4 @@
-"""The equation discretised in space, ``E dy/dt + K y = F``, and its derivatives by `theta`.
+"""The equation discretised in space, ``S dy/dt + K y = F``, and its derivatives by `theta`.
 
 Everything that depends on the parameters is held as a jet: a sequence of the value and then its
 derivative by each parameter, or of the value alone where those vanish or are not wanted.
@@ -23,9 +23,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The terms of ``dy/dt = div(a grad y) - v . grad y + c y + f`` on a mesh."""
+    """The terms of ``s (dy/dt + v . grad y) = div(a grad y) + c y + f`` on a mesh."""
 
     cells: Quadrature
+    capacity: Coefficient
     diffusivity: Coefficient
     velocity: Coefficient
     reaction: Coefficient
@@ -45,18 +46,20 @@ class Model:
         return np.flatnonzero(free)
 
     def operator_terms(self, argument: str) -> list[str]:
-        """The names of the coefficients in `E` and `K` that depend on `argument`."""
+        """The names of the coefficients in `S` and `K` that depend on `argument`."""
         transfers = [part.transfer for part in self.exchanges]
-        terms = [self.diffusivity, self.velocity, self.reaction, *transfers]
+        terms = [self.capacity, self.diffusivity, self.velocity, self.reaction, *transfers]
         return [term.name for term in terms if argument in term.needs]
 
 
 class Operators(NamedTuple):
     """Jets of sparse matrices on all nodes.
 
-    `load` takes values at the quadrature points to their share of `F`.
+    `load` takes a source's values at the quadrature points to their share of `F`, and the mass
+    matrix `E` its values at the nodes. The storage matrix `S` is `E` weighted by the capacity.
     """
 
+    S: list[csr_array]
     E: list[csr_array]
     K: list[csr_array]
     load: list[csc_array]
@@ -126,21 +129,26 @@ class Equations:
     def _assemble(self, t: float) -> Operators:
         model, cells = self.model, self.model.cells
         a = cells.spread(self._jet(model.diffusivity, cells.x, t))
+        s = cells.spread(self._jet(model.capacity, cells.x, t))
+        anisotropic = a.ndim > s.ndim
         c = cells.spread(self._jet(model.reaction, cells.x, t))
         model.diffusivity.check_sign(model.initial.x, t, self.theta)
-        # The jets of the test functions, and of v . grad phi - c phi for each shape function phi.
+        # The jets of the test functions, and of s v . grad phi - c phi for each shape function.
         test = [cells.shapes]
         transport = [] if model.reaction.vanishes else [-part * cells.shapes for part in c]
         if not model.velocity.vanishes:
             v = cells.spread(self._jet(model.velocity, cells.x, t))
+            v = np.array(_product(np.multiply, s, v))
             along = [(part * cells.gradients).sum(axis=0) for part in v]
             transport = _sum(transport, along)
             # Streamline upwinding tests with phi + tau v . grad phi.
-            if upwinding := _upwinding(a, v, along):
+            if upwinding := _upwinding(_streamwise(a, v) if anisotropic else a, v, along):
                 test = _sum(test, _product(np.multiply, upwinding, along))
-        local: list[Any] = [
-            sum(cells.products(part * slope, slope) for slope in cells.gradients) for part in a
-        ]
+        fluxes = (
+            (part * cells.gradients).sum(axis=1) if anisotropic else part * cells.gradients
+            for part in a
+        )
+        local: list[Any] = [sum(map(cells.products, flux, cells.gradients)) for flux in fluxes]
         if transport:
             local = _sum(local, _product(cells.products, test, transport))
         K = [cells.matrix(part) for part in local]
@@ -150,7 +158,22 @@ class Equations:
                 robin = [facets.products(part * facets.shapes, facets.shapes) for part in h]
                 K = _sum(K, [facets.matrix(part) for part in robin])
         E = [cells.matrix(cells.products(part, cells.shapes)) for part in test]
-        return Operators(E, K, [cells.load(part) for part in test])
+        if model.capacity.constant is not None and model.capacity.constant.size == 1:
+            S = [model.capacity.constant.item() * part for part in E]
+        else:
+            stored = _product(cells.products, test, [part * cells.shapes for part in s])
+            S = [cells.matrix(part) for part in stored]
+        return Operators(S, E, K, [cells.load(part) for part in test])
+
+
+def _streamwise(a: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """The jet of ``v . a v / |v|^2``: what a tensor diffuses along the flow."""
+    flux = _product(lambda tensor, vector: (tensor * vector).sum(axis=1), a, v)
+    squared = (v[0] ** 2).sum(axis=0)
+    inverse = 1 / np.where(squared > 0, squared, 1.0)
+    scale = [inverse, *(-2 * (v[0] * dv).sum(axis=0) * inverse * inverse for dv in v[1:])]
+    energy = _product(lambda p, q: (p * q).sum(axis=0), v, flux)
+    return np.array(_product(np.multiply, energy, scale))
 
 
 def _upwinding(a: np.ndarray, v: np.ndarray, along: list[np.ndarray]) -> list[np.ndarray]:

@@ -11,8 +11,10 @@ import numpy as np
 
 from ..._checks import real_array
 from ...errors import InvalidInputError
+from .domain import Domain
 from .mesh_files import Archive, read_mesh_file
-from .mesh_names import blocks_of, boundaries_of, subdomains_of
+from .mesh_names import blocks_of, boundaries_of, fields_of, node_sets_of, subdomains_of
+from .quadratic import QUADRATIC, linearised
 
 if TYPE_CHECKING:
     import meshio
@@ -27,17 +29,37 @@ _CLASSES = {
 }
 # The kind of cell, by the numbers of coordinates and of corners.
 _KINDS = {(1, 2): "line", (2, 3): "triangle", (2, 4): "quad", (3, 4): "tetra", (3, 8): "hexahedron"}
-_SUPPORTED = "use linear lines, triangles, quadrilaterals, tetrahedra or hexahedra"
+_SUPPORTED = "use lines, triangles, quadrilaterals, tetrahedra or hexahedra, all of one order"
+_QUADRATIC_CLASSES = ("MeshTri2", "MeshQuad2", "MeshTet2", "MeshHex2")
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 
 
 def load_mesh(mesh: skfem.Mesh | str | os.PathLike[str]) -> skfem.Mesh:
     """A scikit-fem mesh of linear cells, from such a mesh or from the path of a file."""
+    return load_domain(mesh).mesh
+
+
+def load_domain(mesh: Domain | skfem.Mesh | str | os.PathLike[str]) -> Domain:
+    """A checked mesh of linear cells, with the fields of its file."""
+    import meshio
     import skfem
+    from skfem.io.meshio import to_meshio
 
     if isinstance(mesh, str | os.PathLike):
         data = read_mesh_file(Path(os.path.expanduser(mesh)))
-        mesh = _restore(data) if isinstance(data, Archive) else _convert(data)
+        mesh = _restore(data) if isinstance(data, Archive) else data
+    if type(mesh) in [getattr(skfem, name) for name in _QUADRATIC_CLASSES]:
+        mesh = to_meshio(mesh)
+    if isinstance(mesh, meshio.Mesh):
+        mesh = _convert(mesh)
+    domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
+    _check_mesh(domain.mesh)
+    return domain
+
+
+def _check_mesh(mesh: skfem.Mesh) -> None:
+    import skfem
+
     if not isinstance(mesh, skfem.Mesh):
         raise InvalidInputError(
             "mesh must be a scikit-fem mesh, such as skfem.MeshTri().refined(4), or the path of a "
@@ -58,7 +80,6 @@ def load_mesh(mesh: skfem.Mesh | str | os.PathLike[str]) -> skfem.Mesh:
             f"the mesh needs cells, whose corners are among its {mesh.p.shape[1]} nodes"
         )
     _check_cells(mesh)
-    return mesh
 
 
 def _check_cells(mesh: skfem.Mesh) -> None:
@@ -93,6 +114,10 @@ def named_facets(mesh: skfem.Mesh) -> dict[str, np.ndarray]:
             for name, facets in mesh.boundaries.items()
             if len(facets)
         }
+    return _box_sides(mesh)
+
+
+def _box_sides(mesh: skfem.Mesh) -> dict[str, np.ndarray]:
     outer, sides = mesh.boundary_facets(), {}
     for names, x in zip(_SIDES, mesh.p[:, mesh.facets[:, outer]]):
         for name, end in zip(names, (x.min(), x.max())):
@@ -107,10 +132,17 @@ def _restore(saved: Archive) -> skfem.Mesh:
     p = real_array(saved.p, "the array of the mesh's nodes", 2)
     t = _numbers_below(p.shape[1], saved.t, "cells")
     kind = _KINDS.get((len(p), len(t))) if t.ndim == 2 and t.size else None
+    unsupported = InvalidInputError(f"the mesh file's kind of cell is unsupported; {_SUPPORTED}")
+    if kind is None:
+        raise unsupported
     # A quadratic mesh lists its other nodes, more than it has cells, after the corners.
-    if kind is None or p.shape[1] - (t.max() + 1) > t.shape[1]:
-        raise InvalidInputError(f"the mesh file's kind of cell is unsupported; {_SUPPORTED}")
-    mesh = getattr(skfem, _CLASSES[kind])(p.copy(), t, validate=False)
+    quadratic = p.shape[1] - (t.max() + 1) > t.shape[1]
+    name = _CLASSES[kind].replace("1", "2") if quadratic else _CLASSES[kind]
+    if quadratic and name not in _QUADRATIC_CLASSES:
+        raise unsupported
+    mesh = getattr(skfem, name)(p.copy(), t, validate=False)
+    if quadratic and p.shape[1] != mesh.dofs.N:
+        raise unsupported
     boundaries, subdomains = (
         {name: _numbers_below(count, members, repr(name)) for name, members in groups.items()}
         for count, groups in ((mesh.nfacets, saved.boundaries), (mesh.nelements, saved.subdomains))
@@ -125,7 +157,7 @@ def _numbers_below(count: int, numbers: np.ndarray, name: str) -> np.ndarray:
     return numbers.astype(np.int32, order="C")
 
 
-def _convert(data: meshio.Mesh) -> skfem.Mesh:
+def _convert(data: meshio.Mesh) -> Domain:
     """The scikit-fem form of a meshio mesh, with the file's order of nodes."""
     import skfem
     from skfem.io.meshio import INV_HEX_MAPPING
@@ -135,6 +167,11 @@ def _convert(data: meshio.Mesh) -> skfem.Mesh:
         raise InvalidInputError(
             "the mesh file has no cells; in Gmsh, put the domain in a physical group too"
         )
+    counts = {i: len(data.cells[i]) for i in blocks_of(data, dim)}
+    if all(data.cells[i].type in QUADRATIC for i in counts):
+        for i in counts:
+            _numbers_below(len(data.points), data.cells[i].data, "cells")
+        data = linearised(data)
     blocks = {i: data.cells[i].data for i in blocks_of(data, dim)}
     kinds = sorted({data.cells[i].type for i in blocks})
     if kinds == ["quad", "triangle"]:
@@ -163,14 +200,26 @@ def _convert(data: meshio.Mesh) -> skfem.Mesh:
     cells = _numbers_below(len(points), cells, "cells")
     # Files give flat meshes three coordinates; those that do not vary are dropped.
     extent = np.ptp(points, axis=0)
-    points = points[:, extent > 1e-12 * extent.max()]
+    axes = np.flatnonzero(extent > 1e-12 * extent.max())
+    points = points[:, axes]
     mesh = getattr(skfem, _CLASSES[kinds[0]])(points.T.copy(), cells.T.copy(), validate=False)
     subdomains: dict[str, np.ndarray] = {}
     for name, i, rows in subdomains_of(data, dim):
         members = became[i].reshape(len(data.cells[i]), -1)[rows]
         subdomains[name] = np.union1d(subdomains.get(name, members), members)
     boundaries = boundaries_of(data, mesh)
-    return replace(mesh, _boundaries=boundaries or None, _subdomains=subdomains or None)
+    if data.point_sets or data.info == "deck":
+        # Sets are made for many purposes, so they do not displace the sides of the bounding box.
+        boundaries = _box_sides(mesh) | node_sets_of(data, mesh) | boundaries
+    mesh = replace(mesh, _boundaries=boundaries or None, _subdomains=subdomains or None)
+
+    def origins(sizes: list[int]) -> np.ndarray:
+        """For each cell, which one it came from, when the blocks had these sizes."""
+        pieces = [len(part) // size for part, size in zip(blocks.values(), sizes)]
+        return np.repeat(np.arange(sum(sizes)), np.repeat(pieces, sizes))[np.sort(first)]
+
+    fields = fields_of(data, dim, origins([len(data.cells[i]) for i in blocks]), axes)
+    return Domain(mesh, fields, origins(list(counts.values())), sum(counts.values()))
 
 
 def _halves(points: np.ndarray, quads: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ import numpy as np
 
 from ..._warning import warn
 from ...errors import InvalidInputError
+from .abaqus import read_deck
 
 if TYPE_CHECKING:
     import meshio
@@ -55,6 +56,8 @@ def read_mesh_file(path: Path) -> meshio.Mesh | Archive:
         raise InvalidInputError(f"the mesh file {path} is empty")
     try:
         return _parse(path)
+    except InvalidInputError as error:
+        raise InvalidInputError(f"{path} cannot be read as a mesh: {error}") from None
     except UnicodeDecodeError:
         reason = "its text is not UTF-8; save it in that encoding"
     except EOFError as error:
@@ -135,6 +138,8 @@ def _read_as(path: Path, name: str) -> meshio.Mesh:
         with _FiniteFile(io.FileIO(path)) as file:
             stream = file if _WAITING_READERS[name] else io.TextIOWrapper(file, "utf-8")
             data = reader_map[name](stream)
+    elif name == "abaqus":
+        data = read_deck(path)
     else:
         data = reader_map[name](str(path))
     if name == "mdpa":

@@ -1,4 +1,4 @@
-"""The boundaries and subdomains that a mesh file names, as Gmsh or scikit-fem stored them."""
+"""The boundaries, subdomains and fields that a mesh file names."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...errors import InvalidInputError
+from .domain import Field
 
 if TYPE_CHECKING:
     import meshio
     import skfem
 
-_BOUNDARY, _SUBDOMAIN = "skfem:b:", "skfem:s:"
+BOUNDARY, _SUBDOMAIN = "skfem:b:", "skfem:s:"
 _Part = tuple[str, int, np.ndarray]
 
 
@@ -24,17 +25,51 @@ def boundaries_of(data: meshio.Mesh, mesh: skfem.Mesh) -> dict[str, np.ndarray]:
     dim, groups = mesh.refdom.dim(), dict[str, list[list[int]]]()
     for name, i, rows in _groups(data, dim - 1):
         groups.setdefault(name, []).extend(data.cells[i].data[rows].tolist())
-    for name, i, flags in _saved_by_cell(data, dim, _BOUNDARY):
+    for name, i, flags in _saved_by_cell(data, dim, BOUNDARY):
         block, pieces = data.cells[i], groups.setdefault(name, [])
         cells = block.data[:, INV_HEX_MAPPING[:8]] if block.type == "hexahedron" else block.data
         # Bit k marks side k, by the file's order of corners; `mesh` may have sorted them.
         for k, corners in enumerate(mesh.refdom.facets):
             pieces.extend(cells[(flags >> k) & 1 == 1][:, corners].tolist())
     found = _facet_numbers(mesh, groups) if groups else {}
-    for name, marked in _saved_by_node(data, _BOUNDARY):
+    for name, marked in _saved_by_node(data, BOUNDARY):
         if name not in found:
             found[name] = _facets_between(mesh, marked)
     return found
+
+
+def node_sets_of(data: meshio.Mesh, mesh: skfem.Mesh) -> dict[str, np.ndarray]:
+    """The facets between the nodes of each of the file's sets of nodes."""
+    nodes = np.arange(mesh.p.shape[1])
+    sets = data.point_sets.items()
+    return {name: _facets_between(mesh, np.isin(nodes, members)) for name, members in sets}
+
+
+def fields_of(data: meshio.Mesh, dim: int, rows: np.ndarray, axes: np.ndarray) -> dict[str, Field]:
+    """The file's data on nodes and on cells; on nodes where both have one name.
+
+    `rows` is the file's cell for each cell of the mesh. Vectors and tensors keep only the `axes`.
+    """
+    blocks = blocks_of(data, dim)
+    stored = {
+        name: (np.concatenate([arrays[i] for i in blocks])[rows], True)
+        for name, arrays in data.cell_data.items()
+        if all(i < len(arrays) and len(arrays[i]) == len(data.cells[i]) for i in blocks)
+    }
+    stored |= {name: (np.asarray(values), False) for name, values in data.point_data.items()}
+    fields = {}
+    for name, (values, on_cells) in stored.items():
+        if name.startswith(("gmsh:", "skfem:")) or values.dtype.kind not in "biuf":
+            continue
+        table = values.reshape(len(values), -1).T.astype(float)
+        if len(table) == 9:
+            table = table.reshape(3, 3, -1)[np.ix_(axes, axes)]
+        elif len(table) == 4 and dim == 2:
+            table = table.reshape(2, 2, -1)
+        elif len(table) == 3:
+            table = table[axes]
+        fields[name] = Field(table.ravel() if table.size == len(values) else table, on_cells)
+    return fields
 
 
 def subdomains_of(data: meshio.Mesh, dim: int) -> Iterator[_Part]:

@@ -1,7 +1,7 @@
 """Integration in time, of the state together with its derivatives by the parameters.
 
 The method is TR-BDF2, which is of second order and L-stable. Both of its stages solve with
-``E + gamma h K``, and so do the backward Euler steps that start it, which damp incompatible initial
+``S + gamma h K``, and so do the backward Euler steps that start it, which damp incompatible initial
 data without overshoot.
 
 See Hosea and Shampine, "Analysis and implementation of TR-BDF2", Applied Numerical Mathematics.
@@ -28,7 +28,7 @@ _SAMPLED_NODES = 5000
 
 
 class _Stage:
-    """Solves ``E k + K y = F`` for ``y = base + step k``, and its derivative by each parameter."""
+    """Solves ``S k + K y = F`` for ``y = base + step k``, and its derivative by each parameter."""
 
     def __init__(self, equations: Equations, step: float) -> None:
         self.equations, self.step, self.free = equations, step, equations.model.free
@@ -39,10 +39,10 @@ class _Stage:
         if (operators := equations.operators(t)) is not self.operators:
             self._factorise(operators)
         y = equations.nodal(equations.model.prescribed, t)
-        right = (operators.E[0] @ base + step * equations.force(t) - self.coupling @ y)[free]
+        right = (operators.S[0] @ base + step * equations.force(t) - self.coupling @ y)[free]
         y[free, 0] = self.solve(right[:, 0])
         if equations.width > 1:
-            # Differentiating the stage gives the same matrix, with dK and dE on the right side.
+            # Differentiating the stage gives the same matrix, with dK and dS on the right side.
             state = y[:, 0].copy()
             for j, (dK, norm) in enumerate(zip(operators.K[1:], self.norms), 1):
                 push = (dK @ state)[free]
@@ -50,8 +50,8 @@ class _Stage:
                 # sensitivity.
                 if np.abs(push).max() > 1e-14 * norm * np.abs(state).max():
                     right[:, j] -= step * push
-            for j, dE in enumerate(operators.E[1:], 1):
-                right[:, j] -= (dE @ (state - base[:, 0]))[free]
+            for j, dS in enumerate(operators.S[1:], 1):
+                right[:, j] -= (dS @ (state - base[:, 0]))[free]
             y[free, 1:] = self.solve(right[:, 1:])
         return y, (y - base) / step
 
@@ -59,7 +59,7 @@ class _Stage:
         from scipy.sparse.linalg import splu
 
         self.operators = operators
-        matrix = operators.E[0] + self.step * operators.K[0]
+        matrix = operators.S[0] + self.step * operators.K[0]
         options = {"SymmetricMode": True, "DiagPivotThresh": 0.01}
         interior = matrix[self.free][:, self.free].tocsc()
         self.solve = splu(interior, "MMD_AT_PLUS_A", options=options).solve

@@ -38,9 +38,11 @@ from ..observation import (
 from ..statespace import MAX_DENSE_STATES, StateSpaceSystem, quadratic_form
 from .boundary import conditions, prescribe
 from .coefficient import Coefficient
+from .connectivity import warn_of_gaps
+from .domain import Points
 from .equations import Equations, Model, Operators
 from .locate import Locator
-from .mesh import load_mesh
+from .mesh import load_domain
 from .quadrature import Quadrature
 from .stepping import integrate, integrate_finely
 
@@ -75,6 +77,7 @@ class MeshSystem(StateSpaceSystem):
         reaction: Any = 0,
         disturbance: Any = None,
         *,
+        capacity: Any = 1,
         theta: ArrayLike | None = None,
         source: Any = 0,
         initial: Any = 0,
@@ -82,7 +85,9 @@ class MeshSystem(StateSpaceSystem):
         horizon: float = 1.0,
         n_steps: int | None = None,
     ) -> None:
-        self.mesh = self.site_mesh = mesh = load_mesh(mesh)
+        domain = load_domain(mesh)
+        self.mesh = self.site_mesh = mesh = domain.mesh
+        warn_of_gaps(mesh)
         self.positions = frozen(mesh.p.T.copy())
         self.theta = None if theta is None else _parameters(theta)
         self.estimates = (
@@ -97,15 +102,20 @@ class MeshSystem(StateSpaceSystem):
             check_memory(
                 8 * per_step * self._n_steps, f"n_steps={n_steps}", "lower it, or coarsen the mesh"
             )
-        self._disturbances = _disturbances(disturbance)
+        cells = Quadrature(mesh)
+        at = domain.within(cells)
+        self._disturbances = _disturbances(disturbance, at)
         self.weak_form = model = Model(
-            Quadrature(mesh),
-            Coefficient(diffusivity, self._diffusivity_name, signed=False),
-            Coefficient(velocity, "velocity", components=len(mesh.p)),
-            Coefficient(reaction, "reaction"),
-            Coefficient(source, "source"),
-            prescribe(mesh, mesh.t, initial, "initial"),
-            *conditions(mesh, boundary),
+            cells,
+            Coefficient(capacity, "capacity", at, positive=True, material=True),
+            Coefficient(
+                diffusivity, self._diffusivity_name, at, signed=False, material=True, tensor=True
+            ),
+            Coefficient(velocity, "velocity", at, components=len(mesh.p)),
+            Coefficient(reaction, "reaction", at),
+            Coefficient(source, "source", at),
+            prescribe(domain, mesh.t, initial, "initial"),
+            *conditions(domain, boundary),
         )
         if not model.free.size:
             raise InvalidInputError(
@@ -148,8 +158,8 @@ class MeshSystem(StateSpaceSystem):
 
     @cached_property
     def E(self) -> Any:
-        """The sparse mass matrix, with the upwind terms where advection dominates."""
-        return self._restrict(self._operators.E[0])
+        """The sparse mass matrix, weighted by the capacity, and with any upwind terms."""
+        return self._restrict(self._operators.S[0])
 
     @cached_property
     def B(self) -> Any:
@@ -205,7 +215,13 @@ class MeshSystem(StateSpaceSystem):
         return "filter" if self._disturbances else "gramian"
 
     def _pencil(self) -> Pencil:
-        return Pencil(self.A, self.E, False, self._mass)
+        # Diffusion is symmetric, and so its projections stable, in the capacity's inner product.
+        cells = self.weak_form.cells
+        capacity = cells.spread(self.weak_form.capacity.values(cells.x, 0.0, self.theta))
+        if not np.ptp(capacity):
+            return Pencil(self.A, self.E, False, self._mass)
+        weighted = cells.products(capacity / capacity.mean() * cells.shapes, cells.shapes)
+        return Pencil(self.A, self.E, False, self._restrict(cells.matrix(weighted)))
 
     def _inversion(self, estimate: str, prior: Any) -> MeshInversion:
         from ..inversion.mesh import MeshInversion
@@ -411,11 +427,11 @@ def _parameters(theta: ArrayLike) -> Floats:
     return theta
 
 
-def _disturbances(given: Any) -> list[Coefficient]:
+def _disturbances(given: Any, at: Points) -> list[Coefficient]:
     if isinstance(given, list | tuple):
-        terms = [Coefficient(part, f"disturbance[{i}]") for i, part in enumerate(given)]
+        terms = [Coefficient(part, f"disturbance[{i}]", at) for i, part in enumerate(given)]
     else:
-        terms = [] if given is None else [Coefficient(given, "disturbance")]
+        terms = [] if given is None else [Coefficient(given, "disturbance", at)]
     for term in terms:
         if "t" in term.needs:
             raise InvalidInputError(

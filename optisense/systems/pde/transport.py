@@ -17,17 +17,20 @@ if TYPE_CHECKING:
 
 
 class AdvectionDiffusion(MeshSystem):
-    """``dy/dt = div(a grad y) - v . grad y + c y + f + b w(t)`` on a mesh, with white noise `w`.
+    """``s (dy/dt + v . grad y) = div(a grad y) + c y + f + b w(t)``, with white noise `w`.
 
     A coefficient is a number, or a function that names what it needs among `x`, `t` and `theta`,
-    with `x` shaped ``(dim, n)``: ``lambda x, theta: theta[0] + theta[1] * x[0]``.
+    with `x` shaped ``(dim, n)``: ``lambda x, theta: theta[0] + theta[1] * x[0]``. It may also be
+    an array with a value per cell or per node, the name of a field in the mesh file, or a dict
+    from the names of subdomains to any of these.
 
     Args:
-        mesh: A scikit-fem mesh of linear cells, or the path of a file that meshio reads.
-        diffusivity: `a`, nowhere negative.
+        mesh: A scikit-fem mesh, or the path of a file that meshio reads.
+        diffusivity: `a`, nowhere negative: a scalar, a value for each axis, or a symmetric matrix.
         velocity: `v`, with one component per coordinate.
         reaction: `c`; negative for decay.
         disturbance: `b`, or a list of them with independent noises.
+        capacity: `s`, positive. For heat it is the density times the specific heat.
         theta: The nominal values of the parameters to be estimated.
         source: `f`.
         initial: The state at time 0.
@@ -62,7 +65,7 @@ class AdvectionDiffusion(MeshSystem):
 
 
 class HeatPlate(MeshSystem):
-    """``dy/dt = div(conductivity grad y) + source + disturbance w(t)`` on a mesh of any dimension.
+    """``capacity dy/dt = div(conductivity grad y) + source + disturbance w(t)`` on any mesh.
 
     This is `AdvectionDiffusion` with no flow and no reaction, and it has the same arguments and
     attributes.
@@ -89,6 +92,7 @@ class HeatPlate(MeshSystem):
         mesh: skfem.Mesh | str | os.PathLike[str],
         conductivity: CoefficientLike,
         *,
+        capacity: CoefficientLike = 1,
         disturbance: CoefficientLike | Sequence[CoefficientLike] | None = None,
         theta: ArrayLike | None = None,
         source: CoefficientLike = 0,
@@ -100,6 +104,7 @@ class HeatPlate(MeshSystem):
         super().__init__(
             mesh,
             conductivity,
+            capacity=capacity,
             disturbance=disturbance,
             theta=theta,
             source=source,
