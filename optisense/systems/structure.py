@@ -118,7 +118,10 @@ class SecondOrderSystem(MultiaxialSystem):
         if len(omega) < size:
             self.status_remark = f"only the lowest {len(omega)} of {size} modes are modelled"
         self.frequencies = frozen(omega[kept] / (2 * np.pi))
-        self.basis = frozen(np.eye(size) if kept.sum() == size else _span(shapes[:, kept]))
+        # In an orthonormal basis, an error in z is as large as the error in q.
+        self.basis = frozen(
+            np.eye(size) if kept.sum() == size else np.linalg.qr(shapes[:, kept])[0]
+        )
         self._shapes = shapes[sites.ravel()]
 
         # Modal coordinates obey e'' = -restoring @ (z, z') + forces @ w, and z = _from_modal @ e.
@@ -200,11 +203,6 @@ class SecondOrderSystem(MultiaxialSystem):
         return np.vstack([np.zeros_like(accelerations), accelerations])
 
 
-def _span(shapes: Floats) -> Floats:
-    """An orthonormal basis, so that an error in the state is as large as the error in `q`."""
-    return np.linalg.qr(shapes)[0]
-
-
 def _sites(dofs: ArrayLike | None, size: int) -> Rows:
     """The degrees of freedom, shaped ``(sites, axes)``."""
     if dofs is None:
@@ -250,7 +248,7 @@ def _modal_forces(B: ArrayLike | sparray | None, shapes: Floats) -> Floats:
     size, count = shapes.shape
     if B is None:
         # A few forces with the same modal covariance stand in for one on every degree of freedom.
-        return shapes.T if count == size else np.linalg.qr(shapes, mode="r").T
+        return shapes.T if count == size else np.linalg.qr(shapes)[1].T
     forces = real_matrix(B, "B")
     forces = forces.T if np.ndim(B) == 1 else forces
     if forces.shape[0] != size or not forces.shape[1]:

@@ -83,11 +83,33 @@ def lowest_modes(M: Floats | sparray, K: Floats | sparray, count: int) -> tuple[
 def _by_lanczos(M: Floats | sparray, K: Floats | sparray, count: int, stiffest: float) -> Floats:
     """Shift and invert about a point just below zero, where a free structure's K is regular."""
     from scipy import sparse
-    from scipy.sparse.linalg import eigsh
+    from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
     mass, stiffness = sparse.csc_array(M), sparse.csc_array(K)
-    start = np.random.default_rng(0).standard_normal(M.shape[0])
     for shift in stiffest * np.array([1e-13, _PRINTED]):
         if cholesky(stiffness + shift * mass) is not None:
-            return eigsh(stiffness, count, mass, sigma=-shift, v0=start)[1]
-    raise InvalidInputError(_INDEFINITE)
+            break
+    else:
+        raise InvalidInputError(_INDEFINITE)
+    solve, rng = splu(sparse.csc_matrix(stiffness + shift * mass)).solve, np.random.default_rng(0)
+
+    def lowest_besides(known: Floats, wanted: int) -> tuple[Floats, Floats]:
+        momenta = mass @ known
+
+        def respond(force: Floats) -> Floats:
+            motion = solve(force - momenta @ (known.T @ force))
+            return motion - known @ (momenta.T @ motion)
+
+        inverse = LinearOperator(mass.shape, respond, dtype=float)
+        start = rng.standard_normal(len(known))
+        return eigsh(stiffness, wanted, mass, sigma=-shift, OPinv=inverse, v0=start)
+
+    squares, shapes = lowest_besides(np.empty((M.shape[0], 0)), count)
+    # Lanczos can skip copies of a repeated frequency, which symmetric structures have.
+    for _ in range(count):
+        square, shape = lowest_besides(shapes, 1)
+        highest = squares.argmax()
+        if square[0] + shift >= (squares[highest] + shift) * (1 - _PRINTED):
+            break
+        squares[highest], shapes[:, highest] = square[0], shape[:, 0]
+    return shapes

@@ -50,6 +50,16 @@ def test_a_chain_has_its_closed_form_modes(n, modes, free):
     assert abs(2 * exact.T @ chain.mode_shapes().F) == pytest.approx(np.eye(len(k)), abs=1e-7)
 
 
+def test_every_copy_of_a_repeated_frequency_is_found():
+    line = springs(14, free=True)
+    six_sheets = sparse.kron(sparse.kronsum(line, line), sparse.identity(6))
+    system = osn.SecondOrderSystem(sparse.identity(1176), six_sheets, modes=20)
+    first = np.sin(np.pi / 28) / np.pi
+    assert system.frequencies == pytest.approx([0] * 6 + [first] * 12 + [first * 2**0.5] * 2)
+    shapes = system.mode_shapes().F
+    assert shapes.T @ shapes == pytest.approx(np.eye(20), abs=1e-9)
+
+
 @pytest.mark.parametrize("ratios", [0.03, np.linspace(0.01, 0.2, 6)])
 def test_the_poles_have_the_damping_ratios(ratios):
     poles = np.linalg.eigvals(osn.SecondOrderSystem(M, K, ratios).A)
