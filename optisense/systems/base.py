@@ -72,6 +72,7 @@ class System(ABC):
     noise_columns: int = 0  # how many columns of the state's factors are about the process noise
     difference_error: float | None = None  # relative, of sensitivities taken by differences
 
+    not_fingerprinted: tuple[str, ...] = ("_for_filter",)  # what `reading_noise` gave a problem
     _sensitivities_fit = True  # False in a class that replaced `factors` and not these too
 
     def __init_subclass__(cls, **options: Any) -> None:

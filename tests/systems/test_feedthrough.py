@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import io, linalg, signal, sparse
 
 import optisense as osn
+from optisense.bounds import directions_forms
 from optisense.linalg.cholesky import Cholesky
 
 PARTS = -np.eye(2), np.ones((2, 1)), np.eye(2)
@@ -80,6 +81,18 @@ def test_selectors_bound_the_best_design(dt, predicted, name):
     assert 0 < design.bound <= best * (1 + 1e-7)
     if name in ("BranchAndBound", "Auto"):
         assert design.value == pytest.approx(best)
+
+
+@KINDS
+@pytest.mark.parametrize("seed", range(3))
+def test_counting_directions_is_valid_or_passed_over(dt, predicted, seed):
+    system, pairs = plant(dt, seed, inputs=4), np.array(list(itertools.combinations(range(8), 2)))
+    objective = problem_on(system, predicted).objective
+    form = directions_forms.supports(objective) and directions_forms.form_of(objective, 2, True)
+    assert bool(form) == predicted
+    if form:
+        exact = np.array([riccati(system, pair, predicted).trace() for pair in pairs])
+        assert (form.minorant(0.5).values(pairs) <= exact * (1 + 1e-9)).all()
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)
