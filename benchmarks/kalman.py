@@ -71,13 +71,14 @@ def compare(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> None:
         check_value(design, scipy_trace(A, B @ B.T, C[design.indices]))
         return seconds, design
 
+    run(osn.Greedy())  # the first use loads compiled code
     (greedy, design), (auto, best) = run(osn.Greedy()), run(osn.Auto())
     plain = plain_greedy(design, A, B @ B.T, C)
     print(
         f"{len(A)} states: SciPy loop {plain:.1f} s; Greedy {greedy:.3f} s, "
         f"trace {design.value:.2f}, "
-        f"{plain / greedy:.0f}x (floor 30x {verdict(plain >= 30 * greedy)}, "
-        f"goal 300x {verdict(plain >= 300 * greedy)}); "
+        f"{plain / greedy:.0f}x (floor 250x {verdict(plain >= 250 * greedy)}, "
+        f"goal 1,000x {verdict(plain >= 1000 * greedy)}); "
         f"Auto {auto:.3f} s, trace {best.value:.2f}, efficiency {best.efficiency:.4f}"
     )
 

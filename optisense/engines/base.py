@@ -6,7 +6,7 @@ An engine works on Cholesky factors and in batches, and gives curvature and prov
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from ..linalg.batches import choleskys_of_rows
 from ..linalg.cholesky import Cholesky
 from .cuts import Cut, Screened
 from .rank_one import RankOne
+
+if TYPE_CHECKING:
+    from ..information import Information
 
 
 class Engine(ABC):
@@ -90,6 +93,15 @@ class Engine(ABC):
         """Cheap lower bounds on `added`."""
         return self.cut(chol).after_adding(chol, information, rows)
 
+    def shortlist(
+        self, chol: Cholesky, information: Information, rows: Rows, ceiling: float
+    ) -> Rows | None:
+        """Those of `rows` that may give the lowest `added`, if that is at most `ceiling`.
+
+        `chol` may be singular. None if the engine has no quick proof; otherwise `value` is finite.
+        """
+        return None
+
     def singles(self, information: Screened) -> Floats | None:
         """The criterion of each candidate on its own, where a closed form gives it."""
         return None
@@ -111,9 +123,17 @@ class Engine(ABC):
         """
         return np.maximum(1e-7 * scale.min(), 1e-10 * scale)
 
+    def spares_ridge(self) -> bool:
+        """Whether `added` and `screen` are better called on a singular factor than with a ridge."""
+        return False
+
     def effort(self, depth: int, size: int) -> int:
         """Roughly what `added` costs per candidate, in matrix entries."""
         return depth * size
+
+    def dear(self, size: int) -> bool:
+        """Whether each candidate takes milliseconds, and not much less than a `cut` does."""
+        return False
 
     def diagnosis(self, chol: Cholesky) -> str:
         """The status of a design whose value is infinite."""

@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._checks import format_pole
-from .._types import Floats
+from .._types import Floats, Rows
 from ..errors import InvalidInputError
+from ..linalg.chandrasekhar import error_brackets
 from ..linalg.cholesky import EPS, Cholesky, grams, rows_of
 from ..linalg.kleinman import FactoredFilter, factored_filter
 from ..linalg.riccati import FilterModel, inverses, lyapunov, symmetric, transposed
 from .base import Engine
 from .cuts import Cut
 
+if TYPE_CHECKING:
+    from ..information import Information
+
 _STRAINED = 1e6  # the strain from which the Riccati equation may keep fewer than nine digits
 _OVERSTRAINED = 1e11  # and fewer than four
 _TRUSTED = 1e-6  # the relative error above which a value has lost its digits
 _USELESS = 1e-3  # the share of the error that sensors must remove to be worth no hint
+_WORTH_COMPILING = 200_000  # candidates times states squared
+_MANY_STATES = 60
+_EXACT_CURVATURE = 2e7  # candidates times states cubed, up to which the Hessian is exact
 
 
 class Filter:
@@ -155,6 +162,25 @@ class KalmanEngine(Engine):
     def added(self, chol: Cholesky, Z: Floats) -> Floats:
         return self._batch(chol.R, Z, exact=False)
 
+    def shortlist(
+        self, chol: Cholesky, information: Information, rows: Rows, ceiling: float
+    ) -> Rows | None:
+        model, worthwhile = self.model, information.count * chol.size**2 >= _WORTH_COMPILING
+        if not (worthwhile and model.discrete and information.depth == 1):
+            return None
+        if (present := self.value(chol)) == np.inf or (state := self.filter(chol)).strained:
+            return None
+        C = information.factors(rows)[:, 0]
+        if (C**2 @ state.before.diagonal()).max() > _STRAINED:
+            return None
+        R = chol.R[chol.R.any(axis=1)]
+        brackets = error_brackets(model, R, state.before, C, self.predicted, ceiling)
+        if brackets is None or not np.isfinite(brackets).all():
+            return None
+        lower, upper = brackets
+        # Both are differences from the present value, of which nine digits are sure.
+        return rows[lower <= min(ceiling, upper.min()) + 1e-7 * present]
+
     def _batch(self, base: Floats, Z: Floats, exact: bool) -> Floats:
         """The values at ``base' base + Z[i]' Z[i]``. Unless `exact`, only the lowest must be."""
         M = base.T @ base + grams(Z)
@@ -184,6 +210,13 @@ class KalmanEngine(Engine):
 
     def effort(self, depth: int, size: int) -> int:
         return 10 * size**2
+
+    def dear(self, size: int) -> bool:
+        return size > _MANY_STATES
+
+    def spares_ridge(self) -> bool:
+        # A stable model has a filter whatever is read, and a ridge costs solves to confirm.
+        return self.dear(len(self.model.A)) and self.model.stable
 
     def _solvable(self, chol: Cholesky) -> Cholesky:
         """`chol`, or the least that must be added for a filter to exist.
@@ -219,6 +252,8 @@ class KalmanEngine(Engine):
 
     def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         state, A = self.filter(chol := self._solvable(chol)), self.model.A
+        if len(Z) * chol.size**3 > _EXACT_CURVATURE:
+            return self._rough_derivatives(state, Z)
         adjoint, M, P = self._adjoint(state), grams(Z), state.after
         # Differentiating the Riccati equation in a weight gives a Lyapunov equation for the change
         # of P. The adjoint spares solving a second one for each pair of weights.
@@ -233,9 +268,19 @@ class KalmanEngine(Engine):
         else:
             hessian = -_traces(adjoint @ change @ chol.matrix, change)
             cross = _traces(adjoint @ change, M @ P)
-        levels, axes = np.linalg.eigh(2 * symmetric(hessian - 2 * cross))
-        kept = levels > 1e-14 * levels[-1]
-        return direct.reshape(len(Z), -1) @ adjoint.ravel(), axes[:, kept] * np.sqrt(levels[kept])
+        return direct.reshape(len(Z), -1) @ adjoint.ravel(), _root(2 * (hessian - 2 * cross))
+
+    def _rough_derivatives(self, state: Filter, Z: Floats) -> tuple[Floats, Floats]:
+        """Exact sensitivities, and a Hessian from one Lyapunov equation, not one per candidate.
+
+        Two readings overlap by their covariance, summed over the time that the filter remembers.
+        For one weakly read state that is exact. It only steers a search, and no bound rests on it.
+        """
+        P, rows = state.after, Z.reshape(-1, Z.shape[2])
+        remembered = 4 * lyapunov(state.loop, P, state.shift) - 2 * self.model.discrete * P
+        slopes = rows @ P @ self._adjoint(state) @ P @ rows.T
+        overlaps = (rows @ remembered @ rows.T * slopes).reshape(2 * Z.shape[:2])
+        return slopes.diagonal().reshape(Z.shape[:2]).sum(axis=1), _root(overlaps.sum(axis=(1, 3)))
 
     def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
         """The Riccati inequality in ``Y = Sigma^-1``, scaled so that the present `Sigma` is `I`."""
@@ -276,6 +321,13 @@ class KalmanEngine(Engine):
             f"eigenvalue {format_pole(pole)}, largest in state {np.abs(mode).argmax()}; add a "
             "sensor that sees it"
         )
+
+
+def _root(hessian: Floats) -> Floats:
+    """`F` with ``F F'`` the part of `hessian` that is positive beyond round-off."""
+    levels, axes = np.linalg.eigh(symmetric(hessian))
+    kept = levels > 1e-14 * levels[-1]
+    return axes[:, kept] * np.sqrt(levels[kept])
 
 
 def _traces(left: Floats, right: Floats) -> Floats:

@@ -61,8 +61,14 @@ def best_addition(
         first = rows[values[rows].argmin()]
         if not objective.cholesky(first[None]).singular:
             return int(first) if values[first] < upper_bound else None
+    if (shortlist := engine.shortlist(chol, information, rows, upper_bound)) is not None:
+        rows = shortlist
+        if not len(rows):
+            return None
+        if len(rows) == 1 and upper_bound == np.inf:
+            return int(rows[0])
     guide = objective.guide(chol) if upper_bound == np.inf else engine
-    regular = objective.regular(chol, guide)
+    regular = chol if guide.spares_ridge() else objective.regular(chol, guide)
     row = lowest_after_adding(guide, information, regular, rows, upper_bound)
     if row is None or regular is chol:
         return row
@@ -121,7 +127,10 @@ def lowest_after_adding(
             return _confirmed(values, rows, upper_bound, without_ridge)
         return rated(values, rows)
 
-    batch = max(4, _ROUND_ENTRIES // engine.effort(information.depth, information.size))
+    effort = engine.effort(information.depth, information.size)
+    dear = engine.dear(chol.size)
+    batch = 1 if dear else max(4, _ROUND_ENTRIES // effort)
+    tangent_cost = 3 if dear else chol.size  # in evaluations
     if not engine.convex or len(rows) <= 2 * batch:
         values = evaluated(rows)
         return int(rows[values.argmin()]) if values.min() <= upper_bound else None
@@ -153,22 +162,22 @@ def lowest_after_adding(
             best, upper_bound = leader, value
         lower_bounds[tried] = np.nan  # which no comparison keeps
         prune()
-        # A tangent costs about as much as `size` evaluations. They go on for as long as they repay
-        # that. One is taken at the leader, and one at the mean of the rest, which the leader may
-        # not resemble.
+        # Tangents go on for as long as they repay their cost. One is taken at the leader, and one
+        # at the mean of the rest, which the leader may not resemble.
         for place in list(places) if value < np.inf else ():
-            if (before := len(rows)) <= 2 * batch + 2 * chol.size:
+            if (before := len(rows)) <= 2 * batch + 2 * tangent_cost:
                 break
             sample = np.array([leader]) if place == "leader" else rows[:: max(1, before // _SAMPLE)]
             added = information.factors(sample).reshape(-1, chol.size) / np.sqrt(len(sample))
             scale = np.sqrt(chol.matrix.diagonal())
+            scale[scale == 0] = 1.0  # where the engine spares the ridge
             there = Cholesky(Cholesky.of_rows(np.vstack([chol.R, added]), scale).R)
             from_tangent = engine.cut(there).after_adding(chol, information, some())
             lower_bounds = np.maximum(lower_bounds, among(from_tangent))
             prune()
-            if before - len(rows) <= chol.size:
+            if before - len(rows) <= tangent_cost:
                 places.remove(place)
-        batch *= 3
+        batch *= 1 if dear else 3
     return best
 
 

@@ -44,6 +44,7 @@ class MatrixObjective(Objective):
         self.additive = information.additive
         self.certifiable = self.convex and self.additive  # whether cuts prove bounds
         self.log_order = engine.log_order(self.size)
+        self.large = engine.dear(self.size)
         engine.set_scale(self.scale)
 
     def at(self, rows: Rows, weights: Floats | None = None) -> MatrixSelection:

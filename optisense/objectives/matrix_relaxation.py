@@ -139,6 +139,9 @@ class MatrixRelaxation(Relaxation):
 def default_tolerance(objective: MatrixObjective, integral: bool) -> float:
     """Tight, unless gradients may be inexact, or kinks make it slow and rounding follows anyway."""
     engine = objective.engine
+    if integral and engine.dear(objective.size):
+        # A step takes the cube of the size, and the last digits of a bound are not worth that.
+        return min(1e-3 * (objective.size / 100) ** 3, 0.02) + 1e-3
     return 1e-6 if engine.factored and (engine.smooth or not integral) else 1e-4
 
 
