@@ -24,6 +24,8 @@ from .rank_one import RankOne
 
 # A gain this large needs fewer digits than a variance does, so Cholesky serves for longer.
 _MODERATE = 1e10
+_LARGE = 100  # unknowns, beyond which the Hessian is found from the factors and not from each M_i
+_FAINT = 1e-3  # of a candidate's largest eigenvalue; the Hessian has the squares of these
 
 
 def _logdets(R: Floats) -> Floats:
@@ -38,6 +40,22 @@ def _gains(Y: Floats) -> Floats:
     # det(I + Y'Y) = det(I + Y Y') by Sylvester's identity, so take the smaller of the two.
     tall = Y if Y.shape[1] >= Y.shape[2] else Y.transpose(0, 2, 1)
     return _logdets(unit_plus_gram_choleskys(tall, _MODERATE))
+
+
+def _leading_curvature(Y: Floats) -> Floats:
+    """`F` with ``(F F')[i, j] = |Y[i] Y[j]'|^2``, from the leading directions of each ``Y[i]``.
+
+    The eigenvalues of a Gramian fall fast. A Hessian only steers, and no bound rests on it.
+    """
+    levels, axes = np.linalg.eigh(Y @ Y.transpose(0, 2, 1))
+    depth = max(1, int((levels > _FAINT * levels[:, -1:]).sum(axis=1).max()))
+    leading = axes[:, :, -depth:].transpose(0, 2, 1) @ Y
+    hessian, step = np.zeros((len(Y), len(Y))), max(1, 256 // depth)
+    for i in range(0, len(Y), step):
+        products = times(leading[i:], leading[i : i + step].reshape(-1, Y.shape[2]).T)
+        energies = np.einsum("ijk,ijk->ik", products, products)
+        hessian[i:, i : i + step] = energies.reshape(len(products), -1, depth).sum(axis=2)
+    return rows_of(np.tril(hessian) + np.tril(hessian, -1).T).T
 
 
 def schur_program(X: Any, Q: Floats) -> tuple[Any, list[Any]]:
@@ -62,6 +80,9 @@ class DeterminantEngine(Engine):
         return chol.inverse @ chol.inverse.T
 
     def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
+        if chol.size > _LARGE and Z.shape[1] > 1 and 0 < len(Z) <= 2 * chol.size:
+            Y = times(Z, chol.inverse)
+            return squares(Y), _leading_curvature(Y)
         X = whitened(Z, chol.inverse)
         return X.trace(axis1=1, axis2=2), curvature(X, 1.0)
 

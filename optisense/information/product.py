@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property, reduce
 from itertools import pairwise
 
 import numpy as np
 
-from ..linalg.cholesky import Cholesky, padded, times, triangle
+from .._rows import top
+from ..linalg.cholesky import Cholesky, grams, padded, times, triangle
 from ..linalg.gramian import Modes
+from ..linalg.pick import pick_logdets
 from ..linalg.threads import blockwise
 from .base import Information, quadratic_forms, weighted_triangle
 
 # Hadamard's bound is loose by about the modes' overlap; past this it prunes less than it costs.
 _MAX_OVERLAP = 2.0
+# Elimination on the modes' readings beats a Cholesky factor for so many modes and more a reading.
+_MODES_PER_READING = 6
+_MANY = 1000  # candidates, from which that pays
+_SAMPLE = 32
+_MARGIN = 1e-4  # on a log det, for round-off
 _DEEP = 40  # the depth from which it pays to shorten factors
 
 
@@ -31,6 +39,7 @@ class ProductInformation(Information):
         self._rows = rows
         self._basis = np.ascontiguousarray(basis.transpose(1, 0, 2)).reshape(width, -1)
         self._modes = modes
+        self._chosen: np.ndarray | None = None
 
     def factors(self, rows: np.ndarray) -> np.ndarray:
         if self._picks is None:
@@ -77,12 +86,23 @@ class ProductInformation(Information):
 
     @cached_property
     def _picks(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The state that each candidate reads and its gain, if there are many and each reads one."""
+        """The state that each candidate reads and its gain, if each reads one of many."""
         if self.size <= _DEEP or np.count_nonzero(self._rows[0]) > 1:
             return None
         if np.count_nonzero(self._rows, axis=1).max() > 1:
             return None
         return np.abs(self._rows).argmax(axis=1), self._rows.sum(axis=1)
+
+    def given(self, rows: np.ndarray) -> Information:
+        """The same candidates. A few chosen `rows` are noted, for `_eliminated_bounds`."""
+        modes, few = self._modes, 0 < len(rows) < self.size // _MODES_PER_READING
+        if not few or modes is None or not -np.inf < modes.log_overlap < -_MAX_OVERLAP:
+            return self
+        if self.count < _MANY or self._rows.shape[1] != self.size:
+            return self
+        other = copy.copy(self)
+        other._chosen = rows
+        return other
 
     def logdet_upper_bounds(self, chol: Cholesky, rows: np.ndarray | None) -> np.ndarray | None:
         """Hadamard's inequality, ``det M <= prod_j M_jj``, in modal coordinates.
@@ -90,9 +110,51 @@ class ProductInformation(Information):
         Lightly damped Gramians are nearly diagonal there, so the bound is tight.
         """
         if self._modes is None or self._modes.log_overlap < -_MAX_OVERLAP:
-            return None
+            return None if self._chosen is None else self._eliminated_bounds(chol, rows)
         diagonal = (np.abs(chol.R @ self._modes.vectors) ** 2).sum(axis=0)
         return self._modal_logdets(diagonal, rows) + 1e-7  # a margin for round-off
+
+    def _eliminated_bounds(self, chol: Cholesky, rows: np.ndarray | None) -> np.ndarray | None:
+        """A tangent's bounds, and the determinant itself where they cannot rule a candidate out.
+
+        Beside only a few sensors, candidates differ too much for tangents alone. None if `chol` is
+        not the information of the chosen rows alone, or if their modal form has too few digits.
+        """
+        assert self._modes is not None and self._chosen is not None
+        pool, chosen = np.arange(self.count) if rows is None else rows, self._chosen
+        own = self.factors(chosen).reshape(-1, self.size)
+        if len(pool) < _MANY or not np.allclose(own.T @ own, chol.matrix, rtol=1e-6, atol=0):
+            return None
+        sample = self.factors(pool[:: len(pool) // _SAMPLE])
+        mean = chol.plus(sample.reshape(-1, self.size) / np.sqrt(len(sample)))
+        slope = padded(mean.inverse @ mean.inverse.T)
+        level = np.vdot(slope, chol.matrix) + self.sensitivity(slope, rows)
+        bounds = mean.logdet + self.size * np.log(np.maximum(level, 1e-100) / self.size)
+
+        # Which candidates count as rivals affects only how tight the bounds are.
+        leaders = grams(self.factors(pool[top(bounds, _SAMPLE)]))
+        rivals = np.flatnonzero(bounds >= np.linalg.slogdet(chol.matrix + leaders)[1].max())
+        # The last is a row of zeros, which leaves the known determinant of `chol`.
+        found = self._eliminated(np.vstack([self._rows[pool[rivals]], np.zeros(self.size)]))
+        if not abs(found[-1] - chol.logdet) < 1e-7:
+            return None
+        bounds[rivals] = found[:-1]
+        return bounds + _MARGIN
+
+    def _eliminated(self, added: np.ndarray) -> np.ndarray:
+        """``log det M`` of the chosen rows with each row `c` of `added`."""
+        modes = self._modes
+        assert modes is not None and self._chosen is not None
+        poles, vectors = modes.poles.astype(complex), modes.vectors.astype(complex)
+        present = self._rows[self._chosen] @ vectors
+
+        def work(block: slice) -> np.ndarray:
+            readings = np.empty((len(present) + 1, len(poles), len(added[block])), dtype=complex)
+            readings[:-1], readings[-1] = present[:, :, None], vectors.T @ added[block].T
+            return pick_logdets(poles, modes.discrete, readings)
+
+        width = (len(present) + 1) * len(poles)
+        return blockwise(work, len(added), width, parallel=False) - modes.log_volume
 
     def own_logdets(self) -> np.ndarray | None:
         modes = self._modes

@@ -27,7 +27,7 @@ class Modes:
     Real modes come first; then one vector of each conjugate pair, where `counts` is 2. `gains` is
     the diagonal of `K`: the energy of a mode that starts with the reading 1. Over all modes,
     `log_volume` is ``log |det V|^2``, and `log_overlap` is ``log det K`` once `K` is scaled to a
-    unit diagonal.
+    unit diagonal. `poles` belong to `vectors`.
     """
 
     vectors: np.ndarray
@@ -35,6 +35,8 @@ class Modes:
     gains: np.ndarray
     log_volume: float
     log_overlap: float
+    poles: np.ndarray
+    discrete: bool
 
 
 @dataclass(frozen=True)
@@ -221,4 +223,5 @@ def modes(
     kept = np.concatenate([np.flatnonzero(poles.imag == 0), np.flatnonzero(poles.imag > 0)])
     counts = np.where(poles.imag[kept] > 0, 2.0, 1.0)
     gains = 1 / denominators.diagonal()[kept]
-    return Modes(vectors[:, kept], counts, gains, 2 * np.linalg.slogdet(vectors)[1], float(overlap))
+    volume = 2 * np.linalg.slogdet(vectors)[1]
+    return Modes(vectors[:, kept], counts, gains, volume, float(overlap), poles[kept], discrete)
