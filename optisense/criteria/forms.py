@@ -36,6 +36,9 @@ Efficiency = Callable[[float, float], float | None]
 
 _FEW_UNKNOWNS = 60  # up to which the matrix form is quick whatever the number of sensors
 _MATRIX_RELAXES = 400  # the most unknowns for which its relaxation is affordable
+_RELAXATION_WORK = 1e9  # and the most multiplications in one of its passes over deep candidates
+_DEEP = 40  # readings a sensor, from which the faint ones are dropped
+_FAINT = 1e-12  # their total signal, against the noise and against the sensor's whole signal
 _MOST_SIGNAL = 1e8  # the signal-to-noise ratio beyond which it keeps more digits
 _MOST_ENTRIES = 1 << 27
 
@@ -73,14 +76,23 @@ def cheaper_factor(question: Question) -> Floats | None:
     return member.covariance_factor()
 
 
-def as_readings(member: Member, L: Floats, lift: Floats | None = None) -> ReadingInformation:
+def as_readings(
+    member: Member, L: Floats, lift: Floats | None = None, shorten: bool = False
+) -> ReadingInformation:
     """A dense system's candidates under the prior covariance ``L L'``, with noise of variance 1."""
     information = member.information
     rows = np.arange(information.count)
-    readings = FactoredReadings(
-        times(information.factors(rows), L), L if lift is None else lift @ L
-    )
+    F = times(information.factors(rows), L)
+    readings = FactoredReadings(_audible(F) if shorten else F, L if lift is None else lift @ L)
     return ReadingInformation(readings, rows, np.ones(len(rows)))
+
+
+def _audible(F: Floats) -> Floats:
+    """Each sensor's principal readings, without those that are round-off beside unit noise."""
+    F = np.linalg.eigh(F @ F.transpose(0, 2, 1))[1].transpose(0, 2, 1) @ F  # the faintest first
+    signals = np.einsum("ijk,ijk->ij", F, F).cumsum(axis=1)
+    depth = (signals > _FAINT * np.minimum(signals[:, -1:], 1.0)).sum(axis=1).max()
+    return np.ascontiguousarray(F[:, -max(depth, 1) :])
 
 
 def sensing_of(information: ReadingInformation) -> Sensing:
@@ -98,13 +110,16 @@ def dense_objective(
 ) -> Objective:
     """The covariance form of one dense system, unless that would lose digits."""
     member = question.members[0]
-    information = as_readings(member, L, goal.weight if isinstance(goal, Variance) else None)
+    count, depth, size = member.information.count, member.information.depth, len(L)
+    lift = goal.weight if isinstance(goal, Variance) else None
+    information = as_readings(member, L, lift, shorten=depth > _DEEP)
     singular = L.shape[1] < len(L)
     if information.readings.diagonal().max() > _MOST_SIGNAL and not singular:
         return matrix()
     if isinstance(goal, Variance):
         goal = Variance(np.ones(len(goal.weight)))
-    relaxes = member.information.size <= _MATRIX_RELAXES and not singular
+    affordable = depth <= _DEEP or count * depth * size**2 <= _RELAXATION_WORK
+    relaxes = size <= _MATRIX_RELAXES and affordable and not singular
     shown = Presentation(
         efficiency, question.reported, None if singular else matrix, relaxes, log_order
     )

@@ -70,3 +70,12 @@ def test_the_command_names_flags_that_work(tmp_path, capsys):
     assert main(command) != 0
     remedy = re.search(r"with\s+(--prior\s+[^,]+),", capsys.readouterr().err)[1]
     assert main([*command, *remedy.split()]) == 0
+
+
+def test_faint_readings_of_a_rod_leave_its_information_gain_unchanged():
+    A, chosen = 0.01 * rod(130), [3, 70]
+    problem = osn.Problem(osn.LTISystem(A), criterion=osn.InformationGain(), n_sensors=2, prior=1)
+    assert problem.objective.depth < problem.offer.information.depth
+    W = solve_continuous_lyapunov(A, -np.diag(1.0 * np.isin(np.arange(130), chosen)))
+    gain = np.linalg.slogdet(np.eye(130) + W)[1] / 2
+    assert problem.objective.at(np.array(chosen)).value == pytest.approx(-gain, rel=1e-10)
