@@ -74,7 +74,7 @@ def main() -> None:
     for rank in 10, 60:
         system = osn.RandomLTI(rank, 44_219)
         models[f"random 44,219 x {rank}"] = system.A, system.C
-    for (name, (A, C)), required in zip(models.items(), (150, 100, 100, 500, 100)):
+    for (name, (A, C)), required in zip(models.items(), (500, 500, 500, 500, 100)):
         plain = plain_greedy_seconds(A, C)
         greedy, _ = ours(A, C, osn.Greedy())
         auto, _ = ours(A, C, osn.Auto())

@@ -18,7 +18,7 @@ from .base import Information, quadratic_forms, weighted_triangle
 # Hadamard's bound is loose by about the modes' overlap; past this it prunes less than it costs.
 _MAX_OVERLAP = 2.0
 # Elimination on the modes' readings beats a Cholesky factor for so many modes and more a reading.
-_MODES_PER_READING = 6
+_MODES_PER_READING = 5
 _MANY = 1000  # candidates, from which that pays
 _SAMPLE = 32
 _MARGIN = 1e-4  # on a log det, for round-off
@@ -95,7 +95,7 @@ class ProductInformation(Information):
 
     def given(self, rows: np.ndarray) -> Information:
         """The same candidates. A few chosen `rows` are noted, for `_eliminated_bounds`."""
-        modes, few = self._modes, 0 < len(rows) < self.size // _MODES_PER_READING
+        modes, few = self._modes, 0 < 2 * len(rows) <= self.size
         if not few or modes is None or not -np.inf < modes.log_overlap < -_MAX_OVERLAP:
             return self
         if self.count < _MANY or self._rows.shape[1] != self.size:
@@ -117,29 +117,37 @@ class ProductInformation(Information):
     def _eliminated_bounds(self, chol: Cholesky, rows: np.ndarray | None) -> np.ndarray | None:
         """A tangent's bounds, and the determinant itself where they cannot rule a candidate out.
 
-        Beside only a few sensors, candidates differ too much for tangents alone. None if `chol` is
-        not the information of the chosen rows alone, or if their modal form has too few digits.
+        Beside only a few sensors, candidates differ too much for tangents alone. The tangent is
+        taken beside a typical candidate. It is all there is if `chol` is not the information of the
+        chosen rows alone, or if their modal form has too few digits.
         """
         assert self._modes is not None and self._chosen is not None
         pool, chosen = np.arange(self.count) if rows is None else rows, self._chosen
-        own = self.factors(chosen).reshape(-1, self.size)
-        if len(pool) < _MANY or not np.allclose(own.T @ own, chol.matrix, rtol=1e-6, atol=0):
+        if len(pool) < _MANY:
             return None
         sample = self.factors(pool[:: len(pool) // _SAMPLE])
-        mean = chol.plus(sample.reshape(-1, self.size) / np.sqrt(len(sample)))
+        stacked = np.vstack([chol.R, sample.reshape(-1, self.size) / np.sqrt(len(sample))])
+        mean = Cholesky.of_rows(stacked, np.sqrt(np.einsum("ij,ij->j", stacked, stacked)))
+        if mean.singular:
+            return None
         slope = padded(mean.inverse @ mean.inverse.T)
         level = np.vdot(slope, chol.matrix) + self.sensitivity(slope, rows)
         bounds = mean.logdet + self.size * np.log(np.maximum(level, 1e-100) / self.size)
+        bounds += _MARGIN
+        if len(chosen) >= self.size // _MODES_PER_READING:
+            return bounds
+        own = self.factors(chosen).reshape(-1, self.size)
+        if not np.allclose(own.T @ own, chol.matrix, rtol=1e-6, atol=0):
+            return bounds
 
         # Which candidates count as rivals affects only how tight the bounds are.
-        leaders = grams(self.factors(pool[top(bounds, _SAMPLE)]))
+        leaders = grams(self.factors(pool[top(bounds, 3 * _SAMPLE // len(chosen))]))
         rivals = np.flatnonzero(bounds >= np.linalg.slogdet(chol.matrix + leaders)[1].max())
         # The last is a row of zeros, which leaves the known determinant of `chol`.
         found = self._eliminated(np.vstack([self._rows[pool[rivals]], np.zeros(self.size)]))
-        if not abs(found[-1] - chol.logdet) < 1e-7:
-            return None
-        bounds[rivals] = found[:-1]
-        return bounds + _MARGIN
+        if abs(found[-1] - chol.logdet) < 1e-7:
+            bounds[rivals] = found[:-1] + _MARGIN
+        return bounds
 
     def _eliminated(self, added: np.ndarray) -> np.ndarray:
         """``log det M`` of the chosen rows with each row `c` of `added`."""

@@ -46,12 +46,14 @@ def test_bounds_hold_for_every_candidate_and_meet_the_best(discrete, chosen):
     assert bounds.max() == pytest.approx(exact.max(), abs=2e-4)
 
 
-def test_no_bounds_are_given_for_other_information_than_that_of_the_chosen():
+@pytest.mark.parametrize(("prior", "chosen"), [(1e-3, [3]), (10, [3, 4]), (None, range(7))])
+def test_bounds_hold_beside_a_prior_and_beside_more_sensors(prior, chosen):
     A, C = overlapping(0, True)
-    objective = osn.Problem(osn.LTISystem(A, C, dt=1), n_sensors=3, prior=1e-3).objective
-    chosen = np.array([3])
+    objective = osn.Problem(osn.LTISystem(A, C, dt=1), n_sensors=3, prior=prior).objective
+    chosen, information = np.array(chosen), objective.information
     chol = objective.cholesky(chosen)
-    assert objective.information.given(chosen).logdet_upper_bounds(chol, None) is None
+    exact = -DeterminantEngine().added(chol, information.factors(np.arange(len(C))))
+    assert (information.given(chosen).logdet_upper_bounds(chol, None) >= exact).all()
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)
