@@ -14,7 +14,7 @@ such `Z`. So the steady error is at least the present one over ``1 + e``.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -95,7 +95,8 @@ def _slack_root(model: FilterModel, M: Floats, typical: Floats) -> Floats | None
         return symmetric(A @ np.linalg.solve(unit + X @ M, X) @ A.T) + model.Q
 
     best, least = None, np.inf
-    iterate = total = np.zeros(M.shape)
+    iterate: Floats = np.zeros(M.shape)
+    total: Floats = np.zeros(M.shape)
     for count in range(1, _FLOOR_STEPS + 1):
         total, iterate = total + iterate, advanced(iterate)
         if count & (count - 1):  # powers of two are choice enough
@@ -118,11 +119,11 @@ def _slack_root(model: FilterModel, M: Floats, typical: Floats) -> Floats | None
 def _compiled() -> Callable[..., tuple[Floats, Floats]]:
     import numba
 
-    options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+    njit = partial(numba.njit, nogil=True, fastmath={"contract"}, error_model="numpy")
     try:
-        return numba.njit(cache=True, **options)(_recursion)
+        return njit(cache=True)(_recursion)
     except RuntimeError:  # there is no folder to hold the cache
-        return numba.njit(**options)(_recursion)
+        return njit(cache=False)(_recursion)
 
 
 def _recursion(
