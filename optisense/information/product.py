@@ -20,7 +20,7 @@ _MAX_OVERLAP = 2.0
 # Elimination on the modes' readings beats a Cholesky factor for so many modes and more a reading.
 _MODES_PER_READING = 5
 _MANY = 1000  # candidates, from which that pays
-_SAMPLE = 32
+_SAMPLE, _LEADERS = 16, 96
 _MARGIN = 1e-4  # on a log det, for round-off
 _DEEP = 40  # the depth from which it pays to shorten factors
 
@@ -141,7 +141,7 @@ class ProductInformation(Information):
             return bounds
 
         # Which candidates count as rivals affects only how tight the bounds are.
-        leaders = grams(self.factors(pool[top(bounds, 3 * _SAMPLE // len(chosen))]))
+        leaders = grams(self.factors(pool[top(bounds, _LEADERS // len(chosen))]))
         rivals = np.flatnonzero(bounds >= np.linalg.slogdet(chol.matrix + leaders)[1].max())
         # The last is a row of zeros, which leaves the known determinant of `chol`.
         found = self._eliminated(np.vstack([self._rows[pool[rivals]], np.zeros(self.size)]))
@@ -161,7 +161,7 @@ class ProductInformation(Information):
             readings[:-1], readings[-1] = present[:, :, None], vectors.T @ added[block].T
             return pick_logdets(poles, modes.discrete, readings)
 
-        width = (len(present) + 1) * len(poles)
+        width = 2 * (len(present) + 1) * len(poles)
         return blockwise(work, len(added), width, parallel=False) - modes.log_volume
 
     def own_logdets(self) -> np.ndarray | None:
