@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,10 +41,14 @@ class Subsets(FiniteSpace):
 
     def __init__(self, offer: Candidates, n_sensors: int | None) -> None:
         super().__init__(offer, n_sensors, offer.capacity)
-        self.upper, self.total = np.ones(len(offer.indices)), self.n_sensors or 0
-        self.repeated = offer.repeated
-        if offer.repeats is not None:
-            self.upper = 1.0 * offer.repeats.clip(max=self.n_sensors or offer.capacity)
+        self.total, self.repeated = self.n_sensors or 0, offer.repeated
+
+    @cached_property
+    def upper(self) -> Floats:  # type: ignore[override]
+        """Made on first use, so that a study need not send one to its workers for each run."""
+        if (repeats := self.offer.repeats) is None:
+            return np.ones(len(self.offer.indices))
+        return 1.0 * repeats.clip(max=self.n_sensors or self.offer.capacity)
 
     @property
     def size(self) -> int:

@@ -207,6 +207,8 @@ def _instance_parts(thing: Any) -> list[Any]:
     if trusted and hasattr(thing, "tocsr"):
         matrix = thing.tocsr()
         return [matrix.shape, matrix.data, matrix.indices, matrix.indptr]
+    if trusted and hasattr(thing, "__arrow_array__"):  # a column of pandas, maybe held by Arrow
+        return [str(thing.dtype), thing.to_numpy(dtype=object, na_value=None)]
     if any(base.__module__.partition(".")[0] == PACKAGE for base in cls.__mro__):
         return [_attributes(thing), tuple(thing) if isinstance(thing, tuple) else None]
     if trusted and callable(thing) and "__wrapped__" in getattr(thing, "__dict__", ()):
