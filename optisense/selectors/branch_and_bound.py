@@ -65,8 +65,10 @@ class BranchAndBound(BuiltinSelector):
         deadline = time.perf_counter() + seconds
         objective, space = problem.objective, subsets_of(problem)
         start, stopped = search_subsets(objective, space, 0, proving=True), None
-        if start.relaxed is None or start.certificate is None:  # no design has a finite value
-            return problem.design(start.rows, history=start.history)
+        if start.relaxed is None or start.certificate is None:
+            if not start.score[0]:  # otherwise no design has a finite value, as the status will say
+                stopped = "stopped: no bound is affordable for a tree of this size; use Auto"
+            return problem.design(start.rows, history=start.history, stopped=stopped)
         tree = Tree(objective, space, start.relaxed, start.rows, self.gap)
         pool, name = start.contenders(start.score), start.relaxed.relaxation.name
         long = self.max_nodes is None or self.max_nodes > _GENERAL_NODES
