@@ -22,9 +22,6 @@ class MatrixFormula(Formula):
         order = math.isqrt(len(entries))
         return entries.reshape(order, order, *entries.shape[1:])
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return MatrixFormula, self._recipe
-
 
 def field_names(text: str) -> list[str]:
     """The names in a formula that can only be fields of the mesh file."""

@@ -6,7 +6,7 @@ An engine works on Cholesky factors and in batches, and gives curvature and prov
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +15,6 @@ from ..linalg.batches import choleskys_of_rows
 from ..linalg.cholesky import Cholesky
 from .cuts import Cut, Screened
 from .rank_one import RankOne
-
-if TYPE_CHECKING:
-    from ..information import Information
 
 
 class Engine(ABC):
@@ -94,7 +91,7 @@ class Engine(ABC):
         return self.cut(chol).after_adding(chol, information, rows)
 
     def shortlist(
-        self, chol: Cholesky, information: Information, rows: Rows, ceiling: float
+        self, chol: Cholesky, information: Screened, rows: Rows, ceiling: float
     ) -> Rows | None:
         """Those of `rows` that may give the lowest `added`, if that is at most `ceiling`.
 

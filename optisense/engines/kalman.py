@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +15,7 @@ from ..linalg.cholesky import EPS, Cholesky, grams, rows_of
 from ..linalg.kleinman import FactoredFilter, factored_filter
 from ..linalg.riccati import FilterModel, inverses, lyapunov, symmetric, transposed
 from .base import Engine
-from .cuts import Cut
-
-if TYPE_CHECKING:
-    from ..information import Information
+from .cuts import Cut, Screened
 
 _STRAINED = 1e6  # the strain from which the Riccati equation may keep fewer than nine digits
 _OVERSTRAINED = 1e11  # and fewer than four
@@ -163,7 +160,7 @@ class KalmanEngine(Engine):
         return self._batch(chol.R, Z, exact=False)
 
     def shortlist(
-        self, chol: Cholesky, information: Information, rows: Rows, ceiling: float
+        self, chol: Cholesky, information: Screened, rows: Rows, ceiling: float
     ) -> Rows | None:
         model, worthwhile = self.model, information.count * chol.size**2 >= _WORTH_COMPILING
         if not (worthwhile and model.discrete and information.depth == 1):

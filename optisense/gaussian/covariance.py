@@ -18,7 +18,7 @@ class Covariance(ABC):
 
     @abstractmethod
     def block(self, first: Rows, second: Rows | slice) -> Floats:
-        """A new array of the entries between two lists of sites. It is quickest if `first` is short."""
+        """A new array of the entries between two lists of sites; quickest if `first` is short."""
 
     @abstractmethod
     def diagonal(self) -> Floats:

@@ -116,7 +116,7 @@ class Formula:
         return np.not_equal(parts[0], 0) if self._test else parts[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, self._recipe
+        return type(self), self._recipe
 
     def __repr__(self) -> str:
         return f"Formula({self._text!r})"

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from .._checks import array_with_gaps, per_site
 from .._types import Floats
 from ..errors import InvalidInputError

@@ -46,10 +46,13 @@ def test_ostia(rank, count, gradient, rounded, greedy, exchanged, bound):
         assert -selector.select(problem).value == pytest.approx(expected, abs=0.005)
     design = osn.Auto().select(problem)
     assert -design.value >= exchanged - 0.005
-    assert -design.bound == pytest.approx(bound, abs=0.005)
+    assert -osn.Newton().select(problem).bound == pytest.approx(bound, abs=0.005)
+    assert -design.value <= -design.bound <= bound + 0.005
 
 
 def test_a1b():
-    design = osn.select(field_model("A1B_north_america", "air_temperature", 60), 10)
-    assert -design.value >= -328.24
-    assert -design.bound == pytest.approx(-215.93, abs=0.005)
+    problem = osn.Problem(field_model("A1B_north_america", "air_temperature", 60), n_sensors=10)
+    assert -osn.Newton().select(problem).bound == pytest.approx(-215.93, abs=0.005)
+    design = osn.Auto().select(problem)
+    assert -328.24 <= -design.value <= -design.bound
+    assert design.efficiency > 0.74  # by the clipped bound; the plain relaxation proves 15%
