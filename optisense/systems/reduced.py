@@ -37,9 +37,9 @@ class ReducedSystem(StateSpaceSystem):
     Attributes:
         order: The number of states.
         error: A relative error estimate, whose meaning `reduced` gives.
-        basis: Shaped ``(full states, order)``. The columns are orthonormal: in L2 on a mesh, in the
-            inner product of `E` if that is symmetric positive definite, and otherwise in the plain
-            one.
+        basis: Shaped ``(full states, order)``. The columns are orthonormal: in L2 on a mesh,
+            weighted by the capacity over its mean; in the inner product of `E` if that is symmetric
+            positive definite; and otherwise in the plain one.
     """
 
     def __init__(self, full: StateSpaceSystem, parts: reduction.Reduction) -> None:
