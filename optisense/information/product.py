@@ -219,10 +219,9 @@ def _shortened(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """
     if 2 * np.count_nonzero(basis[0]) > basis[0].size:
         return basis
-    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
-    read, seen = csr_array(rows != 0), basis.any(axis=0)
+    read, seen = (rows != 0).astype(np.float32), basis.any(axis=0)
     labels = connected_components(read.T @ read, directed=False)[1]
     depth = int(np.bincount(labels, seen.sum(axis=1)).max())
     if not 0 < depth < len(basis):
