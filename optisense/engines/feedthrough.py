@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats
-from ..errors import InvalidInputError
 from ..linalg.cholesky import Cholesky, grams, lapack, rows_of, triangle
 from ..linalg.riccati import FilterModel, lyapunov, symmetric, transposed
 from .base import Engine
 from .cuts import Cut
-from .kalman import KalmanEngine
+from .kalman import KalmanEngine, solvable
 
 _USELESS = 1e-3  # the share of the error that sensors must remove to be worth no hint
 
@@ -120,16 +119,7 @@ class FeedthroughEngine(Engine):
         return 10 * size**2 + 10_000  # candidates are solved for one by one
 
     def _solvable(self, chol: Cholesky) -> Cholesky:
-        """`chol`, or the least that must be added for a filter to exist."""
-        magnitude = max(np.abs(chol.R).max(), np.sqrt(self.model.natural_information))
-        ridge, start = np.full(chol.size, 1e-9 * magnitude), chol
-        for _ in range(12):
-            if self.filter(chol).exists:
-                return chol
-            chol = start.with_ridge(ridge := 10 * ridge)
-        raise InvalidInputError(
-            "the Riccati equation cannot be solved here; rescale the states or the noise"
-        )
+        return solvable(chol, self.model, lambda ridged: self.filter(ridged).exists)
 
     def slope(self, chol: Cholesky) -> Floats:
         plain = self.decorrelated(self._solvable(chol))

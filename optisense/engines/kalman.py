@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -216,19 +217,7 @@ class KalmanEngine(Engine):
         return self.dear(len(self.model.A)) and self.model.stable
 
     def _solvable(self, chol: Cholesky) -> Cholesky:
-        """`chol`, or the least that must be added for a filter to exist.
-
-        A cut is valid wherever it is taken.
-        """
-        magnitude = max(np.abs(chol.R).max(), np.sqrt(self.model.natural_information))
-        ridge, start = np.full(chol.size, 1e-9 * magnitude), chol
-        for _ in range(12):
-            if self.filter(chol).exists:
-                return chol
-            chol = start.with_ridge(ridge := 10 * ridge)
-        raise InvalidInputError(
-            "the Riccati equation cannot be solved here; rescale the states or the noise"
-        )
+        return solvable(chol, self.model, lambda ridged: self.filter(ridged).exists)
 
     def _adjoint(self, state: Filter) -> Floats:
         """`Lambda`, which weighs a change of the covariance by all of its later effects."""
@@ -330,3 +319,19 @@ def _root(hessian: Floats) -> Floats:
 def _traces(left: Floats, right: Floats) -> Floats:
     """``trace(left[i] @ right[j])`` for all pairs."""
     return left.reshape(len(left), -1) @ transposed(right).reshape(len(right), -1).T
+
+
+def solvable(chol: Cholesky, model: FilterModel, exists: Callable[[Cholesky], bool]) -> Cholesky:
+    """`chol`, or the least that must be added for a filter to exist.
+
+    A cut is valid wherever it is taken.
+    """
+    magnitude = max(np.abs(chol.R).max(), np.sqrt(model.natural_information))
+    ridge, start = np.full(chol.size, 1e-9 * magnitude), chol
+    for _ in range(12):
+        if exists(chol):
+            return chol
+        chol = start.with_ridge(ridge := 10 * ridge)
+    raise InvalidInputError(
+        "the Riccati equation cannot be solved here; rescale the states or the noise"
+    )
