@@ -13,9 +13,11 @@ from .._checks import instance
 from ..criteria.base import Criterion
 from ..criteria.gaussian import BayesianCriterion
 from ..criteria.layout import LayoutCriterion
+from ..errors import InvalidInputError
 from ..fields.field import GaussianField
 from ..problem import Problem
 from ..systems.base import System
+from ..systems.regression import Regression
 from .cases import at_most, close, expect, random_matrix, random_system, rule
 from .seams import check_problem
 
@@ -43,7 +45,7 @@ def check_criterion(criterion: Criterion, system: System | None = None, *, seed:
             Problem(field, criterion=criterion, n_sensors=3, prior=prior), seed=seed
         )
     if isinstance(criterion, LayoutCriterion):
-        return _check_layout_criterion(criterion, system or random_system(rng, 3, 12, True), rng)
+        return _check_layout_criterion(criterion, system or _layout_system(criterion, rng), rng)
     with rule(
         criterion,
         "value",
@@ -121,6 +123,17 @@ def check_criterion(criterion: Criterion, system: System | None = None, *, seed:
                     close(expression.value, value, 1e-6),
                     f"it gave {expression.value} for {value:.6g}",
                 )
+
+
+def _layout_system(criterion: LayoutCriterion, rng: np.random.Generator) -> System:
+    """A small stable system, or mode shapes for a criterion that refuses it."""
+    try:
+        criterion.bind(system := random_system(rng, 3, 12, True))
+    except InvalidInputError:
+        return Regression(rng.standard_normal((12, 3)))
+    except Exception:  # the rule that it breaks will name this
+        pass
+    return system
 
 
 def _check_layout_criterion(
