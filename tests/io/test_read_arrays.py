@@ -144,11 +144,9 @@ def test_station_names_reach_the_design_and_its_picture(tmp_path):
     np.save(tmp_path / "a.npy", frame)
     field = osn.read_snapshots(tmp_path / "a.npy", stations=places)
     system = osn.PODROM(field, 3)
-    for design in (
-        osn.SparseReconstructor(2).fit(field).design_,
-        osn.select(osn.PODROM(frame, 3), 2),
-        osn.select(system, 2),
-    ):
+    with pytest.warns(UserWarning, match="stations are left out"):
+        fitted = osn.SparseReconstructor(2).fit(field)
+    for design in fitted.design_, osn.select(osn.PODROM(frame, 3), 2), osn.select(system, 2):
         assert design.names == tuple(names[k] for k in design.indices)
     ax = design.plot()
     ax.figure.canvas.draw()

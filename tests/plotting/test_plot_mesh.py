@@ -1,4 +1,5 @@
 import dataclasses
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -27,14 +28,16 @@ def close_figures():
 def plate(kind):
     mesh = MESHES[kind]
     hole = np.abs(mesh.p[:2, mesh.t].mean(axis=1) - 0.5).max(axis=0) < 0.1
-    return osn.HeatPlate(
-        mesh.remove_elements(np.flatnonzero(hole)),
-        0.1,
-        source=lambda x, t, theta: theta[0] * x[0] + theta[1] * t,
-        theta=[1, 1],
-        boundary={},
-        n_steps=6,
-    )
+    # A hole cuts a line in two.
+    with pytest.warns(UserWarning, match="2 disconnected") if kind == "line" else nullcontext():
+        return osn.HeatPlate(
+            mesh.remove_elements(np.flatnonzero(hole)),
+            0.1,
+            source=lambda x, t, theta: theta[0] * x[0] + theta[1] * t,
+            theta=[1, 1],
+            boundary={},
+            n_steps=6,
+        )
 
 
 def sensors(ax):

@@ -78,7 +78,8 @@ def test_masked_cells_count_in_the_numbering_and_are_never_chosen():
 def test_constant_cells_carry_no_information(selector):
     data = noise(30, 40)
     data[:, :20] = 271.35
-    system = osn.PODROM(data, 4)
+    with pytest.warns(UserWarning, match="271.35 occurs 600 times"):
+        system = osn.PODROM(data, 4)
     assert not system.C[:20].any()
     assert osn.select(system, 5, selector=selector).indices.min() >= 20
 
