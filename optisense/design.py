@@ -52,9 +52,9 @@ class Design:
         controls: The vehicles' controls at `times`; for ``dx/dt = u``, the velocity until the next
             waypoint.
         states: The vehicles' whole states at `times`, position first.
-        certificate: What proved `bound`, such as ``"the convex relaxation"``. For a mobile design,
-            what has been proven: ``"all paths"``, ``"lattice paths only"`` or
-            ``"nothing"``, and details.
+        certificate: What proved `bound`, such as ``"the convex relaxation"``. It says so if the
+            bound holds with high probability only. For a mobile design, what has been proven:
+            ``"all paths"``, ``"lattice paths only"`` or ``"nothing"``, and details.
         problem: The problem that was solved; None in a design that was loaded from a file.
 
     Examples:

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 from .._warning import warn
 from ..design import Design
 from ..errors import InvalidInputError
+from ..information.blocks import BlockInformation
+from ..information.readings import ReadingInformation
 from ..objectives import Selection
 from ..outcome import Outcome, annotated
 from ..spaces import Layout
@@ -23,6 +25,10 @@ if TYPE_CHECKING:
 
 _OPTIMAL = 1e-9  # a relative gap that counts as none
 _REFUTED = 1e-6  # a bound that passes a value by more than this share is not round-off
+_ESTIMATED = (
+    ", with high probability only, since what the randomised basis leaves out is estimated from "
+    "random draws"
+)
 
 
 def scored(
@@ -85,12 +91,25 @@ def bounded(design: Design, bound: float | None, selection: Selection, proof: st
         return design
     bound = min(float(bound), design.value)
     if problem.space.listed:  # paths have a certificate of their own
-        design = dataclasses.replace(design, certificate=proof)
+        design = dataclasses.replace(design, certificate=_certificate(problem, proof))
     if design.value - bound > _OPTIMAL * unit:
         efficiency = problem.objective.efficiency(design.value, bound)
         return dataclasses.replace(design, bound=bound, efficiency=efficiency)
     status = annotated(Outcome.OPTIMAL, *_remarks(problem, selection))
     return dataclasses.replace(design, bound=bound, efficiency=1.0, status=status)
+
+
+def _certificate(problem: Problem, proof: str | None) -> str | None:
+    """`proof`, with a caveat if the readings come from a randomised basis."""
+    whole = problem.offer.information
+    parts = whole.parts if isinstance(whole, BlockInformation) else [whole]
+    randomised = any(
+        isinstance(part, ReadingInformation) and part.readings.neglected is not None
+        for part in parts
+    )
+    if proof is None or not randomised:
+        return proof
+    return proof.removesuffix(_ESTIMATED) + _ESTIMATED  # another design may have passed it on
 
 
 def checked_bound(bound: float | None) -> float | None:

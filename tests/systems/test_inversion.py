@@ -131,6 +131,20 @@ def test_a_truncated_basis_declares_its_rest_and_keeps_chosen_sites_exact(estima
     assert_close(few.target(W).block(sites), exact.target(W).block(sites), 1e-6)
 
 
+@pytest.mark.parametrize("criterion", [osn.InformationGain(), osn.PosteriorVariance()])
+@pytest.mark.parametrize(("most_adjoints", "caveats"), [(4096, 0), (10, 1)])
+def test_a_certificate_owns_up_to_a_randomised_basis(
+    monkeypatch, criterion, most_adjoints, caveats
+):
+    monkeypatch.setattr("optisense.systems.inversion.readings.MOST_READINGS", most_adjoints)
+    sensors = osn.PointSensors(noise_variance=0.01, times=[1.0])
+    problem = osn.Problem(flow(), sensors, criterion, 3, prior=Matern(length=0.3))
+    design = osn.Greedy().select(problem)
+    poor = problem.design(np.arange(20, 23), certify=False)
+    for each in design, problem.with_bound(poor, design.bound, design.certificate):
+        assert each.certificate.count("with high probability only") == caveats
+
+
 @pytest.mark.parametrize("estimate", ["initial_state", "source"])
 def test_mean_readings_are_those_of_the_solution(estimate):
     given = {"source": lambda x: 1 + x[1], "initial": lambda x: 2 + x[0] ** 2}
