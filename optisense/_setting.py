@@ -10,6 +10,7 @@ import numpy as np
 from ._checks import frozen
 
 _MOST_SITES = 20_000
+DUAL = "dual "  # starts the name of a system whose sensors stand for actuators
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,16 @@ class Setting:
     axes: tuple[str, ...] | None = None
     edges: np.ndarray | None = None
     sites: np.ndarray | None = None
+
+    @property
+    def actuators(self) -> bool:
+        """Whether the design is one of `select_actuators`."""
+        return self.system.startswith(DUAL)
+
+    @property
+    def device(self) -> str:
+        """The word for what is placed."""
+        return "actuator" if self.actuators else "sensor"
 
     @classmethod
     def of(cls, problem: Any) -> Setting:

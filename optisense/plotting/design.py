@@ -249,13 +249,13 @@ def label_points(ax: Axes, points: Floats, labels: np.ndarray) -> None:
 def _caption(design: Design) -> str:
     candidates = design.problem.offer
     each = sensors_by_stage(design, candidates.stages).tolist()
-    count = sum(each)
+    count, device = sum(each), design.setting.device
     if candidates.caps is not None:
-        text = "sensor density"
+        text = f"{device} density"
     elif len(each) > 1 and min(each) == max(each):
-        text = f"{each[0]} sensor{'s' * int(each[0] != 1)} per stage"
+        text = f"{each[0]} {device}{'s' * int(each[0] != 1)} per stage"
     else:
-        text = f"{count} sensor{'s' * (count != 1)}"
+        text = f"{count} {device}{'s' * (count != 1)}"
     text += f", {design.criterion}"
     if not math.isfinite(design.value):
         return f"{text}: {design.outcome}"

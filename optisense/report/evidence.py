@@ -90,7 +90,7 @@ def curves(design: Design, setting: Setting) -> Curves:
         values = dict(enumerate(grown.history, 1))
     note = (
         f"Computed for this report with {selector.name}, "
-        "a quick method that adds one sensor at a time."
+        f"a quick method that adds one {design.setting.device} at a time."
     )
     if failures:
         missing = ", ".join(map(str, failures))

@@ -132,7 +132,7 @@ def curve_image(curves: Curves, design: Design, setting: Setting) -> dict[str, A
         else:
             ax.set_ylim(bottom=-0.03 * max(drawn))
         ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * y:g}%"))
-    ax.set_xlabel("number of sensors" + " per stage" * (setting.edges is not None))
+    ax.set_xlabel(f"number of {setting.device}s" + " per stage" * (setting.edges is not None))
     merit = scale_of(design).merit
     ax.set_ylabel(f"{merit} (this layout = 100%)" if relative else "score (lower is better)")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

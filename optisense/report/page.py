@@ -42,7 +42,8 @@ def write_report(item: Design | Results, path: str | PathLike[str]) -> None:
 
 def _design_page(design: Design) -> dict[str, Any]:
     section = _section(design, design.selector or "The given layout")
-    return {"title": "Sensor layout", "lead": section["lead"], "sections": [section], "study": None}
+    title = f"{design.setting.device.capitalize()} layout"
+    return {"title": title, "lead": section["lead"], "sections": [section], "study": None}
 
 
 def _study_page(results: Results) -> dict[str, Any]:
@@ -115,6 +116,7 @@ def _section(
     return {
         "lead": wording.lead(design, setting),
         "subject": wording.subject(design, setting),
+        "device": setting.device,
         "verdict": wording.verdict(design, setting),
         "question": wording.question(setting),
         "caveats": wording.caveats(design),
@@ -135,7 +137,7 @@ def _section(
 def _map_note(design: Design, setting: Setting, drawable: bool) -> str:
     if not drawable:
         return "There is no map, since this saved design has no positions."
-    note = wording.TERMS[setting.kind].marks
+    note = wording.TERMS[setting.kind].marks.format(device=setting.device)
     if design.problem is None:
         return f"{note} Grey dots are candidate sites; the field is not stored with saved results."
     if shows_deviation(design):
@@ -146,7 +148,8 @@ def _map_note(design: Design, setting: Setting, drawable: bool) -> str:
     if not design.positions.shape[1]:
         return f"{note} The model has no geometry, so the candidates are shown by number."
     if setting.axes is None:
-        return f"{note} The sensitivity function is high where a further reading would help most."
+        more = "actuator" if setting.actuators else "reading"
+        return f"{note} The sensitivity function is high where a further {more} would help most."
     return f"{note} The background shows how much the field varies."
 
 
@@ -168,7 +171,7 @@ def _methods(
     design: Design, method: str, comparison: Comparison, setting: Setting
 ) -> list[dict[str, Any]]:
     """The design and its rivals, best first."""
-    rows = []
+    rows, verb = [], "control" if setting.actuators else "estimate"
     outcomes = [(method, design), *comparison.rows] if comparison.rows else []
     # Values that agree to nine digits are a tie, which the design itself wins.
     outcomes.sort(key=lambda row: float(f"{getattr(row[1], 'value', math.inf):.9g}"))
@@ -185,7 +188,7 @@ def _methods(
                 "wins": better and not row["remark"],
             }
             if outcome.value == math.inf:
-                row["remark"] = "cannot estimate all that is asked"
+                row["remark"] = f"cannot {verb} all that is asked"
         rows.append(row)
     return rows
 

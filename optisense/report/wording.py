@@ -24,6 +24,12 @@ _SCORES = {
     "KalmanTrace": "the total error variance of a Kalman filter",
     "PosteriorVariance": "the mean variance that remains after the readings",
 }
+_ACTUATOR_SCORES = {
+    "DOptimality": "how small the volume of states is that unit energy reaches",
+    "AOptimality": "the mean energy that it takes to reach a state",
+    "EOptimality": "the energy that it takes to reach the hardest state",
+    "KalmanTrace": "the cost of the best regulator",
+}
 
 
 class Scale(NamedTuple):
@@ -74,14 +80,14 @@ TERMS = {
     "subset": Terms(
         subject="{sensors}{stages}",
         rivals="layout{of_size} on the candidate sites{constrained}",
-        marks="Red dots are the sensors.",
+        marks="Red dots are the {device}s.",
         among=", chosen from {candidates:,} candidate sites,",
         shows_unit_weights=False,
     ),
     "density": Terms(
         subject="A sensor density{stages}",
         rivals="density on the same cells under the same limits",
-        marks="Red marks where the sensors go.",
+        marks="Red marks where the {device}s go.",
         no_curve="A density gives each cell's share of the sensors, whatever their number, "
         "so it has no curve.",
         has_count=False,
@@ -123,7 +129,12 @@ def lead(design: Design, setting: Setting) -> str:
     """The report's first sentence."""
     chosen = (setting.n_candidates or 0) > len(design.indices)
     among = _fill(TERMS[setting.kind].among, design, setting) if chosen else ""
-    return f"{subject(design, setting)}{among} to estimate {aim(setting)}."
+    return f"{subject(design, setting)}{among} to {task(setting)}."
+
+
+def task(setting: Setting) -> str:
+    """What the layout is to do."""
+    return "control the state" if setting.actuators else f"estimate {aim(setting)}"
 
 
 def aim(setting: Setting) -> str:
@@ -170,12 +181,16 @@ def measure(design: Design) -> str:
         if scale.has_shares:
             return f"{text} Percentages compare these amounts of information."
         return f"{text} It shifts with the field's units, so only differences count."
-    if (meaning := _SCORES.get(design.criterion.partition("(")[0])) is None:
+    actuators = design.setting.actuators
+    scores = _ACTUATOR_SCORES if actuators else _SCORES
+    if (meaning := scores.get(design.criterion.partition("(")[0])) is None:
         inverse = " Efficiency goes with its inverse." * (design.value > 0)
         return f"The score is the criterion {design.criterion}, and lower is better.{inverse}"
+    text = f"The score measures {meaning} ({design.criterion}), and lower is better."
+    if actuators:
+        return f"{text} Efficiency compares layouts by the inverse of that effort."
     return (
-        f"The score measures {meaning} ({design.criterion}), and lower is better. "
-        "Efficiency compares layouts by the inverse of that variance: "
+        f"{text} Efficiency compares layouts by the inverse of that variance: "
         "four times the efficiency means half the typical error, if the model is right."
     )
 
@@ -183,7 +198,8 @@ def measure(design: Design) -> str:
 def verdict(design: Design, setting: Setting) -> Verdict:
     state, cause, scale = design.outcome, design.reason, scale_of(design)
     if not math.isfinite(design.value):
-        text = f"Its readings are not enough to estimate {aim(setting)}, so it has no efficiency."
+        means = "actuators" if setting.actuators else "readings"
+        text = f"Its {means} are not enough to {task(setting)}, so it has no efficiency."
         if scale.meaning:
             text = "Its score is infinite, so it has no efficiency."
         return Verdict("bad", "This layout cannot do the job", f"{text} {_sentence(cause)}".strip())
@@ -193,7 +209,7 @@ def verdict(design: Design, setting: Setting) -> Verdict:
     rivals = _fill(TERMS[setting.kind].rivals, design, setting)
     where = " on the reduced model" if design.reduction else ""
     if design.bound is None:
-        text = f"The layout can estimate {aim(setting)}, but a better one may exist."
+        text = f"The layout can {task(setting)}, but a better one may exist."
         return Verdict("open", "No efficiency is certified", f"{text} {_unproven(design)}")
     # The certificate of paths says which of them it covers, and `rivals` has that already.
     named = design.certificate and setting.kind != "paths"
@@ -246,18 +262,20 @@ def caveats(design: Design) -> list[str]:
                 "layouts on those patterns alone. "
                 "Another layout may be better for the whole state."
             )
-    return [*notes, "The figures hold for the model and the sensor noise that were assumed."]
+    assumed = "cost of the inputs" if design.setting.actuators else "sensor noise"
+    return [*notes, f"The figures hold for the model and the {assumed} that were assumed."]
 
 
 def _fill(phrase: str, design: Design, setting: Setting) -> str:
     """One of the `Terms`, with this design's figures."""
-    of_size = "" if setting.n_sensors is None else f" of {counted(setting.n_sensors, 'sensor')}"
+    count, device = setting.n_sensors, setting.device
+    of_size = "" if count is None else f" of {counted(count, device)}"
     stages = ""
     if setting.edges is not None:
         of_size += " per stage"
         stages = f" in each of {counted(len(setting.edges) - 1, 'stage')}"
     return phrase.format(
-        sensors=counted(size(design), "sensor"),
+        sensors=counted(size(design), device),
         vehicles=counted(len(design.indices), "mobile sensor"),
         candidates=setting.n_candidates,
         stages=stages,

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import instance, points_array
+from .._setting import DUAL
 from .._types import Floats
 from .statespace import StateSpaceSystem
 from .structure import MultiaxialSystem, SecondOrderSystem
@@ -35,7 +36,7 @@ class DualSystem(MultiaxialSystem):
     @property
     def name(self) -> str:
         """The label in tables and plots."""
-        return f"dual {self._primal.name}"
+        return DUAL + self._primal.name
 
     def _check_stable(self, poles: Floats, norm: float) -> None:
         self._primal._check_stable(poles, norm)
