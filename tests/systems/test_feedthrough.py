@@ -222,22 +222,46 @@ def test_sparse_systems_keep_d_whether_reduced_or_not():
     assert problem_on(system.reduced()).values([[2, 5]]) == pytest.approx(exact, rel=1e-4)
 
 
+def saved(folder, market, matrices):
+    if not market:
+        io.savemat(folder / "model.mat", matrices)
+        return folder / "model.mat"
+    for letter, matrix in matrices.items():
+        io.mmwrite(folder / f"rod_3D_{letter}.mtx", matrix)
+    return folder
+
+
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("market", [False, True])
 @pytest.mark.parametrize(
     ("others", "used"),
     [
         ({"D": np.array([[0.0], [2.0]])}, True),
-        ({"D": np.eye(2)}, False),
-        ({"D": np.ones((2, 1)), "M": np.eye(1), "K": np.eye(1)}, False),
+        ({"D": np.zeros((1, 1))}, False),
+        ({"D": np.eye(1), "M": np.eye(1), "K": np.eye(1)}, False),
     ],
 )
 def test_a_file_supplies_a_d_that_is_feedthrough(tmp_path, market, others, used):
-    matrices, path = dict(zip("ABC", PARTS)) | others, tmp_path / "model.mat"
-    if market:
-        for letter, matrix in matrices.items():
-            io.mmwrite(tmp_path / f"rod_3D_{letter}.mtx", matrix)
-        path = tmp_path
-    else:
-        io.savemat(path, matrices)
+    path = saved(tmp_path, market, dict(zip("ABC", PARTS)) | others)
     assert np.array_equal(osn.read_system(path).D, others["D"] if used else None)
+    assert osn.read_system(path, candidates="states").D is None
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("market", [False, True])
+@pytest.mark.parametrize(
+    ("letters", "others", "message"),
+    [
+        ("ABC", {"D": np.eye(2)}, r"shaped \(2, 2\); save it shaped \(2, 1\)"),
+        ("ABC", {"D": np.eye(1)}, r"shaped \(1, 1\); save it shaped \(2, 1\)"),
+        ("AC", {"D": np.ones((2, 1))}, "no matrix B; save both"),
+        ("AB", {"D": np.ones((2, 1))}, "no matrix C; save both"),
+        ("ABC", {"D": np.ones((2, 1)), "M": np.eye(1), "K": np.eye(1)}, "without M and K"),
+    ],
+)
+def test_a_d_that_is_left_out_draws_a_warning(tmp_path, market, letters, others, message):
+    matrices = {letter: part for letter, part in zip("ABC", PARTS) if letter in letters}
+    path = saved(tmp_path, market, matrices | others)
+    with pytest.warns(UserWarning, match=f"D.* is not used.*{message}"):
+        assert osn.read_system(path).D is None
     assert osn.read_system(path, candidates="states").D is None

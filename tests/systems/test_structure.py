@@ -1,13 +1,18 @@
 """Structures and their actuators, against closed forms and SciPy."""
 
+import gzip
+import json
+import re
 from itertools import combinations
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import linalg, sparse
-from scipy.io import savemat
+from scipy.io import mmwrite, savemat
 
 import optisense as osn
+from optisense.cli import main
 
 
 def springs(n, free=False):
@@ -170,6 +175,54 @@ def test_a_file_gives_its_damping_and_forces(tmp_path):
         osn.read_structure(tmp_path / "mass.npz")
 
 
+def test_damping_may_be_called_e(tmp_path):
+    path, exact = tmp_path / "frame.npz", first_order("displacement")[0]
+    np.savez(path, M=M, K=K, E=DAMPING, D=np.zeros((1, 2)))
+    np.testing.assert_allclose(osn.read_structure(path).A, exact, atol=1e-12)
+    np.savez(path, M=M, K=K, D=DAMPING, E=K)
+    with pytest.warns(UserWarning, match="'E' is not used"):
+        np.testing.assert_allclose(osn.read_structure(path).A, exact, atol=1e-12)
+
+
+def write_market(folder, pattern, **matrices):
+    for letter, matrix in matrices.items():
+        with open(folder / pattern.format(letter), "wb") as file:
+            mmwrite(file, sparse.coo_array(matrix))
+
+
+@pytest.mark.parametrize("pattern", ["{}.mtx", "deck_{}.mtx", "bcsst{}01.mtx", "frame.{}"])
+def test_matrix_market_files_give_a_structure(tmp_path, pattern):
+    write_market(tmp_path, pattern, M=M, k=K, D=DAMPING, B=FORCES)
+    for path in tmp_path, tmp_path / pattern.format("M"), tmp_path / pattern.format("k"):
+        system = osn.read_structure(path, measures="acceleration")
+        for letter, exact in zip("ABCD", first_order("acceleration")):
+            assert getattr(system, letter) == pytest.approx(exact)
+
+
+def test_the_command_line_knows_a_matrix_market_pair(tmp_path, capsys):
+    write_market(tmp_path, "{}.mtx", M=M, K=K)
+    best = osn.select(osn.SecondOrderSystem(M, K, modes=2).mode_shapes(), 2)
+    for path in tmp_path, tmp_path / "K.mtx":
+        flags = ["-n", "2", "--rank", "2", "--estimate", "state", "--json"]
+        assert main(["select", str(path), *flags]) == 0
+        assert json.loads(capsys.readouterr().out)["value"] == pytest.approx(best.value)
+
+
+def test_doubtful_matrix_market_files_are_refused(tmp_path):
+    write_market(tmp_path, "one_{}.mtx", K=K)
+    with pytest.raises(osn.InvalidInputError, match="no pair.*name the files alike"):
+        osn.read_structure(tmp_path / "one_K.mtx")
+    write_market(tmp_path, "one_{}.mtx", M=M)
+    write_market(tmp_path, "two_{}.mtx", M=M, K=K)
+    with pytest.raises(osn.InvalidInputError, match="several structures.*one_K.*two_K"):
+        osn.read_structure(tmp_path)
+    with pytest.raises(osn.InvalidInputError, match="leave out variable="):
+        osn.read_structure(tmp_path / "one_K.mtx", variable="one")
+    (tmp_path / "one_M.mtx.gz").write_bytes(gzip.compress((tmp_path / "one_M.mtx").read_bytes()))
+    with pytest.raises(osn.InvalidInputError, match="another file for the same matrix"):
+        osn.read_structure(tmp_path / "one_K.mtx")
+
+
 @pytest.mark.parametrize("E", [None, M + np.eye(6, k=1)])
 def test_actuators_have_the_best_controllability_gramian(E):
     A, B = np.eye(6, k=2) / 4 - K, np.random.default_rng(1).standard_normal((6, 5))
@@ -194,3 +247,21 @@ def test_actuators_on_a_structure_have_the_least_regulator_cost(measures):
     A, B, C, D = first_order(measures, np.eye(6))
     costs = [riccati_trace(A.T, C.T, B.T[[i]], D.T[[i]], 0.3) for i in range(6)]
     assert design.indices == np.argmin(costs) and design.value == pytest.approx(min(costs))
+
+
+def test_plots_and_reports_speak_of_actuators(tmp_path):
+    structure = osn.SecondOrderSystem(M, K, DAMPING, positions=np.arange(6))
+    design = osn.select_actuators(structure, 2, criterion=osn.AOptimality())
+    assert design.plot(Figure().subplots()).get_title().startswith("2 actuators, ")
+    design.save(tmp_path / "shakers.osn")
+    for each in design, osn.load(tmp_path / "shakers.osn"):
+        each.report(tmp_path / "shakers.html")
+        text = re.sub(
+            r'<style>.*</style>|src="[^"]*"',
+            "",
+            (tmp_path / "shakers.html").read_text(),
+            flags=re.S,
+        )
+        assert "2 actuators, chosen from 6 candidate sites, to control the state." in text
+        assert "the mean energy that it takes to reach a state" in text
+        assert not re.search("sensor|estimate|reading|variance", text, re.I)

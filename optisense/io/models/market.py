@@ -1,4 +1,4 @@
-"""Matrix Market files, and which of them make up one system."""
+"""Matrix Market files, and which of them make up one system or structure."""
 
 from __future__ import annotations
 
@@ -7,12 +7,13 @@ import gzip
 import io
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from ...data.labelled import listing
 from ...errors import InvalidInputError
+from ..binary.arrays import Stored
 from ..files import check_size, reading
 
 if TYPE_CHECKING:
@@ -71,22 +72,73 @@ def market_files(path: Path) -> dict[str, Path]:
             f"{path} holds several systems ({names}); give the path of one of those files"
         )
     files = dict(family)
-    if twins := [file.name for letter, file in family if files[letter] != file]:
-        raise InvalidInputError(
-            f"{folder} has another file for the same matrix as {twins[0]!r}; keep one of them"
-        )
+    for letter, file in family:
+        if files[letter] != file:
+            _refuse_twin(file)
     return files
 
 
 def companions(files: dict[str, Path], letters: str) -> dict[str, Path]:
-    """The files of further `letters` that are named like those of B and C in `files`."""
-    if not {"B", "C"} <= files.keys():
-        return {}
-    B, C = (_plain_name(files[letter]).lower() for letter in "BC")
-    place = next(i for i, (b, c) in enumerate(zip(B, C)) if b != c)
-    wanted = {B[:place] + letter.lower() + B[place + 1 :]: letter for letter in letters}
-    named = {_plain_name(file).lower(): file for file in files["B"].parent.iterdir()}
-    return {letter: named[name] for name, letter in wanted.items() if name in named}
+    """The files of further `letters` that are named like `files`, which `market_files` gave."""
+    name, named = _plain_name(files["A"]), _by_name(files["A"].parent)
+    for letter in _LETTER.finditer(name):
+        family = _family(named, name, letter.start(), "".join(files) + letters)
+        if files.keys() <= family.keys():
+            return {key: file for key, file in family.items() if key in letters}
+    return {}
+
+
+def structure_files(path: Path) -> list[dict[str, Path]]:
+    """The files by letter of each M and K in the folder `path`, or that the file `path` goes with.
+
+    The letter may stand anywhere in the name, as it does in ``bcsstk01`` and ``bcsstm01``.
+    """
+    named = _by_name(path if path.is_dir() else path.parent)
+    families = (
+        _family(named, name, letter.start(), "MKABCDE")
+        for name in named
+        for letter in re.finditer("k", name)
+    )
+    return [
+        family
+        for family in families
+        if path.is_dir() or path in family.values()
+        if "M" in family and is_market(family["M"]) and is_market(family["K"])
+    ]
+
+
+def _by_name(folder: Path) -> dict[str, list[Path]]:
+    """A folder's files by their names in lower case, without the ending of their compression."""
+    named: dict[str, list[Path]] = {}
+    for file in sorted(folder.iterdir()):
+        named.setdefault(_plain_name(file).lower(), []).append(file)
+    return named
+
+
+def _family(named: dict[str, list[Path]], name: str, place: int, letters: str) -> dict[str, Path]:
+    """The files whose names are `name` with one of `letters` at `place`."""
+    wanted = {letter: f"{name[:place]}{letter}{name[place + 1 :]}".lower() for letter in letters}
+    return {letter: named[own][0] for letter, own in wanted.items() if own in named}
+
+
+def require_single(files: dict[str, Path]) -> None:
+    """Refuse a matrix that has two files, such as a plain and a compressed one."""
+    named = _by_name(next(iter(files.values())).parent)
+    for file in files.values():
+        if len(named[_plain_name(file).lower()]) > 1:
+            _refuse_twin(file)
+
+
+def _refuse_twin(file: Path) -> NoReturn:
+    raise InvalidInputError(
+        f"{file.parent} has another file for the same matrix as {file.name!r}; keep one of them"
+    )
+
+
+def stored_market(path: Path, max_bytes: float | None = None) -> Stored:
+    """A Matrix Market file's matrix, read already, as if it were a variable of an archive."""
+    matrix = read_market(path, max_bytes)
+    return Stored((0, 0) if matrix is None else matrix.shape, "numbers", 0, lambda: matrix)
 
 
 def read_market(path: Path, max_bytes: float | None = None) -> np.ndarray | sparse.sparray:

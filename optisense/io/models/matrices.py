@@ -18,7 +18,7 @@ from ...systems.lti import LTISystem
 from ..atomic import as_path
 from ..binary.arrays import Stored, open_arrays, require_numbers
 from ..files import check_size, folder_format, format_of, is_pattern, plain_name, reading
-from .market import companions, is_market, market_files, read_market
+from .market import companions, is_market, market_files, read_market, stored_market
 
 _ARCHIVES = ("npz", "MATLAB", "MATLAB v7.3", "HDF5")
 
@@ -35,8 +35,8 @@ def read_system(
 ) -> LTISystem:
     """The `LTISystem` of a file's `A`, and any `B`, `C`, `D` and `E`, in any letter case.
 
-    `D` is the feedthrough if its shape fits `C` and `B`, and the file has no `M` and `K`, beside
-    which it would be a damping matrix. Other matrices, such as `R`, play no part.
+    `D` is the feedthrough, and is left out with a warning if its shape does not fit `C` and `B`.
+    Beside `M` and `K` it is taken for a damping matrix. That and other matrices play no part.
 
     Args:
         path: A MATLAB, .npz or HDF5 file; or a folder of Matrix Market files, or any one of them.
@@ -71,10 +71,10 @@ def read_system(
         files = {key: file for key, file in market_files(path).items() if key in letters}
         found = {key: read_market(file, max_bytes) for key, file in files.items()}
         others = companions(files, "DMK")
-        if "D" in others and is_market(others["D"]) and not {"M", "K"} <= others.keys():
-            D = read_market(others["D"], max_bytes)
-            if D is not None and _is_feedthrough(D.shape, found):
-                found["D"] = D
+        if "D" in others and candidates == "outputs" and is_market(others["D"]):
+            D, damped = stored_market(others["D"], max_bytes), {"M", "K"} <= others.keys()
+            if _is_feedthrough(D, found, damped, str(others["D"])):
+                found["D"] = D.load()
     elif format_of(path) in _ARCHIVES:
         found = _from_archive(path, letters, variable, max_bytes)
     else:
@@ -109,13 +109,42 @@ def holds_system(path: Path, variable: str | None = None, max_bytes: float | Non
         return square and variable not in stored
 
 
-def _is_feedthrough(shape: tuple[int, ...], found: dict[str, Any]) -> bool:
-    """Whether a matrix of this shape has a row per row of `C` and a column per column of `B`."""
+def _is_feedthrough(D: Stored, found: dict[str, Any], damped: bool, label: str) -> bool:
+    """Whether `D` is the feedthrough of the matrices `found`. If not, a warning says why.
+
+    `damped` says that the file has `M` and `K` too, whose damping matrix is often called `D`.
+    """
+    misfit = _misfit(D, found)
+    if damped and not misfit:
+        warn(
+            f"{label} is not used, since beside M and K it is taken for a damping matrix; if it "
+            "is the feedthrough, save the system without M and K"
+        )
+    elif misfit and not damped and not _is_nothing(D):
+        warn(f"{label} is not used as the feedthrough, since {misfit}")
+    return not (misfit or damped)
+
+
+def _misfit(D: Stored, found: dict[str, Any]) -> str | None:
+    """Why `D` lacks a row per row of `C` and a column per column of `B`, with the remedy."""
+    if D.holds != "numbers":
+        return f"it holds {D.holds}; save it as a plain array of numbers"
     B, C = (getattr(found.get(letter), "shape", ()) for letter in "BC")
     if not B or not C:
-        return False
-    wanted = C[0] if len(C) > 1 else 1, B[1] if len(B) > 1 else 1
-    return shape == wanted or (len(shape) < 2 and 1 in wanted and math.prod(shape) == max(wanted))
+        return f"there is no matrix {'C' if B else 'B'}; save both B and C with it"
+    shape, wanted = tuple(D.shape), (C[0] if len(C) > 1 else 1, B[1] if len(B) > 1 else 1)
+    if shape == wanted or (len(shape) < 2 and 1 in wanted and math.prod(shape) == max(wanted)):
+        return None
+    return (
+        f"it is shaped {shape}; save it shaped {wanted}, with a row per row of C and a column per "
+        "column of B"
+    )
+
+
+def _is_nothing(D: Stored) -> bool:
+    """Whether `D` is empty or a single 0, as MATLAB's users write for no feedthrough."""
+    size = math.prod(D.shape)
+    return size == 0 or (size == 1 and D.holds == "numbers" and D.load().sum() == 0)
 
 
 def _split(name: str) -> tuple[str, str]:
@@ -139,10 +168,11 @@ def _from_archive(
         size = sum(item.size + 8 * max(item.shape, default=0) for item in items.values())
         check_size(size, "the system", max_bytes)
         found = {letter: item.load() for letter, item in items.items() if 0 not in item.shape}
-        D = stored[name] if (name := named("D")) and not (named("M") and named("K")) else None
-        if D is not None and D.holds == "numbers" and _is_feedthrough(tuple(D.shape), found):
-            check_size(size + 8 * math.prod(D.shape), "the system", max_bytes)
-            found["D"] = D.load()
+        if "C" in letters and (name := named("D")):
+            D, damped = stored[name], bool(named("M") and named("K"))
+            if _is_feedthrough(D, found, damped, f"{path}: {name!r}"):
+                check_size(size + 8 * math.prod(D.shape), "the system", max_bytes)
+                found["D"] = D.load()
         if "E" not in found and (mass := named("M")) and stored[mass].shape == items["A"].shape:
             warn(f"{path}: {mass!r} is not used; if it is the mass matrix, name it E")
         for name in filter(None, map(named, ("TS", "DT"))):
