@@ -118,6 +118,22 @@ def test_a_deck_keeps_its_instances_sets_and_surfaces(tmp_path):
         osn.HeatPlate(tmp_path / "part.inp", 1, boundary={"Corner": 1})
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_deck_is_read_as_editors_save_it(tmp_path, encoding):
+    (tmp_path / "m.inp").write_text(PART.replace("Steel", "Dämmung"), encoding, newline="\r\n")
+    assert load_mesh(tmp_path / "m.inp").subdomains["Dämmung"].tolist() == [0]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_code_page_matters_only_in_names(tmp_path):
+    (tmp_path / "m.inp").write_text("*Heading\nWärme\n** Träger\n" + PART, "cp1252")
+    assert "Steel" in load_mesh(tmp_path / "m.inp").subdomains
+    (tmp_path / "m.inp").write_text(PART.replace("Steel", "Dämmung"), "cp1252")
+    with pytest.warns(UserWarning, match="line 15 .* is not UTF-8"):
+        load_mesh(tmp_path / "m.inp")
+
+
 def test_parts_with_no_assembly_stand_where_they_were_drawn(tmp_path):
     (tmp_path / "m.inp").write_text(PART + PART.replace("Tile", "Far").replace(", 0., ", ", 2., "))
     with pytest.warns(UserWarning, match="2 disconnected pieces"):

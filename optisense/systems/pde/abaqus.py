@@ -5,6 +5,7 @@ meshio's own reader keeps only the last block of nodes, and knows no heat-transf
 
 from __future__ import annotations
 
+import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..._warning import warn
 from ...errors import InvalidInputError
 
 if TYPE_CHECKING:
@@ -73,14 +75,23 @@ def _lines(path: Path, within: tuple[Path, ...] = ()) -> Iterator[_Card | list[s
     """The keyword lines and data lines of a file and of those that it includes."""
     if path.resolve() in within or not path.is_file():
         raise InvalidInputError(f"the included file {path} is missing, or includes itself")
-    lines = (line.strip() for line in path.read_text("utf-8-sig", "replace").splitlines())
-    for line in lines:
+    data = path.read_bytes()
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    lines = data.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines()
+    legible = True
+    for number, line in enumerate(map(str.strip, lines), 1):
         if line.startswith("**") or not line:
             continue
         words = [word.strip().strip('"') for word in line.rstrip(",").split(",")]
         if not line.startswith("*"):
             yield words
             continue
+        if "\N{REPLACEMENT CHARACTER}" in line and legible:
+            legible = False
+            warn(
+                f"line {number} of {path} is not UTF-8, so names with accents are garbled; save "
+                "the deck in that encoding"
+            )
         pairs = (word.partition("=") for word in words[1:])
         options = {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}
         keyword = " ".join(words[0][1:].upper().split())
