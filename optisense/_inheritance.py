@@ -7,6 +7,8 @@ class is made, just as Python withdraws ``__hash__`` from a class that replaces 
 
 from __future__ import annotations
 
+import inspect
+
 
 def fits(cls: type, shortcut: str, definition: str) -> bool:
     """Whether the attribute `shortcut` of `cls` was written for its present `definition`."""
@@ -22,4 +24,4 @@ def withdraw(cls: type, definition: str, base: type, *shortcuts: str) -> None:
     """Give `cls` the general versions in `base` of the `shortcuts` that no longer fit it."""
     for shortcut in shortcuts:
         if not fits(cls, shortcut, definition):
-            setattr(cls, shortcut, vars(base)[shortcut])
+            setattr(cls, shortcut, inspect.getattr_static(base, shortcut))

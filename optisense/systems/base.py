@@ -1,30 +1,29 @@
-"""The base class of all models."""
+"""The base class of all models: what a user implements, and the checks of its results."""
 
 from __future__ import annotations
 
-import dataclasses
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import instance, one_of, points_array, positive_array, real_array, semidefinite
+from .._checks import instance, one_of, points_array, positive_array, real_array
 from .._inheritance import fits, withdraw
-from .._types import Floats, Mask, Rows
+from .._types import Floats, Mask
 from ..data.grid import Grid
 from ..errors import InvalidInputError
 from ..linalg.gramian import ProductFactors
 from ..linalg.riccati import FilterModel
+from .capabilities import Capabilities
 from .fisher import sample_weights
 from .observation import (
-    NonlinearResponse,
     ObservationOperator,
     factor_array,
     sensitivity_array,
     times_within,
 )
+from .sites import SiteMatching
 
 if TYPE_CHECKING:
     from .statespace import StateSpaceSystem
@@ -32,7 +31,7 @@ if TYPE_CHECKING:
 ESTIMATES = ("initial_state", "parameters", "state", "source")
 
 
-class System(ABC):
+class System(SiteMatching, Capabilities):
     """A model whose readings depend on some unknowns.
 
     A subclass implements `factors` or `sensitivities_at`, and may set `estimates` and `positions`.
@@ -153,7 +152,7 @@ class System(ABC):
         """The label in tables and plots."""
         return type(self).__name__
 
-    # The rest serves the other packages. First, the methods above with their results checked.
+    # The rest serves the other packages: the methods above with their results checked.
 
     def filter_model(self, weight: Any = None) -> FilterModel:
         """The dynamics and process noise that a Kalman filter works with.
@@ -325,176 +324,6 @@ class System(ABC):
             raise InvalidInputError(
                 f"point {i} at {points[i].tolist()} is outside the domain; move or remove it"
             )
-
-    def _check_dimension(self, positions: Floats, points: Floats) -> None:
-        if not (dim := positions.shape[1]):
-            raise InvalidInputError(
-                f"points= needs a geometry, and this {self.name} has no positions"
-            )
-        if points.shape[1] != dim:
-            raise InvalidInputError(
-                f"points must be shaped (n, {dim}) for this {self.name}, not {points.shape}"
-            )
-
-    def site_numbering(self, count: int) -> tuple[Rows, int]:
-        """The user's number for each of the `count` sites, and the length of that numbering.
-
-        :meta private:
-        """
-        return np.arange(count), count
-
-    def site_positions(self, count: int | None = None) -> Floats:
-        """`positions`, checked, with no columns if there is no geometry.
-
-        :meta private:
-        """
-        if self.positions is None:
-            return np.empty((count or 0, 0))
-        return points_array(self.positions, "positions", count)
-
-    def pick_sites(self, observation: ObservationOperator, values: Any) -> Any:
-        """What `observation` reads of an array, or of product factors, with an entry per site.
-
-        :meta private:
-        """
-        if isinstance(values, ProductFactors):
-            return dataclasses.replace(values, rows=self.pick_sites(observation, values.rows))
-        if (points := observation.points) is not None:
-            values = values[self.matching_sites(self.site_positions(len(values)), points)]
-        return observation.mixed(values)
-
-    def matching_sites(self, positions: Floats, points: Floats) -> Rows:
-        """The sites at `points`, for a model that cannot be read between them.
-
-        :meta private:
-        """
-        from scipy.spatial import KDTree
-
-        self._check_dimension(positions, points)
-        distance, rows = KDTree(positions).query(points)
-        astray = np.flatnonzero(distance > 1e-6 * np.ptp(positions, axis=0).max())
-        if astray.size:
-            i = astray[0]
-            raise InvalidInputError(
-                f"point {i} at {points[i].tolist()} is not a site of this {self.name}; "
-                f"the nearest is at {positions[rows[i]].tolist()}"
-            )
-        return rows
-
-    # What only some of the built-in systems have: scenarios, reductions, meshes and responses.
-
-    @property
-    def scenario_systems(self) -> tuple[System, ...]:
-        """The models that one layout must serve, each with its own block of the information.
-
-        :meta private:
-        """
-        return (self,)
-
-    @property
-    def scenario_shares(self) -> Floats | None:
-        """The weight of each scenario in the mean score; None scores the worst.
-
-        :meta private:
-        """
-        return np.ones(1)
-
-    def scenario_offers(self, offer: Callable[[System], Any]) -> list[Any]:
-        """The candidates that `offer` makes for each scenario, checked to be the same ones.
-
-        :meta private:
-        """
-        return [offer(self)]
-
-    def working_model(self, estimate: str, noise: float | None) -> System:
-        """The system that a problem computes with: this one, or a reduced one with its sites.
-
-        `noise` is the sensors' least noise variance if they feed a Kalman filter, or else None.
-
-        :meta private:
-        """
-        return self
-
-    def feedthrough_inputs(self) -> int:
-        """The number of process noises, if any of them reaches the readings directly; or else 0.
-
-        :meta private:
-        """
-        return 0
-
-    def reading_noise(self, inputs: int) -> System:
-        """This system as a filter sees it, with `inputs` more columns in the state's factors.
-
-        They hold `D`. Zeros fill them up, so that all scenarios have the same unknowns.
-
-        :meta private:
-        """
-        return self
-
-    def gaussian_model(self, estimate: str, prior: Any, insist: bool) -> System | None:
-        """A `GaussianModel` of this system under `prior`, or None to use dense matrices.
-
-        Unless the criterion does `insist`, a small system with a matrix as its prior gives None.
-
-        :meta private:
-        """
-        return None
-
-    def informed_model(self, estimate: str, prior: Any) -> System | None:
-        """A small model that follows `prior`, if this one is too large for dense matrices.
-
-        :meta private:
-        """
-        return None
-
-    def own_prior(self) -> Floats | None:
-        """The dense prior covariance of the unknowns of `factors`, if the system brings one.
-
-        :meta private:
-        """
-        return None
-
-    def site_areas(self) -> Floats | None:
-        """How much of the domain each site stands for; None counts all alike.
-
-        :meta private:
-        """
-        return None
-
-    def before_reduction(self) -> tuple[System, Floats | None]:
-        """The system that this one stands for, and the basis that lifts states to it, if any.
-
-        :meta private:
-        """
-        return self, None
-
-    def prior_information(self, prior: ArrayLike, size: int) -> Floats:
-        """The user's prior, checked, as information about the `size` unknowns.
-
-        :meta private:
-        """
-        return semidefinite(prior, "prior", size)
-
-    def replica(self, stretch: float) -> System:
-        """The same model, with the steps of its differences multiplied by `stretch`.
-
-        :meta private:
-        """
-        return self
-
-    def exact_mesh(self) -> Any:
-        """A mesh that is the domain, and whose elements interpolate the sensitivities; or None.
-
-        :meta private:
-        """
-        return None
-
-    def nonlinear_response(self, points: Floats, times: Floats) -> NonlinearResponse | None:
-        """The readings as a function of the parameters; None if there are only sensitivities.
-
-        :meta private:
-        """
-        return None
 
     def field_in_time(self, estimate: str) -> tuple[Floats, Floats, str]:
         """What an animation shows: the times, values shaped ``(sites, times)``, and a label.
