@@ -121,21 +121,24 @@ def is_symmetric(matrix: sparray | np.ndarray) -> bool:
     return bool(abs(matrix - matrix.T).max() <= 1e-12 * abs(matrix).max())
 
 
-def cholesky(matrix: sparray) -> csr_array | None:
-    """A sparse `R` with ``R'R = matrix``; None unless the symmetric `matrix` is definite."""
-    from scipy import sparse
-
+def definite_lu(matrix: sparray) -> SuperLU | None:
+    """The factors `L` and ``U = D L'``; None unless the symmetric `matrix` is definite."""
     if not matrix.diagonal().min() > 0:
         return None
     try:
         lu = _lu(matrix, 0.0)
     except RuntimeError:
         return None
-    # With pivots on the diagonal only, LU is L D L' with U = D L', so R = D^(-1/2) U.
-    pivots = lu.U.diagonal()
-    if not pivots.min() > 0 or (lu.perm_r != lu.perm_c).any():
+    return lu if lu.U.diagonal().min() > 0 and (lu.perm_r == lu.perm_c).all() else None
+
+
+def cholesky(matrix: sparray) -> csr_array | None:
+    """A sparse `R` with ``R'R = matrix``; None unless the symmetric `matrix` is definite."""
+    from scipy import sparse
+
+    if (lu := definite_lu(matrix)) is None:
         return None
-    return sparse.csr_array((sparse.diags(pivots**-0.5) @ lu.U).tocsc()[:, lu.perm_c])
+    return sparse.csr_array((sparse.diags(lu.U.diagonal() ** -0.5) @ lu.U).tocsc()[:, lu.perm_c])
 
 
 def _lu(matrix: sparray, pivoting: float = 0.1) -> SuperLU:

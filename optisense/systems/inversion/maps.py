@@ -25,6 +25,7 @@ class ReadingMap(ABC):
     size: int
     depth: int = 1
     solves: int = 1  # that one product takes, roughly
+    sweepable = False  # whether `rows` is quick enough to be asked of thousands of sites
 
     @abstractmethod
     def forward(self, X: Floats) -> Floats:
@@ -56,7 +57,13 @@ class SteadyMap(ReadingMap):
         return (self.load.T @ self.solve(self.reader[sites].T.toarray(), "T")).T[:, None]
 
 
-class TransientMap(ReadingMap):
+class WatchingMap(ReadingMap):
+    """Readings in time, which the `watch` makes from a sensor's series."""
+
+    watch: Watch
+
+
+class TransientMap(WatchingMap):
     """The unknowns are the last `size` entries of the starting state, and the others are 0."""
 
     def __init__(self, reader: csr_array, dynamics: Dynamics, watch: Watch, size: int) -> None:

@@ -16,7 +16,8 @@ from ..gaussian import GaussianModel
 from ..observation import ObservationOperator
 from ..statespace import StateSpaceSystem, quadratic_form
 from ..weights import site_weights
-from .maps import ReadingMap, SteadyMap, TransientMap
+from .diffusion import diffusion_map
+from .maps import ReadingMap, SteadyMap, TransientMap, WatchingMap
 from .priors import PrecisionPrior, Prior
 from .readings import readings_of_map
 from .stepping import Dynamics, Schedule, interpolation
@@ -125,6 +126,9 @@ class Inversion(GaussianModel):
             # A few sensors give too few series to show all the shapes that one can take.
             others = sparse.csr_array(self._reader(ObservationOperator()), copy=True)
             some = sparse.vstack([some, others[rng.permutation(others.shape[0])[:32]]], "csr")
+        endless = observation.times is None and self.system.horizon is None
+        if endless and (Z := diffusion_map(reader, dynamics, some, draws, observation.noise)):
+            return Z
 
         def pilot(schedule: Schedule) -> Floats:
             return np.array([(some @ x).ravel() for x in dynamics.march(draws, schedule)])
@@ -143,7 +147,7 @@ class Inversion(GaussianModel):
 
     def condensed(self, observation: ObservationOperator, samples: Floats, times: Floats) -> Floats:
         Z = self.reading_map(observation)
-        if observation.times is not None or not isinstance(Z, TransientMap):
+        if observation.times is not None or not isinstance(Z, WatchingMap):
             return super().condensed(observation, samples, times)
         samples, times = real_array(samples, "readings"), real_array(times, "times", 1)
         if samples.shape[-1:] != times.shape or (np.diff(times) <= 0).any():

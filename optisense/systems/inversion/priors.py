@@ -93,6 +93,8 @@ class PrecisionPrior(Prior):
         return Factors(self.precision, dissected(abs(self.precision) + abs(pattern)), definite=True)
 
     def times(self, X: Floats) -> Floats:
+        if self.precision.nnz == self.size:  # independent unknowns
+            return X / self.precision.diagonal()[:, None]
         return self._factors.solve(X)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:

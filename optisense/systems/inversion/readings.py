@@ -16,15 +16,17 @@ from ..._checks import check_memory
 from ..._types import Floats, Rows
 from ...gaussian.directions import PriorTails, tails_of
 from ...gaussian.factored import FactoredReadings, FactoredTarget
-from ...gaussian.readings import Weight, weighted
+from ...gaussian.readings import GaussianReadings, Weight, weighted
 from ...gaussian.sites import semidefinite_factor
 from .maps import ReadingMap
 from .priors import PrecisionPrior, Prior
+from .swept import SweptReadings
 
 MOST_READINGS = 4096  # of candidates that each get an adjoint solve
 MOST_ENTRIES = 170_000_000  # of the arrays that hold all candidates
 _MOST_DIRECTIONS = 2048
 _MOST_WORK = 1_200_000_000  # directions times solves times unknowns, which is about two minutes
+_MOST_SWEEP = 5_000_000_000  # sites times solves times unknowns, which is under a minute
 _MOST_DENSE = 2500  # unknowns, up to which the prior's whole spectrum is computed
 _BATCH = 64
 _PROBES = 32
@@ -136,7 +138,7 @@ def _largest_level(prior: Prior, weight: Weight) -> float:
     return float(weighted(abs(weight), ones[None]).max() / least) if least > 0 else np.inf
 
 
-def readings_of_map(Z: ReadingMap, prior: Prior, noise: float | None) -> FieldReadings:
+def readings_of_map(Z: ReadingMap, prior: Prior, noise: float | None) -> GaussianReadings:
     """The law of all readings. `noise` is the least variance that they will be given."""
     total = Z.count * Z.depth
     if total <= MOST_READINGS and total * Z.size <= MOST_ENTRIES:
@@ -144,7 +146,11 @@ def readings_of_map(Z: ReadingMap, prior: Prior, noise: float | None) -> FieldRe
     check_memory(8 * total * 4 * _BATCH, "the candidates' readings", "give fewer points= or times=")
     most = min(max(MOST_ENTRIES // (total + 2 * Z.size), _BATCH), _MOST_DIRECTIONS)
     affordable = max(_MOST_WORK // (Z.solves * Z.size), 2 * _BATCH)
-    return sketched_readings(Z, prior, noise, min(most, affordable))
+    sketch = sketched_readings(Z, prior, noise, min(most, affordable))
+    sweepable = Z.sweepable and Z.count * Z.solves * Z.size <= _MOST_SWEEP
+    if sweepable and isinstance(sketch, TruncatedReadings):
+        return SweptReadings(sketch, Z, prior)
+    return sketch
 
 
 def _from_adjoints(Z: ReadingMap, prior: Prior) -> FieldReadings:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from ..._types import Floats
 from ..._warning import warn
 from ...errors import InvalidInputError
 from .stepping import Dynamics, Schedule, interpolation
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _TOLERANCE = 1e-3  # of the time steps, relative to the readings
 _TAIL = 1e-5  # the share of an endless signal that its last quarter may hold
@@ -60,18 +64,33 @@ def continuous_watch(
         schedule = Schedule(max(horizon - 1, 1), max(int(horizon) - 1, 1))
     else:
         schedule = _refined(dynamics, pilot, Schedule(horizon, 12))
-    times, shares = _quadrature(schedule, dynamics.discrete)
-    if dynamics.discrete and horizon is not None:
+    sampler = sampling(schedule, dynamics.discrete, horizon)[2]
+    return Watch(schedule, (sampler.T @ leading_functions(sampler @ pilot(schedule), noise)).T)
+
+
+def sampling(
+    schedule: Schedule, discrete: bool, horizon: float | None = None
+) -> tuple[Floats, Floats, csr_array]:
+    """Quadrature times, their weights' roots, and the matrix that samples and weighs a series."""
+    times, shares = _quadrature(schedule, discrete)
+    if discrete and horizon is not None:
         shares = shares * (times < horizon)
-    sampler = interpolation(schedule.times, times).multiply(np.sqrt(shares)[:, None]).tocsr()
-    series = sampler @ pilot(schedule)
+    roots = np.sqrt(shares)
+    return times, roots, interpolation(schedule.times, times).multiply(roots[:, None]).tocsr()
+
+
+def allowed_loss(signal: float, noise: float | None) -> float:
+    """How much of a typical site's signal its readings may leave out."""
+    if noise is None:
+        return 1e-6 * signal
+    return float(np.clip(noise / 100, 1e-10 * signal, 1e-4 * signal))
+
+
+def leading_functions(series: Floats, noise: float | None, share: float = 1.0) -> Floats:
+    """Orthonormal columns that hold those of `series`, up to this `share` of the allowed loss."""
     functions, values, _ = np.linalg.svd(series, full_matrices=False)
     rest = np.cumsum(values[::-1] ** 2)[::-1] / series.shape[1]
-    allowed = (
-        1e-6 * rest[0] if noise is None else np.clip(noise / 100, *rest[0] * np.r_[1e-10, 1e-4])
-    )
-    depth = max(1, np.count_nonzero(rest > allowed))
-    return Watch(schedule, (sampler.T @ functions[:, :depth]).T)
+    return functions[:, : max(1, np.count_nonzero(rest > share * allowed_loss(rest[0], noise)))]
 
 
 def _quadrature(schedule: Schedule, discrete: bool) -> tuple[Floats, Floats]:
