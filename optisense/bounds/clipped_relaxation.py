@@ -18,10 +18,11 @@ import numpy as np
 
 from .._rows import NO_ROWS
 from .._types import Floats, Rows
-from ..linalg.cholesky import triangle
+from ..linalg.cholesky import times, triangle
 from ..objectives import Objective
+from ..objectives.matrix_relaxation import weighted_rows
 from ..objectives.relaxation import Derivatives, Relaxation, Restriction, Tangent
-from .clipped_terms import Term, clipped_matrices, clipped_traces
+from .clipped_terms import Term, clipped_factors, clipped_traces, overlaps
 
 _MOMENTUM = 0.8
 _FLATNESS = 30  # how much more than the quadratic model promises may still be gained
@@ -127,14 +128,15 @@ class ClippedModel(Restriction[_Point]):
         self._constant, self._linear, self._hessian = 0.0, np.zeros(count), np.zeros((count, count))
         self._parts = []
         for term, W, known, Z in zip(self.terms, whitenings, task.known, task.factors):
-            (own,), (base,) = clipped_matrices(known, W)
-            traces, matrices = clipped_matrices(Z, W)
-            lack, flat = np.eye(len(W)) - base, matrices.reshape(count, -1)
+            (own,), (base,) = clipped_factors(known, W)
+            traces, B = clipped_factors(Z, W)
+            lack = np.eye(len(W)) - base.T @ base
+            filled = np.einsum("ijk,ijk->i", times(B, lack), B)
             logdet = own + term.rest[task.taken].sum() - 2 * np.linalg.slogdet(W)[1] - len(W)
             self._constant += term.shift - term.scale * float(logdet - np.vdot(lack, lack) / 2)
-            self._linear += term.scale * (traces + term.rest[task.rows] + flat @ lack.ravel())
-            self._hessian += term.scale * (flat @ flat.T)
-            self._parts.append((traces, lack, flat))
+            self._linear += term.scale * (traces + term.rest[task.rows] + filled)
+            self._hessian += term.scale * overlaps(B)
+            self._parts.append((traces, lack, B))
         self.start = self.at(task.weights)
 
     def at(self, weights: Floats) -> _Point:
@@ -153,7 +155,8 @@ class ClippedModel(Restriction[_Point]):
 
     def _descents(self, point: _Point) -> list[Floats]:
         """``I - sum_i w_i min(X_i, I)`` for each term, which is zero at its best whitening."""
-        return [lack - (point.weights @ flat).reshape(lack.shape) for _, lack, flat in self._parts]
+        stacks = [(lack, weighted_rows(B, point.weights)) for _, lack, B in self._parts]
+        return [lack - rows.T @ rows for lack, rows in stacks]
 
     def _inner(self, first: Sequence[Floats], second: Sequence[Floats]) -> float:
         return sum(term.scale * np.vdot(a, b) for term, a, b in zip(self.terms, first, second))

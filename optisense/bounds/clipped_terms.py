@@ -24,7 +24,9 @@ from ..objectives.reading_volume import VolumeObjective
 
 _STRONG = 1e8  # from this size on, a Gram matrix blurs its small eigenvalues, so an SVD is used
 _NEGLIGIBLE = 1e-3  # the signal-to-noise ratio that a sensor may have in dropped directions
+_FAINT = 1e-4  # and the same in its dropped readings
 _MOST_COMPRESSION = 3e10  # multiplications
+_MOST_STACKED = 3000  # readings, whose products with each other are held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +85,8 @@ def clipped_traces(Z: Floats, W: Floats) -> Floats:
     return phi((roots + 2 * slip[:, None]) ** 2).sum(axis=1)
 
 
-def clipped_matrices(Z: Floats, W: Floats) -> tuple[Floats, Floats]:
-    """``trace phi(X_i)`` and ``min(X_i, I)``, where ``X_i = W' Z[i]' Z[i] W``."""
+def clipped_factors(Z: Floats, W: Floats) -> tuple[Floats, Floats]:
+    """``trace phi(X_i)`` and a factor of ``min(X_i, I)``, where ``X_i = W' Z[i]' Z[i] W``."""
     Y = times(Z, W)
     Y = Y if Y.shape[1] <= Y.shape[2] else np.asarray(np.linalg.qr(Y, mode="r"))
     levels, axes = np.linalg.eigh(Y @ Y.transpose(0, 2, 1))
@@ -92,7 +94,18 @@ def clipped_matrices(Z: Floats, W: Floats) -> tuple[Floats, Floats]:
         axes[strong], roots, _ = np.linalg.svd(Y[strong], full_matrices=False)
         levels[strong] = roots**2
     axes /= np.sqrt(np.maximum(levels, 1.0))[:, None]
-    return phi(levels).sum(axis=1), grams(axes.transpose(0, 2, 1) @ Y)
+    return phi(levels).sum(axis=1), axes.transpose(0, 2, 1) @ Y
+
+
+def overlaps(B: Floats) -> Floats:
+    """``trace(B[i]' B[i] B[j]' B[j])`` for all pairs of a batch."""
+    count, depth, size = B.shape
+    if depth**2 > 2 * size or count * depth > _MOST_STACKED:
+        flat = grams(B).reshape(count, -1)
+        return flat @ flat.T
+    flat = B.reshape(-1, size)
+    products = np.square(flat @ flat.T).reshape(count, depth, -1).sum(axis=1)
+    return products.reshape(count, count, depth).sum(axis=2)
 
 
 def has_terms(objective: Objective) -> bool:
@@ -150,19 +163,28 @@ def _matrix_term(engine: Engine, information: Information, prior: Floats) -> Ter
 
 
 def _latent_term(objective: VolumeObjective) -> Term:
-    """On the leading directions of the whitened prior.
+    """On each sensor's leading readings, and the leading directions of the whitened prior.
 
     What a sensor reads in the others adds no more than its signal-to-noise ratio there.
     """
     sensing, gram = objective.sensing, objective.gram
     assert isinstance(gram, FactoredReadings)
     F = gram.F[sensing.sites] / np.sqrt(sensing.noise)[:, :, None]
+    F = np.linalg.eigh(F @ F.transpose(0, 2, 1))[1].transpose(0, 2, 1) @ F  # the faintest first
+    unheard, faint = _droppable(np.einsum("ijk,ijk->ij", F, F), _FAINT)
+    F = np.ascontiguousarray(F[:, unheard:])
     flat = F.reshape(-1, gram.rank)
     F = times(F, np.linalg.eigh(flat.T @ flat)[1])  # the weakest directions come first
-    rests = np.pad(np.einsum("ijk,ijk->ik", F, F)[:, :-1].cumsum(axis=1), ((0, 0), (1, 0)))
-    dropped = int((rests.max(axis=0) <= _NEGLIGIBLE).sum()) - 1
-    rest = rests[:, dropped]
+    dropped, weak = _droppable(np.einsum("ijk,ijk->ik", F, F), _NEGLIGIBLE)
+    rest = faint + weak
     if sensing.neglected is not None:
         rest = rest + sensing.neglected[sensing.sites] / sensing.noise.min(axis=1)
     information = DenseInformation(F[:, :, dropped:])
     return Term(information, np.eye(information.size), objective.scale, objective.shift, rest)
+
+
+def _droppable(signals: Floats, most: float) -> tuple[int, Floats]:
+    """How many first columns add up to `most` or less in each row, and those sums. One is kept."""
+    sums = np.pad(signals[:, :-1].cumsum(axis=1), ((0, 0), (1, 0)))
+    count = int((sums.max(axis=0) <= most).sum()) - 1
+    return count, sums[:, count]

@@ -82,7 +82,9 @@ def as_readings(
     """A dense system's candidates under the prior covariance ``L L'``, with noise of variance 1."""
     information = member.information
     rows = np.arange(information.count)
-    F = times(information.factors(rows), L)
+    F = information.factors(rows)
+    independent = L.shape[0] == L.shape[1] == np.count_nonzero(L) and L.diagonal().all()
+    F = F * L.diagonal() if independent else times(F, L)
     readings = FactoredReadings(_audible(F) if shorten else F, L if lift is None else lift @ L)
     return ReadingInformation(readings, rows, np.ones(len(rows)))
 

@@ -65,7 +65,11 @@ class Search:
     def tighten(self, thorough: bool) -> None:
         """Try the other bounds while the best so far is loose, and polish their designs."""
         objective, space = self.objective, self.space
-        for strategy in applicable(objective, space) if not self.score[0] else ():
+        strategies = [] if self.score[0] else applicable(objective, space)
+        hurried = not (thorough or space.restricted)  # no tree follows, to need a relaxation
+        if strategies and hurried and self._loose() and self._proves_itself():
+            return
+        for strategy in strategies:
             if not self._loose():
                 return
             for relaxation in strategy.relaxations(objective.at(self.rows), space, thorough):
@@ -74,6 +78,11 @@ class Search:
                     self.relaxed, self.certificate = relaxed, relaxed.certificate
                     if not objective.large:
                         self.polish(relaxed.layout(space).rows)
+
+    def _proves_itself(self) -> bool:
+        """Whether the best design's own tangents, which every design is given, show it optimal."""
+        bound = self.space.tangent_bound(self.objective.at(self.rows))
+        return bound is not None and not self.objective.improves((False, bound), self.score)
 
     def _loose(self) -> bool:
         if self.certificate is None:

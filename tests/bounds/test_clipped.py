@@ -11,7 +11,7 @@ import optisense as osn
 from optisense import bounds
 from optisense.bounds.clipped import ClippedBound
 from optisense.bounds.clipped_relaxation import clipped_tangent
-from optisense.bounds.clipped_terms import clipped_traces, terms_of
+from optisense.bounds.clipped_terms import clipped_traces, overlaps, terms_of
 from optisense.selectors.interior import Subproblem, interior_point
 from optisense.selectors.relaxation import relax
 
@@ -146,3 +146,21 @@ def test_correlated_noise_is_left_alone():
     sensors = osn.PointSensors(noise_covariance=np.eye(6) + 0.5)
     problem = osn.Problem(osn.Regression(F), sensors, osn.DOptimality(), 2, prior=1)
     assert not ClippedBound().applies(problem.objective, problem.space)
+
+
+def test_dropped_readings_are_paid_for():
+    F = np.random.default_rng(0).standard_normal((COUNT, 4, 64))
+    F *= np.array([1, 0.1, 6e-4, 1e-4])[:, None]
+    problem = osn.Problem(osn.Regression(F), None, osn.InformationGain(), SENSORS, prior=1)
+    (term,), _ = terms_of(problem.objective)
+    assert term.information.depth == 2
+    for rows in map(list, itertools.combinations(range(COUNT), SENSORS)):
+        whole, kept = F[rows].reshape(-1, 64), term.information.stack(np.array(rows))
+        gain, part = (np.linalg.slogdet(np.eye(len(Z)) + Z @ Z.T)[1] for Z in (whole, kept))
+        assert part < gain <= part + term.rest[rows].sum()
+
+
+@pytest.mark.parametrize("depth", [2, 9])
+def test_overlaps_are_traces_of_products(depth):
+    B = np.random.default_rng(0).standard_normal((5, depth, 10))
+    np.testing.assert_allclose(overlaps(B), np.einsum("ida,idb,jeb,jea->ij", B, B, B, B))
