@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats
+from ..linalg.batches import symmetric, transposed
 from ..linalg.cholesky import Cholesky, grams, lapack, rows_of, triangle
-from ..linalg.riccati import FilterModel, lyapunov, symmetric, transposed
+from ..linalg.riccati import FilterModel, lyapunov
 from .base import Engine
 from .cuts import Cut
 from .kalman import KalmanEngine, solvable

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,86 +10,20 @@ import numpy as np
 from .._checks import format_pole
 from .._types import Floats, Rows
 from ..errors import InvalidInputError
+from ..linalg.batches import inverses, symmetric, transposed
 from ..linalg.chandrasekhar import error_brackets
-from ..linalg.cholesky import EPS, Cholesky, grams, rows_of
-from ..linalg.kleinman import FactoredFilter, factored_filter
-from ..linalg.riccati import FilterModel, inverses, lyapunov, symmetric, transposed
+from ..linalg.cholesky import EPS, Cholesky, grams, pivoted_factor, rows_of
+from ..linalg.kleinman import factored_filter
+from ..linalg.riccati import FilterModel, lyapunov
 from .base import Engine
 from .cuts import Cut, Screened
+from .steady import STRAINED, TRUSTED, Filter
 
-_STRAINED = 1e6  # the strain from which the Riccati equation may keep fewer than nine digits
-_OVERSTRAINED = 1e11  # and fewer than four
-_TRUSTED = 1e-6  # the relative error above which a value has lost its digits
+_OVERSTRAINED = 1e11  # the strain from which the Riccati equation may keep fewer than four digits
 _USELESS = 1e-3  # the share of the error that sensors must remove to be worth no hint
-_WORTH_COMPILING = 200_000  # candidates times states squared
+_WORTH_COMPILING = 100_000  # candidates times states squared
 _MANY_STATES = 60
-_EXACT_CURVATURE = 2e7  # candidates times states cubed, up to which the Hessian is exact
-
-
-class Filter:
-    """The steady state for the information ``M = R'R``.
-
-    `before` and `after` are the covariances before and after a reading, which agree in continuous
-    time, and `loop` carries the error of `after` forward. Where the Riccati equation is `strained`,
-    they come from the slower `factored` solution, if there is one.
-    """
-
-    def __init__(self, model: FilterModel, R: Floats) -> None:
-        self.model, self.M = model, R.T @ R
-        self.factored: FactoredFilter | None = None
-        self._double()
-        if self.strained and not model.unseen(R):
-            self._factor(R)
-
-    def _double(self) -> None:
-        model, M = self.model, self.M
-        rough = model.covariances(M[None])
-        refined = model.covariances(M[None], rough)
-        sound = np.isfinite(refined).all() and refined[0].trace() >= 0
-        self.before = refined[0] if sound else rough[0]
-        # Where a growing mode is all but unseen, round-off can leave a matrix that is no
-        # covariance.
-        self.exists = bool(
-            np.isfinite(self.before).all()
-            and self.before.diagonal().min() >= -1e-6 * np.abs(self.before).max()
-        )
-        self.shift = None if model.discrete else model.shift(M)
-        self.update: Floats = np.eye(len(M))
-        if model.discrete and self.exists:
-            self.update = inverses((self.update + self.before @ M)[None])[0]
-        self.after = symmetric(self.update @ self.before)
-        self.exists = self.exists and bool(np.isfinite(self.after).all())
-        if self.exists and not model.stable:
-            self.exists = bool(model.growth(np.linalg.eigvals(self.loop)).max() < 1e-6)
-        unsettled = (
-            not self.exists
-            or abs(rough[0].trace() - self.before.trace()) > _TRUSTED * self.before.trace()
-        )
-        strain = model.strain(M[None], self.before[None])[0]
-        self.strained = bool(strain > _STRAINED or (unsettled and model.Q.any()))
-
-    def _factor(self, R: Floats) -> None:
-        self.factored = found = factored_filter(self.model, R)
-        if found is not None:
-            back = np.linalg.inv(found.axes)
-            before, after = found.axes @ found.before, found.axes @ found.after
-            self.exists, self.before, self.after = True, before @ before.T, after @ after.T
-            self.update = found.axes @ found.update @ back
-            self.loop = found.axes @ found.loop @ back
-
-    def trace(self, predicted: bool) -> float:
-        """The weighted error before or after a reading; infinite if there is no steady state."""
-        if self.factored:
-            return self.factored.trace(predicted)
-        if not self.exists:
-            return np.inf
-        return float(np.vdot(self.model.W, self.before if predicted else self.after))
-
-    @cached_property
-    def loop(self) -> Floats:
-        if self.model.discrete:
-            return self.update @ self.model.A
-        return self.model.A - self.after @ self.M
+_EXACT_CURVATURE = 1e5  # candidates times states cubed, up to which the Hessian is exact
 
 
 class KalmanEngine(Engine):
@@ -116,7 +49,7 @@ class KalmanEngine(Engine):
         return self.filter(chol).trace(self.predicted)
 
     def doubt(self, chol: Cholesky) -> str | None:
-        if not self.filter(chol).strained or (error := self._round_off(chol)) <= _TRUSTED:
+        if not self.filter(chol).strained or (error := self._round_off(chol)) <= TRUSTED:
             return None
         extent = f"about {error:.0e} of itself" if error < 0.1 else "any amount"
         return (
@@ -169,15 +102,30 @@ class KalmanEngine(Engine):
         if (present := self.value(chol)) == np.inf or (state := self.filter(chol)).strained:
             return None
         C = information.factors(rows)[:, 0]
-        if (C**2 @ state.before.diagonal()).max() > _STRAINED:
+        if (C**2 @ state.before.diagonal()).max() > STRAINED:
             return None
+        slack = 1e-7 * present  # the bounds are differences from it, and nine digits are sure
+        if ceiling == np.inf:
+            ceiling = self._leading_value(chol, C)
+        cut = self.cut(chol)
+        level = np.vdot(cut.slope, chol.matrix) + np.einsum("ij,ij->i", C @ cut.slope, C)
+        hopeful = cut.lower_bound(level) <= ceiling + slack
+        rows, C = rows[hopeful], C[hopeful]
+        if len(rows) <= 1:
+            return rows
         R = chol.R[chol.R.any(axis=1)]
         brackets = error_brackets(model, R, state.before, C, self.predicted, ceiling)
         if brackets is None or not np.isfinite(brackets).all():
-            return None
+            return rows
         lower, upper = brackets
-        # Both are differences from the present value, of which nine digits are sure.
-        return rows[lower <= min(ceiling, upper.min()) + 1e-7 * present]
+        return rows[lower <= min(ceiling, upper.min()) + slack]
+
+    def _leading_value(self, chol: Cholesky, C: Floats) -> float:
+        """The value with that row of `C` whose first reading helps most."""
+        covariances = C @ self.filter(chol).after
+        gains = np.einsum("ij,ij->i", covariances @ self.model.W, covariances)
+        gains /= 1 + np.einsum("ij,ij->i", covariances, C)
+        return float(self.added(chol, C[gains.argmax(), None, None])[0])
 
     def _batch(self, base: Floats, Z: Floats, exact: bool) -> Floats:
         """The values at ``base' base + Z[i]' Z[i]``. Unless `exact`, only the lowest must be."""
@@ -192,10 +140,10 @@ class KalmanEngine(Engine):
         values = np.where(exists & (values >= 0), values, np.inf)
         # The factored solution is slow, so a few digits must do for candidates far from the best.
         lost, best = (strain > _OVERSTRAINED) | (values == np.inf), np.inf
-        if not (lost | (strain > _STRAINED)).any():
+        if not (lost | (strain > STRAINED)).any():
             return values
         for i in np.argsort(values):
-            if lost[i] or (strain[i] > _STRAINED and (exact or values[i] <= 1.001 * best)):
+            if lost[i] or (strain[i] > STRAINED and (exact or values[i] <= 1.001 * best)):
                 values[i] = self._factored_value(np.vstack([base, Z[i]]), values[i])
             best = min(best, values[i])
         return values
@@ -219,16 +167,11 @@ class KalmanEngine(Engine):
     def _solvable(self, chol: Cholesky) -> Cholesky:
         return solvable(chol, self.model, lambda ridged: self.filter(ridged).exists)
 
-    def _adjoint(self, state: Filter) -> Floats:
-        """`Lambda`, which weighs a change of the covariance by all of its later effects."""
-        A, W = self.model.A, self.model.W
-        return symmetric(lyapunov(state.loop.T, A.T @ W @ A if self.predicted else W, state.shift))
-
     def slope(self, chol: Cholesky) -> Floats:
         state = self.filter(self._solvable(chol))
         if state.factored:
             return state.factored.slope(self.predicted)
-        return symmetric(state.after @ self._adjoint(state) @ state.after)
+        return symmetric(state.after @ state.adjoint(self.predicted) @ state.after)
 
     def cut(self, chol: Cholesky, dual: Floats | None = None) -> Cut:
         # The inverse covariance is concave in M, and so is 1 / trace. Its tangent beats that of the
@@ -240,7 +183,7 @@ class KalmanEngine(Engine):
         state, A = self.filter(chol := self._solvable(chol)), self.model.A
         if len(Z) * chol.size**3 > _EXACT_CURVATURE:
             return self._rough_derivatives(state, Z)
-        adjoint, M, P = self._adjoint(state), grams(Z), state.after
+        adjoint, M, P = state.adjoint(self.predicted), grams(Z), state.after
         # Differentiating the Riccati equation in a weight gives a Lyapunov equation for the change
         # of P. The adjoint spares solving a second one for each pair of weights.
         direct = P @ M @ P
@@ -263,10 +206,13 @@ class KalmanEngine(Engine):
         For one weakly read state that is exact. It only steers a search, and no bound rests on it.
         """
         P, rows = state.after, Z.reshape(-1, Z.shape[2])
-        remembered = 4 * lyapunov(state.loop, P, state.shift) - 2 * self.model.discrete * P
-        slopes = rows @ P @ self._adjoint(state) @ P @ rows.T
+        remembered = (
+            4 * lyapunov(state.loop, P, state.shift, rough=True) - 2 * self.model.discrete * P
+        )
+        slopes = rows @ P @ state.adjoint(self.predicted) @ P @ rows.T
         overlaps = (rows @ remembered @ rows.T * slopes).reshape(2 * Z.shape[:2])
-        return slopes.diagonal().reshape(Z.shape[:2]).sum(axis=1), _root(overlaps.sum(axis=(1, 3)))
+        sensitivity = slopes.diagonal().reshape(Z.shape[:2]).sum(axis=1)
+        return sensitivity, pivoted_factor(overlaps.sum(axis=(1, 3)))
 
     def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
         """The Riccati inequality in ``Y = Sigma^-1``, scaled so that the present `Sigma` is `I`."""

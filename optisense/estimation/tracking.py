@@ -12,7 +12,7 @@ from .._types import Floats
 from ..engines.feedthrough import FeedthroughEngine
 from ..engines.kalman import KalmanEngine
 from ..errors import InvalidInputError
-from ..linalg.riccati import symmetric
+from ..linalg.batches import symmetric
 from ..problem import Problem
 from .filter import discretise, with_mean_noise
 from .layout import Layout

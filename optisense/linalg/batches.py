@@ -1,4 +1,4 @@
-"""Cholesky factors of many small matrices at once, each judged as `Cholesky` judges one."""
+"""Many small matrices at once: their inverses, and factors judged as `Cholesky` judges one."""
 
 from __future__ import annotations
 
@@ -48,3 +48,21 @@ def choleskys_of(Ms: Floats) -> tuple[Floats, Mask]:
         R[clear] = np.linalg.cholesky(unit[clear], upper=True)
     clear &= conditions(R, np.ones(Ms.shape[1])) < _CLEAR
     return R * scale[:, None], clear
+
+
+def transposed(matrices: Floats) -> Floats:
+    return matrices.swapaxes(-1, -2)
+
+
+def symmetric(matrices: Floats) -> Floats:
+    return (matrices + transposed(matrices)) / 2
+
+
+def inverses(matrices: Floats) -> Floats:
+    """The inverses of a batch, with NaN for those that have none."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(matrices.shape, np.nan)
+        return np.concatenate([inverses(half) for half in np.array_split(matrices, 2)])

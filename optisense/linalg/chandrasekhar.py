@@ -19,7 +19,8 @@ from functools import cache, partial
 import numpy as np
 
 from .._types import Floats
-from .riccati import FilterModel, symmetric
+from .batches import symmetric
+from .riccati import FilterModel
 
 _LANES = 32  # candidates that advance together, in the processor's vector registers
 _MAX_STEPS = 400  # a candidate that is slower than this keeps a wide bracket

@@ -107,6 +107,19 @@ def rows_of(matrix: np.ndarray) -> np.ndarray:
     return (vectors[:, keep] * np.sqrt(values[keep])).T * scale
 
 
+def pivoted_factor(matrix: np.ndarray) -> np.ndarray:
+    """`Z` with ``Z Z' = matrix`` and few columns, for a semidefinite matrix in any units.
+
+    It is quicker than `rows_of`, but may keep a column of round-off.
+    """
+    scale = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
+    safe = np.where(scale > 0, scale, 1.0)
+    L, pivots, rank, _ = lapack().dpstrf((matrix / safe / safe[:, None]).T, tol=8 * EPS, lower=1)
+    Z = np.empty((len(matrix), rank))
+    Z[pivots - 1] = np.tril(L[:, :rank])
+    return Z * scale[:, None]
+
+
 def squares(Y: np.ndarray) -> np.ndarray:
     """The sum of squares of each matrix in a batch."""
     flat = Y.reshape(len(Y), -1)

@@ -14,8 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .batches import inverses
 from .cholesky import rows_of, triangle
-from .riccati import FilterModel, inverses
+from .riccati import FilterModel
 
 _MAX_STEPS = 120  # far from the solution, a step only halves the distance
 _MAX_DOUBLINGS = 60

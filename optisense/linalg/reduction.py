@@ -11,8 +11,9 @@ import numpy as np
 from ..errors import InvalidInputError
 from . import gramian
 from .adi import Response, lasting_modes, response
+from .batches import symmetric
 from .pencil import Pencil
-from .riccati import FilterModel, symmetric
+from .riccati import FilterModel
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray

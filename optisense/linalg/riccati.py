@@ -2,9 +2,6 @@
 
 Continuous time: ``A S + S A' + Q - S M S = 0``. Discrete time: ``S = A S (I + M S)^-1 A' + Q``,
 where `S` is the predicted covariance.
-
-See Chu, Fan and Lin, "A structure-preserving doubling algorithm for continuous-time algebraic
-Riccati equations", Linear Algebra and its Applications.
 """
 
 from __future__ import annotations
@@ -14,9 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .cholesky import EPS
+from .batches import inverses, symmetric
+from .cholesky import EPS, pivoted_factor
+from .doubling import cayley, doubled, doubled_in_factors
 
-_MAX_DOUBLINGS = 64
+_FACTORED_FROM = 50  # the order from which one equation in factors beats its share of a batch
 _EDGE = 256 * EPS
 
 
@@ -82,7 +81,7 @@ class FilterModel:
         rate = 1.0 if self.discrete else max(self._slowest, 1e-3 * np.abs(self.poles).max())
         signal = np.abs(np.einsum("kii,kii->ki", M, covariances)).sum(axis=1) / rate
         # Where the solution is lost altogether, the process noise still shows the signal's size.
-        driven = _diagonals(M) @ self.Q.diagonal()
+        driven = M.diagonal(axis1=1, axis2=2) @ self.Q.diagonal()
         return np.fmax(signal, driven if self.discrete else np.sqrt(driven) / rate)
 
     def _lasting(self, A: np.ndarray) -> np.ndarray:
@@ -135,6 +134,18 @@ class FilterModel:
 
     def covariances(self, M: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         """The stabilising solution for each matrix in the batch `M`; NaN where there is none."""
+        if start is None and len(self.A) >= _FACTORED_FROM and not self._unexcited:
+            return np.array([self._in_factors(information) for information in M])
+        return self._in_batch(M, start)
+
+    def _in_factors(self, M: np.ndarray) -> np.ndarray:
+        shift = None if self.discrete else self.shift(M).item()
+        with np.errstate(all="ignore"):
+            found = doubled_in_factors(self.A.T, pivoted_factor(M), self.Q, shift)
+        # Round-off can cost a matrix its Cholesky factor and still leave it an inverse.
+        return self._in_batch(M[None], None)[0] if found is None else symmetric(found)
+
+    def _in_batch(self, M: np.ndarray, start: np.ndarray | None) -> np.ndarray:
         unit = np.eye(len(self.A))
         if start is None and self._unexcited:
             # From zero, a growing mode that no noise reaches would stay "known".
@@ -148,9 +159,20 @@ class FilterModel:
             elif start is not None:
                 a, H = a - M @ start, H + self.A @ start + start @ a - start @ M @ start
             if not self.discrete:
-                a, G, H = self._cayley(a, G, H)
+                a, G, H = cayley(a, G, H, self.shift(G))
             base = np.zeros(M.shape) if start is None else np.broadcast_to(start, M.shape)
-            return symmetric(base + _double(a, G, H, _diagonals(base)))
+            return symmetric(base + doubled(a, G, H, base.diagonal(axis1=1, axis2=2)))
+
+    def correction(self, M: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """Newton's step, to a few digits, from a `covariance` that is nearly that of `M`."""
+        with np.errstate(all="ignore"):
+            if self.discrete:
+                loop = self.A @ inverses((np.eye(len(M)) + covariance @ M)[None])[0]
+                residual = loop @ covariance @ self.A.T + self.Q - covariance
+                return symmetric(lyapunov(loop, residual, None, rough=True))
+            loop = self.A - covariance @ M
+            residual = loop @ covariance + covariance @ self.A.T + self.Q
+            return symmetric(lyapunov(loop, residual, self.shift(M), rough=True))
 
     @cached_property
     def _unexcited(self) -> bool:
@@ -170,49 +192,21 @@ class FilterModel:
         slowest = np.maximum(np.abs(self.poles).min(), 1e-6 * fastest)
         return np.maximum(np.sqrt(slowest * fastest), 2.1 * self.poles.real.max())[..., None, None]
 
-    def _cayley(
-        self, a: np.ndarray, G: np.ndarray, H: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The discrete equation with the same solution as ``a' X + X a - X G X + H = 0``."""
-        unit, shift = np.eye(len(self.A)), self.shift(G)
-        inverse = inverses(a - shift * unit)
-        K = 2 * shift * inverses(transposed(a - shift * unit) + H @ inverse @ G)
-        return unit + transposed(K), inverse @ G @ K, K @ H @ inverse
 
-
-def _double(a: np.ndarray, G: np.ndarray, H: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """The limit of ``X <- a' X (I + G X)^-1 a + H`` from 0.
-
-    Each pass doubles the number of steps taken.
-    """
-    result, active, unit = np.full(H.shape, np.nan), np.arange(len(H)), np.eye(H.shape[1])
-    for _ in range(_MAX_DOUBLINGS):
-        inverse = inverses(unit + G @ H)
-        step = inverse @ a
-        change = transposed(a) @ (H @ step)
-        a, G, H = a @ step, G + a @ (inverse @ G) @ transposed(a), H + change
-        sizes = np.abs(_diagonals(H) + offset)
-        tolerance = 1e-11 * sizes + 1e-24 * sizes.max(axis=1, keepdims=True)
-        settled = (np.abs(_diagonals(change)) <= tolerance).all(axis=1)
-        result[active[settled]] = H[settled]
-        if not (going := ~settled & (sizes.max(axis=1) < 1e150)).all():
-            active, a, G, H, offset = active[going], a[going], G[going], H[going], offset[going]
-            if not len(active):
-                break
-    return result
-
-
-def lyapunov(F: np.ndarray, R: np.ndarray, shift: np.ndarray | None) -> np.ndarray:
+def lyapunov(
+    F: np.ndarray, R: np.ndarray, shift: np.ndarray | None, rough: bool = False
+) -> np.ndarray:
     """Solve ``X = F X F' + R``, or with a Cayley `shift` ``F X + X F' + R = 0``.
 
     `F` is stable and `R` is a batch. Each pass doubles the terms of ``sum_k F^k R F'^k``.
+    A `rough` sum stops at a few digits.
     """
     if shift is not None:
-        inverse = np.linalg.inv(F - shift * np.eye(len(F)))
+        inverse = inverses((F - shift * np.eye(len(F)))[None])[0]
         F, R = np.eye(len(F)) + 2 * shift * inverse, 2 * shift * inverse @ R @ inverse.T
     for _ in range(48):
         R, F = R + F @ R @ F.T, F @ F
-        if not 1e-8 < np.abs(F).max() < 1e50:
+        if not (1e-3 if rough else 1e-8) < np.abs(F).max() < 1e50:
             break
     return R
 
@@ -220,25 +214,3 @@ def lyapunov(F: np.ndarray, R: np.ndarray, shift: np.ndarray | None) -> np.ndarr
 def _null(matrix: np.ndarray, tolerance: float) -> np.ndarray:
     _, values, right = np.linalg.svd(matrix)
     return right[int((values > tolerance).sum()) :].T
-
-
-def transposed(matrices: np.ndarray) -> np.ndarray:
-    return matrices.swapaxes(-1, -2)
-
-
-def symmetric(matrices: np.ndarray) -> np.ndarray:
-    return (matrices + transposed(matrices)) / 2
-
-
-def _diagonals(matrices: np.ndarray) -> np.ndarray:
-    return matrices.diagonal(axis1=1, axis2=2)
-
-
-def inverses(matrices: np.ndarray) -> np.ndarray:
-    """The inverses of a batch, with NaN for those that have none."""
-    try:
-        return np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return np.full(matrices.shape, np.nan)
-        return np.concatenate([inverses(half) for half in np.array_split(matrices, 2)])

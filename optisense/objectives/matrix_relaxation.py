@@ -17,6 +17,8 @@ from .relaxation import Derivatives, Relaxation, Restriction, Tangent
 if TYPE_CHECKING:
     from .matrix import MatrixObjective
 
+_SHALLOW = 3  # factors of so few rows are summed faster than their matrices, in far less memory
+
 
 @dataclass(frozen=True)
 class MatrixTangent(Tangent):
@@ -59,13 +61,23 @@ class MatrixRestriction(Restriction[Cholesky]):
 
     @cached_property
     def _whitened(self) -> tuple[Floats, Floats]:
-        """The base and the flattened `M_i`, in coordinates where the start's information is `I`."""
+        """The base's information and the factors, in coordinates where the start's is `I`."""
         base = self.base @ self.start.inverse
-        return base.T @ base, grams(times(self.Z, self.start.inverse)).reshape(len(self.Z), -1)
+        return base.T @ base, times(self.Z, self.start.inverse)
+
+    @cached_property
+    def _matrices(self) -> Floats:
+        """The whitened `M_i`, flattened."""
+        return grams(self._whitened[1]).reshape(len(self.Z), -1)
 
     def at(self, weights: Floats) -> Cholesky | None:
-        constant, matrices = self._whitened
-        R, failed = lapack().dpotrf(constant + (weights @ matrices).reshape(constant.shape))
+        constant, Z = self._whitened
+        if Z.shape[1] <= _SHALLOW:
+            rows = Z.reshape(-1, Z.shape[2])
+            added = (rows.T * np.repeat(weights, Z.shape[1])) @ rows
+        else:
+            added = (weights @ self._matrices).reshape(constant.shape)
+        R, failed = lapack().dpotrf(constant + added)
         return None if failed else Cholesky(R @ self.start.R)
 
     def value(self, point: Cholesky) -> float:

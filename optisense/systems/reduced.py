@@ -12,8 +12,9 @@ from .._types import Floats, Mask, Rows
 from .._warning import warn
 from ..errors import InvalidInputError
 from ..linalg import reduction
+from ..linalg.batches import symmetric
 from ..linalg.gramian import ProductFactors
-from ..linalg.riccati import FilterModel, symmetric
+from ..linalg.riccati import FilterModel
 from ..linalg.threads import serial_blas
 from .base import System
 from .compact import CompactSystem

@@ -8,7 +8,9 @@ from scipy.linalg import solve_continuous_are, solve_discrete_are
 
 import optisense as osn
 from optisense.engines import kalman
+from optisense.information import DenseInformation
 from optisense.linalg.chandrasekhar import error_brackets
+from optisense.linalg.cholesky import Cholesky
 from optisense.linalg.riccati import FilterModel
 
 
@@ -106,3 +108,19 @@ def test_the_economies_for_many_states_keep_steps_exact_and_bounds_true(monkeypa
     assert after[second] == np.delete(after, first).min()
     rough = select(osn.Auto())
     assert 0 < rough.bound <= best.value * (1 + 1e-9) <= rough.value * (1 + 1e-8)
+
+
+@pytest.mark.parametrize("predicted", [False, True])
+@pytest.mark.parametrize("rank", [0, 5, 40])
+def test_a_tangent_drops_many_candidates_but_none_below_the_ceiling(monkeypatch, predicted, rank):
+    rng = np.random.default_rng(3)
+    model, R = random_model(rng, 4, 4, 0.7), rng.standard_normal((3, 4))
+    C = rng.standard_normal((120, 4)) * rng.uniform(0.01, 0.3, (120, 1))
+    exact = errors(model, R, C, predicted)
+    ceiling = np.sort(exact)[rank] if rank else np.inf
+    monkeypatch.setattr(kalman, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(kalman, "error_brackets", lambda *_: None)
+    kept = kalman.KalmanEngine(model, predicted).shortlist(
+        Cholesky.of_rows(R, np.ones(4)), DenseInformation(C[:, None]), np.arange(120), ceiling
+    )
+    assert set(np.argsort(exact)[: rank + 1]) <= set(kept) and len(kept) <= rank + 20
