@@ -89,7 +89,7 @@ SENSORS = {
     "VectorSensors": osn.VectorSensors(components=2),
     "CellSensors": osn.CellSensors(3.0),
     "ScanningSensors": osn.ScanningSensors(osn.PointSensors(), 2),
-    "MobileSensors": osn.MobileSensors(0.5, resolution=8),
+    "MobileSensors": osn.MobileSensors(0.5, resolution=5),
 }
 CRITERIA = {
     kind.__name__: kind()

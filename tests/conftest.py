@@ -1,3 +1,4 @@
+import gc
 import os
 
 # The tests work on small matrices, and often in several processes, where threaded BLAS
@@ -10,6 +11,10 @@ from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
 
+# The libraries hold so many objects that, left alone, the garbage collector takes a tenth of the
+# time of a run.
+gc.set_threshold(20_000)
+
 settings.register_profile(
     "seeded",
     max_examples=40,
@@ -18,3 +23,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what is there now stays until the end

@@ -35,6 +35,11 @@ def plan(system, speed=0.7, count=None, criterion=None, selector=None, **options
     return osn.select(system, count, sensors=sensors, criterion=criterion, selector=selector)
 
 
+@cache
+def free_plan():
+    return plan(square())
+
+
 def traced(design, between=40):
     """Points along the paths, between the waypoints too."""
     shares = np.linspace(0, 1, between)[:, None, None, None]
@@ -118,7 +123,7 @@ def test_speed_zero_gives_the_stationary_design(criterion):
 def test_selectors_agree(selector):
     design = plan(square(), selector=selector)
     assert_sound(design, 0.7)
-    assert design.value == pytest.approx(plan(square()).value, abs=0.02)
+    assert design.value == pytest.approx(free_plan().value, abs=0.02)
     for one, other in itertools.combinations(design.trajectories, 2):
         assert np.abs(one - other).max() > 0.02
 
@@ -171,7 +176,7 @@ def test_no_path_crosses_the_hole(options):
     ],
 )
 def test_obstacles_are_avoided(obstacle, inside):
-    assert inside(traced(plan(square()), 400)).any()
+    assert inside(traced(free_plan(), 400)).any()
     assert not inside(traced(plan(square(), obstacles=[obstacle]), 400)).any()
 
 
@@ -230,7 +235,7 @@ def test_function_model_is_certified_on_the_lattice_only():
 
 
 def test_scoring_tables_and_pictures(tmp_path):
-    design = plan(square())
+    design = free_plan()
     assert design.problem.evaluate(design).value == pytest.approx(design.value)
     assert "max_speed" in design.problem.evaluate([[[0, 0], [1, 1]]]).status
     table = design.waypoints()
