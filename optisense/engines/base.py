@@ -13,6 +13,7 @@ import numpy as np
 from .._types import Floats, Mask, Rows
 from ..linalg.batches import choleskys_of_rows
 from ..linalg.cholesky import Cholesky
+from ..linalg.sums import Sums
 from .cuts import Cut, Screened
 from .rank_one import RankOne
 
@@ -27,6 +28,7 @@ class Engine(ABC):
     factored = True  # it works on the Cholesky factor, and keeps digits that forming M loses
     threadsafe = True  # `added` may run on several threads at once
     has_conic = True  # `conic` may be called
+    floors_from = np.inf  # the entries of all sums at hand from which to call `floors`
     scale: Floats | None = None  # the units in which the rank of a singular matrix is judged
 
     @abstractmethod
@@ -89,6 +91,10 @@ class Engine(ABC):
     def screen(self, chol: Cholesky, information: Screened, rows: Rows | None) -> Floats:
         """Cheap lower bounds on `added`."""
         return self.cut(chol).after_adding(chol, information, rows)
+
+    def floors(self, sums: Sums, ceiling: float) -> Floats:
+        """Lower bounds on the criterion at `sums`, which tell nearly all above `ceiling` apart."""
+        raise NotImplementedError
 
     def shortlist(
         self, chol: Cholesky, information: Screened, rows: Rows, ceiling: float

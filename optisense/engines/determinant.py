@@ -16,6 +16,7 @@ from ..linalg.cholesky import (
     triangle,
     unit_plus_gram_choleskys,
 )
+from ..linalg.sums import Sums
 from .base import Engine
 from .curvature import curvature, whitened
 from .cuts import Cut, Screened
@@ -67,6 +68,8 @@ def schur_program(X: Any, Q: Floats) -> tuple[Any, list[Any]]:
 
 
 class DeterminantEngine(Engine):
+    floors_from = 1e6  # many, as the exact values need no inverse
+
     def value(self, chol: Cholesky) -> float:
         return np.inf if chol.singular else -chol.logdet
 
@@ -97,6 +100,9 @@ class DeterminantEngine(Engine):
         # all agree.
         sensitivity = np.maximum(information.sensitivity(padded(self.slope(chol)), rows), 0.0)
         return -chol.logdet - information.depth * np.log1p(sensitivity / information.depth)
+
+    def floors(self, sums: Sums, ceiling: float) -> Floats:
+        return -sums.logdets()
 
     def singles(self, information: Screened) -> Floats | None:
         logdets = information.own_logdets()

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._types import Floats
 from ..linalg.cholesky import Cholesky, grams, times
+from ..linalg.sums import Sums
 from .base import Engine
 from .curvature import curvature, soft_curvature, soft_maximum, whitened
 from .variance import WeightedVarianceEngine, covariance_update
@@ -19,6 +20,7 @@ class MinimaxEngine(WeightedVarianceEngine):
 
     def __init__(self, epsilon: float = 0.0) -> None:
         self.epsilon, self.smooth = epsilon, epsilon > 0
+        self.floors_from = np.inf if self.smooth else 3e4
 
     @abstractmethod
     def terms(self, chol: Cholesky) -> Floats:
@@ -56,6 +58,10 @@ class EigenvalueEngine(MinimaxEngine):
         W, subtract = covariance_update(chol, Z)
         P = chol.inverse @ chol.inverse.T - grams(W) if subtract else grams(W)
         return soft_maximum(np.linalg.eigvalsh(P), self.epsilon)[0]
+
+    def floors(self, sums: Sums, ceiling: float) -> Floats:
+        beyond = ceiling * (1 + 1e-8)  # so that what only ties with the ceiling stays below it
+        return np.where(sums.may_exceed(1 / beyond), 0.0, beyond)
 
     def spread(self, chol: Cholesky, dual: Floats | None = None) -> Floats:
         if dual is None:
@@ -105,6 +111,9 @@ class DiagonalEngine(MinimaxEngine):
         if subtract:
             variances = (chol.inverse**2).sum(axis=1) - variances
         return soft_maximum(variances, self.epsilon)[0]
+
+    def floors(self, sums: Sums, ceiling: float) -> Floats:
+        return sums.variances().max(axis=0)
 
     def spread(self, chol: Cholesky, dual: Floats | None = None) -> Floats:
         if dual is None:

@@ -18,6 +18,7 @@ from ..linalg.cholesky import (
     unit_plus_gram_choleskys,
 )
 from ..linalg.gramian import ProductFactors
+from ..linalg.sums import Sums
 from .base import Engine
 from .curvature import curvature, whitened
 from .cuts import Cut, Screened
@@ -101,6 +102,8 @@ class WeightedVarianceEngine(Engine):
 
 
 class TraceEngine(WeightedVarianceEngine):
+    floors_from = 5e4
+
     def value(self, chol: Cholesky) -> float:
         return np.inf if chol.singular else float(np.vdot(chol.inverse, chol.inverse))
 
@@ -110,6 +113,9 @@ class TraceEngine(WeightedVarianceEngine):
     def added(self, chol: Cholesky, Z: Floats) -> Floats:
         W, subtract = covariance_update(chol, Z, self.spread(chol))
         return self.value(chol) - squares(W) if subtract else squares(W)
+
+    def floors(self, sums: Sums, ceiling: float) -> Floats:
+        return sums.variances().sum(axis=0)
 
     def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         return self.variance_derivatives(chol, Z)
@@ -126,6 +132,8 @@ class TraceEngine(WeightedVarianceEngine):
 
 class PredictionEngine(GoalEngine, TraceEngine):
     """``trace(K P K')``."""
+
+    floors_from = np.inf
 
     def __init__(self, K: Floats) -> None:
         self.K = K

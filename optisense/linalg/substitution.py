@@ -6,14 +6,13 @@ together, in the processor's vector registers.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._types import Floats, Rows
+from .compiled import compiled
 from .pencil import definite_lu
 
 if TYPE_CHECKING:
@@ -42,7 +41,7 @@ class Substitution:
 
     def __call__(self, start: Floats, X: Floats, out: Floats) -> None:
         """All three arrays are contiguous, with the same shape."""
-        _compiled()(*self._arrays, start, X, out)
+        compiled(_substitute)(*self._arrays, start, X, out)
 
 
 class DefiniteSolver:
@@ -63,17 +62,6 @@ class DefiniteSolver:
         """Write the inverse times `X` to `out`, which may be `X`."""
         self._forward(X, out, out)
         self._backward(out, out, out)
-
-
-@cache
-def _compiled() -> Callable[..., None]:
-    import numba
-
-    njit = partial(numba.njit, nogil=True, fastmath={"contract"}, error_model="numpy")
-    try:
-        return njit(cache=True)(_substitute)
-    except RuntimeError:  # there is no folder to hold the cache
-        return njit(cache=False)(_substitute)
 
 
 def _substitute(

@@ -18,6 +18,7 @@ from ..engines.base import Engine
 from ..information import Information
 from ..linalg.cholesky import Cholesky
 from ..linalg.threads import blockwise
+from .sieve import Sieve
 
 if TYPE_CHECKING:
     from .matrix import MatrixObjective
@@ -67,9 +68,10 @@ def best_addition(
             return None
         if len(rows) == 1 and upper_bound == np.inf:
             return int(rows[0])
+    sieve = objective.sieve
     guide = objective.guide(chol) if upper_bound == np.inf else engine
     regular = chol if guide.spares_ridge() else objective.regular(chol, guide)
-    row = lowest_after_adding(guide, information, regular, rows, upper_bound)
+    row = lowest_after_adding(guide, information, regular, rows, upper_bound, sieve=sieve)
     if row is None or regular is chol:
         return row
 
@@ -85,8 +87,9 @@ def best_addition(
         lower_bound = values_after_adding(engine, information, regular, np.array([row]))[0]
         if value < np.inf and value - lower_bound <= _RIDGE_ERROR * engine.unit(value, chol.size):
             return row
+    ceiling = min(value, upper_bound)
     better = lowest_after_adding(
-        engine, information, regular, rows, min(value, upper_bound), without_ridge=without_ridge
+        engine, information, regular, rows, ceiling, without_ridge=without_ridge, sieve=sieve
     )
     return row if better is None and value <= upper_bound else better
 
@@ -111,21 +114,37 @@ def lowest_after_adding(
     upper_bound: float,
     costs: Floats | None = None,
     without_ridge: Callable[[int], float] | None = None,
+    sieve: Sieve | None = None,
 ) -> int | None:
     """The row with the lowest criterion at ``M + M_i``; None if that is above `upper_bound`.
 
     If `chol` has a ridge, its values are lower bounds, and `without_ridge` gives the true ones.
+    A `sieve` is for a search without `costs`.
     """
     present = 0.0 if costs is None else engine.value(chol)
+    sifting = False
 
     def rated(values: Floats, rows: Rows) -> Floats:
         return values if costs is None else (values - present) / costs[rows]
 
-    def evaluated(rows: Rows) -> Floats:
+    def hopeful(lower_bounds: Floats) -> Rows:
+        round_off = 1e-10 * engine.unit(upper_bound, chol.size)
+        return np.flatnonzero(lower_bounds <= upper_bound + round_off)
+
+    def exact(rows: Rows) -> Floats:
         values = values_after_adding(engine, information, chol, rows)
         if without_ridge:
             return _confirmed(values, rows, upper_bound, without_ridge)
         return rated(values, rows)
+
+    def evaluated(rows: Rows) -> Floats:
+        """The values of `rows`. A lower bound may stand in for one that is above `upper_bound`."""
+        if sieve is None or not sifting:
+            return exact(rows)
+        values = sieve.floors(engine, chol, rows, upper_bound)
+        if len(passed := hopeful(values)):
+            values[passed] = exact(rows[passed])
+        return values
 
     effort = engine.effort(information.depth, information.size)
     dear = engine.dear(chol.size)
@@ -147,8 +166,7 @@ def lowest_after_adding(
 
     def prune() -> None:
         nonlocal rows, lower_bounds
-        round_off = 1e-10 * engine.unit(upper_bound, chol.size)
-        alive = np.flatnonzero(lower_bounds <= upper_bound + round_off)
+        alive = hopeful(lower_bounds)
         rows, lower_bounds = rows[alive], lower_bounds[alive]
 
     if upper_bound < np.inf:
@@ -177,6 +195,8 @@ def lowest_after_adding(
             prune()
             if before - len(rows) <= tangent_cost:
                 places.remove(place)
+        if sieve and upper_bound < np.inf and not sifting:
+            sifting = sieve.pays(engine, len(rows))
         batch *= 1 if dear else 3
     return best
 

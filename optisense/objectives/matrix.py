@@ -19,6 +19,7 @@ from . import addition
 from .base import Objective, Score, Selection
 from .matrix_relaxation import MatrixRelaxation, MatrixTangent
 from .relaxation import Tangent
+from .sieve import Sieve
 
 
 class MatrixObjective(Objective):
@@ -44,6 +45,7 @@ class MatrixObjective(Objective):
         self.additive = information.additive
         self.certifiable = self.convex and self.additive  # whether cuts prove bounds
         self.log_order = engine.log_order(self.size)
+        self.sieve = Sieve(information)
         self.large = engine.dear(self.size)
         engine.set_scale(self.scale)
 
