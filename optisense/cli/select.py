@@ -34,6 +34,7 @@ from .terminal import Progress, in_flags, show
 
 if TYPE_CHECKING:
     import pandas
+    import xarray
 
 
 _EXAMPLES = """\
@@ -46,6 +47,7 @@ examples:
 """
 _MATRICES = ("dt", "candidates")
 _DYNAMICS = ("time_dim", "dayfirst", "uneven", "missing", "where", *_MATRICES, "horizon", "rank")
+_MESHES = (".msh", ".inp", ".vtk", ".vtu", ".xdmf")
 _NOISELESS = ("entropy", "mutual-information")
 _KEYWORDS = (
     *TEXT,
@@ -215,9 +217,9 @@ def _system(
         raise osn.InvalidInputError(
             f"{args.file} holds {held}, to which {flag(key)} does not apply; leave it out"
         )
-    common = given(args, ("variable", "max_bytes"))
     if matrices:
-        system: Any = osn.read_system(args.file, **common, **given(args, (*_MATRICES, "horizon")))
+        options = given(args, ("variable", "max_bytes", *_MATRICES, "horizon"))
+        system: Any = osn.read_system(args.file, **options)
         rows = system.C.shape[0]
         if (args.n_sensors or 0) > rows * (args.repeats or 1) and rows < system.A.shape[0]:
             raise osn.InvalidInputError(
@@ -232,18 +234,40 @@ def _system(
             noise = given(args, ["noise_variance"])
             system = system.reduced(args.rank, purpose=purpose, seed=args.seed, **noise)
         return system, {"variable": args.variable, "rank": getattr(system, "order", None)}
-    field = osn.read_snapshots(args.file, **common, **given(args, (*TEXT, *SNAPSHOTS)))
-    if field.shape == (len(field),) * 2 and args.holds is None and args.time_dim is None:
-        warn(
-            f"{args.file} holds a square array, which is taken as snapshots; say so with --holds "
-            "snapshots, or check it as a covariance with --holds covariance"
-        )
+    field = _snapshots(args)
     price = table["price"] if table is not None and "price" in table else 1
     count = args.n_sensors or affordable(args.budget, price)
     progress(f"fitting a model to snapshots shaped {field.shape}")
     system = fitted(field, args.rank, count, horizon=args.horizon, seed=args.seed)
     variable = None if field.name is None else str(field.name)
     return system, {"variable": variable, "rank": len(system.A), "question": _question(args)}
+
+
+def _snapshots(args: argparse.Namespace) -> xarray.DataArray:
+    """The file's snapshots, with a word on what else it may hold."""
+    options = given(args, ("variable", "max_bytes", *TEXT, *SNAPSHOTS))
+    try:
+        field = osn.read_snapshots(args.file, **options)
+    except osn.InvalidInputError:
+        if args.file.suffix.lower() not in _MESHES or not args.file.is_file():
+            raise
+        raise osn.InvalidInputError(
+            f"{args.file} is a mesh, which needs an equation too; give it as the mesh of a "
+            "heat-plate or advection-diffusion system in a study file, and use 'optisense run'"
+        ) from None
+    if args.holds is not None or args.time_dim is not None:
+        return field
+    if field.shape == (len(field),) * 2:
+        warn(
+            f"{args.file} holds a square array, which is taken as snapshots; say so with --holds "
+            "snapshots, or check it as a covariance with --holds covariance"
+        )
+    if args.criterion == "mac":
+        warn(
+            f"{args.file} is taken as snapshots, to which modes are fitted; say so with --holds "
+            "snapshots, or if it holds mode shapes, make them a regression system in a study file"
+        )
+    return field
 
 
 def _question(args: argparse.Namespace) -> str:

@@ -195,3 +195,16 @@ def test_a_time_limit_gives_the_best_design_so_far(select):
     record = select("many.npy -n 5 --rank 3 --time-limit 0")
     assert record["status"].startswith("stopped") and record["bound"] <= record["value"]
     assert "auto and branch-and-bound" in select("many.npy -n 5 --time-limit 1 --selector greedy")
+
+
+def test_a_mesh_is_sent_to_a_study_file(select):
+    with open("plate.msh", "w") as file:
+        file.write("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n")
+    assert "is a mesh" in select("plate.msh -n 2")
+    assert "is a mesh" not in select("absent.msh -n 2")
+
+
+def test_mode_shapes_are_not_taken_for_snapshots_in_silence(select):
+    np.save("shapes.npy", FIELD)
+    assert "if it holds mode shapes" in select("shapes.npy -n 3 --criterion mac")["err"]
+    assert select("shapes.npy -n 3 --criterion mac --holds snapshots")["err"] == ""
