@@ -163,7 +163,10 @@ def backdrops_of(problem: Problem, rows: Rows, weights: Floats) -> list[Backdrop
     if not dim and not isinstance(problem.model.scenario_systems[0], GaussianModel):
         traces = candidates.information.sensitivity(np.eye(candidates.information.size))
         label = "sensitivity (root of the information's trace)"
-        return [Profile(indices, None, part, label) for part in by_site(np.sqrt(traces.clip(0)))]
+        # Sensors that each read one state have equal traces, which would show nothing.
+        if len(traces) == 1 or np.ptp(traces) > 1e-9 * traces.max():
+            sizes = by_site(np.sqrt(traces.clip(0)))
+            return [Profile(indices, None, part, label) for part in sizes]
     parts = by_site(sensitivity_function(problem, rows, weights))
     if hasattr(mesh, "p") and hasattr(mesh, "t") and len(mesh.p) == dim:  # type: ignore[union-attr]
         return [mesh_backdrop(mesh, positions, part, _SENSITIVITY) for part in parts]
@@ -261,5 +264,5 @@ def _caption(design: Design) -> str:
         return f"{text}: {design.outcome}"
     text += f" = {design.value:.5g}"
     if design.efficiency is not None:
-        text += f", efficiency ≥ {proven(design.efficiency)}"
+        text += f", efficiency {'≥ ' * (design.efficiency < 1)}{proven(design.efficiency)}"
     return text

@@ -84,3 +84,10 @@ def test_heavy_libraries_wait_until_they_are_needed():
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
         == "set()\n"
     )
+
+
+def test_candidates_of_equal_size_are_drawn_by_their_sensitivity():
+    design = osn.select(osn.LTISystem(-np.diag([1.0, 2, 3, 4])), 2, criterion=osn.KalmanTrace())
+    ax = design.plot()
+    assert ax.get_ylabel() == "sensitivity function" and ax.get_title().endswith("efficiency 100%")
+    assert ax.lines[0].get_ydata() == pytest.approx(design.problem.sensitivity(design))
