@@ -135,7 +135,11 @@ class Engine(ABC):
         return depth * size
 
     def dear(self, size: int) -> bool:
-        """Whether each candidate takes milliseconds, and not much less than a `cut` does."""
+        """Whether each candidate takes many milliseconds."""
+        return False
+
+    def cuts_cheaply(self, size: int) -> bool:
+        """Whether a `value` and the `cut` there cost little more than a candidate of `added`."""
         return False
 
     def diagnosis(self, chol: Cholesky) -> str:

@@ -16,7 +16,8 @@ from ..linalg.cholesky import Cholesky, grams, lapack, rows_of, triangle
 from ..linalg.riccati import FilterModel, lyapunov
 from .base import Engine
 from .cuts import Cut
-from .kalman import KalmanEngine, solvable
+from .kalman import MANY_STATES, KalmanEngine, solvable
+from .rough import prefers_rough, rough_derivatives
 
 _USELESS = 1e-3  # the share of the error that sensors must remove to be worth no hint
 
@@ -119,6 +120,15 @@ class FeedthroughEngine(Engine):
     def effort(self, depth: int, size: int) -> int:
         return 10 * size**2 + 10_000  # candidates are solved for one by one
 
+    def dear(self, size: int) -> bool:
+        return self.states > MANY_STATES
+
+    def cuts_cheaply(self, size: int) -> bool:
+        return True
+
+    def spares_ridge(self) -> bool:
+        return self.model.stable
+
     def _solvable(self, chol: Cholesky) -> Cholesky:
         return solvable(chol, self.model, lambda ridged: self.filter(ridged).exists)
 
@@ -135,11 +145,14 @@ class FeedthroughEngine(Engine):
     def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         plain, states = self.decorrelated(self._solvable(chol)), self.states
         adjoint, read = plain.adjoint, Z @ plain.gain
+        of_state = Z[:, :, :states] - Z[:, :, states:] @ plain.regression
+        of_noise = Z[:, :, states:] @ plain.spread
+        if prefers_rough(plain.steady, len(Z)):
+            return rough_derivatives(plain.steady, adjoint, read, of_state, of_noise)
         # As without feedthrough, a weight changes the covariance by a Lyapunov equation.
         direct = grams(read)
         change = -lyapunov(plain.steady.loop, direct, plain.shift)
-        on_state = transposed(Z[:, :, :states] - Z[:, :, states:] @ plain.regression) @ read
-        on_noise = transposed(Z[:, :, states:] @ plain.spread) @ read
+        on_state, on_noise = transposed(of_state) @ read, transposed(of_noise) @ read
         hessian = _products(on_noise @ adjoint, on_noise)  # from the change of J
         hessian -= _products(plain.chol.matrix @ change @ adjoint, change)
         hessian -= 2 * _products(change @ adjoint, on_state)

@@ -12,18 +12,19 @@ from .._types import Floats, Rows
 from ..errors import InvalidInputError
 from ..linalg.batches import inverses, symmetric, transposed
 from ..linalg.chandrasekhar import error_brackets
-from ..linalg.cholesky import EPS, Cholesky, grams, pivoted_factor, rows_of
+from ..linalg.cholesky import EPS, Cholesky, grams, rows_of, times
 from ..linalg.kleinman import factored_filter
 from ..linalg.riccati import FilterModel, lyapunov
 from .base import Engine
 from .cuts import Cut, Screened
+from .rough import prefers_rough, rough_derivatives
 from .steady import STRAINED, TRUSTED, Filter
 
 _OVERSTRAINED = 1e11  # the strain from which the Riccati equation may keep fewer than four digits
 _USELESS = 1e-3  # the share of the error that sensors must remove to be worth no hint
 _WORTH_COMPILING = 100_000  # candidates times states squared
-_MANY_STATES = 60
-_EXACT_CURVATURE = 1e5  # candidates times states cubed, up to which the Hessian is exact
+_BATCHED_STATES = 20  # up to here, a batch solves an equation in far less than the time of a cut
+MANY_STATES = 60
 
 
 class KalmanEngine(Engine):
@@ -158,11 +159,14 @@ class KalmanEngine(Engine):
         return 10 * size**2
 
     def dear(self, size: int) -> bool:
-        return size > _MANY_STATES
+        return size > MANY_STATES
+
+    def cuts_cheaply(self, size: int) -> bool:
+        return size > _BATCHED_STATES
 
     def spares_ridge(self) -> bool:
         # A stable model has a filter whatever is read, and a ridge costs solves to confirm.
-        return self.dear(len(self.model.A)) and self.model.stable
+        return self.cuts_cheaply(len(self.model.A)) and self.model.stable
 
     def _solvable(self, chol: Cholesky) -> Cholesky:
         return solvable(chol, self.model, lambda ridged: self.filter(ridged).exists)
@@ -181,9 +185,10 @@ class KalmanEngine(Engine):
 
     def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         state, A = self.filter(chol := self._solvable(chol)), self.model.A
-        if len(Z) * chol.size**3 > _EXACT_CURVATURE:
-            return self._rough_derivatives(state, Z)
-        adjoint, M, P = state.adjoint(self.predicted), grams(Z), state.after
+        adjoint, P = state.adjoint(self.predicted), state.after
+        if prefers_rough(state, len(Z)):
+            return rough_derivatives(state, adjoint, times(Z, P), Z, Z[:, :, :0])
+        M = grams(Z)
         # Differentiating the Riccati equation in a weight gives a Lyapunov equation for the change
         # of P. The adjoint spares solving a second one for each pair of weights.
         direct = P @ M @ P
@@ -198,21 +203,6 @@ class KalmanEngine(Engine):
             hessian = -_traces(adjoint @ change @ chol.matrix, change)
             cross = _traces(adjoint @ change, M @ P)
         return direct.reshape(len(Z), -1) @ adjoint.ravel(), _root(2 * (hessian - 2 * cross))
-
-    def _rough_derivatives(self, state: Filter, Z: Floats) -> tuple[Floats, Floats]:
-        """Exact sensitivities, and a Hessian from one Lyapunov equation, not one per candidate.
-
-        Two readings overlap by their covariance, summed over the time that the filter remembers.
-        For one weakly read state that is exact. It only steers a search, and no bound rests on it.
-        """
-        P, rows = state.after, Z.reshape(-1, Z.shape[2])
-        remembered = (
-            4 * lyapunov(state.loop, P, state.shift, rough=True) - 2 * self.model.discrete * P
-        )
-        slopes = rows @ P @ state.adjoint(self.predicted) @ P @ rows.T
-        overlaps = (rows @ remembered @ rows.T * slopes).reshape(2 * Z.shape[:2])
-        sensitivity = slopes.diagonal().reshape(Z.shape[:2]).sum(axis=1)
-        return sensitivity, pivoted_factor(overlaps.sum(axis=(1, 3)))
 
     def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
         """The Riccati inequality in ``Y = Sigma^-1``, scaled so that the present `Sigma` is `I`."""

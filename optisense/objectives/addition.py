@@ -18,6 +18,7 @@ from ..engines.base import Engine
 from ..information import Information
 from ..linalg.cholesky import Cholesky
 from ..linalg.threads import blockwise
+from .cutting import lowest_by_cuts
 from .sieve import Sieve
 
 if TYPE_CHECKING:
@@ -150,6 +151,8 @@ def lowest_after_adding(
     dear = engine.dear(chol.size)
     batch = 1 if dear else max(4, _ROUND_ENTRIES // effort)
     tangent_cost = 3 if dear else chol.size  # in evaluations
+    if engine.cuts_cheaply(chol.size) and not without_ridge:
+        return lowest_by_cuts(engine, information, chol, rows, upper_bound, rated)
     if not engine.convex or len(rows) <= 2 * batch:
         values = evaluated(rows)
         return int(rows[values.argmin()]) if values.min() <= upper_bound else None

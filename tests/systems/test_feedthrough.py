@@ -95,6 +95,16 @@ def test_counting_directions_is_valid_or_passed_over(dt, predicted, seed):
         assert (form.minorant(0.5).values(pairs) <= exact * (1 + 1e-9)).all()
 
 
+def test_rough_curvature_keeps_sensitivities_exact_and_bounds_true(monkeypatch):
+    problem = problem_on(plant())
+    engine, Z = problem.objective.engine, np.random.default_rng(0).standard_normal((4, 2, 5))
+    chol = Cholesky.of_rows(Z.reshape(-1, 5), np.ones(5))
+    exact, bound = engine.derivatives(chol, Z)[0], osn.Newton().select(problem).bound
+    monkeypatch.setattr("optisense.engines.rough._MOST_WORK", 0)
+    assert engine.derivatives(chol, Z)[0] == pytest.approx(exact)
+    assert osn.Newton().select(problem).bound == pytest.approx(bound, rel=1e-5)
+
+
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.integers(0, 10_000))
 def test_derivatives_and_cuts_in_continuous_time(seed):
