@@ -9,18 +9,20 @@ from itertools import pairwise
 import numpy as np
 
 from .._rows import top
-from ..linalg.cholesky import Cholesky, grams, padded, times, triangle
+from ..linalg.cholesky import Cholesky, padded, times, triangle
+from ..linalg.compiled import WORTH_LOADING
 from ..linalg.gramian import Modes
-from ..linalg.pick import pick_logdets
+from ..linalg.pick import PickMatrices
 from ..linalg.threads import blockwise
 from .base import Information, quadratic_forms, weighted_triangle
 
 # Hadamard's bound is loose by about the modes' overlap; past this it prunes less than it costs.
 _MAX_OVERLAP = 2.0
-# Elimination on the modes' readings beats a Cholesky factor for so many modes and more a reading.
-_MODES_PER_READING = 5
+# Elimination on the modes' readings beats a Cholesky factor for so many modes and more a reading:
+# in NumPy, and compiled.
+_MODES_PER_READING, _MODES_COMPILED = 5, 2
 _MANY = 1000  # candidates, from which that pays
-_SAMPLE, _LEADERS = 16, 96
+_SAMPLE, _LEADERS = 16, 63
 _MARGIN = 1e-4  # on a log det, for round-off
 _DEEP = 40  # the depth from which it pays to shorten factors
 
@@ -101,7 +103,7 @@ class ProductInformation(Information):
         if self.count < _MANY or self._rows.shape[1] != self.size:
             return self
         other = copy.copy(self)
-        other._chosen = rows
+        other._chosen, other._modal_gramians = rows, self._modal_gramians
         return other
 
     def logdet_upper_bounds(self, chol: Cholesky, rows: np.ndarray | None) -> np.ndarray | None:
@@ -134,34 +136,39 @@ class ProductInformation(Information):
         level = np.vdot(slope, chol.matrix) + self.sensitivity(slope, rows)
         bounds = mean.logdet + self.size * np.log(np.maximum(level, 1e-100) / self.size)
         bounds += _MARGIN
-        if len(chosen) >= self.size // _MODES_PER_READING:
+        fewest_modes = _MODES_COMPILED if self._modal_gramians.many else _MODES_PER_READING
+        if len(chosen) >= self.size // fewest_modes:
             return bounds
         own = self.factors(chosen).reshape(-1, self.size)
-        if not np.allclose(own.T @ own, chol.matrix, rtol=1e-6, atol=0):
+        if not (np.abs(own.T @ own - chol.matrix) <= 1e-6 * np.abs(chol.matrix)).all():
             return bounds
 
-        # Which candidates count as rivals affects only how tight the bounds are.
-        leaders = grams(self.factors(pool[top(bounds, _LEADERS // len(chosen))]))
-        rivals = np.flatnonzero(bounds >= np.linalg.slogdet(chol.matrix + leaders)[1].max())
         # The last is a row of zeros, which leaves the known determinant of `chol`.
-        found = self._eliminated(np.vstack([self._rows[pool[rivals]], np.zeros(self.size)]))
+        leaders = self._rows[pool[top(bounds, _LEADERS)]]
+        found = self._eliminated(np.vstack([leaders, np.zeros(self.size)]))
         if abs(found[-1] - chol.logdet) < 1e-7:
-            bounds[rivals] = found[:-1] + _MARGIN
+            # Which candidates count as rivals affects only how tight the bounds are.
+            rivals = np.flatnonzero(bounds >= found.max() - _MARGIN)
+            bounds[rivals] = self._eliminated(self._rows.take(pool[rivals], axis=0)) + _MARGIN
         return bounds
+
+    @cached_property
+    def _modal_gramians(self) -> PickMatrices:
+        assert self._modes is not None
+        many = self.count * self.size**2 >= WORTH_LOADING
+        return PickMatrices(self._modes.poles.astype(complex), self._modes.discrete, many)
 
     def _eliminated(self, added: np.ndarray) -> np.ndarray:
         """``log det M`` of the chosen rows with each row `c` of `added`."""
         modes = self._modes
         assert modes is not None and self._chosen is not None
-        poles, vectors = modes.poles.astype(complex), modes.vectors.astype(complex)
-        present = self._rows[self._chosen] @ vectors
+        parts = np.ascontiguousarray(modes.vectors, dtype=complex).view(float)
+        present = (self._rows[self._chosen] @ parts).view(complex)
 
         def work(block: slice) -> np.ndarray:
-            readings = np.empty((len(present) + 1, len(poles), len(added[block])), dtype=complex)
-            readings[:-1], readings[-1] = present[:, :, None], vectors.T @ added[block].T
-            return pick_logdets(poles, modes.discrete, readings)
+            return self._modal_gramians.logdets(present, (added[block] @ parts).view(complex))
 
-        width = 2 * (len(present) + 1) * len(poles)
+        width = parts.shape[1] * (1 if self._modal_gramians.many else len(present) + 1)
         return blockwise(work, len(added), width, parallel=False) - modes.log_volume
 
     def own_logdets(self) -> np.ndarray | None:

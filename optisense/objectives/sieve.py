@@ -15,10 +15,10 @@ from .._types import Floats, Mask, Rows
 from ..engines.base import Engine
 from ..information import Information
 from ..linalg.cholesky import Cholesky, grams
+from ..linalg.compiled import WORTH_LOADING
 from ..linalg.sums import Sums, packed
 from ..linalg.threads import blockwise
 
-_MANY = 1_000_000  # entries of all candidates' matrices, which repay the kernel's time to load
 _LARGEST = 100  # unknowns, beyond which a batch does not stay in the processor's cache
 _MOST_KEPT = 1 << 24  # entries of all candidates' matrices
 _BLOCK = 256
@@ -31,7 +31,7 @@ class Sieve:
         self.information, size = information, information.size
         # Shallow factors have cheaper updates than a factorisation.
         deep = 2 * information.depth > size
-        many = information.count * size**2 >= _MANY
+        many = information.count * size**2 >= WORTH_LOADING
         self._applies = information.additive and deep and many and size <= _LARGEST
         self._entries = size * (size + 1) // 2
 

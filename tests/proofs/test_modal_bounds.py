@@ -30,8 +30,12 @@ def overlapping(seed, discrete):
 
 
 @pytest.mark.parametrize("discrete", [True, False])
-@pytest.mark.parametrize("chosen", [[3], [3, 8], [5, 5]])
-def test_bounds_hold_for_every_candidate_and_meet_the_best(discrete, chosen):
+@pytest.mark.parametrize(
+    ("chosen", "compiled"),
+    [([3], False), ([3, 8], False), ([5, 5], False), ([3], True), ([5, 5], True), (range(8), True)],
+)
+def test_bounds_hold_for_every_candidate_and_meet_the_best(discrete, chosen, compiled, monkeypatch):
+    monkeypatch.setattr("optisense.information.product.WORTH_LOADING", 0 if compiled else np.inf)
     A, C = overlapping(len(chosen), discrete)
     objective = osn.Problem(osn.LTISystem(A, C, dt=int(discrete)), n_sensors=3).objective
     information, chosen = objective.information, np.array(chosen)
