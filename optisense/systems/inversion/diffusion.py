@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _ROUGH = 0.1  # the share of the signal that may be missed while its size is found
 _MISSED = 0.2  # the part of the allowed loss that may go to the cascade
 _LIFETIMES = 6  # of the slowest mode, which samples must span
-_COLUMNS, _ENTRIES = 48, 1 << 24  # the most of a batch
+_COLUMNS, _ENTRIES = 32, 1 << 24  # the most of a batch
 
 
 class DiffusionMap(WatchingMap):

@@ -17,7 +17,7 @@ from ...gaussian.readings import GaussianReadings, Gram, Target, Weight, weighte
 from .maps import ReadingMap
 from .priors import Prior
 
-_SITES = 48  # in a batch
+_SITES = 32  # in a batch
 _KEPT_ENTRIES = 30_000_000  # of the rows of the latest sites
 
 
