@@ -65,6 +65,8 @@ class Cut:
     @classmethod
     def reciprocal(cls, G: Floats, value: float, level: float | None = None) -> Cut:
         """The tangent of a concave ``1 / f``. If ``f(c M) = f(M) / c``, `level` equals `value`."""
+        if value == 0:  # the least that a variance can be
+            return cls.linear(np.zeros(G.shape), 0.0, 0.0)
         return cls._shaped(G, _hyperbola, value, value if level is None else level)
 
     @classmethod

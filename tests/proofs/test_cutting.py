@@ -52,3 +52,10 @@ def test_the_best_addition_is_exact_after_few_solves(solved, measures, chosen):
     costs = np.linspace(0.1, 1, FLOORS)
     gains = (by_scipy(system, chosen) - values) / costs[others]
     assert selection.best_addition(others, costs=costs) == others[gains.argmax()]
+
+
+def test_a_goal_that_no_noise_reaches_has_no_error_whatever_is_read():
+    C = np.random.default_rng(0).standard_normal((100, 4))
+    system = osn.LTISystem(-np.diag([1.0, 2, 3, 4]), C, np.eye(4, 2))
+    design = osn.select(system, 3, criterion=osn.KalmanTrace([0, 0, 0, 1]))
+    assert (design.value, design.status.split(":")[0]) == (0, "optimal")
