@@ -54,7 +54,8 @@ class Search:
         self.rows: Rows = NO_ROWS
         self.score: Score = (True, np.inf)
         self.history: list[float] = []
-        self._seen: set[bytes] = set()
+        self._starts: set[bytes] = set()
+        self._polished: set[bytes] = set()
 
     def proven(self) -> bool:
         """Whether the bound has met the best design."""
@@ -126,12 +127,13 @@ class Search:
         """Improve `start` by exchanges, and keep the result if it is the best so far."""
         objective, key = self.objective, np.sort(start).tobytes()
         score = objective.at(start).score
-        if key in self._seen or (only_if_best and score >= self.score):
+        if key in self._starts | self._polished or (only_if_best and score >= self.score):
             return
         # Every exchange that improves on the start stays among the contenders, so nothing is lost.
         pool = self.contenders(score) if pool is None else pool
-        rows, history = polish(objective, self.space, start, pool)
-        self._seen |= {key, rows.tobytes()}
+        rows, history = polish(objective, self.space, start, pool, self._polished)
+        self._starts.add(key)
+        self._polished.add(rows.tobytes())
         score = objective.at(rows).score
         if not len(self.rows) or score < self.score:
             self.rows, self.score, self.history = rows, score, history

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,15 +54,22 @@ class Swap(BuiltinSelector):
 
 
 def polish(
-    objective: Objective, space: Subsets, chosen: Rows, pool: Rows | None = None
+    objective: Objective,
+    space: Subsets,
+    chosen: Rows,
+    pool: Rows | None = None,
+    polished: Container[bytes] = (),
 ) -> tuple[Rows, list[float]]:
-    """Exchange sensors for candidates from `pool` while that helps. Gives each move's value too."""
+    """Exchange sensors for candidates from `pool` while that helps. Gives each move's value too.
+
+    It stops on reaching a design whose sorted rows are among the `polished` ones.
+    """
     pool = np.arange(objective.count) if pool is None else np.union1d(pool, chosen)
     current = objective.at(chosen)
     history = [current.value]
     position = unchanged = 0
     tried: set[int] = set()  # the runs at one row have the same moves
-    while unchanged < len(current.rows):
+    while unchanged < len(current.rows) and np.sort(current.rows).tobytes() not in polished:
         reached(current)
         unchanged += 1
         leaver = int(current.rows[position])
