@@ -105,6 +105,10 @@ class Engine(ABC):
         """
         return None
 
+    def thinned(self, chol: Cholesky, information: Screened, rows: Rows, ceiling: float) -> Rows:
+        """The same by a proof that is slower than a few cuts, for when those leave many `rows`."""
+        return rows
+
     def singles(self, information: Screened) -> Floats | None:
         """The criterion of each candidate on its own, where a closed form gives it."""
         return None
@@ -138,7 +142,7 @@ class Engine(ABC):
         """Whether each candidate takes many milliseconds."""
         return False
 
-    def cuts_cheaply(self, size: int) -> bool:
+    def cuts_cheaply(self) -> bool:
         """Whether a `value` and the `cut` there cost little more than a candidate of `added`."""
         return False
 

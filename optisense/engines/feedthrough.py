@@ -15,11 +15,10 @@ from ..linalg.batches import symmetric, transposed
 from ..linalg.cholesky import Cholesky, grams, lapack, rows_of, triangle
 from ..linalg.riccati import FilterModel, lyapunov
 from .base import Engine
-from .cuts import Cut
-from .kalman import MANY_STATES, KalmanEngine, solvable
+from .filtering import FilterEngine
+from .kalman import KalmanEngine
 from .rough import prefers_rough, rough_derivatives
-
-_USELESS = 1e-3  # the share of the error that sensors must remove to be worth no hint
+from .steady import Filter
 
 
 def feedthrough_engine(model: FilterModel, predicted: bool) -> Engine:
@@ -56,7 +55,7 @@ class Decorrelated:
         self.engine, self.chol = KalmanEngine(self.model, False), Cholesky(T[inputs:, inputs:])
 
     @cached_property
-    def steady(self) -> Any:
+    def steady(self) -> Filter:
         return self.engine.filter(self.chol)
 
     @property
@@ -72,27 +71,11 @@ class Decorrelated:
         P = self.steady.after
         return np.vstack([P, self.spread @ self.model.B.T - self.regression @ P])
 
-    @cached_property
-    def shift(self) -> Floats:
-        return self.model.shift(self.chol.matrix)
 
-    @cached_property
-    def adjoint(self) -> Floats:
-        """`Lambda`, which weighs a change of the covariance by all of its later effects."""
-        return symmetric(lyapunov(self.steady.loop.T, self.model.W, self.shift))
-
-
-class FeedthroughEngine(Engine):
+class FeedthroughEngine(FilterEngine):
     """The Kalman trace in continuous time, as a function of the information about ``(x, w)``."""
 
-    needs_full_rank = False
-    predicted = False
-    not_fingerprinted = ("_last", "_unaided")
-    _unaided: tuple[Floats, float] | None = None  # the prior's Cholesky factor, and its value
-
-    def __init__(self, model: FilterModel) -> None:
-        self.model, self.states = model, len(model.A)
-        self._last: tuple[Cholesky, Decorrelated] | None = None
+    _last: tuple[Cholesky, Decorrelated] | None = None
 
     def decorrelated(self, chol: Cholesky) -> Decorrelated:
         last = self._last
@@ -100,13 +83,9 @@ class FeedthroughEngine(Engine):
             self._last = last = chol, Decorrelated(self.model, chol.R)
         return last[1]
 
-    def filter(self, chol: Cholesky) -> Any:
+    def filter(self, chol: Cholesky) -> Filter:
         """The steady state, whose covariance and loop are those of the filter with feedthrough."""
         return self.decorrelated(chol).steady
-
-    def value(self, chol: Cholesky) -> float:
-        undetectable = chol.singular and self.model.unseen(chol.R[:, : self.states])
-        return np.inf if undetectable else self.decorrelated(chol).value
 
     def added(self, chol: Cholesky, Z: Floats) -> Floats:
         values, direct = np.empty(len(Z)), Z[:, :, self.states :].any(axis=(1, 2))
@@ -120,38 +99,23 @@ class FeedthroughEngine(Engine):
     def effort(self, depth: int, size: int) -> int:
         return 10 * size**2 + 10_000  # candidates are solved for one by one
 
-    def dear(self, size: int) -> bool:
-        return self.states > MANY_STATES
-
-    def cuts_cheaply(self, size: int) -> bool:
+    def cuts_cheaply(self) -> bool:
         return True
-
-    def spares_ridge(self) -> bool:
-        return self.model.stable
-
-    def _solvable(self, chol: Cholesky) -> Cholesky:
-        return solvable(chol, self.model, lambda ridged: self.filter(ridged).exists)
 
     def slope(self, chol: Cholesky) -> Floats:
         plain = self.decorrelated(self._solvable(chol))
-        return symmetric(plain.gain @ plain.adjoint @ plain.gain.T)
-
-    def cut(self, chol: Cholesky, dual: Floats | None = None) -> Cut:
-        # The inequality in `conic` is linear in M and the inverse covariance together. So that
-        # inverse is concave in M, and so is 1 / trace.
-        G = self.slope(chol := self._solvable(chol))
-        return Cut.reciprocal(G, self.decorrelated(chol).value, float(np.vdot(G, chol.matrix)))
+        return symmetric(plain.gain @ plain.steady.adjoint(False) @ plain.gain.T)
 
     def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         plain, states = self.decorrelated(self._solvable(chol)), self.states
-        adjoint, read = plain.adjoint, Z @ plain.gain
+        adjoint, read = plain.steady.adjoint(False), Z @ plain.gain
         of_state = Z[:, :, :states] - Z[:, :, states:] @ plain.regression
         of_noise = Z[:, :, states:] @ plain.spread
         if prefers_rough(plain.steady, len(Z)):
             return rough_derivatives(plain.steady, adjoint, read, of_state, of_noise)
         # As without feedthrough, a weight changes the covariance by a Lyapunov equation.
         direct = grams(read)
-        change = -lyapunov(plain.steady.loop, direct, plain.shift)
+        change = -lyapunov(plain.steady.loop, direct, plain.steady.shift)
         on_state, on_noise = transposed(of_state) @ read, transposed(of_noise) @ read
         hessian = _products(on_noise @ adjoint, on_noise)  # from the change of J
         hessian -= _products(plain.chol.matrix @ change @ adjoint, change)
@@ -173,7 +137,7 @@ class FeedthroughEngine(Engine):
         T, back = axes[:, kept] * np.sqrt(levels[kept]), (axes[:, kept] / np.sqrt(levels[kept])).T
         size, inputs = T.shape[1], model.B.shape[1]
         # A basis of (x, w) in which the inequality's entries are of about unit size.
-        own = np.eye(size, size + inputs) / np.sqrt(plain.shift.item())
+        own = np.eye(size, size + inputs) / np.sqrt(plain.model.shift(plain.chol.matrix).item())
         x = T @ own
         w = np.pad(plain.spread, ((0, 0), (size, 0))) - plain.regression @ x
         read, Y = chol.R @ np.vstack([x, w]), cvxpy.Variable((size, size), symmetric=True)
@@ -193,17 +157,6 @@ class FeedthroughEngine(Engine):
     def doubt(self, chol: Cholesky) -> str | None:
         plain = self.decorrelated(chol)
         return plain.engine.doubt(plain.chol)
-
-    def remark(self, chol: Cholesky, unaided: Cholesky) -> str | None:
-        if self._unaided is None or not np.array_equal(self._unaided[0], unaided.R):
-            self._unaided = unaided.R, FeedthroughEngine(self.model).value(unaided)
-        if not (1 - _USELESS) * self._unaided[1] < self.value(chol) < np.inf:
-            return None
-        return (
-            f"the sensors remove under {_USELESS:.1%} of the error that there is without them; "
-            "check that noise_variance is in the squared units of the readings, and the size of "
-            "the process noise"
-        )
 
 
 def _products(left: Floats, right: Floats) -> Floats:

@@ -2,52 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._checks import format_pole
 from .._types import Floats, Rows
-from ..errors import InvalidInputError
 from ..linalg.batches import inverses, symmetric, transposed
 from ..linalg.chandrasekhar import error_brackets
 from ..linalg.cholesky import EPS, Cholesky, grams, rows_of, times
 from ..linalg.kleinman import factored_filter
+from ..linalg.radi import continuous_brackets, suits
 from ..linalg.riccati import FilterModel, lyapunov
-from .base import Engine
-from .cuts import Cut, Screened
+from .cuts import Screened
+from .filtering import FilterEngine
 from .rough import prefers_rough, rough_derivatives
 from .steady import STRAINED, TRUSTED, Filter
 
 _OVERSTRAINED = 1e11  # the strain from which the Riccati equation may keep fewer than four digits
-_USELESS = 1e-3  # the share of the error that sensors must remove to be worth no hint
+_SLACK = 1e-7  # bounds are differences from the present value, of which nine digits are sure
+_LOSS = 1e-13  # the same share per unit of strain, where that is more
 _WORTH_COMPILING = 100_000  # candidates times states squared
 _BATCHED_STATES = 20  # up to here, a batch solves an equation in far less than the time of a cut
-MANY_STATES = 60
 
 
-class KalmanEngine(Engine):
-    needs_full_rank = False
-    not_fingerprinted = ("_last",)
-    _unaided: tuple[Floats, float] | None = None  # the prior's Cholesky factor, and its value
-
-    def __init__(self, model: FilterModel, predicted: bool) -> None:
-        self.model, self.predicted = model, predicted and model.discrete
-        self._last: tuple[Cholesky, Filter] | None = None
+class KalmanEngine(FilterEngine):
+    _last: tuple[Cholesky, Filter] | None = None
 
     def filter(self, chol: Cholesky) -> Filter:
         last = self._last
         if last is None or last[0] is not chol:
             self._last = last = chol, Filter(self.model, chol.R)
         return last[1]
-
-    def value(self, chol: Cholesky) -> float:
-        undetectable = chol.singular and self.model.unseen(chol.R)
-        return np.inf if undetectable else self._trace(chol)
-
-    def _trace(self, chol: Cholesky) -> float:
-        return self.filter(chol).trace(self.predicted)
 
     def doubt(self, chol: Cholesky) -> str | None:
         if not self.filter(chol).strained or (error := self._round_off(chol)) <= TRUSTED:
@@ -75,19 +61,6 @@ class KalmanEngine(Engine):
             )
         return max(errors)
 
-    def remark(self, chol: Cholesky, unaided: Cholesky) -> str | None:
-        if self._unaided is None or not np.array_equal(self._unaided[0], unaided.R):
-            blind = self.model.unseen(unaided.R)
-            value = np.inf if blind else Filter(self.model, unaided.R).trace(self.predicted)
-            self._unaided = unaided.R, value
-        if not (1 - _USELESS) * self._unaided[1] < self.value(chol) < np.inf:
-            return None
-        return (
-            f"the sensors remove under {_USELESS:.1%} of the error that there is without them; "
-            "check that noise_variance is in the squared units of the readings, and the size of "
-            "the process noise"
-        )
-
     def values(self, R: Floats) -> Floats:
         return self._batch(np.empty((0, R.shape[2])), R, exact=True)
 
@@ -105,7 +78,7 @@ class KalmanEngine(Engine):
         C = information.factors(rows)[:, 0]
         if (C**2 @ state.before.diagonal()).max() > STRAINED:
             return None
-        slack = 1e-7 * present  # the bounds are differences from it, and nine digits are sure
+        slack = _SLACK * present
         if ceiling == np.inf:
             ceiling = self._leading_value(chol, C)
         cut = self.cut(chol)
@@ -120,6 +93,19 @@ class KalmanEngine(Engine):
             return rows
         lower, upper = brackets
         return rows[lower <= min(ceiling, upper.min()) + slack]
+
+    def thinned(self, chol: Cholesky, information: Screened, rows: Rows, ceiling: float) -> Rows:
+        R = chol.R[chol.R.any(axis=1)]
+        if not (information.depth == 1 and 2 * len(R) <= chol.size and suits(self.model)):
+            return rows
+        state, C = self.filter(chol), information.factors(rows)[:, 0]
+        strongest = state.M + np.diag(np.square(C).max(axis=0))
+        strain = self.model.strain(strongest[None], state.after[None])[0]
+        if not strain <= _OVERSTRAINED:
+            return rows
+        slack = max(_SLACK, _LOSS * strain) * self.value(chol)
+        lower, upper = continuous_brackets(self.model, R, state.after, C, ceiling, slack)
+        return rows[~(lower > min(ceiling, upper.min()) + slack)]
 
     def _leading_value(self, chol: Cholesky, C: Floats) -> float:
         """The value with that row of `C` whose first reading helps most."""
@@ -158,30 +144,14 @@ class KalmanEngine(Engine):
     def effort(self, depth: int, size: int) -> int:
         return 10 * size**2
 
-    def dear(self, size: int) -> bool:
-        return size > MANY_STATES
-
-    def cuts_cheaply(self, size: int) -> bool:
-        return size > _BATCHED_STATES
-
-    def spares_ridge(self) -> bool:
-        # A stable model has a filter whatever is read, and a ridge costs solves to confirm.
-        return self.cuts_cheaply(len(self.model.A)) and self.model.stable
-
-    def _solvable(self, chol: Cholesky) -> Cholesky:
-        return solvable(chol, self.model, lambda ridged: self.filter(ridged).exists)
+    def cuts_cheaply(self) -> bool:
+        return self.states > _BATCHED_STATES
 
     def slope(self, chol: Cholesky) -> Floats:
         state = self.filter(self._solvable(chol))
         if state.factored:
             return state.factored.slope(self.predicted)
         return symmetric(state.after @ state.adjoint(self.predicted) @ state.after)
-
-    def cut(self, chol: Cholesky, dual: Floats | None = None) -> Cut:
-        # The inverse covariance is concave in M, and so is 1 / trace. Its tangent beats that of the
-        # trace.
-        G = self.slope(chol := self._solvable(chol))
-        return Cut.reciprocal(G, self._trace(chol), float(np.vdot(G, chol.matrix)))
 
     def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         state, A = self.filter(chol := self._solvable(chol)), self.model.A
@@ -255,19 +225,3 @@ def _root(hessian: Floats) -> Floats:
 def _traces(left: Floats, right: Floats) -> Floats:
     """``trace(left[i] @ right[j])`` for all pairs."""
     return left.reshape(len(left), -1) @ transposed(right).reshape(len(right), -1).T
-
-
-def solvable(chol: Cholesky, model: FilterModel, exists: Callable[[Cholesky], bool]) -> Cholesky:
-    """`chol`, or the least that must be added for a filter to exist.
-
-    A cut is valid wherever it is taken.
-    """
-    magnitude = max(np.abs(chol.R).max(), np.sqrt(model.natural_information))
-    ridge, start = np.full(chol.size, 1e-9 * magnitude), chol
-    for _ in range(12):
-        if exists(chol):
-            return chol
-        chol = start.with_ridge(ridge := 10 * ridge)
-    raise InvalidInputError(
-        "the Riccati equation cannot be solved here; rescale the states or the noise"
-    )

@@ -13,13 +13,12 @@ such `Z`. So the steady error is at least the present one over ``1 + e``.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache, partial
-
 import numpy as np
 
 from .._types import Floats
 from .batches import symmetric
+from .cholesky import envelope
+from .compiled import compiled
 from .riccati import FilterModel
 
 _LANES = 32  # candidates that advance together, in the processor's vector registers
@@ -46,9 +45,8 @@ def error_brackets(
     precision = np.linalg.inv(np.eye(len(R)) + R @ before @ R.T)
     gain = before @ R.T @ precision
     after = symmetric(before - gain @ R @ before)
-    spread = C.T @ C
     moved = model.A @ after
-    root = _slack_root(model, R.T @ R + _envelope(C, spread), moved @ spread @ moved.T)
+    root = _slack_root(model, R.T @ R + envelope(C), moved @ (C.T @ C) @ moved.T)
     if root is None:
         return None
     # In these coordinates `S` is the identity and `W` is diagonal.
@@ -60,7 +58,7 @@ def error_brackets(
     variances = 1 + np.einsum("ij,ij->i", covariances, seen)
     # The likely winners go first, so that the others meet a low ceiling.
     order = np.argsort(-(covariances**2 @ weights) / variances)
-    return _compiled()(
+    return compiled(_recursion)(
         np.vstack([back, R]) @ model.A @ axes,
         weights,
         back @ gain,
@@ -75,13 +73,6 @@ def error_brackets(
         float(ceiling),
         steps,
     )
-
-
-def _envelope(C: Floats, spread: Floats) -> Floats:
-    """A matrix above ``c c'`` for every row of `C`, whose Gram matrix is `spread`."""
-    shape = spread + np.diag(1e-6 * spread.diagonal() + (spread.diagonal() == 0))
-    whitened = C @ np.linalg.inv(np.linalg.cholesky(shape)).T
-    return 1.001 * np.einsum("ij,ij->i", whitened, whitened).max() * shape
 
 
 def _slack_root(model: FilterModel, M: Floats, typical: Floats) -> Floats | None:
@@ -114,17 +105,6 @@ def _slack_root(model: FilterModel, M: Floats, typical: Floats) -> Floats | None
             break
         best, least = 0.999 * units[:, None] * axes * np.sqrt(levels), size  # rounded down
     return best
-
-
-@cache
-def _compiled() -> Callable[..., tuple[Floats, Floats]]:
-    import numba
-
-    njit = partial(numba.njit, nogil=True, fastmath={"contract"}, error_model="numpy")
-    try:
-        return njit(cache=True)(_recursion)
-    except RuntimeError:  # there is no folder to hold the cache
-        return njit(cache=False)(_recursion)
 
 
 def _recursion(

@@ -120,6 +120,14 @@ def pivoted_factor(matrix: np.ndarray) -> np.ndarray:
     return Z * scale[:, None]
 
 
+def envelope(C: np.ndarray) -> np.ndarray:
+    """A matrix above ``c c'`` for every row of `C`."""
+    spread = C.T @ C
+    shape = spread + np.diag(1e-6 * spread.diagonal() + (spread.diagonal() == 0))
+    whitened = C @ np.linalg.inv(np.linalg.cholesky(shape)).T
+    return 1.001 * np.einsum("ij,ij->i", whitened, whitened).max() * shape
+
+
 def squares(Y: np.ndarray) -> np.ndarray:
     """The sum of squares of each matrix in a batch."""
     flat = Y.reshape(len(Y), -1)

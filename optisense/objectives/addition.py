@@ -122,6 +122,8 @@ def lowest_after_adding(
     If `chol` has a ridge, its values are lower bounds, and `without_ridge` gives the true ones.
     A `sieve` is for a search without `costs`.
     """
+    if engine.cuts_cheaply() and not without_ridge:
+        return lowest_by_cuts(engine, information, chol, rows, upper_bound, costs)
     present = 0.0 if costs is None else engine.value(chol)
     sifting = False
 
@@ -151,8 +153,6 @@ def lowest_after_adding(
     dear = engine.dear(chol.size)
     batch = 1 if dear else max(4, _ROUND_ENTRIES // effort)
     tangent_cost = 3 if dear else chol.size  # in evaluations
-    if engine.cuts_cheaply(chol.size) and not without_ridge:
-        return lowest_by_cuts(engine, information, chol, rows, upper_bound, rated)
     if not engine.convex or len(rows) <= 2 * batch:
         values = evaluated(rows)
         return int(rows[values.argmin()]) if values.min() <= upper_bound else None

@@ -98,6 +98,7 @@ def test_a_weight_on_what_is_read_gives_the_sensors_own_variance():
     assert design.value == pytest.approx(1e-14, rel=1e-6, abs=0)
 
 
+@pytest.mark.filterwarnings("ignore:round-off may have changed")  # it is on the verge of a warning
 def test_a_constant_that_no_noise_reaches_is_learnt_exactly():
     system = osn.LTISystem(np.diag([0, -1]), [[1, 1]], [0, 1])
     design = osn.select(system, 1, sensors=osn.PointSensors(noise_variance=1e-8), criterion=KALMAN)

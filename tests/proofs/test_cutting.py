@@ -59,3 +59,13 @@ def test_a_goal_that_no_noise_reaches_has_no_error_whatever_is_read():
     system = osn.LTISystem(-np.diag([1.0, 2, 3, 4]), C, np.eye(4, 2))
     design = osn.select(system, 3, criterion=osn.KalmanTrace([0, 0, 0, 1]))
     assert (design.value, design.status.split(":")[0]) == (0, "optimal")
+
+
+@pytest.mark.parametrize("measures", ["velocity", "acceleration"])
+def test_batches_finish_the_step_when_cuts_do_not_pay(monkeypatch, measures):
+    monkeypatch.setattr("optisense.objectives.cutting._CUT_COST", FLOORS)
+    monkeypatch.setattr("optisense.objectives.cutting._TRIAL_CUTS", 1)
+    system, others = tower(measures), np.delete(np.arange(FLOORS), 40)
+    problem = osn.Problem(system, osn.PointSensors(noise_variance=VARIANCE), osn.KalmanTrace(), 3)
+    values = [by_scipy(system, [40, row]) for row in others]
+    assert problem.best_addition([40]) == others[np.argmin(values)]

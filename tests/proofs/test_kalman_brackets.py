@@ -99,7 +99,7 @@ def test_the_economies_for_many_states_keep_steps_exact_and_bounds_true(monkeypa
         return osn.select(system, 2, selector=selector, criterion=osn.KalmanTrace())
 
     best = select(osn.Exhaustive())
-    monkeypatch.setattr(kalman, "MANY_STATES", 0)
+    monkeypatch.setattr("optisense.engines.filtering._MANY_STATES", 0)
     monkeypatch.setattr(kalman, "_BATCHED_STATES", 0)
     monkeypatch.setattr("optisense.engines.rough._MOST_WORK", 0)
     monkeypatch.setattr("optisense.selectors.auto._ENUMERATION_ENTRIES", 0)
