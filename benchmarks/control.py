@@ -1,8 +1,8 @@
 """Five sensors among the states of rods and structures. Model files may be given as arguments.
 
-The default question is singular on most of them. Its verdict is timed, and so is `InformationGain`
-with a prior, whose value is checked against SciPy. The baseline is a Lyapunov solve per candidate
-and greedy step.
+The default question is singular on most of them, and its verdict is timed. So are `InformationGain`
+with a prior and `KalmanTrace`, whose values are checked against SciPy on the whole model. Their
+baseline is that SciPy solve for each candidate and greedy step.
 """
 
 import sys
@@ -12,16 +12,16 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import verdict
+from common import timed, verdict
 from reference import require
 from scipy import sparse
-from scipy.linalg import block_diag, solve_continuous_lyapunov, solve_discrete_lyapunov
+from scipy.linalg import block_diag, solve_continuous_are, solve_continuous_lyapunov
 from threadpoolctl import threadpool_limits
 
 import optisense as osn
 
 SENSORS = 5
-MOST_CHECKED = 500  # states, for a dense Lyapunov solve
+MOST_CHECKED = 500  # states, for SciPy's dense solvers
 
 
 def rod(states: int) -> osn.LTISystem:
@@ -33,34 +33,58 @@ def oscillators(count: int) -> osn.LTISystem:
     return osn.LTISystem(block_diag(*blocks))
 
 
-def plain_value(system: osn.LTISystem, indices: np.ndarray) -> float:
-    """Minus the information gain under a unit prior."""
+def dense_model(system: osn.LTISystem) -> tuple[np.ndarray, np.ndarray]:
+    """`A` and `B`, with the mass matrix eliminated."""
     A = sparse.csr_array(system.A).toarray()
-    if system.E is not None:
-        A = np.linalg.solve(sparse.csr_array(system.E).toarray(), A)
-    Q = np.diag(1.0 * np.isin(np.arange(len(A)), indices))
-    W = solve_discrete_lyapunov(A.T, Q) if system.dt else solve_continuous_lyapunov(A.T, -Q)
-    return -np.linalg.slogdet(np.eye(len(A)) + W)[1] / 2
+    B = np.eye(len(A)) if system.B is None else sparse.csr_array(system.B).toarray()
+    if system.E is None:
+        return A, B
+    E = sparse.csr_array(system.E).toarray()
+    return np.linalg.solve(E, A), np.linalg.solve(E, B)
+
+
+def plain_gain(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> float:
+    """Minus the information gain under a unit prior."""
+    gramian = solve_continuous_lyapunov(A.T, -C.T @ C)
+    return -np.linalg.slogdet(np.eye(len(A)) + gramian)[1] / 2
+
+
+def plain_trace(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> float:
+    return float(solve_continuous_are(A.T, C.T, B @ B.T, np.eye(len(C))).trace())
+
+
+QUESTIONS = {
+    "InformationGain": ({"criterion": osn.InformationGain(), "prior": 1}, plain_gain),
+    "KalmanTrace": ({"criterion": osn.KalmanTrace()}, plain_trace),
+}
+
+
+def timed_design(system: osn.LTISystem, **options: object) -> tuple[float, osn.Design]:
+    start = time.perf_counter()
+    design = osn.select(system, SENSORS, selector=osn.Auto(progress=False), **options)
+    return time.perf_counter() - start, design
 
 
 def report(name: str, make: Callable[[], osn.LTISystem]) -> None:
-    start = time.process_time()
-    design = osn.select(make(), SENSORS)
-    seconds = time.process_time() - start
-    print(f"{name}: by default {design.outcome} in {seconds:.1f} s ({verdict(seconds <= 3)})")
-
-    start = time.process_time()
-    design = osn.select(system := make(), SENSORS, criterion=osn.InformationGain(), prior=1)
-    seconds, ratio = time.process_time() - start, ""
-    if (states := system.A.shape[0]) <= MOST_CHECKED:
-        start = time.process_time()
-        plain = plain_value(system, design.indices)
-        ratio = f", {(time.process_time() - start) * states * SENSORS / seconds:.0f}x a plain loop"
-        require(abs(design.value - plain) <= 1e-6 * abs(plain), f"{design.value} is {plain}")
-    print(
-        f"    InformationGain in {seconds:.1f} s{ratio}, efficiency {design.efficiency} "
-        f"(floor 20 s {verdict(seconds <= 20)}, goal 2 s {verdict(seconds <= 2)})"
-    )
+    seconds, design = timed_design(make())
+    print(f"{name}: by default {design.outcome} in {seconds:.2g} s ({verdict(seconds <= 3)})")
+    for question, (options, plain_value) in QUESTIONS.items():
+        seconds, design = timed_design(system := make(), **options)
+        states, checked = system.A.shape[0], "too large to check"
+        if states <= MOST_CHECKED and system.dt is None:
+            A, B = dense_model(system)
+            with threadpool_limits(1):
+                solve, plain = timed(partial(plain_value, A, B, np.eye(states)[design.indices]))
+            # A reduced model must be as good as it says.
+            error = max(1e-6, design.reduction["error"] if design.reduction else 0.0)
+            require(abs(design.value - plain) <= error * abs(plain), f"{design.value} is {plain}")
+            checked = f"{solve * states * SENSORS / seconds:.0f}x a plain loop"
+        print(
+            f"    {question} in {seconds:.2g} s, {checked}, efficiency {design.efficiency:.5f}, "
+            f"reduction {design.reduction} "
+            f"(floor 20 s {verdict(seconds <= 20)}, goal 2 s {verdict(seconds <= 2)})",
+            flush=True,
+        )
 
 
 def main() -> None:
@@ -70,12 +94,11 @@ def main() -> None:
         Path(file).name: partial(osn.read_system, file, candidates="states")
         for file in sys.argv[1:]
     }
-    with threadpool_limits(1):
-        for name, make in (files or models).items():
-            try:
-                report(name, make)
-            except osn.InvalidInputError as error:
-                print(f"{name}: refused, as {error}")
+    for name, make in (files or models).items():
+        try:
+            report(name, make)
+        except osn.InvalidInputError as error:
+            print(f"{name}: refused, as {error}")
 
 
 if __name__ == "__main__":

@@ -1,11 +1,17 @@
-"""Exact Kalman greedy on OSTIA with accurate sensors, against a loop of SciPy Riccati solves."""
+"""Exact Kalman greedy with accurate sensors, against a loop of SciPy Riccati solves.
+
+OSTIA's models are in discrete time. A heat plate and a membrane are in continuous time.
+"""
 
 import time
+from functools import partial
 
 import numpy as np
+import skfem
 from common import field, timed, verdict
 from reference import check_greedy, check_value, require, spread
-from scipy.linalg import solve_discrete_are
+from scipy import sparse
+from scipy.linalg import solve_continuous_are, solve_discrete_are
 from threadpoolctl import threadpool_limits
 
 import optisense as osn
@@ -79,7 +85,54 @@ def compare(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> None:
         f"trace {design.value:.2f}, "
         f"{plain / greedy:.0f}x (floor 250x {verdict(plain >= 250 * greedy)}, "
         f"goal 1,000x {verdict(plain >= 1000 * greedy)}); "
-        f"Auto {auto:.3f} s, trace {best.value:.2f}, efficiency {best.efficiency:.4f}"
+        f"Auto {auto:.3f} s (floor 5 s {verdict(auto <= 5)}, goal 1 s {verdict(auto <= 1)}), "
+        f"trace {best.value:.2f}, efficiency {best.efficiency:.4f}"
+    )
+
+
+def plate() -> osn.LTISystem:
+    """Twelve heat sources on 3,969 free nodes, as a model of order 50."""
+    centres = np.random.default_rng(0).uniform(0.1, 0.9, (12, 2))
+    sources = [
+        lambda x, a=a, b=b: 10 * np.exp(-60 * ((x[0] - a) ** 2 + (x[1] - b) ** 2))
+        for a, b in centres
+    ]
+    return osn.HeatPlate(skfem.MeshTri().refined(6), 0.1, disturbance=sources).reduced(50)
+
+
+def membrane() -> osn.LTISystem:
+    """The 20 lowest modes of 2,000 masses, with 2% damping, six forces and velocity sensors."""
+    chains = (sparse.diags([-1e3, 2e3, -1e3], [-1, 0, 1], shape=(n, n)) for n in (50, 40))
+    forces = np.random.default_rng(0).standard_normal((2000, 6))
+    M, K = sparse.identity(2000), sparse.kronsum(*chains)
+    return osn.SecondOrderSystem(M, K, 0.02, forces, "velocity", modes=20)
+
+
+def compare_continuous(name: str, system: osn.LTISystem, noise: float) -> None:
+    """Five sensors. Each greedy step is checked against the candidates that SciPy is timed on."""
+    A, B, C = system.A, system.B, system.C
+    model, sensors = osn.LTISystem(A, C, B), osn.PointSensors(noise_variance=noise)
+    select = partial(osn.select, model, 5, sensors=sensors, criterion=osn.KalmanTrace())
+    (greedy, design), (auto, best) = (
+        timed(partial(select, selector=selector)) for selector in (osn.Greedy(), osn.Auto())
+    )
+
+    def trace(rows: list[int]) -> float:
+        return float(
+            solve_continuous_are(A.T, C[rows].T, B @ B.T, noise * np.eye(len(rows))).trace()
+        )
+
+    with threadpool_limits(1):
+        check_value(best, trace(best.indices.tolist()), 1e-6)
+        order, start = design.indices.tolist(), time.perf_counter()
+        for step, row in enumerate(order):
+            rivals = [trace([*order[:step], other]) for other in spread(len(C), SAMPLE)]
+            require(trace([*order[:step], row]) <= min(rivals) * (1 + 1e-6), "no rival is better")
+        plain = (time.perf_counter() - start) * len(C) / (SAMPLE + 1)
+    print(
+        f"{name}, noise variance {noise:g}: SciPy loop {plain:.0f} s; Greedy {greedy:.2f} s, "
+        f"{plain / greedy:.0f}x; Auto {auto:.1f} s, efficiency {best.efficiency:.3f}",
+        flush=True,
     )
 
 
@@ -91,6 +144,9 @@ def main() -> None:
     for states in STATES:
         model = osn.PODROM(field("ostia_monthly"), states)
         compare(model.A, model.B, model.C)
+    for name, system in ("plate", plate()), ("membrane", membrane()):
+        for noise in 1e-2, 1e-4:
+            compare_continuous(name, system, noise)
 
 
 if __name__ == "__main__":

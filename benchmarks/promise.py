@@ -49,6 +49,8 @@ def cell(name: str, model: osn.PODROM, count: int) -> tuple[float, float]:
 
 def main() -> None:
     names, slowest = sys.argv[1:] or CRITERIA, 0.0
+    for name in names:  # the first use compiles or loads the kernels
+        cell(name, osn.PODROM(field(FIELDS[0]), 20), 3)
     print(f"| Field, states, sensors | {' | '.join(names)} |")
     for source in FIELDS:
         for states, count in SIZES:
