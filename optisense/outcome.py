@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from enum import StrEnum
 
+# A note in a status. Saved designs hold these words, and the report looks for them.
+LOOSE_BOUND = "the bound is loose here, so the layout may be far nearer the best than is proven"
+
 
 class Outcome(StrEnum):
     """The first word of a design's status.

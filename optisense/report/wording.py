@@ -8,9 +8,8 @@ from typing import NamedTuple
 from .._naming import proven
 from .._setting import Setting
 from ..design import Design, sensors_by_stage
-from ..outcome import Outcome
+from ..outcome import LOOSE_BOUND, Outcome
 
-_LOOSE = "the bound is loose"  # how `Auto` begins the note on a wide gap after its full search
 _AIMS = {
     "initial_state": "the initial state",
     "parameters": "the model's parameters",
@@ -243,7 +242,9 @@ def caveats(design: Design) -> list[str]:
     notes = []
     state = design.outcome
     # The verdict itself tells of a loose bound.
-    cause = ". ".join(note for note in design.reason.split(". ") if not note.startswith(_LOOSE))
+    cause = ". ".join(
+        note for note in design.reason.split(". ") if not note.startswith(LOOSE_BOUND)
+    )
     if state is Outcome.STOPPED:
         notes.append(f"The search stopped before it had finished. {_sentence(cause)}".strip())
     elif cause and state in (Outcome.OPTIMAL, Outcome.FEASIBLE):
@@ -285,7 +286,7 @@ def _fill(phrase: str, design: Design, setting: Setting) -> str:
 
 
 def _looseness(design: Design) -> str:
-    if _LOOSE not in design.reason:
+    if LOOSE_BOUND not in design.reason:
         return ""
     return (
         " The bound is loose here, so the wide gap does not show that the layout is poor: "

@@ -11,7 +11,7 @@ import numpy as np
 from .._checks import instance, integer, number, one_of
 from ..design import Design
 from ..errors import InvalidInputError
-from ..outcome import Outcome, annotated
+from ..outcome import LOOSE_BOUND, Outcome, annotated
 from ..problem import Problem
 from ..problem.rank import futile
 from ..systems.base import System
@@ -105,8 +105,7 @@ def _with_caveat(design: Design) -> Design:
     if design.bound is None or design.outcome is not Outcome.FEASIBLE:
         return design
     wide = design.value - design.bound > 1 if design.efficiency is None else design.efficiency < 0.8
-    note = "the bound is loose here, so the layout may be far nearer the best than is proven"
-    return replace(design, status=annotated(design.status, note)) if wide else design
+    return replace(design, status=annotated(design.status, LOOSE_BOUND)) if wide else design
 
 
 def _sparse(problem: Problem) -> bool:
