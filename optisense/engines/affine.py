@@ -21,7 +21,7 @@ class AffineEngine(Engine):
     def __init__(self, inner: Engine, factor: float, shift: float) -> None:
         self.inner, self.factor, self.shift = inner, factor, shift
         self.needs_full_rank = inner.needs_full_rank
-        self.floors_from = inner.floors_from
+        self.sieve_from = inner.sieve_from
 
     def _mapped(self, values: Any) -> Any:
         return self.shift + self.factor * values
@@ -42,8 +42,8 @@ class AffineEngine(Engine):
     def screen(self, chol: Cholesky, information: Screened, rows: Rows | None) -> Floats:
         return self._mapped(self.inner.screen(chol, information, rows))
 
-    def floors(self, sums: Sums, ceiling: float) -> Floats:
-        return self._mapped(self.inner.floors(sums, (ceiling - self.shift) / self.factor))
+    def sieve_bounds(self, sums: Sums, ceiling: float) -> Floats:
+        return self._mapped(self.inner.sieve_bounds(sums, (ceiling - self.shift) / self.factor))
 
     def slope(self, chol: Cholesky) -> Floats:
         return self.factor * self.inner.slope(chol)

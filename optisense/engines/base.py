@@ -28,7 +28,7 @@ class Engine(ABC):
     factored = True  # it works on the Cholesky factor, and keeps digits that forming M loses
     threadsafe = True  # `added` may run on several threads at once
     has_conic = True  # `conic` may be called
-    floors_from = np.inf  # the entries of all sums at hand from which to call `floors`
+    sieve_from = np.inf  # the entries of all sums at hand from which to call `sieve_bounds`
     scale: Floats | None = None  # the units in which the rank of a singular matrix is judged
 
     @abstractmethod
@@ -92,7 +92,7 @@ class Engine(ABC):
         """Cheap lower bounds on `added`."""
         return self.cut(chol).after_adding(chol, information, rows)
 
-    def floors(self, sums: Sums, ceiling: float) -> Floats:
+    def sieve_bounds(self, sums: Sums, ceiling: float) -> Floats:
         """Lower bounds on the criterion at `sums`, which tell nearly all above `ceiling` apart."""
         raise NotImplementedError
 

@@ -68,7 +68,7 @@ def schur_program(X: Any, Q: Floats) -> tuple[Any, list[Any]]:
 
 
 class DeterminantEngine(Engine):
-    floors_from = 1e6  # many, as the exact values need no inverse
+    sieve_from = 1e6  # many, as the exact values need no inverse
 
     def value(self, chol: Cholesky) -> float:
         return np.inf if chol.singular else -chol.logdet
@@ -101,7 +101,7 @@ class DeterminantEngine(Engine):
         sensitivity = np.maximum(information.sensitivity(padded(self.slope(chol)), rows), 0.0)
         return -chol.logdet - information.depth * np.log1p(sensitivity / information.depth)
 
-    def floors(self, sums: Sums, ceiling: float) -> Floats:
+    def sieve_bounds(self, sums: Sums, ceiling: float) -> Floats:
         return -sums.logdets()
 
     def singles(self, information: Screened) -> Floats | None:

@@ -20,7 +20,7 @@ class MinimaxEngine(WeightedVarianceEngine):
 
     def __init__(self, epsilon: float = 0.0) -> None:
         self.epsilon, self.smooth = epsilon, epsilon > 0
-        self.floors_from = np.inf if self.smooth else 3e4
+        self.sieve_from = np.inf if self.smooth else 3e4
 
     @abstractmethod
     def terms(self, chol: Cholesky) -> Floats:
@@ -59,7 +59,7 @@ class EigenvalueEngine(MinimaxEngine):
         P = chol.inverse @ chol.inverse.T - grams(W) if subtract else grams(W)
         return soft_maximum(np.linalg.eigvalsh(P), self.epsilon)[0]
 
-    def floors(self, sums: Sums, ceiling: float) -> Floats:
+    def sieve_bounds(self, sums: Sums, ceiling: float) -> Floats:
         beyond = ceiling * (1 + 1e-8)  # so that what only ties with the ceiling stays below it
         return np.where(sums.may_exceed(1 / beyond), 0.0, beyond)
 
@@ -112,7 +112,7 @@ class DiagonalEngine(MinimaxEngine):
             variances = (chol.inverse**2).sum(axis=1) - variances
         return soft_maximum(variances, self.epsilon)[0]
 
-    def floors(self, sums: Sums, ceiling: float) -> Floats:
+    def sieve_bounds(self, sums: Sums, ceiling: float) -> Floats:
         return sums.variances().max(axis=0)
 
     def spread(self, chol: Cholesky, dual: Floats | None = None) -> Floats:

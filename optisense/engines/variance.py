@@ -102,7 +102,7 @@ class WeightedVarianceEngine(Engine):
 
 
 class TraceEngine(WeightedVarianceEngine):
-    floors_from = 5e4
+    sieve_from = 5e4
 
     def value(self, chol: Cholesky) -> float:
         return np.inf if chol.singular else float(np.vdot(chol.inverse, chol.inverse))
@@ -114,7 +114,7 @@ class TraceEngine(WeightedVarianceEngine):
         W, subtract = covariance_update(chol, Z, self.spread(chol))
         return self.value(chol) - squares(W) if subtract else squares(W)
 
-    def floors(self, sums: Sums, ceiling: float) -> Floats:
+    def sieve_bounds(self, sums: Sums, ceiling: float) -> Floats:
         return sums.variances().sum(axis=0)
 
     def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
@@ -133,7 +133,7 @@ class TraceEngine(WeightedVarianceEngine):
 class PredictionEngine(GoalEngine, TraceEngine):
     """``trace(K P K')``."""
 
-    floors_from = np.inf
+    sieve_from = np.inf
 
     def __init__(self, K: Floats) -> None:
         self.K = K

@@ -144,7 +144,7 @@ def lowest_after_adding(
         """The values of `rows`. A lower bound may stand in for one that is above `upper_bound`."""
         if sieve is None or not sifting:
             return exact(rows)
-        values = sieve.floors(engine, chol, rows, upper_bound)
+        values = sieve.lower_bounds(engine, chol, rows, upper_bound)
         if len(passed := hopeful(values)):
             values[passed] = exact(rows[passed])
         return values

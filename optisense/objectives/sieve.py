@@ -39,14 +39,14 @@ class Sieve:
         return Sieve, (self.information,)
 
     def pays(self, engine: Engine, standing: int) -> bool:
-        """Whether to call `floors`, if the tangents have left so many candidates standing."""
-        return self._applies and standing * self.information.size**2 >= engine.floors_from
+        """Whether to call `lower_bounds`, if the tangents have left so many candidates standing."""
+        return self._applies and standing * self.information.size**2 >= engine.sieve_from
 
-    def floors(self, engine: Engine, chol: Cholesky, rows: Rows, ceiling: float) -> Floats:
-        """As `Engine.floors`, for ``M + M_i``."""
+    def lower_bounds(self, engine: Engine, chol: Cholesky, rows: Rows, ceiling: float) -> Floats:
+        """As `Engine.sieve_bounds`, for ``M + M_i``."""
 
         def work(block: slice) -> Floats:
-            return engine.floors(self._sums(chol, rows[block]), ceiling)
+            return engine.sieve_bounds(self._sums(chol, rows[block]), ceiling)
 
         return blockwise(work, len(rows), _BLOCK)
 

@@ -59,12 +59,14 @@ VALUES = {
 @pytest.mark.parametrize("name", VALUES)
 def test_each_step_is_the_best_of_all(name, room, monkeypatch):
     monkeypatch.setattr(sieve, "_MOST_KEPT", room)
-    sifted, floors = [], sieve.Sieve.floors
-    monkeypatch.setattr(sieve.Sieve, "floors", lambda *call: sifted.append(1) or floors(*call))
+    sifted, original = [], sieve.Sieve.lower_bounds
+    monkeypatch.setattr(
+        sieve.Sieve, "lower_bounds", lambda *call: sifted.append(1) or original(*call)
+    )
     Z = np.random.default_rng(0).standard_normal((2600, 11, 20)) * 0.5 ** np.arange(11)[:, None]
     M, prior = Z.transpose(0, 2, 1) @ Z, 1.0 if name == "InformationGain" else 1e-4
     problem = osn.Problem(osn.Regression(Z), None, getattr(osn, name)(), 4, prior=prior)
-    monkeypatch.setattr(problem.objective.engine, "floors_from", 0)
+    monkeypatch.setattr(problem.objective.engine, "sieve_from", 0)
     chosen = np.array([5, 6, 7])
     values = VALUES[name](np.linalg.inv(prior * np.eye(20) + M[chosen].sum(axis=0) + M))
     selection, rows = problem.objective.at(chosen), np.arange(8, len(Z))
