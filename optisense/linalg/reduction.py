@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING
@@ -81,27 +82,32 @@ def for_filter(
     trials = _trials(np.diag(levels[::-1]), G, C @ V, noise, rng)
 
     @cache
-    def traces(size: int) -> np.ndarray:
+    def trace(size: int, trial: int) -> float:
         model = FilterModel(F[:size, :size], G[:size], weight[:size, :size], pencil.discrete)
-        M = trials[:, :size, :size]
-        P = np.nan_to_num(model.covariances(M), nan=0.0, posinf=0.0, neginf=0.0)
+        M = trials[trial, :size, :size]
+        P = np.nan_to_num(model.covariances(M[None])[0], nan=0.0, posinf=0.0, neginf=0.0)
         if pencil.discrete:  # from the covariance before a reading to that after it
             P = np.linalg.solve(np.eye(size) + P @ M, P)
-        return P.reshape(len(P), -1) @ model.W.ravel()
+        return float(np.vdot(P, model.W))
+
+    def gaps(size: int) -> Iterator[float]:
+        """The relative error of each trial layout, which is solved for only when asked."""
+        for trial in usable:
+            true = trace(len(F), trial)
+            yield (_SAFETY * abs(trace(size, trial) - true) + missing) / (true + missing)
 
     def error(size: int) -> float:
-        true = traces(len(F))
-        if not (usable := true > 0).any():
+        if not usable:
             return 1.0 if G.any() or count else 0.0
-        gaps = (_SAFETY * np.abs(traces(size) - true) + missing)[usable] / (true[usable] + missing)
-        return float(max(gaps.max(), tolerance / 10))
+        return float(max(*gaps(size), tolerance / 10))
 
+    usable = [trial for trial in range(len(trials)) if trace(len(F), trial) > 0]
     if order is None:
         top = min(max(most, count + 8), len(F))
         # Where `tolerance` is out of reach, nearly the error of the highest order will do.
         goal = max(tolerance, error(top) + min(error(top) / 5, 1e-4))
         sizes = np.unique(np.geomspace(max(count, 1), top, 40).round().astype(int))
-        order = next(int(size) for size in sizes if error(size) <= goal)
+        order = next(int(size) for size in sizes if all(gap <= goal for gap in gaps(size)))
     order = min(order, len(F))
     basis = np.ascontiguousarray(V[:, :order])
     reached = error(order)
