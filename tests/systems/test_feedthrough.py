@@ -275,3 +275,14 @@ def test_a_d_that_is_left_out_draws_a_warning(tmp_path, market, letters, others,
     with pytest.warns(UserWarning, match=f"D.* is not used.*{message}"):
         assert osn.read_system(path).D is None
     assert osn.read_system(path, candidates="states").D is None
+
+
+def test_a_broken_file_for_d_is_refused_only_where_it_could_be_used(tmp_path):
+    path = saved(tmp_path, True, dict(zip("ABC", PARTS)) | {"D": np.ones((2, 1))})
+    files = {file.stem[-1]: file for file in tmp_path.iterdir()}
+    files["D"].write_text("%%MatrixMarket matrix array real general\n2 1\none\n")
+    with pytest.raises(osn.InvalidInputError, match="line 3"):
+        osn.read_system(path)
+    files["B"].unlink()
+    with pytest.warns(UserWarning, match="is not used, and could not be read"):
+        assert osn.read_system(path).D is None

@@ -208,6 +208,19 @@ def test_the_command_line_knows_a_matrix_market_pair(tmp_path, capsys):
         assert json.loads(capsys.readouterr().out)["value"] == pytest.approx(best.value)
 
 
+def test_a_folder_with_a_state_matrix_holds_a_system(tmp_path, capsys):
+    def sites():
+        assert main(["select", str(tmp_path), "-n", "1", "--prior", "1"]) == 0
+        return re.search(r"1 of (\d+) sites", capsys.readouterr().out)[1]
+
+    write_market(tmp_path, "wing_a_{}.mtx", M=M, K=K)
+    assert sites() == "6"
+    for letter in "MK":
+        (tmp_path / f"wing_a_{letter}.mtx").rename(tmp_path / f"wing_{letter}.mtx")
+    write_market(tmp_path, "plant_{}.mtx", A=-np.eye(3), C=np.eye(2, 3))
+    assert sites() == "2"
+
+
 def test_doubtful_matrix_market_files_are_refused(tmp_path):
     write_market(tmp_path, "one_{}.mtx", K=K)
     with pytest.raises(osn.InvalidInputError, match="no pair.*name the files alike"):

@@ -40,23 +40,8 @@ def is_market(path: Path) -> bool:
 
 def market_files(path: Path) -> dict[str, Path]:
     """The file of each of A, B, C and E, from their folder or from any one of them."""
-    folder = path if path.is_dir() else path.parent
-    families: dict[tuple[str, str], list[tuple[str, Path]]] = {}
-    for file in sorted(folder.iterdir()):
-        name = _plain_name(file)
-        for found in _LETTER.finditer(name):
-            key = name[: found.start()].lower(), name[found.end() :].lower()
-            families.setdefault(key, []).append((found[0].upper(), file))
-    related = [
-        family
-        for family in families.values()
-        if path.is_dir() or path in [file for _, file in family]
-    ]
-    whole = [
-        family
-        for family in related
-        if any(letter == "A" and is_market(file) for letter, file in family)
-    ]
+    related, states = _related(path), state_files(path)
+    whole = [family for family in related if any(("A", file) in family for file in states)]
     if not whole:
         if not path.is_dir() and not related:
             return {"A": path}
@@ -65,7 +50,6 @@ def market_files(path: Path) -> dict[str, Path]:
             "C.mtx, model_A.mtx and model_C.mtx, or model.A and model.C"
         )
     family = max(whole, key=len)
-    states = {file for other in whole for letter, file in other if letter == "A"}
     if strangers := states - {file for _, file in family} if path.is_dir() else None:
         names = listing(sorted(file.name for file in states | strangers))
         raise InvalidInputError(
@@ -76,6 +60,28 @@ def market_files(path: Path) -> dict[str, Path]:
         if files[letter] != file:
             _refuse_twin(file)
     return files
+
+
+def state_files(path: Path) -> set[Path]:
+    """The files that may hold A, in the folder `path` or named like the file `path`."""
+    named = (file for family in _related(path) for letter, file in family if letter == "A")
+    return set(filter(is_market, named))
+
+
+def _related(path: Path) -> list[list[tuple[str, Path]]]:
+    """The sets of files, each with its letter, whose names differ only in an A, B, C or E."""
+    folder = path if path.is_dir() else path.parent
+    families: dict[tuple[str, str], list[tuple[str, Path]]] = {}
+    for file in sorted(folder.iterdir()):
+        name = _plain_name(file)
+        for found in _LETTER.finditer(name):
+            key = name[: found.start()].lower(), name[found.end() :].lower()
+            families.setdefault(key, []).append((found[0].upper(), file))
+    return [
+        family
+        for family in families.values()
+        if path.is_dir() or path in [file for _, file in family]
+    ]
 
 
 def companions(files: dict[str, Path], letters: str) -> dict[str, Path]:

@@ -72,9 +72,7 @@ def read_system(
         found = {key: read_market(file, max_bytes) for key, file in files.items()}
         others = companions(files, "DMK")
         if "D" in others and candidates == "outputs" and is_market(others["D"]):
-            D, damped = stored_market(others["D"], max_bytes), {"M", "K"} <= others.keys()
-            if _is_feedthrough(D, found, damped, str(others["D"])):
-                found["D"] = D.load()
+            found |= _market_feedthrough(others["D"], found, {"M", "K"} <= others.keys(), max_bytes)
     elif format_of(path) in _ARCHIVES:
         found = _from_archive(path, letters, variable, max_bytes)
     else:
@@ -107,6 +105,20 @@ def holds_system(path: Path, variable: str | None = None, max_bytes: float | Non
         shapes = [stored[name].shape for name in stored if _split(name)[1] == "A"]
         square = any(len(shape) == 2 and shape[0] == shape[1] for shape in shapes)
         return square and variable not in stored
+
+
+def _market_feedthrough(
+    file: Path, found: dict[str, Any], damped: bool, max_bytes: float | None
+) -> dict[str, Any]:
+    """`D` from its file, if it is the feedthrough. A file that cannot be one need not be sound."""
+    try:
+        D = stored_market(file, max_bytes)
+    except InvalidInputError as error:
+        if not damped and all(found.get(letter) is not None for letter in "BC"):
+            raise
+        warn(f"{file.name} is not used, and could not be read: {error}")
+        return {}
+    return {"D": D.load()} if _is_feedthrough(D, found, damped, str(file)) else {}
 
 
 def _is_feedthrough(D: Stored, found: dict[str, Any], damped: bool, label: str) -> bool:

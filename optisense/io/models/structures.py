@@ -15,7 +15,7 @@ from ...systems.structure import SecondOrderSystem
 from ..atomic import as_path
 from ..binary.arrays import Stored, open_arrays, require_numbers
 from ..files import check_size, format_of, is_pattern, plain_name, reading
-from .market import is_market, require_single, stored_market, structure_files
+from .market import is_market, require_single, state_files, stored_market, structure_files
 
 _ARCHIVES = ("npz", "MATLAB", "MATLAB v7.3", "HDF5")
 
@@ -99,7 +99,10 @@ def holds_structure(
 ) -> bool:
     """Whether `path` is for `read_structure`: it has a square `M` and `K`, and no `A` by them."""
     if path.is_dir() or is_market(path):
-        return any("A" not in files for files in structure_files(path))
+        families = structure_files(path)
+        own = {file for files in families if "A" not in files for file in files.values()}
+        # An A within a structure's own names, as in wing_a_K.mtx, is no state matrix.
+        return bool(own) and state_files(path) <= own
     if not path.is_file() or plain_name(path) != path.name or is_pattern(path):
         return False
     if format_of(path) not in _ARCHIVES:
