@@ -118,7 +118,12 @@ class Pencil:
 
 
 def is_symmetric(matrix: sparray | np.ndarray) -> bool:
-    return bool(abs(matrix - matrix.T).max() <= 1e-12 * abs(matrix).max())
+    """Up to round-off, whatever the units of each equation."""
+    from scipy import sparse
+
+    sizes = np.sqrt(np.abs(matrix.diagonal()))
+    scale = sparse.diags(1 / np.where(sizes > 0, sizes, sizes.max() or 1.0))
+    return bool(abs(scale @ sparse.csr_array(matrix - matrix.T) @ scale).max() <= 1e-12)
 
 
 def definite_lu(matrix: sparray) -> SuperLU | None:

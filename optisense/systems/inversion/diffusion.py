@@ -11,8 +11,9 @@ import numpy as np
 from ..._types import Floats, Rows
 from ...linalg.cascade import Cascade, decay_rates, spread_rates
 from .maps import WatchingMap
-from .stepping import Dynamics, Schedule
-from .watch import Watch, allowed_loss, leading_functions, sampling
+from .pilot import Pilot
+from .stepping import Schedule
+from .watch import Watch, allowed_loss, energies, leading_functions, sampling, worst_loss
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -72,24 +73,27 @@ def _applied(matrix: csr_array, X: Floats) -> Floats:
     return (matrix @ X.reshape(len(X), -1)).reshape(-1, *X.shape[1:])
 
 
-def diffusion_map(
-    reader: csr_array, dynamics: Dynamics, some: csr_array, draws: Floats, noise: float | None
-) -> DiffusionMap | None:
-    """The map of an endless watch, or None if the `dynamics` are not those of a diffusion.
+def diffusion_map(pilot: Pilot, noise: float | None) -> DiffusionMap | None:
+    """The map of an endless watch, or None if the dynamics are not those of a diffusion.
 
-    What the rows `some` read of the responses to `draws` shows which functions of time matter.
+    What all sites read of the pilot's responses shows which functions of time matter.
     """
-    A, E = dynamics.A, dynamics.E
+    from scipy import sparse
+
+    dynamics, A, E = pilot.dynamics, pilot.dynamics.A, pilot.dynamics.E
     if dynamics.discrete or dynamics.B is not None or (ends := decay_rates(A, E)) is None:
         return None
+    rows = sparse.vstack([pilot.reader, pilot.followed], "csr")
 
     def piloted(missed: float) -> tuple[Cascade, Floats]:
         cascade = Cascade(A, E, spread_rates(*ends, missed))
-        read = _applied(some, cascade.forward(draws, np.eye(len(cascade.rates))))
-        return cascade, read.reshape(-1, len(cascade.rates)).T
+        read = _applied(rows, cascade.forward(pilot.draws, np.eye(len(cascade.rates))))
+        return cascade, read.transpose(2, 0, 1)
 
-    series = piloted(_ROUGH)[1]
-    signal = float(np.square(series).sum()) / series.shape[1] or 1.0
-    cascade, series = piloted(_MISSED * allowed_loss(signal, noise) / signal)
+    signals = energies(piloted(_ROUGH)[1])
+    signals = np.maximum(signals, signals.mean() or 1.0)
+    typical = signals.min()
+    missed = min(allowed_loss(typical, noise) / typical, *(worst_loss(signals, noise) / signals))
+    cascade, series = piloted(_MISSED * missed)
     mixing = leading_functions(series, noise, 1 - _MISSED).T
-    return DiffusionMap(reader, cascade, mixing, ends[0])
+    return DiffusionMap(pilot.reader, cascade, mixing, ends[0])

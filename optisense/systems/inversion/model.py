@@ -18,9 +18,10 @@ from ..statespace import StateSpaceSystem, quadratic_form
 from ..weights import site_weights
 from .diffusion import diffusion_map
 from .maps import ReadingMap, SteadyMap, TransientMap, WatchingMap
+from .pilot import Pilot
 from .priors import PrecisionPrior, Prior
 from .readings import readings_of_map
-from .stepping import Dynamics, Schedule, interpolation
+from .stepping import Dynamics, interpolation
 from .watch import continuous_watch, timed_watch
 
 if TYPE_CHECKING:
@@ -126,17 +127,13 @@ class Inversion(GaussianModel):
             # A few sensors give too few series to show all the shapes that one can take.
             others = sparse.csr_array(self._reader(ObservationOperator()), copy=True)
             some = sparse.vstack([some, others[rng.permutation(others.shape[0])[:32]]], "csr")
-        endless = observation.times is None and self.system.horizon is None
-        if endless and (Z := diffusion_map(reader, dynamics, some, draws, observation.noise)):
+        pilot, horizon = Pilot(reader, dynamics, draws, some), self.system.horizon
+        if observation.times is not None:
+            watch = timed_watch(pilot, self.system.elapsed(observation.times))
+        elif horizon is None and (Z := diffusion_map(pilot, observation.noise)):
             return Z
-
-        def pilot(schedule: Schedule) -> Floats:
-            return np.array([(some @ x).ravel() for x in dynamics.march(draws, schedule)])
-
-        if observation.times is None:
-            watch = continuous_watch(dynamics, pilot, self.system.horizon, observation.noise)
         else:
-            watch = timed_watch(dynamics, pilot, self.system.elapsed(observation.times))
+            watch = continuous_watch(pilot, horizon, observation.noise)
         return TransientMap(reader, dynamics, watch, self.n_unknowns)
 
     def readings(self, observation: ObservationOperator) -> GaussianReadings:
