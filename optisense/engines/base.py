@@ -130,6 +130,10 @@ class Engine(ABC):
         """
         return np.maximum(1e-7 * scale.min(), 1e-10 * scale)
 
+    def revealing(self, chol: Cholesky, information: Screened, rows: Rows) -> Rows:
+        """Those of `rows` that supply most of what keeps the value at `chol` from being finite."""
+        return rows
+
     def spares_ridge(self) -> bool:
         """Whether `added` and `screen` are better called on a singular factor than with a ridge."""
         return False

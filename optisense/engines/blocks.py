@@ -102,6 +102,11 @@ class BlockEngine(Engine):
         lower_bounds = [engine.screen(part, own, rows) for engine, part, own in blocks]
         return self._combined(np.stack(lower_bounds, axis=-1))
 
+    def revealing(self, chol: Cholesky, information: Any, rows: Rows) -> Rows:
+        for engine, part, own in zip(self.engines, self.blocks_of(chol), information.parts):
+            rows = engine.revealing(part, own, rows)
+        return rows
+
     def slope(self, chol: Cholesky) -> Floats:
         blocks = zip(self.engines, self.blocks_of(chol), self._shares(chol))
         return block_diagonal([share * engine.slope(part) for engine, part, share in blocks])

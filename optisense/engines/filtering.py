@@ -7,16 +7,17 @@ from abc import abstractmethod
 
 import numpy as np
 
-from .._types import Floats
+from .._types import Floats, Rows
 from ..errors import InvalidInputError
 from ..linalg.cholesky import Cholesky
 from ..linalg.riccati import FilterModel
 from .base import Engine
-from .cuts import Cut
+from .cuts import Cut, Screened
 from .steady import Filter
 
 _USELESS = 1e-3  # the share of the error that sensors must remove to be worth no hint
 _MANY_STATES = 60
+_FAINT = 1e-12  # the share of a sensor's information that round-off may put on a mode
 
 
 class FilterEngine(Engine):
@@ -45,7 +46,20 @@ class FilterEngine(Engine):
         # The inequality in `conic` is linear in M and the inverse covariance together. So that
         # inverse is concave in M, and so is 1 / trace, whose tangent beats that of the trace.
         G = self.slope(chol := self._solvable(chol))
+        if self.filter(chol).unsettled or not np.isfinite(G).all():
+            return Cut.linear(np.zeros(G.shape), 0.0, 0.0)  # no variance is negative
         return Cut.reciprocal(G, self._trace(chol), float(np.vdot(G, chol.matrix)))
+
+    def revealing(self, chol: Cholesky, information: Screened, rows: Rows) -> Rows:
+        units, counts = self.model.units, np.zeros(len(rows))
+
+        def read(G: Floats) -> Floats:
+            return information.sensitivity(np.pad(G, (0, chol.size - self.states)), rows)
+
+        faint = _FAINT * read(np.diag(units**2))
+        for _, mode in self.model.unseen_modes(chol.R[:, : self.states]):
+            counts += read(np.outer(mode, mode.conj()).real) > faint
+        return rows[counts == counts.max()]
 
     def _solvable(self, chol: Cholesky) -> Cholesky:
         """`chol`, or the least that must be added for a filter to exist.

@@ -21,7 +21,7 @@ from .steady import STRAINED, TRUSTED, Filter
 
 _OVERSTRAINED = 1e11  # the strain from which the Riccati equation may keep fewer than four digits
 _SLACK = 1e-7  # bounds are differences from the present value, of which nine digits are sure
-_LOSS = 1e-13  # the same share per unit of strain, where that is more
+_LOSS = 1e-11  # the same share per unit of strain, where that is more
 _WORTH_COMPILING = 100_000  # candidates times states squared
 _BATCHED_STATES = 20  # up to here, a batch solves an equation in far less than the time of a cut
 

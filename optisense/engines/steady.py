@@ -50,12 +50,12 @@ class Filter:
         self.exists = self.exists and bool(np.isfinite(self.after).all())
         if self.exists and not model.stable:
             self.exists = bool(model.growth(np.linalg.eigvals(self.loop)).max() < 1e-6)
-        unsettled = (
+        lost = (
             not self.exists
             or abs(rough.trace() - self.before.trace()) > TRUSTED * self.before.trace()
         )
         strain = model.strain(M[None], self.before[None])[0]
-        self.strained = bool(strain > STRAINED or (unsettled and model.Q.any()))
+        self.strained = bool(strain > STRAINED or (lost and model.Q.any()))
 
     def _refined(self, rough: Floats) -> Floats:
         """One Newton step if that is tiny, and otherwise a second solution that starts here."""
@@ -73,6 +73,11 @@ class Filter:
             self.exists, self.before, self.after = True, before @ before.T, after @ after.T
             self.update = found.axes @ found.update @ back
             self.loop = found.axes @ found.loop @ back
+
+    @property
+    def unsettled(self) -> bool:
+        """Whether Newton's method stopped short, so that the trace is only that of some filter."""
+        return self.factored is not None and self.factored.change > TRUSTED
 
     def trace(self, predicted: bool) -> float:
         """The weighted error before or after a reading; infinite if there is no steady state."""

@@ -83,8 +83,10 @@ class Cholesky:
         return self.plus(np.diag(ridge))
 
     def plus(self, rows: np.ndarray) -> Cholesky:
-        """The Cholesky factor of ``M + rows' rows``, which the caller knows to be regular."""
-        return Cholesky(triangle(np.vstack([self.R, rows])))
+        """The Cholesky factor of ``M + rows' rows``, which is not tested for being singular."""
+        # Rows of zeros would come back as rows of round-off, which pass for readings.
+        own = self.R[self.R.any(axis=1)] if self.singular else self.R
+        return Cholesky(triangle(np.vstack([own, rows])))
 
 
 def triangle(rows: np.ndarray) -> np.ndarray:

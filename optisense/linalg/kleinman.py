@@ -70,11 +70,11 @@ def factored_filter(model: FilterModel, R: np.ndarray) -> FactoredFilter | None:
 
 
 def _attempts(model: FilterModel, R: np.ndarray) -> Iterator[FactoredFilter | None]:
-    """Newton's method from several starts, in balanced units and then in the user's.
+    """Newton's method from several starts, in two sets of balanced units and then in the user's.
 
     Balancing undoes mixed units, but can stretch a chain of integrators out of all proportion.
     """
-    for units in model.units, np.ones(len(model.A)):
+    for units in _joint_units(model, R), model.units, np.ones(len(model.A)):
         # On axes of their own, the tiny variances of what is read are not added to the large ones.
         _, strengths, turn = np.linalg.svd(R * units)
         strengths = strengths[strengths > 0]
@@ -84,6 +84,22 @@ def _attempts(model: FilterModel, R: np.ndarray) -> Iterator[FactoredFilter | No
         C = np.eye(len(strengths), len(axes)) * strengths[:, None]
         weight = rows_of(model.W) @ axes
         yield from (_newton(frame, axes, weight, C, gain) for gain in _first_gains(frame, C))
+
+
+def _joint_units(model: FilterModel, R: np.ndarray) -> np.ndarray:
+    """Units that balance `A` along with the paths from the noise to the readings and the weight.
+
+    `A` alone says nothing of the relative size of parts that it does not couple.
+    """
+    from scipy.linalg import matrix_balance
+
+    units = model.units
+    A, driven = np.abs(model.A * units / units[:, None]), np.linalg.norm(model.B, axis=1) / units
+    outputs = units * np.linalg.norm(R, axis=0), units * np.sqrt(model.W.diagonal().clip(0))
+    read = np.sum([output / (output @ driven or np.inf) for output in outputs], axis=0)
+    closed = np.block([[A, driven[:, None]], [A.max() ** 2 * read, 0.0]])
+    scales = matrix_balance(closed, permute=False, separate=True)[1][0][:-1]
+    return units * scales / np.median(scales)
 
 
 def _first_gains(model: FilterModel, C: np.ndarray) -> Iterator[np.ndarray]:

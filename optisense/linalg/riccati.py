@@ -106,17 +106,20 @@ class FilterModel:
 
     def unseen(self, R: np.ndarray) -> tuple[complex, np.ndarray] | None:
         """A pole that does not decay and that the information ``R'R`` misses, with its mode."""
+        return next(iter(self.unseen_modes(R)), None)
+
+    def unseen_modes(self, R: np.ndarray) -> list[tuple[complex, np.ndarray]]:
+        """All such poles, from the fastest growing. Their modes have length 1 in `units`."""
         if self.stable:
-            return None
+            return []
         (A, units, _), modes = self._balanced, self._lasting_modes
         R = R * units
         sizes = np.linalg.norm(np.abs(R) @ np.abs(modes), axis=0) + (1e-4 * np.abs(R).max() or 1.0)
         unread = modes / sizes @ _null(R @ modes / sizes, 1e-10)
-        found = self._hidden(A, np.linalg.qr(unread)[0])
-        return found and (found[0], units * found[1])
+        return [(pole, units * mode) for pole, mode in self._hidden(A, np.linalg.qr(unread)[0])]
 
-    def _hidden(self, A: np.ndarray, hidden: np.ndarray) -> tuple[complex, np.ndarray] | None:
-        """A lasting mode in the span of `hidden`, which is shrunk until `A` maps it into itself.
+    def _hidden(self, A: np.ndarray, hidden: np.ndarray) -> list[tuple[complex, np.ndarray]]:
+        """The lasting modes in the span of `hidden`, which is shrunk until `A` maps it into itself.
 
         `A` may be defective.
         """
@@ -125,12 +128,11 @@ class FilterModel:
             staying = _null(A @ hidden - hidden @ inside, 1e-10 * self._balanced[2])
             if staying.shape[1] == hidden.shape[1]:
                 poles, modes = np.linalg.eig(inside)
-                worst = self.growth(poles).argmax()
-                if self.growth(poles)[worst] >= -_EDGE:
-                    return complex(poles[worst]), hidden @ modes[:, worst]
-                return None
+                growth = self.growth(poles)
+                order = np.argsort(-growth, kind="stable")[: np.count_nonzero(growth >= -_EDGE)]
+                return [(complex(poles[i]), hidden @ modes[:, i]) for i in order]
             hidden = hidden @ staying
-        return None
+        return []
 
     def covariances(self, M: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         """The stabilising solution for each matrix in the batch `M`; NaN where there is none."""
@@ -182,7 +184,7 @@ class FilterModel:
             return False
         reach, modes = self.B.T / units, self._lasting(A.T)
         unreached = modes @ _null(reach @ modes, 1e-6 * np.linalg.norm(reach))
-        return self._hidden(A.T, unreached) is not None
+        return bool(self._hidden(A.T, unreached))
 
     def shift(self, M: np.ndarray) -> np.ndarray:
         """A Cayley shift for each `M`: between the extreme rates, and clear of unstable poles."""

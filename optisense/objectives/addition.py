@@ -82,7 +82,9 @@ def best_addition(
 
     value = without_ridge(row)
     if min(value, upper_bound) == np.inf:
-        return row
+        # The ridge also stood in for readings of a lasting mode, which may have little weight.
+        revealing = engine.revealing(chol, information, rows)
+        return row if row in revealing else best_addition(objective, chosen, revealing, chol)
     regular = objective.regular(chol)
     if type(guide) is type(engine):
         lower_bound = values_after_adding(engine, information, regular, np.array([row]))[0]
