@@ -48,9 +48,10 @@ def modes(name: str) -> None:
 
 def kalman(name: str) -> None:
     model = osn.PODROM(field(name), 10)
+    sites = osn.Problem(model).candidates  # `C` has no rows for land
 
     def exact(indices: np.ndarray) -> float:
-        C, R = model.C[indices], NOISE * np.eye(len(indices))
+        C, R = model.C[np.searchsorted(sites, indices)], NOISE * np.eye(len(indices))
         P = solve_discrete_are(model.A.T, C.T, model.B @ model.B.T, R)
         return np.trace(P - P @ C.T @ np.linalg.solve(C @ P @ C.T + R, C @ P))
 
