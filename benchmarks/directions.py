@@ -5,8 +5,8 @@ from unittest import mock
 
 import numpy as np
 from common import FIELDS, field, verdict
-from reference import require
-from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
+from reference import kalman_trace, require
+from scipy.linalg import solve_discrete_lyapunov
 
 import optisense as osn
 from optisense import bounds
@@ -51,9 +51,8 @@ def kalman(name: str) -> None:
     sites = osn.Problem(model).candidates  # `C` has no rows for land
 
     def exact(indices: np.ndarray) -> float:
-        C, R = model.C[np.searchsorted(sites, indices)], NOISE * np.eye(len(indices))
-        P = solve_discrete_are(model.A.T, C.T, model.B @ model.B.T, R)
-        return np.trace(P - P @ C.T @ np.linalg.solve(C @ P @ C.T + R, C @ P))
+        C = model.C[np.searchsorted(sites, indices)]
+        return kalman_trace(model.A, model.B @ model.B.T, C, NOISE)
 
     options = {"criterion": osn.KalmanTrace(), "sensors": osn.PointSensors(noise_variance=NOISE)}
     compare(f"{name}, Kalman with 10 states", model, 3, exact, **options)

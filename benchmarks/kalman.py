@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 import skfem
 from common import field, timed, verdict
-from reference import check_greedy, check_value, require, spread
+from reference import check_greedy, check_value, kalman_trace, require, spread
 from scipy import sparse
-from scipy.linalg import solve_continuous_are, solve_discrete_are
+from scipy.linalg import solve_continuous_are
 from threadpoolctl import threadpool_limits
 
 import optisense as osn
@@ -20,15 +20,8 @@ SENSORS, NOISE, STATES = 10, 0.01, (10, 30)
 SAMPLE = 100  # candidates per step on which SciPy is timed
 
 
-def scipy_trace(A: np.ndarray, Q: np.ndarray, C: np.ndarray) -> float:
-    """The trace of the covariance after a reading by the sensors `C`."""
-    R = NOISE * np.eye(len(C))
-    P = solve_discrete_are(A.T, C.T, Q, R)
-    return float(np.trace(P - P @ C.T @ np.linalg.solve(C @ P @ C.T + R, C @ P)))
-
-
 def doubled_traces(A: np.ndarray, Q: np.ndarray, M: np.ndarray) -> np.ndarray:
-    """The same for a batch of information matrices, which is fast enough to try every candidate.
+    """`kalman_trace` for a batch of information matrices, fast enough to try every candidate.
 
     After Anderson, "Second-order convergent algorithms for the steady-state Riccati equation",
     International Journal of Control.
@@ -51,7 +44,7 @@ def plain_greedy(design: osn.Design, A: np.ndarray, Q: np.ndarray, C: np.ndarray
             [doubled_traces(A, Q, (present + c[:, :, None] * c[:, None]) / NOISE) for c in blocks]
         )
         sample, start = spread(len(rows), SAMPLE), time.perf_counter()
-        expected = [scipy_trace(A, Q, C[[*chosen, row]]) for row in rows[sample]]
+        expected = [kalman_trace(A, Q, C[[*chosen, row]], NOISE) for row in rows[sample]]
         seconds.append((time.perf_counter() - start) * len(rows) / len(sample))
         require(
             np.allclose(found[sample], expected, rtol=1e-7, atol=0),
@@ -74,7 +67,7 @@ def compare(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> None:
         seconds, design = timed(
             lambda: osn.select(osn.LTISystem(A, C, B, dt=1), SENSORS, selector=selector, **options)
         )
-        check_value(design, scipy_trace(A, B @ B.T, C[design.indices]))
+        check_value(design, kalman_trace(A, B @ B.T, C[design.indices], NOISE))
         return seconds, design
 
     run(osn.Greedy())  # the first use loads compiled code

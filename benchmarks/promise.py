@@ -8,8 +8,7 @@ import time
 
 import numpy as np
 from common import field, verdict
-from reference import check_value, gramian_roots, require
-from scipy.linalg import solve_discrete_are
+from reference import check_value, gramian_roots, kalman_trace, require
 
 import optisense as osn
 
@@ -22,9 +21,7 @@ NOISE, TARGET = 0.01, 5.0
 def plain_value(name: str, model: osn.PODROM, C: np.ndarray) -> float:
     """The criterion of the sensors `C`, by SciPy."""
     if name == "KalmanTrace":
-        R = NOISE * np.eye(len(C))
-        P = solve_discrete_are(model.A.T, C.T, model.B @ model.B.T, R)
-        return float(np.trace(P - P @ C.T @ np.linalg.solve(C @ P @ C.T + R, C @ P)))
+        return kalman_trace(model.A, model.B @ model.B.T, C, NOISE)
     rows = gramian_roots(model.A, C) / np.sqrt(NOISE)
     _, levels, axes = np.linalg.svd(rows, full_matrices=False)
     variances = {

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.linalg import solve_discrete_are
 
 import optisense as osn
 
@@ -11,6 +12,13 @@ def require(holds: object, claim: str) -> None:
     """End the benchmark with an error unless the claim holds."""
     if not holds:
         raise SystemExit(f"WRONG ANSWER, so no speed is reported. It is not true that {claim}.")
+
+
+def kalman_trace(A: np.ndarray, Q: np.ndarray, C: np.ndarray, noise: float) -> float:
+    """The trace of the covariance after a reading by the sensors `C`, in discrete time."""
+    R = noise * np.eye(len(C))
+    P = solve_discrete_are(A.T, C.T, Q, R)
+    return float(np.trace(P - P @ C.T @ np.linalg.solve(C @ P @ C.T + R, C @ P)))
 
 
 def check_value(design: osn.Design, expected: float, tolerance: float = 1e-7) -> None:

@@ -57,7 +57,7 @@ class FilterEngine(Engine):
             return information.sensitivity(np.pad(G, (0, chol.size - self.states)), rows)
 
         faint = _FAINT * read(np.diag(units**2))
-        for _, mode in self.model.unseen_modes(chol.R[:, : self.states]):
+        for _, mode in self.model.unseen(chol.R[:, : self.states]):
             counts += read(np.outer(mode, mode.conj()).real) > faint
         return rows[counts == counts.max()]
 

@@ -203,11 +203,11 @@ class KalmanEngine(FilterEngine):
         return 1e-6 * np.clip(np.sqrt(self.model.natural_information), 0.03 * scale, scale)
 
     def diagnosis(self, chol: Cholesky) -> str:
-        if (unseen := self.model.unseen(chol.R)) is None:
+        if not (unseen := self.model.unseen(chol.R)):
             return (
                 "singular: the Riccati equation has no finite solution; use more or better sensors"
             )
-        pole, mode = unseen
+        pole, mode = unseen[0]
         return (
             "singular: the system is undetectable, since no chosen sensor sees the mode with "
             f"eigenvalue {format_pole(pole)}, largest in state {np.abs(mode).argmax()}; add a "

@@ -104,12 +104,11 @@ class FilterModel:
     def _lasting_modes(self) -> np.ndarray:
         return self._lasting(self._balanced[0])
 
-    def unseen(self, R: np.ndarray) -> tuple[complex, np.ndarray] | None:
-        """A pole that does not decay and that the information ``R'R`` misses, with its mode."""
-        return next(iter(self.unseen_modes(R)), None)
+    def unseen(self, R: np.ndarray) -> list[tuple[complex, np.ndarray]]:
+        """The poles that do not decay and that the information ``R'R`` misses, with their modes.
 
-    def unseen_modes(self, R: np.ndarray) -> list[tuple[complex, np.ndarray]]:
-        """All such poles, from the fastest growing. Their modes have length 1 in `units`."""
+        The fastest growing comes first. Each mode has length 1 in `units`.
+        """
         if self.stable:
             return []
         (A, units, _), modes = self._balanced, self._lasting_modes

@@ -40,7 +40,8 @@ def is_market(path: Path) -> bool:
 
 def market_files(path: Path) -> dict[str, Path]:
     """The file of each of A, B, C and E, from their folder or from any one of them."""
-    related, states = _related(path), state_files(path)
+    related = _related(path)
+    states = _state_files(related)
     whole = [family for family in related if any(("A", file) in family for file in states)]
     if not whole:
         if not path.is_dir() and not related:
@@ -64,7 +65,11 @@ def market_files(path: Path) -> dict[str, Path]:
 
 def state_files(path: Path) -> set[Path]:
     """The files that may hold A, in the folder `path` or named like the file `path`."""
-    named = (file for family in _related(path) for letter, file in family if letter == "A")
+    return _state_files(_related(path))
+
+
+def _state_files(families: list[list[tuple[str, Path]]]) -> set[Path]:
+    named = (file for family in families for letter, file in family if letter == "A")
     return set(filter(is_market, named))
 
 

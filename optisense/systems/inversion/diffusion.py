@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._types import Floats, Rows
 from ...linalg.cascade import Cascade, decay_rates, spread_rates
-from .maps import WatchingMap
+from .maps import WatchingMap, applied
 from .pilot import Pilot
 from .stepping import Schedule
 from .watch import Watch, allowed_loss, energies, leading_functions, sampling, worst_loss
@@ -50,13 +50,13 @@ class DiffusionMap(WatchingMap):
     def forward(self, X: Floats) -> Floats:
         result = np.empty((self.count, self.depth, X.shape[1]))
         for part in self._batches(X.shape[1]):
-            read = _applied(self.reader, self.cascade.forward(X[:, part], self.mixing))
+            read = applied(self.reader, self.cascade.forward(X[:, part], self.mixing))
             result[:, :, part] = read.transpose(0, 2, 1)
         return result
 
     def transposed(self, Y: Floats) -> Floats:
         loads = (
-            _applied(self.reader.T, Y[:, :, part].transpose(0, 2, 1))
+            applied(self.reader.T, Y[:, :, part].transpose(0, 2, 1))
             for part in self._batches(Y.shape[2])
         )
         return np.hstack([self.cascade.transposed(load, self.mixing) for load in loads])
@@ -67,10 +67,6 @@ class DiffusionMap(WatchingMap):
             for part in self._batches(max(len(sites), 1))
         ]
         return (np.hstack(parts) if parts[1:] else parts[0]).transpose(1, 2, 0)
-
-
-def _applied(matrix: csr_array, X: Floats) -> Floats:
-    return (matrix @ X.reshape(len(X), -1)).reshape(-1, *X.shape[1:])
 
 
 def diffusion_map(pilot: Pilot, noise: float | None) -> DiffusionMap | None:
@@ -87,13 +83,15 @@ def diffusion_map(pilot: Pilot, noise: float | None) -> DiffusionMap | None:
 
     def piloted(missed: float) -> tuple[Cascade, Floats]:
         cascade = Cascade(A, E, spread_rates(*ends, missed))
-        read = _applied(rows, cascade.forward(pilot.draws, np.eye(len(cascade.rates))))
+        read = applied(rows, cascade.forward(pilot.draws, np.eye(len(cascade.rates))))
         return cascade, read.transpose(2, 0, 1)
 
     signals = energies(piloted(_ROUGH)[1])
-    signals = np.maximum(signals, signals.mean() or 1.0)
-    typical = signals.min()
-    missed = min(allowed_loss(typical, noise) / typical, *(worst_loss(signals, noise) / signals))
-    cascade, series = piloted(_MISSED * missed)
+    typical = signals.mean() or 1.0
+    signals = np.maximum(signals, typical)
+    shares = np.minimum(
+        worst_loss(signals, noise) / signals, allowed_loss(typical, noise) / typical
+    )
+    cascade, series = piloted(_MISSED * shares.min())
     mixing = leading_functions(series, noise, 1 - _MISSED).T
     return DiffusionMap(pilot.reader, cascade, mixing, ends[0])

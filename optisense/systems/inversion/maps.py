@@ -18,6 +18,11 @@ if TYPE_CHECKING:
 _GATHERED = 8  # steps whose states are added to the readings in one product
 
 
+def applied(matrix: csr_array, X: Floats) -> Floats:
+    """`matrix` times `X`, along its first axis."""
+    return (matrix @ X.reshape(len(X), -1)).reshape(-1, *X.shape[1:])
+
+
 class ReadingMap(ABC):
     """`Z`, for `count` sites with `depth` readings each, of `size` unknowns."""
 

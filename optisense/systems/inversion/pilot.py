@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._checks import check_memory
 from ..._types import Floats, Rows
-from .maps import TransientMap
+from .maps import TransientMap, applied
 from .stepping import Dynamics, Schedule
 from .watch import Watch
 
@@ -40,9 +40,7 @@ class Pilot:
             states = self.dynamics.march(self.draws, schedule)
             self._series[schedule] = np.array([self.followed @ x for x in states])
         series = self._series[schedule]
-        if sampler is None:
-            return series
-        return (sampler @ series.reshape(len(series), -1)).reshape(-1, *series.shape[1:])
+        return series if sampler is None else applied(sampler, series)
 
     def readings(self, watch: Watch) -> Floats:
         """The readings of all sites, shaped ``(depth, sites, draws)``."""

@@ -49,6 +49,10 @@ def timed_watch(pilot: Pilot, times: Floats) -> Watch:
         while schedule.times[2] > 1.001 * times[times > 0].min() and schedule.levels < _MOST_LEVELS:
             schedule = replace(schedule, levels=schedule.levels + 1)
         schedule = _refined(pilot, schedule, times)
+    return _reading_at(schedule, times)
+
+
+def _reading_at(schedule: Schedule, times: Floats) -> Watch:
     return Watch(schedule, interpolation(schedule.times, times).toarray())
 
 
@@ -58,20 +62,14 @@ def continuous_watch(pilot: Pilot, horizon: float | None, noise: float | None) -
     White noise gives each of them the same variance, so they count as separate readings. The sites
     that the pilot follows decide the steps and the functions. It takes up any that they fail.
     """
-    discrete, rng = pilot.dynamics.discrete, np.random.default_rng(0)
-    taken = np.zeros(pilot.reader.shape[0], bool)
+    rng, taken = np.random.default_rng(0), np.zeros(pilot.reader.shape[0], bool)
+    follows_all = pilot.followed.shape[0] > len(taken)
     while True:
-        if horizon is None:
-            schedule = _until_decayed(pilot)
-        elif discrete:
-            schedule = Schedule(max(horizon - 1, 1), max(int(horizon) - 1, 1))
-        else:
-            schedule = _refined(pilot, Schedule(horizon, 12))
-        sampler = sampling(schedule, discrete, horizon)[2]
-        series = pilot.series(schedule, sampler)
-        functions = leading_functions(series, noise)
+        schedule = _watch_schedule(pilot, horizon)
+        sampler = sampling(schedule, pilot.dynamics.discrete, horizon)[2]
+        functions = leading_functions(pilot.series(schedule, sampler), noise)
         watch = Watch(schedule, (sampler.T @ functions).T)
-        if pilot.followed.shape[0] - taken.sum() > len(taken):  # so it follows every site
+        if follows_all:
             return watch
         # Noise in time reads the whole signal, and its part outside the functions reads the loss.
         probes = rng.standard_normal((len(functions), _PROBES)) / np.sqrt(_PROBES)
@@ -84,6 +82,14 @@ def continuous_watch(pilot: Pilot, horizon: float | None, noise: float | None) -
             return watch
         taken[unusual] = True
         pilot.follow(unusual)
+
+
+def _watch_schedule(pilot: Pilot, horizon: float | None) -> Schedule:
+    if horizon is None:
+        return _until_decayed(pilot)
+    if pilot.dynamics.discrete:
+        return Schedule(max(horizon - 1, 1), max(int(horizon) - 1, 1))
+    return _refined(pilot, Schedule(horizon, 12))
 
 
 def sampling(
@@ -102,7 +108,7 @@ def energies(series: Floats) -> Floats:
     return np.einsum("tsd,tsd->s", series, series) / series.shape[2]
 
 
-def allowed_loss(signal: Floats, noise: float | None) -> Floats:
+def allowed_loss(signal: Floats | float, noise: float | None) -> Floats:
     """How much of a typical site's signal its readings may leave out."""
     signal = np.where(signal > 0, signal, 1.0)
     return 1e-6 * signal if noise is None else np.clip(noise / 100, 1e-10 * signal, 1e-4 * signal)
@@ -140,7 +146,8 @@ def _refined(pilot: Pilot, schedule: Schedule, times: Floats | None = None) -> S
 
     @lru_cache(2)
     def at_times(schedule: Schedule) -> Floats:
-        return pilot.readings(Watch(schedule, interpolation(schedule.times, at).toarray()))
+        assert times is not None
+        return pilot.readings(_reading_at(schedule, times))
 
     while True:
         finer = replace(schedule, split=2 * schedule.split)
