@@ -16,6 +16,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from .._rows import NO_ROWS
+from .._sizes import SIZES
 from .._types import Floats, Rows
 from ..engines.affine import AffineEngine
 from ..engines.determinant import DeterminantEngine
@@ -28,7 +29,6 @@ from ..objectives.reading_volume import VolumeObjective
 from ..objectives.readings import Sensing
 
 EPS = float(np.finfo(float).eps)
-MOST_WHOLE = 400  # candidates, up to which `C` is formed and decomposed
 _WORST_PRIOR = 1e6  # the condition number of a prior's factor, beyond which `K` has few digits
 _BATCH_ENTRIES = 1 << 21
 
@@ -59,7 +59,7 @@ class Minors:
         self._explained = np.empty((0, self.count))
         self._whole: Floats | None = None
         self.floor, lift = float(self._noise.min()), round_off(self.count)
-        if self.count <= MOST_WHOLE:
+        if self.count <= SIZES.whole_subdeterminant_sites:
             C, deviation = self.block(np.arange(self.count)), np.sqrt(self.diagonal)
             # The correlations show a shortfall from semidefinite even in mixed units.
             least = least_eigenvalue(C / deviation / deviation[:, None])
@@ -67,7 +67,7 @@ class Minors:
             self.floor = max(least_eigenvalue(C), least * self.diagonal.min(), 0.0)
         self._noise = self._noise + lift * self.diagonal
         self.diagonal = (1 + lift) * self.diagonal
-        if self.count <= MOST_WHOLE:
+        if self.count <= SIZES.whole_subdeterminant_sites:
             np.fill_diagonal(C, self.diagonal)
             self._whole = C
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._sizes import SIZES
 from .._types import Floats, Mask, Rows
 from ..objectives import Objective, Selection
 from ..objectives.relaxation import Derivatives, Relaxation, Restriction, Tangent
@@ -15,7 +16,7 @@ from ..spaces import Subsets
 from .base import Bound
 from .factorisation import ComplementFactorisation, Factorisation
 from .linx import Linx
-from .subdeterminant import MOST_WHOLE, Envelope, terms_of
+from .subdeterminant import Envelope, terms_of
 
 _ACCURACY = 2e-3  # in the log-determinant
 _QUICK_WHOLE = 200  # candidates, up to which `Auto` affords Newton steps on all of them
@@ -42,7 +43,10 @@ class SubdeterminantBound(Bound):
     def applies(self, objective: Objective, space: Subsets) -> bool:
         if space.upper.max() > 1 or (self.counted and not space.counted):
             return False
-        return not (self.whole and objective.count > MOST_WHOLE) and terms_of(objective) is not None
+        return (
+            not (self.whole and objective.count > SIZES.whole_subdeterminant_sites)
+            and terms_of(objective) is not None
+        )
 
     def relaxations(self, best: Selection, space: Subsets, thorough: bool) -> Iterator[Relaxation]:
         objective = best.objective

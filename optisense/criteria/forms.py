@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from .._sizes import SIZES
 from .._types import Floats
 from ..engines.affine import AffineEngine
 from ..engines.base import Engine
@@ -34,13 +35,9 @@ from .question import Member, Question
 
 Efficiency = Callable[[float, float], float | None]
 
-_FEW_UNKNOWNS = 60  # up to which the matrix form is quick whatever the number of sensors
-_MATRIX_RELAXES = 400  # the most unknowns for which its relaxation is affordable
 _RELAXATION_WORK = 1e9  # and the most multiplications in one of its passes over deep candidates
-_DEEP = 40  # readings a sensor, from which the faint ones are dropped
 _FAINT = 1e-12  # their total signal, against the noise and against the sensor's whole signal
 _MOST_SIGNAL = 1e8  # the signal-to-noise ratio beyond which it keeps more digits
-_MOST_ENTRIES = 1 << 27
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +61,8 @@ def covariance_is_cheaper(question: Question) -> bool:
     if len(question.members) > 1 or question.offer.kind != "subset" or not information.additive:
         return False
     readings = (question.n_rows or 10) * information.depth
-    room = information.count * information.depth * information.size <= _MOST_ENTRIES
-    return room and information.size > max(_FEW_UNKNOWNS, readings)
+    room = information.count * information.depth * information.size <= SIZES.covariance_form_entries
+    return room and information.size > max(SIZES.matrix_form_unknowns, readings)
 
 
 def cheaper_factor(question: Question) -> Floats | None:
@@ -114,14 +111,14 @@ def dense_objective(
     member = question.members[0]
     count, depth, size = member.information.count, member.information.depth, len(L)
     lift = goal.weight if isinstance(goal, Variance) else None
-    information = as_readings(member, L, lift, shorten=depth > _DEEP)
+    information = as_readings(member, L, lift, shorten=depth > SIZES.untruncated_readings)
     singular = L.shape[1] < len(L)
     if information.readings.diagonal().max() > _MOST_SIGNAL and not singular:
         return matrix()
     if isinstance(goal, Variance):
         goal = Variance(np.ones(len(goal.weight)))
-    affordable = depth <= _DEEP or count * depth * size**2 <= _RELAXATION_WORK
-    relaxes = size <= _MATRIX_RELAXES and affordable and not singular
+    affordable = depth <= SIZES.untruncated_readings or count * depth * size**2 <= _RELAXATION_WORK
+    relaxes = size <= SIZES.matrix_relaxation_unknowns and affordable and not singular
     shown = Presentation(
         efficiency, question.reported, None if singular else matrix, relaxes, log_order
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._checks import instance, integer, number
 from .._rows import NO_ROWS
+from .._sizes import SIZES
 from .._types import Floats
 from .._watch import part_of_a_larger_job
 from ..design import Design
@@ -28,7 +29,6 @@ from ..spaces.rules import Rules
 
 # With correlated noise, no more candidates than this are scored together. Among more, nothing shows
 # that a target is out of reach, so the search needs an end.
-_MOST_CORRELATED = 2000
 _USUAL_CORRELATED = 256
 
 
@@ -90,9 +90,9 @@ class Networks:
         )
         rows, information = self.n_open * candidates.stages, candidates.information
         # All sites at once need a matrix over their noise, or over their readings.
-        self._vast = not objective.additive and rows > _MOST_CORRELATED
+        self._vast = not objective.additive and rows > SIZES.all_sites_readings
         if not isinstance(objective, MatrixObjective | LayoutObjective):
-            self._vast = rows * information.depth > _MOST_CORRELATED
+            self._vast = rows * information.depth > SIZES.all_sites_readings
         most = _USUAL_CORRELATED if self._vast else self.capacity
         if max_sensors is not None:
             most = integer(max_sensors, "max_sensors")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._sizes import SIZES
 from .._types import Floats, Rows
 from ..linalg.cholesky import (
     Cholesky,
@@ -25,7 +26,6 @@ from .rank_one import RankOne
 
 # A gain this large needs fewer digits than a variance does, so Cholesky serves for longer.
 _MODERATE = 1e10
-_LARGE = 100  # unknowns, beyond which the Hessian is found from the factors and not from each M_i
 _FAINT = 1e-3  # of a candidate's largest eigenvalue; the Hessian has the squares of these
 
 
@@ -83,7 +83,11 @@ class DeterminantEngine(Engine):
         return chol.inverse @ chol.inverse.T
 
     def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
-        if chol.size > _LARGE and Z.shape[1] > 1 and 0 < len(Z) <= 2 * chol.size:
+        if (
+            chol.size > SIZES.direct_hessian_unknowns
+            and Z.shape[1] > 1
+            and 0 < len(Z) <= 2 * chol.size
+        ):
             Y = times(Z, chol.inverse)
             return squares(Y), _leading_curvature(Y)
         X = whitened(Z, chol.inverse)

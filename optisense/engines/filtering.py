@@ -7,6 +7,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from .._sizes import SIZES
 from .._types import Floats, Rows
 from ..errors import InvalidInputError
 from ..linalg.cholesky import Cholesky
@@ -16,7 +17,6 @@ from .cuts import Cut, Screened
 from .steady import Filter
 
 _USELESS = 1e-3  # the share of the error that sensors must remove to be worth no hint
-_MANY_STATES = 60
 _FAINT = 1e-12  # the share of a sensor's information that round-off may put on a mode
 
 
@@ -77,7 +77,7 @@ class FilterEngine(Engine):
         )
 
     def dear(self, size: int) -> bool:
-        return self.states > _MANY_STATES
+        return self.states > SIZES.cheap_riccati_states
 
     def spares_ridge(self) -> bool:
         # A stable model has a filter whatever is read, and a ridge costs solves to confirm.

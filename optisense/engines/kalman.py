@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import format_pole
+from .._sizes import SIZES
 from .._types import Floats, Rows
 from ..linalg.batches import inverses, symmetric, transposed
 from ..linalg.chandrasekhar import error_brackets
@@ -22,8 +23,6 @@ from .steady import STRAINED, TRUSTED, Filter
 _OVERSTRAINED = 1e11  # the strain from which the Riccati equation may keep fewer than four digits
 _SLACK = 1e-7  # bounds are differences from the present value, of which nine digits are sure
 _LOSS = 1e-11  # the same share per unit of strain, where that is more
-_WORTH_COMPILING = 100_000  # candidates times states squared
-_BATCHED_STATES = 20  # up to here, a batch solves an equation in far less than the time of a cut
 
 
 class KalmanEngine(FilterEngine):
@@ -70,7 +69,10 @@ class KalmanEngine(FilterEngine):
     def shortlist(
         self, chol: Cholesky, information: Screened, rows: Rows, ceiling: float
     ) -> Rows | None:
-        model, worthwhile = self.model, information.count * chol.size**2 >= _WORTH_COMPILING
+        model, worthwhile = (
+            self.model,
+            information.count * chol.size**2 >= SIZES.unbracketed_filter_entries,
+        )
         if not (worthwhile and model.discrete and information.depth == 1):
             return None
         if (present := self.value(chol)) == np.inf or (state := self.filter(chol)).strained:
@@ -145,7 +147,7 @@ class KalmanEngine(FilterEngine):
         return 10 * size**2
 
     def cuts_cheaply(self) -> bool:
-        return self.states > _BATCHED_STATES
+        return self.states > SIZES.uncut_riccati_states
 
     def slope(self, chol: Cholesky) -> Floats:
         state = self.filter(self._solvable(chol))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._sizes import SIZES
 from .._types import Floats
 from ..linalg.cholesky import pivoted_factor
 from ..linalg.riccati import lyapunov
 from .steady import Filter
 
-# The exact Hessian's work, in candidates times states cubed: negligible, and too much.
-_LITTLE_WORK, _MOST_WORK = 1e5, 2e7
+_LITTLE_WORK = 1e5  # candidates times states cubed, for which the exact Hessian costs nothing
 _FORGETFUL = 0.9  # the share of an error that is left after a step
 
 
@@ -21,9 +21,9 @@ def prefers_rough(state: Filter, count: int) -> bool:
     several times as many.
     """
     work = count * len(state.after) ** 3
-    if state.model.discrete and _LITTLE_WORK < work <= _MOST_WORK:
+    if state.model.discrete and _LITTLE_WORK < work <= SIZES.exact_hessian_work:
         return bool(np.abs(np.linalg.eigvals(state.loop)).max() < _FORGETFUL)
-    return work > _MOST_WORK
+    return work > SIZES.exact_hessian_work
 
 
 def rough_derivatives(

@@ -7,9 +7,9 @@ from typing import cast
 
 import numpy as np
 
+from .._sizes import SIZES
 from .._types import Floats, Mask, Rows
 from ..errors import InvalidInputError
-from ..gaussian.covariance import MOST_WHOLE
 from ..gaussian.sites import SiteReadings
 from ..information.readings import ReadingInformation
 from ..problem import Problem
@@ -73,10 +73,10 @@ class Posterior:
 
     def covariance(self, unknowns: Rows, present: Mask | None = None) -> Floats:
         """The posterior covariance between some unknowns."""
-        if len(unknowns) > MOST_WHOLE:
+        if len(unknowns) > SIZES.whole_kernel_sites:
             raise InvalidInputError(
                 f"the covariance of {len(unknowns):,} unknowns is too large to form (the limit is "
-                f"{MOST_WHOLE:,}); use std or field_std"
+                f"{SIZES.whole_kernel_sites:,}); use std or field_std"
             )
         explained = self.whitener(present) @ self.cross[:, unknowns]
         return self._prior_block(unknowns) - explained.T @ explained

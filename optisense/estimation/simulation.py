@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from .._checks import frozen, instance, integer, number
+from .._sizes import SIZES
 from .._types import Floats
 from ..criteria.kalman import KalmanTrace
 from ..design import Design
 from ..engines.feedthrough import FeedthroughEngine
 from ..errors import InvalidInputError
 from ..linalg.threads import serial_blas
-from ..systems.statespace import MAX_DENSE_STATES
 from .filter import Sampled, factorise, propagate
 from .layout import problem_of
 from .tracking import has_filter, state_count
@@ -24,7 +24,6 @@ from .view import View, view_of
 
 _USUAL_STEPS = 600
 _MAX_ENTRIES = 1 << 26
-_QUICK_STATES = 600  # one filter for the full model takes seconds up to this size
 
 
 class Simulation:
@@ -161,7 +160,10 @@ def simulate(
         instance(design, "design", Design, "select(system, 3, criterion=KalmanTrace())")
     )
     design = _in_full(
-        design, _QUICK_STATES if initial is None and initial_estimate is None else MAX_DENSE_STATES
+        design,
+        SIZES.simulated_states
+        if initial is None and initial_estimate is None
+        else SIZES.dense_states,
     )
     problem, count = design.problem, 1 if runs is None else integer(runs, "runs")
     engine, states = problem.objective.engine, state_count(problem)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._checks import frozen, real_array, real_matrix
+from .._sizes import SIZES
 from .._types import Floats, Rows
 from ..errors import InvalidInputError
-from ..gaussian.covariance import MOST_WHOLE, Covariance, MatrixCovariance
+from ..gaussian.covariance import Covariance, MatrixCovariance
 from ..gaussian.kernels import DistanceCovariance, KernelCovariance, Matern, PointCovariance
 from ..linalg.cholesky import lapack
 
@@ -36,7 +37,7 @@ class SparseCovariance(Covariance):
 
 def matrix_covariance(given: Any) -> Covariance:
     """A dense or sparse matrix, checked. Round-off that spoils it is removed."""
-    large = hasattr(given, "tocsr") and max(given.shape) > MOST_WHOLE
+    large = hasattr(given, "tocsr") and max(given.shape) > SIZES.whole_kernel_sites
     matrix = real_matrix(given, "covariance") if large else real_array(given, "covariance")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise InvalidInputError(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import array_with_gaps, frozen, per_site, points_array, real_array
+from .._sizes import SIZES
 from .._types import Floats
 from ..criteria.gaussian import PosteriorVariance
 from ..data.grid import Grid
@@ -18,8 +19,6 @@ from .model import FieldModel
 
 if TYPE_CHECKING:
     from .fitted import FittedField
-
-MOST_DENSE = 2000  # the most sites for a criterion that needs a matrix over all of them
 
 
 class GaussianField(System):
@@ -184,10 +183,10 @@ class GaussianField(System):
         return self.covariance.block(np.arange(self._dense_count()), slice(None))
 
     def _dense_count(self) -> int:
-        if (count := self.covariance.count) > MOST_DENSE:
+        if (count := self.covariance.count) > SIZES.dense_field_sites:
             raise InvalidInputError(
                 f"this criterion or sensor model needs a matrix over all {count} sites of the "
-                f"{self.name}, and the limit is {MOST_DENSE}; use PosteriorVariance, "
+                f"{self.name}, and the limit is {SIZES.dense_field_sites}; use PosteriorVariance, "
                 "InformationGain or Entropy with point or patch sensors, or fewer sites"
             )
         return count

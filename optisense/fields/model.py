@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._sizes import SIZES
 from .._types import Floats, Rows
 from ..errors import InvalidInputError
-from ..gaussian.covariance import MOST_WHOLE
 from ..gaussian.kernels import PointCovariance
 from ..gaussian.readings import GaussianReadings, Target, Weight
 from ..gaussian.sites import SiteReadings
@@ -86,8 +86,8 @@ class FieldModel(GaussianModel):
         remedy = "use InformationGain(), which ranks layouts as DOptimality does"
         if (matrix := self.field.covariance.whole()) is None:
             raise InvalidInputError(
-                f"the determinant of a covariance is computed on at most {MOST_WHOLE} sites, and "
-                f"this one has {self.n_unknowns}; {remedy}"
+                "the determinant of a covariance is computed on at most "
+                f"{SIZES.whole_kernel_sites} sites, and this one has {self.n_unknowns}; {remedy}"
             )
         L, failed = lapack().dpotrf(matrix, lower=1)
         # A pivot is the variance that a site keeps given those before it.

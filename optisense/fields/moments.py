@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._sizes import SIZES
 from .._types import Floats, Mask, Rows
 from .baseline import regress
 from .gaps import GapModel
@@ -13,7 +14,6 @@ from .record import site_blocks
 
 _MOST_MODES, _MOST_ENTRIES = 500, 1 << 26
 _GUIDES = 2000  # sites that are enough to tell the state of a snapshot
-_MOST_GRAM = 1500
 
 
 class Moments(NamedTuple):
@@ -88,7 +88,7 @@ def _directions(anomalies: _Anomalies, scale: Floats) -> Floats:
 
     snapshots, count = len(anomalies.rows), len(scale)
     most = min(snapshots, count, _MOST_MODES, max(_MOST_ENTRIES // count, 50))
-    if snapshots <= min(count, _MOST_GRAM):
+    if snapshots <= min(count, SIZES.gram_snapshots):
         gram = np.zeros((snapshots, snapshots))
         for part in site_blocks(snapshots, count):
             block = anomalies.at(part)[0] * scale[part]
@@ -96,7 +96,7 @@ def _directions(anomalies: _Anomalies, scale: Floats) -> Floats:
         levels, directions = (item[..., ::-1][..., :most] for item in np.linalg.eigh(gram))
     else:
         # Any orthonormal directions give a valid covariance, so a sample of sites may choose them.
-        sample = slice(None, None, -(-count // _MOST_GRAM))
+        sample = slice(None, None, -(-count // SIZES.gram_snapshots))
         block = anomalies.at(sample)[0] * scale[sample]
         directions, values, _ = truncated_svd(block, min(most, *block.shape))
         levels = values**2

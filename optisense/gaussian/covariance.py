@@ -6,9 +6,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from .._sizes import SIZES
 from .._types import Floats, Rows
-
-MOST_WHOLE = 3000  # the most sites on which a kernel is ever formed whole
 
 
 class Covariance(ABC):
@@ -26,7 +25,7 @@ class Covariance(ABC):
 
     def whole(self) -> Floats | None:
         """The matrix itself, not to be changed, or None if it is too large to form."""
-        if self.count > MOST_WHOLE:
+        if self.count > SIZES.whole_kernel_sites:
             return None
         return self.block(np.arange(self.count), slice(None))
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._sizes import SIZES
 from .._types import Floats, Rows
 from .readings import Gram, readings_of
 
 # Noise of at least this share of a reading's variance keeps `S` regular. It only guides a search.
 JITTER = 1e-13
-_AFRESH = 3e7  # below this work, starting afresh is as quick as an update
 _MOST_UPDATES = 40  # after which round-off is cleared by starting afresh
 
 
@@ -68,7 +68,7 @@ class Innovations:
         return cls(K, G, sites, noise, Q, A, spread, worth, Q @ rows[:, own] @ Q, Q @ H)
 
     def _afresh(self, sites: Rows, noise: Floats) -> Innovations | None:
-        if self.A.size * len(self.A) < _AFRESH or self.updates >= _MOST_UPDATES:
+        if self.A.size * len(self.A) < SIZES.fresh_innovation_work or self.updates >= _MOST_UPDATES:
             return Innovations.of(self.K, self.G, sites, noise)
         return None
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._sizes import SIZES
 from .._types import Floats, Rows
 from ..linalg.cholesky import lapack
 from .covariance import Covariance
@@ -16,8 +17,6 @@ from .readings import GaussianReadings, Target, Weight, weighted
 _BLOCK_ENTRIES = 1 << 21
 _CACHED_COLUMNS = 2048
 _KEPT_ENTRIES = 1 << 25  # of the rows that a search asks for again and again
-_SAMPLED, _LANDMARKS, _DIRECTIONS = 2400, 1000, 320
-_MOST_DRAWN, _MOST_LATENT = 1500, 500
 
 
 class SiteReadings(GaussianReadings):
@@ -97,12 +96,15 @@ class SiteReadings(GaussianReadings):
     def make_target(self, weight: Weight) -> Target:
         if self.whole is not None:
             return WholeTarget(self, self.whole, weight)
-        if self.count * self.n_unknowns <= _KEPT_ENTRIES:  # few candidates in a large field
+        if self.count * self.n_unknowns <= SIZES.whole_kernel_entries:  # the candidates are few
             return WholeTarget(self, self._computed(np.arange(self.count)), weight)
         return SketchedTarget(self, weight)
 
     def latent(self) -> tuple[Floats, Floats] | None:
-        if self.n_unknowns > _MOST_LATENT or (matrix := self.covariance.whole()) is None:
+        if (
+            self.n_unknowns > SIZES.latent_field_sites
+            or (matrix := self.covariance.whole()) is None
+        ):
             return None
         lift = semidefinite_factor(matrix)
         return self.read(lift.T).T[:, None], lift
@@ -111,8 +113,8 @@ class SiteReadings(GaussianReadings):
         self, rng: np.random.Generator, sites: Rows, runs: int
     ) -> tuple[Rows, Floats, Floats]:
         unknowns = np.arange(self.n_unknowns)
-        if self.n_unknowns > _MOST_DRAWN:
-            unknowns = np.sort(rng.choice(unknowns, _MOST_DRAWN, replace=False))
+        if self.n_unknowns > SIZES.validated_sites:
+            unknowns = np.sort(rng.choice(unknowns, SIZES.validated_sites, replace=False))
         cross, own = self.cross(sites)[:, unknowns], self.covariance.block(unknowns, unknowns)
         factor = semidefinite_factor(np.block([[own, cross.T], [cross, self.block(sites)]]))
         draws = rng.standard_normal((runs, factor.shape[1])) @ factor.T
@@ -215,14 +217,14 @@ class _Projection:
         # Pivoting picks the landmarks from a sample that favours the weighted variance.
         share = weight * covariance.diagonal()
         sample = np.flatnonzero(share > 0)
-        if len(sample) > _SAMPLED:
+        if len(sample) > SIZES.landmark_pool:
             keys = np.log(share[sample]) + np.random.default_rng(0).gumbel(size=len(sample))
-            sample = sample[np.sort(np.argsort(-keys)[:_SAMPLED])]
+            sample = sample[np.sort(np.argsort(-keys)[: SIZES.landmark_pool])]
         scale = np.sqrt(weight[sample])
         matrix = covariance.block(sample, sample) * scale * scale[:, None]
         # Pivots below this tolerance would amplify round-off in the Gram matrix below.
         L, order, rank, _ = lapack().dpstrf(matrix, tol=1e-8 * share.max(), lower=1)
-        picked = order[: min(rank, _LANDMARKS)] - 1
+        picked = order[: min(rank, SIZES.landmarks)] - 1
         self._landmarks = sample[picked]
         L = L[: len(picked), : len(picked)]
         self._whitening = solve_triangular(L, np.diag(scale[picked]), lower=True)
@@ -246,7 +248,7 @@ class _Projection:
 
     def leading(self) -> Floats:
         """How each site covaries with the leading principal components of the projection."""
-        carry = self._whitening.T @ self._axes[:, :_DIRECTIONS]
+        carry = self._whitening.T @ self._axes[:, : SIZES.sketch_directions]
         features = np.empty((self._covariance.count, carry.shape[1]))
         for part in self._parts():
             if (entries := self._kept.pop(part.start, None)) is None:

@@ -9,8 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from .._rows import top
+from .._sizes import SIZES
 from ..linalg.cholesky import Cholesky, padded, times, triangle
-from ..linalg.compiled import WORTH_LOADING
 from ..linalg.gramian import Modes
 from ..linalg.pick import PickMatrices
 from ..linalg.threads import blockwise
@@ -21,10 +21,8 @@ _MAX_OVERLAP = 2.0
 # Elimination on the modes' readings beats a Cholesky factor for so many modes and more a reading:
 # in NumPy, and compiled.
 _MODES_PER_READING, _MODES_COMPILED = 5, 2
-_MANY = 1000  # candidates, from which that pays
 _SAMPLE, _LEADERS = 16, 63
 _MARGIN = 1e-4  # on a log det, for round-off
-_DEEP = 40  # the depth from which it pays to shorten factors
 
 
 class ProductInformation(Information):
@@ -35,7 +33,7 @@ class ProductInformation(Information):
 
     def __init__(self, rows: np.ndarray, basis: np.ndarray, modes: Modes | None) -> None:
         self.count = len(rows)
-        if len(basis) > _DEEP:
+        if len(basis) > SIZES.untruncated_readings:
             basis = _shortened(rows, basis)
         self.depth, width, self.size = basis.shape
         self._rows = rows
@@ -54,7 +52,11 @@ class ProductInformation(Information):
 
     def sensitivity(self, G: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         count = self.count if rows is None else len(rows)
-        if self.depth > _DEEP and count <= len(self._basis) and self._picks is not None:
+        if (
+            self.depth > SIZES.untruncated_readings
+            and count <= len(self._basis)
+            and self._picks is not None
+        ):
             picked = np.arange(self.count) if rows is None else rows
 
             def work(block: slice) -> np.ndarray:
@@ -75,7 +77,9 @@ class ProductInformation(Information):
             shares = np.bincount(states, weights * gains**2, len(self._basis))
             flat = np.sqrt(shares)[:, None] * self._basis
         stacked = flat.reshape(-1, self.size)
-        return weighted_triangle(stacked, np.ones(len(stacked))) if self.depth > _DEEP else stacked
+        if self.depth <= SIZES.untruncated_readings:
+            return stacked
+        return weighted_triangle(stacked, np.ones(len(stacked)))
 
     def fleeting(self, count: int) -> np.ndarray | None:
         """The modes that die soonest, whose readings are all much alike."""
@@ -89,7 +93,7 @@ class ProductInformation(Information):
     @cached_property
     def _picks(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The state that each candidate reads and its gain, if each reads one of many."""
-        if self.size <= _DEEP or np.count_nonzero(self._rows[0]) > 1:
+        if self.size <= SIZES.untruncated_readings or np.count_nonzero(self._rows[0]) > 1:
             return None
         if np.count_nonzero(self._rows, axis=1).max() > 1:
             return None
@@ -100,7 +104,7 @@ class ProductInformation(Information):
         modes, few = self._modes, 0 < 2 * len(rows) <= self.size
         if not few or modes is None or not -np.inf < modes.log_overlap < -_MAX_OVERLAP:
             return self
-        if self.count < _MANY or self._rows.shape[1] != self.size:
+        if self.count < SIZES.uneliminated_candidates or self._rows.shape[1] != self.size:
             return self
         other = copy.copy(self)
         other._chosen, other._modal_gramians = rows, self._modal_gramians
@@ -125,7 +129,7 @@ class ProductInformation(Information):
         """
         assert self._modes is not None and self._chosen is not None
         pool, chosen = np.arange(self.count) if rows is None else rows, self._chosen
-        if len(pool) < _MANY:
+        if len(pool) < SIZES.uneliminated_candidates:
             return None
         sample = self.factors(pool[:: len(pool) // _SAMPLE])
         stacked = np.vstack([chol.R, sample.reshape(-1, self.size) / np.sqrt(len(sample))])
@@ -155,7 +159,7 @@ class ProductInformation(Information):
     @cached_property
     def _modal_gramians(self) -> PickMatrices:
         assert self._modes is not None
-        many = self.count * self.size**2 >= WORTH_LOADING
+        many = self.count * self.size**2 >= SIZES.uncompiled_entries
         return PickMatrices(self._modes.poles.astype(complex), self._modes.discrete, many)
 
     def _eliminated(self, added: np.ndarray) -> np.ndarray:

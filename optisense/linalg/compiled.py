@@ -6,9 +6,6 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
-# The entries of all candidates' information matrices from which a search is given a kernel.
-WORTH_LOADING = 1_000_000
-
 
 @cache
 def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:

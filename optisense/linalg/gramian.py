@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._sizes import SIZES
 from ..errors import InvalidInputError
 from .cholesky import EPS
 
 _NEGLIGIBLE = 1e-15
 _ROUND_OFF = 1e-12  # what the solves with a stiff matrix leave in the remainder
-_FEW_STATES = 40  # up to which looking for uncoupled blocks costs more than it saves
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def _uncoupled(A: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray,
 
     Also gives the columns of `rows` for each block, and each state's place among all of those.
     """
-    if len(A) > _FEW_STATES:
+    if len(A) > SIZES.coupled_gramian_states:
         from scipy.sparse.csgraph import connected_components
 
         count, labels = connected_components(A != 0, directed=False)

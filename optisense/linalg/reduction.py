@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._sizes import SIZES
 from ..errors import InvalidInputError
 from . import gramian
 from .adi import Response, lasting_modes, response
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 MAX_ORDER = 150  # unless an order is asked for
 
-_WIDTH = 24  # more inputs or outputs than this are not followed one by one
+_MIXTURES = 24  # of the inputs, where they are too many to follow one by one
 _TRIAL_SIZES = (1, 3, 8)
 _SAFETY = 10.0  # the trials are a sample of the layouts
 _UNKNOWNS = range(8, 13)
@@ -125,15 +126,15 @@ def _noise_response(
 ) -> tuple[Response, float]:
     """The response to the noise, and the variance that it leaves out."""
     inputs, accuracy = B.shape[1], min(max(tolerance / 10, 1e-10), 1e-4)
-    if inputs <= _WIDTH:
+    if inputs <= SIZES.followed_inputs:
         fine = response(pencil, lasting, pencil.solve_mass(B @ np.eye(inputs)), accuracy, room)
         return fine, fine.dropped
     # Random mixtures of the inputs stand for them all: Halko, Martinsson and Tropp, "Finding
     # structure with randomness", SIAM Review.
-    mixtures = pencil.solve_mass(B @ rng.standard_normal((inputs, _WIDTH)))
+    mixtures = pencil.solve_mass(B @ rng.standard_normal((inputs, _MIXTURES)))
     starts, sizes = pencil.principal(mixtures, 1e-12)
-    starts = starts * sizes[: starts.shape[1]] / np.sqrt(_WIDTH)
-    if starts.shape[1] < _WIDTH:  # the sample spans all of the noise
+    starts = starts * sizes[: starts.shape[1]] / np.sqrt(_MIXTURES)
+    if starts.shape[1] < _MIXTURES:  # the sample spans all of the noise
         fine = response(pencil, lasting, starts, accuracy, room)
         return fine, fine.dropped
     fine = response(pencil, lasting, starts, 1e-3, room)
@@ -186,7 +187,7 @@ def for_gramian(
     wanted = min(_UNKNOWNS.stop if order is None else order - count, pencil.size - count)
     if not wanted:
         states, strengths = lasting[:, :0], np.empty(0)
-    elif C.shape[0] <= _WIDTH:
+    elif C.shape[0] <= SIZES.followed_inputs:
         states, strengths = _most_observable(pencil, lasting, C, wanted, rng)
     else:
         states, strengths = _most_persistent(pencil, lasting, horizon, wanted, rng)

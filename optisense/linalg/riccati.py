@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
+from .._sizes import SIZES
 from .batches import inverses, symmetric
 from .cholesky import EPS, pivoted_factor
 from .doubling import cayley, doubled, doubled_in_factors
 
-_FACTORED_FROM = 50  # the order from which one equation in factors beats its share of a batch
 _EDGE = 256 * EPS
 
 
@@ -135,7 +135,7 @@ class FilterModel:
 
     def covariances(self, M: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         """The stabilising solution for each matrix in the batch `M`; NaN where there is none."""
-        if start is None and len(self.A) >= _FACTORED_FROM and not self._unexcited:
+        if start is None and len(self.A) > SIZES.batched_riccati_states and not self._unexcited:
             return np.array([self._in_factors(information) for information in M])
         return self._in_batch(M, start)
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-_LONGEST_DIRECT = 2500  # a longer short side makes Lanczos iteration cheaper than a Gram matrix
+from .._sizes import SIZES
+
 _GRAM_RANGE = 1e-7  # squaring keeps about nine digits of an eigenvalue this far below the largest
 
 
@@ -42,7 +43,7 @@ def _from_squares(tall: np.ndarray, rank: int, seed: int) -> np.ndarray | None:
     size = tall.shape[1]
     if not 1e-100 < max(tall.max(), -tall.min()) < 1e100:
         return None
-    if size <= _LONGEST_DIRECT or rank > size // 10:
+    if size <= SIZES.direct_svd_side or rank > size // 10:
         from scipy.linalg import eigh
 
         largest = (size - rank, size - 1)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._sizes import SIZES
 from .._types import Rows
 from .._watch import part_of_a_larger_job
 from ..errors import InvalidInputError, OptiSenseError
@@ -19,7 +20,6 @@ from ..selectors.greedy import greedy
 from ..spaces.constraints import Exclude, Require
 from .heldout import Block, pooled_rmse
 
-_MOST_SEARCHED = 500  # sites, above which a fold takes the greedy layout in place of Auto's
 _FIRST_LIMIT, _MOST_SENSORS = 8, 512
 
 
@@ -46,7 +46,7 @@ def ordered(problem: Problem, layout: Rows) -> Rows:
 
 
 def folds_are_greedy(problem: Problem, selector: Selector) -> bool:
-    return isinstance(selector, Auto) and len(problem.candidates) > _MOST_SEARCHED
+    return isinstance(selector, Auto) and len(problem.candidates) > SIZES.searched_fold_sites
 
 
 def random_layouts(problem: Problem, count: int, seed: int) -> list[Rows]:

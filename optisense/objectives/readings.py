@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._rows import top
+from .._sizes import SIZES
 from .._types import Floats, Rows
 from ..errors import InvalidInputError
 from ..gaussian.innovations import JITTER, Innovations
@@ -23,7 +24,6 @@ from .relaxation import Relaxation
 if TYPE_CHECKING:
     from .matrix import MatrixObjective
 
-_MOST_WHOLE = 2000  # readings, up to which batches of designs are scored from the whole matrix
 _FAINT = 1e-7  # an innovation with less of its reading's variance has lost too many digits
 _CONFIRMED = 24
 _WORTHWHILE = 5e-3  # the share by which an approximate exchange must beat the leaver's gain
@@ -107,7 +107,7 @@ class ReadingObjective(PresentedObjective):
             len(sets) < 8
             or not size
             or not self.exact
-            or self.gram.count * self.depth > _MOST_WHOLE
+            or self.gram.count * self.depth > SIZES.tabulated_readings
         ):
             return super().values(sets)
         values, step = np.empty(len(sets)), max(1, 2**20 // size**2)

@@ -11,15 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from .._sizes import SIZES
 from .._types import Floats, Mask, Rows
 from ..engines.base import Engine
 from ..information import Information
 from ..linalg.cholesky import Cholesky, grams
-from ..linalg.compiled import WORTH_LOADING
 from ..linalg.sums import Sums, packed
 from ..linalg.threads import blockwise
 
-_LARGEST = 100  # unknowns, beyond which a batch does not stay in the processor's cache
 _MOST_KEPT = 1 << 24  # entries of all candidates' matrices
 _BLOCK = 256
 
@@ -31,8 +30,8 @@ class Sieve:
         self.information, size = information, information.size
         # Shallow factors have cheaper updates than a factorisation.
         deep = 2 * information.depth > size
-        many = information.count * size**2 >= WORTH_LOADING
-        self._applies = information.additive and deep and many and size <= _LARGEST
+        many = information.count * size**2 >= SIZES.uncompiled_entries
+        self._applies = information.additive and deep and many and size <= SIZES.sieve_unknowns
         self._entries = size * (size + 1) // 2
 
     def __reduce__(self) -> tuple[Any, ...]:

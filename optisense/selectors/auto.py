@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import instance, integer, number, one_of
+from .._sizes import SIZES
 from ..design import Design
 from ..errors import InvalidInputError
 from ..outcome import LOOSE_BOUND, Outcome, annotated
@@ -24,9 +25,6 @@ from .simplicial import SimplicialDecomposition
 from .tree import Tree
 from .watched import watched
 
-# Budgets of work are in the entries that `Objective.effort` counts, so that no clock decides.
-_ENUMERATION_ENTRIES = 400_000
-_FEW_DESIGNS = 64
 _TREE_ROWS, _TREE_NODES = 100, 60
 
 
@@ -75,8 +73,10 @@ class Auto(BuiltinSelector):
         objective, space = problem.objective, subsets_of(problem)
         if space.counted and futile(objective, space.size):
             return problem.design(gradient_greedy(objective, space)[0], certify=False)
-        effort = objective.effort(space.size)
-        if space.count() <= max(_FEW_DESIGNS, _ENUMERATION_ENTRIES // max(effort, 40)):
+        effort = objective.effort(space.size)  # work is counted, so that no clock decides
+        if space.count() <= max(
+            SIZES.enumerated_designs, SIZES.enumerated_entries // max(effort, 40)
+        ):
             return Exhaustive().choose(problem)
         if space.counted and space.size == 1 and objective.exact:  # one step tries every design
             single = objective.at(greedy(objective, space)[0])

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from .._checks import integer, number
+from .._sizes import SIZES
 from ..bounds import applicable
 from ..design import Design
 from ..problem import Problem
@@ -18,8 +19,6 @@ from .compiled_tree import CompiledTree
 from .search import Search, search_subsets
 from .tree import Tree
 from .watched import INTERRUPTED, watched
-
-_GENERAL_NODES = 200  # a proof that is this short is not worth loading the compiled kernel for
 
 
 @dataclass(frozen=True)
@@ -71,13 +70,15 @@ class BranchAndBound(BuiltinSelector):
             return problem.design(start.rows, history=start.history, stopped=stopped)
         tree = Tree(objective, space, start.relaxed, start.rows, self.gap)
         pool, name = start.contenders(start.score), start.relaxed.relaxation.name
-        long = self.max_nodes is None or self.max_nodes > _GENERAL_NODES
+        long = self.max_nodes is None or self.max_nodes > SIZES.uncompiled_nodes
         compiled = CompiledTree.beside(tree, pool) if long and _plain_will_do(start) else None
         try:
-            option = tree.search(pool, _GENERAL_NODES if compiled else self.max_nodes, deadline)
+            option = tree.search(
+                pool, SIZES.uncompiled_nodes if compiled else self.max_nodes, deadline
+            )
             if compiled and option == "max_nodes":
                 name = start.plain.relaxation.name if start.plain else name
-                left = None if self.max_nodes is None else self.max_nodes - _GENERAL_NODES
+                left = None if self.max_nodes is None else self.max_nodes - SIZES.uncompiled_nodes
                 option = compiled.search(left, deadline)
             if option:
                 stopped = f"stopped: the optimum is not proven yet; raise {option}"

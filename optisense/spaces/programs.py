@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from .._sizes import SIZES
 from .._types import Floats, Rows
 from ..errors import OptiSenseError
 from . import runs
 
 _SECONDS = 30.0
-_MOST_PAIRS = 200_000
 
 
 def _equations(space: Any, rows: Rows) -> tuple[Any, Floats, Floats, Floats]:
@@ -70,7 +70,7 @@ def best_subset(space: Any, rows: Rows, merits: Floats | None) -> Rows | None:
         rules += [
             LinearConstraint(_groups(np.floor(places / side + shift)), ub=1) for shift in (0.0, 0.5)
         ]
-        if tree.count_neighbors(tree, space.distance) < _MOST_PAIRS:
+        if tree.count_neighbors(tree, space.distance) < SIZES.listed_pairs:
             pairs = tree.query_pairs(space.distance, output_type="ndarray")
             rules += _at_most_one(pairs, len(rows))
     caps = space.upper[rows] if merits is None else np.ones(len(rows))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import frozen, points_array, semidefinite
+from .._sizes import SIZES
 from .._types import Floats, Mask, Rows
 from .._warning import warn
 from ..errors import InvalidInputError
@@ -20,11 +21,10 @@ from .base import System
 from .compact import CompactSystem
 from .components import grouped
 from .observation import ObservationOperator, expanded
-from .statespace import MAX_DENSE_STATES, TOLERANCE, StateSpaceSystem, quadratic_form
+from .statespace import TOLERANCE, StateSpaceSystem, quadratic_form
 
 _FAIR = 1e-4  # an error that is accepted where the exact model is out of reach
 _MUCH = 0.1  # the share of the signal that a model for Gramians may leave out with no warning
-_SLOW_STATES = 300  # from here, an exact Riccati solve for every candidate takes minutes
 _PASS_EFFORT = 5e8  # sites * order^3, the work of scoring every site once
 _CHOOSE = (
     "to accept that or to keep more, "
@@ -204,13 +204,17 @@ def automatic(system: StateSpaceSystem, noise: float | None) -> StateSpaceSystem
     """The model that a problem on a sparse system works with."""
     states = system.A.shape[0]
     if noise is None:
-        return _for_gramians(system) if states > MAX_DENSE_STATES else system
-    if states <= MAX_DENSE_STATES:
+        return _for_gramians(system) if states > SIZES.dense_states else system
+    if states <= SIZES.dense_states:
         try:
             small = reduce(system, noise, most=min(states // 2, reduction.MAX_ORDER))
         except InvalidInputError:  # the exact model may do, and names the fault if it does not
             return system
-        return small if small.error <= (TOLERANCE if states < _SLOW_STATES else _FAIR) else system
+        return (
+            small
+            if small.error <= (TOLERANCE if states <= SIZES.quick_filter_states else _FAIR)
+            else system
+        )
     affordable = int(
         np.clip((_PASS_EFFORT / system.C.shape[0]) ** (1 / 3), 24, reduction.MAX_ORDER)
     )

@@ -19,6 +19,7 @@ from .._checks import (
     semidefinite,
 )
 from .._inheritance import withdraw
+from .._sizes import SIZES
 from .._types import Floats
 from .._warning import warn
 from ..errors import InvalidInputError
@@ -36,11 +37,10 @@ if TYPE_CHECKING:
     from .inversion.model import Inversion
     from .reduced import ReducedSystem
 
-MAX_DENSE_STATES = 2000
 TOLERANCE = 1e-6
 
 _FROM_MATRICES = ("working_model", "gaussian_model", "informed_model", "timed_factors")
-_FEW_STATES = 60  # below this, reduction saves a Kalman filter too little
+_SPARSE_FROM = 60  # states, from which a diagonal or sparse weight is stored as it is
 
 
 def dense(matrix: Any) -> Floats:
@@ -49,7 +49,7 @@ def dense(matrix: Any) -> Floats:
 
 def quadratic_form(value: Any, name: str, size: int) -> Any:
     """Like `semidefinite`, but for many states all except a dense matrix stays sparse."""
-    if size < _FEW_STATES or not (hasattr(value, "tocsr") or np.shape(value) in ((), (size,))):
+    if size < _SPARSE_FROM or not (hasattr(value, "tocsr") or np.shape(value) in ((), (size,))):
         return semidefinite(value, name, size)
     from scipy import sparse
 
@@ -149,7 +149,7 @@ class StateSpaceSystem(CompactSystem):
 
         if estimate in ("parameters", "source"):
             return self
-        if isinstance(self.A, np.ndarray) or self.A.shape[0] < _FEW_STATES:
+        if isinstance(self.A, np.ndarray) or self.A.shape[0] <= SIZES.unreduced_filter_states:
             return self
         if noise is not None and self.D is not None:  # a reduction's error estimate leaves D out
             return self
@@ -183,7 +183,7 @@ class StateSpaceSystem(CompactSystem):
 
     @property
     def _large(self) -> bool:
-        return not isinstance(self.A, np.ndarray) and self.A.shape[0] > MAX_DENSE_STATES
+        return not isinstance(self.A, np.ndarray) and self.A.shape[0] > SIZES.dense_states
 
     def _inversion(self, estimate: str, prior: Any) -> Inversion:
         from .inversion.model import Inversion
@@ -329,10 +329,10 @@ class StateSpaceSystem(CompactSystem):
         return quadratic_form(1.0 if weight is None else weight, "weight", self.A.shape[0])
 
     def _check_size(self) -> None:
-        if self.A.shape[0] > MAX_DENSE_STATES:
+        if self.A.shape[0] > SIZES.dense_states:
             raise InvalidInputError(
                 f"the system has {self.A.shape[0]} states, and information matrices are dense, so "
-                f"the limit is {MAX_DENSE_STATES}; use system.reduced()"
+                f"the limit is {SIZES.dense_states}; use system.reduced()"
             )
 
     def _solve_mass(self, matrix: Any) -> Floats:

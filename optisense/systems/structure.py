@@ -18,20 +18,20 @@ from .._checks import (
     real_array,
     real_matrix,
 )
+from .._sizes import SIZES
 from .._types import Floats, Rows
 from .._warning import warn
 from ..errors import InvalidInputError
 from ..linalg.riccati import FilterModel
 from .observation import ObservationOperator
 from .regression import Regression
-from .statespace import MAX_DENSE_STATES, StateSpaceSystem
+from .statespace import StateSpaceSystem
 from .vibration import check_mass, lowest_modes, symmetric
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
 
 MEASURES = ("displacement", "velocity", "acceleration")
-_MOST_MODES = MAX_DENSE_STATES // 2
 _DEFAULT_MODES = 20
 
 
@@ -218,8 +218,8 @@ def _sites(dofs: ArrayLike | None, size: int) -> Rows:
 
 def _mode_count(modes: int | None, size: int) -> int:
     if modes is not None:
-        return integer(modes, "modes", 1, min(size, _MOST_MODES))
-    if size <= _MOST_MODES:
+        return integer(modes, "modes", 1, min(size, SIZES.structure_modes))
+    if size <= SIZES.structure_modes:
         return size
     warn(
         f"the structure has {size} degrees of freedom, so only its lowest {_DEFAULT_MODES} modes "

@@ -4,6 +4,7 @@ The `check_` functions test the mathematical contract on seeded random cases, an
 `AssertionError` that names the rule that broke. The strategies need Hypothesis.
 """
 
+from .._sizes import method_sizes
 from .criteria import check_criterion
 from .models import check_sensor_model, check_system
 from .seams import check_constraint, check_problem
@@ -18,6 +19,7 @@ __all__ = [
     "check_sensor_model",
     "check_system",
     "information_matrices",
+    "method_sizes",
     "problems",
     "stable_systems",
 ]

@@ -11,6 +11,7 @@ from scipy.optimize import approx_fprime
 
 import optisense as osn
 from optisense import bounds
+from optisense._sizes import SIZES
 from optisense.bounds import directions_forms
 from optisense.bounds.directions import CountingDirections, CountingRelaxation, most_sensors
 from optisense.bounds.saturation import Dual
@@ -105,7 +106,7 @@ def test_a_budget_counts_the_most_sensors_that_it_buys():
 @pytest.mark.parametrize("coupling", [0.0, 0.3])
 @pytest.mark.parametrize("dense", [0, 2500])
 def test_a_truncated_model_has_the_tail_of_its_prior(monkeypatch, coupling, dense):
-    monkeypatch.setattr(readings, "_MOST_DENSE", dense)
+    monkeypatch.setattr(SIZES, "prior_spectrum_unknowns", dense)
     precision = sparse.diags([-coupling, 1.0, -coupling], [-1, 0, 1], (40, 40)).tocsr()
     prior = readings.PrecisionPrior(precision, sparse.eye(40).tocsr())
     lift, weight = np.zeros((40, 1)), np.full(40, 2.0)

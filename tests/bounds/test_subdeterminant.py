@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize, minimize_scalar
 
 import optisense as osn
-from optisense.bounds import subdeterminant
+from optisense._sizes import SIZES
 from optisense.bounds.subdeterminant_bounds import (
     COMPLEMENT,
     FACTORISATION,
@@ -94,7 +94,7 @@ def test_no_tangent_passes_any_subset(bound, kind, seed, size, decay, units, whe
     problem, value = case(kind, seed, 6, size, decay, units)
     with pytest.MonkeyPatch.context() as patch:
         if where == "unformed":  # as with many candidates
-            patch.setattr(subdeterminant, "MOST_WHOLE", 0)
+            patch.setattr(SIZES, "whole_subdeterminant_sites", 0)
         relaxation = relaxation_of(bound, problem)
     rng = np.random.default_rng(seed)
     order = rng.permutation(6)

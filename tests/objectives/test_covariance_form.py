@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 
 import optisense as osn
 from optisense.criteria import forms
-from optisense.gaussian import covariance, innovations, sites
+from optisense.gaussian import innovations, sites
 from optisense.gaussian.factored import FactoredGram
 from optisense.objectives.matrix import MatrixObjective
+from optisense.testing import method_sizes
 
 BAYESIAN = [osn.PosteriorVariance(), osn.InformationGain(), osn.DOptimality(), osn.AOptimality()]
 OF_FIELDS = [osn.PosteriorVariance(), osn.InformationGain(), osn.Entropy(), osn.MutualInformation()]
@@ -120,7 +121,7 @@ def test_updates_give_the_state_that_a_fresh_start_does(seed, depth):
     rng = np.random.default_rng(seed)
     F = rng.normal(size=(12, depth, 20))
     K, G, noise = FactoredGram(F), FactoredGram(F, definite(rng, 20)), rng.random((5, depth))
-    with mock.patch.object(innovations, "_AFRESH", 0):
+    with method_sizes(fresh_innovation_work=0):
         state = innovations.Innovations.of(K, G, np.arange(0), noise[:0])
         for site in range(4):
             state = state.added(site, noise[site])
@@ -138,8 +139,9 @@ def test_a_sketch_guides_the_search_but_not_the_value_or_the_bound(seed, noise):
     points, kernel = rng.random((40, 2)), osn.Matern(rng.uniform(0.2, 0.6))
     P = kernel(np.linalg.norm(points[:, None] - points, axis=2))
     with (
-        mock.patch.object(covariance, "MOST_WHOLE", 0),
-        mock.patch.multiple(sites, _KEPT_ENTRIES=400, _SAMPLED=25, _LANDMARKS=15, _DIRECTIONS=10),
+        method_sizes(whole_kernel_sites=0, whole_kernel_entries=0),
+        method_sizes(landmark_pool=25, landmarks=15, sketch_directions=10),
+        mock.patch.object(sites, "_KEPT_ENTRIES", 400),
     ):
         sensors = osn.PointSensors(noise_variance=noise)
         problem = osn.Problem(osn.GaussianField(kernel, points), sensors, n_sensors=2)

@@ -9,10 +9,11 @@ import numpy as np
 from optisense.economics.count import _Proof
 from optisense.economics.networks import Networks
 from optisense.problem import designs
-from optisense.selectors import auto, search, tree
+from optisense.selectors import search, tree
 from optisense.selectors.relaxation import relax
 from optisense.sensors.mobile.motion import Path
 from optisense.spaces import programs
+from optisense.testing import method_sizes
 
 
 @contextmanager
@@ -37,7 +38,7 @@ def raw_bounds():
 
 def never_enumerating():
     """Make `Auto` search, however small the problem."""
-    return mock.patch.multiple(auto, _ENUMERATION_ENTRIES=0, _FEW_DESIGNS=0)
+    return method_sizes(enumerated_entries=0, enumerated_designs=0)
 
 
 def feasible_set(problem):
@@ -47,7 +48,7 @@ def feasible_set(problem):
 def integer_program(problem, lazily):
     """A feasible design, or None if there is none. `lazily` adds a distance once it is broken."""
     space = problem.space
-    with mock.patch.object(programs, "_MOST_PAIRS", 0 if lazily else np.inf):
+    with method_sizes(listed_pairs=0 if lazily else np.inf):
         return programs.best_subset(space, np.flatnonzero(space.upper), None)
 
 

@@ -5,6 +5,7 @@ import pytest
 from scipy.linalg import solve_continuous_are
 
 import optisense as osn
+from optisense._sizes import SIZES
 from optisense.engines import kalman
 
 FLOORS, VARIANCE = 80, 1e-3
@@ -30,7 +31,7 @@ def by_scipy(system, rows):
 def solved(monkeypatch):
     """The filters that the engines solve for, with cutting planes at any size."""
     filters, original = [], kalman.Filter
-    monkeypatch.setattr(kalman, "_BATCHED_STATES", 0)
+    monkeypatch.setattr(SIZES, "uncut_riccati_states", 0)
     monkeypatch.setattr(kalman, "Filter", lambda *given: filters.append(1) or original(*given))
     return filters
 

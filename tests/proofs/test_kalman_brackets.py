@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.linalg import solve_continuous_are, solve_discrete_are
 
 import optisense as osn
+from optisense._sizes import SIZES
 from optisense.engines import kalman
 from optisense.information import DenseInformation
 from optisense.linalg.chandrasekhar import error_brackets
@@ -83,7 +84,7 @@ def test_shortlists_change_no_step(monkeypatch, radius, predicted, selector):
     model, C = random_model(rng, 5, 3, radius), rng.standard_normal((80, 5))
     system, criterion = osn.LTISystem(model.A, C, model.B, dt=1), osn.KalmanTrace(None, predicted)
     plain = osn.select(system, 3, selector=selector, criterion=criterion)
-    monkeypatch.setattr(kalman, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(SIZES, "unbracketed_filter_entries", 0)
     quick = osn.select(system, 3, selector=selector, criterion=criterion)
     assert quick.indices.tolist() == plain.indices.tolist()
 
@@ -99,10 +100,10 @@ def test_the_economies_for_many_states_keep_steps_exact_and_bounds_true(monkeypa
         return osn.select(system, 2, selector=selector, criterion=osn.KalmanTrace())
 
     best = select(osn.Exhaustive())
-    monkeypatch.setattr("optisense.engines.filtering._MANY_STATES", 0)
-    monkeypatch.setattr(kalman, "_BATCHED_STATES", 0)
-    monkeypatch.setattr("optisense.engines.rough._MOST_WORK", 0)
-    monkeypatch.setattr("optisense.selectors.auto._ENUMERATION_ENTRIES", 0)
+    monkeypatch.setattr(SIZES, "cheap_riccati_states", 0)
+    monkeypatch.setattr(SIZES, "uncut_riccati_states", 0)
+    monkeypatch.setattr(SIZES, "exact_hessian_work", 0)
+    monkeypatch.setattr(SIZES, "enumerated_entries", 0)
     first, second = select(osn.Greedy()).indices
     assert first == errors(model, C[:0], C).argmin()
     after = errors(model, C[[first]], C)
@@ -119,7 +120,7 @@ def test_a_tangent_drops_many_candidates_but_none_below_the_ceiling(monkeypatch,
     C = rng.standard_normal((120, 4)) * rng.uniform(0.01, 0.3, (120, 1))
     exact = errors(model, R, C, predicted)
     ceiling = np.sort(exact)[rank] if rank else np.inf
-    monkeypatch.setattr(kalman, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(SIZES, "unbracketed_filter_entries", 0)
     monkeypatch.setattr(kalman, "error_brackets", lambda *_: None)
     kept = kalman.KalmanEngine(model, predicted).shortlist(
         Cholesky.of_rows(R, np.ones(4)), DenseInformation(C[:, None]), np.arange(120), ceiling

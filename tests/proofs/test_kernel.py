@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import optisense as osn
+from optisense._sizes import SIZES
 from optisense.objectives.regressors import regressors
-from optisense.selectors import branch_and_bound, compiled_tree
+from optisense.selectors import compiled_tree
 from optisense.selectors.kernel import solve_node
 from optisense.selectors.search import search_subsets
 from optisense.selectors.tree import Tree
@@ -93,7 +94,7 @@ def test_tree_from_a_poor_start(seed, name, informed, most, nodes):
 def test_limits_and_interruption(name, monkeypatch):
     system = osn.Regression(np.random.default_rng(1).random((60, 6)))
     problem = osn.Problem(system, n_sensors=9, criterion=CRITERIA[name])
-    monkeypatch.setattr(branch_and_bound, "_GENERAL_NODES", 1)
+    monkeypatch.setattr(SIZES, "uncompiled_nodes", 1)
     best = osn.BranchAndBound().select(problem)
     assert best.status == "optimal"
     short = osn.BranchAndBound(max_nodes=5).select(problem)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 
 import optisense as osn
+from optisense._sizes import SIZES
 from optisense.engines.determinant import DeterminantEngine
 from optisense.linalg.cholesky import Cholesky
 from optisense.problem.rank import condition_bounds
@@ -35,7 +36,7 @@ def overlapping(seed, discrete):
     [([3], False), ([3, 8], False), ([5, 5], False), ([3], True), ([5, 5], True), (range(8), True)],
 )
 def test_bounds_hold_for_every_candidate_and_meet_the_best(discrete, chosen, compiled, monkeypatch):
-    monkeypatch.setattr("optisense.information.product.WORTH_LOADING", 0 if compiled else np.inf)
+    monkeypatch.setattr(SIZES, "uncompiled_entries", 0 if compiled else np.inf)
     A, C = overlapping(len(chosen), discrete)
     objective = osn.Problem(osn.LTISystem(A, C, dt=int(discrete)), n_sensors=3).objective
     information, chosen = objective.information, np.array(chosen)

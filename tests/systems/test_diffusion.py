@@ -9,10 +9,9 @@ from scipy import sparse
 from scipy.linalg import eigh, expm, solve_continuous_lyapunov
 
 import optisense as osn
+from optisense._sizes import SIZES
 from optisense.linalg.cascade import Cascade, decay_rates, spread_rates
 from optisense.linalg.substitution import DefiniteSolver
-from optisense.systems import statespace
-from optisense.systems.inversion import readings
 from optisense.systems.inversion.diffusion import DiffusionMap
 from optisense.systems.inversion.swept import SweptReadings
 from optisense.systems.observation import ObservationOperator
@@ -38,9 +37,9 @@ def flow():
 @pytest.fixture
 def large(monkeypatch):
     """The plate counts as large, and no basis that is allowed holds its readings."""
-    monkeypatch.setattr(statespace, "MAX_DENSE_STATES", 100)
-    monkeypatch.setattr(readings, "MOST_READINGS", 10)
-    monkeypatch.setattr(readings, "_MOST_DIRECTIONS", 16)
+    monkeypatch.setattr(SIZES, "dense_states", 100)
+    monkeypatch.setattr(SIZES, "adjoint_readings", 10)
+    monkeypatch.setattr(SIZES, "basis_directions", 16)
 
 
 def test_the_solver_matches_a_dense_one():

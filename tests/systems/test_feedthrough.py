@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import io, linalg, signal, sparse
 
 import optisense as osn
+from optisense._sizes import SIZES
 from optisense.bounds import directions_forms
 from optisense.linalg.cholesky import Cholesky
 
@@ -100,7 +101,7 @@ def test_rough_curvature_keeps_sensitivities_exact_and_bounds_true(monkeypatch):
     engine, Z = problem.objective.engine, np.random.default_rng(0).standard_normal((4, 2, 5))
     chol = Cholesky.of_rows(Z.reshape(-1, 5), np.ones(5))
     exact, bound = engine.derivatives(chol, Z)[0], osn.Newton().select(problem).bound
-    monkeypatch.setattr("optisense.engines.rough._MOST_WORK", 0)
+    monkeypatch.setattr(SIZES, "exact_hessian_work", 0)
     assert engine.derivatives(chol, Z)[0] == pytest.approx(exact)
     assert osn.Newton().select(problem).bound == pytest.approx(bound, rel=1e-5)
 

@@ -8,8 +8,8 @@ from scipy.linalg import expm, solve_continuous_lyapunov, solve_discrete_lyapuno
 from skfem.models.poisson import laplace, mass
 
 import optisense as osn
+from optisense._sizes import SIZES
 from optisense.gaussian.kernels import Matern
-from optisense.systems import statespace
 from optisense.systems.inversion.readings import sketched_readings
 from optisense.systems.observation import ObservationOperator
 
@@ -102,7 +102,7 @@ def test_a_matern_prior_follows_its_kernel_in_the_plane():
 
 @pytest.mark.parametrize(("dt", "horizon"), [(None, 2.0), (None, None), (0.5, 7), (0.5, None)])
 def test_a_continuous_watch_gains_what_the_gramian_says(dt, horizon, monkeypatch):
-    monkeypatch.setattr(statespace, "MAX_DENSE_STATES", 10)
+    monkeypatch.setattr(SIZES, "dense_states", 10)
     A = sparse.diags([0.4, -1.0 if dt is None else 0.2, 0.2], [-1, 0, 1], (80, 80)).tocsr()
     C, variance = np.eye(80)[[5, 8, 50]], np.linspace(1, 2, 80)
     system = osn.LTISystem(A, C, dt=dt, horizon=horizon)
@@ -136,7 +136,7 @@ def test_a_truncated_basis_declares_its_rest_and_keeps_chosen_sites_exact(estima
 def test_a_certificate_owns_up_to_a_randomised_basis(
     monkeypatch, criterion, most_adjoints, caveats
 ):
-    monkeypatch.setattr("optisense.systems.inversion.readings.MOST_READINGS", most_adjoints)
+    monkeypatch.setattr(SIZES, "adjoint_readings", most_adjoints)
     sensors = osn.PointSensors(noise_variance=0.01, times=[1.0])
     problem = osn.Problem(flow(), sensors, criterion, 3, prior=Matern(length=0.3))
     design = osn.Greedy().select(problem)
@@ -220,7 +220,7 @@ def test_plain_criteria_with_a_prior_score_the_whole_of_a_large_system(monkeypat
     system = flow(boundary={})
     Q, sensors = smooth_precision(system.mesh), osn.PointSensors(POINTS, noise_variance=1e-3)
     information = osn.Problem(system, sensors, prior=Q).evaluate([0, 2])
-    monkeypatch.setattr(statespace, "MAX_DENSE_STATES", 100)
+    monkeypatch.setattr(SIZES, "dense_states", 100)
     problem = osn.Problem(system, sensors, prior=Q)
     assert problem.evaluate([0, 2]).value == pytest.approx(information.value, abs=0.05)
     M = mass.assemble(skfem.Basis(system.mesh, skfem.ElementTriP1()))
@@ -230,7 +230,7 @@ def test_plain_criteria_with_a_prior_score_the_whole_of_a_large_system(monkeypat
 
 
 def test_a_reduction_follows_the_prior(monkeypatch):
-    monkeypatch.setattr(statespace, "MAX_DENSE_STATES", 100)
+    monkeypatch.setattr(SIZES, "dense_states", 100)
     system = flow(boundary={})
     Q = smooth_precision(system.mesh)
     with pytest.warns(UserWarning, match="of the prior's variance"):

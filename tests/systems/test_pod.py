@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import solve_discrete_lyapunov
 
 import optisense as osn
+from optisense._sizes import SIZES
 from optisense.linalg import svd
 
 
@@ -49,7 +50,7 @@ def test_the_model_is_the_papers(times, cells, rank, seed, limit):
 @pytest.mark.parametrize("smallest", [1e-2, 1e-9])
 @pytest.mark.parametrize("longest_direct", [2500, 10])
 def test_every_svd_path_finds_the_known_triplets(monkeypatch, shape, smallest, longest_direct):
-    monkeypatch.setattr(svd, "_LONGEST_DIRECT", longest_direct)
+    monkeypatch.setattr(SIZES, "direct_svd_side", longest_direct)
     values = np.r_[np.geomspace(1, smallest, 4), smallest * np.linspace(0.7, 0.1, 20)]
     matrix, expected = with_spectrum(*shape, values)
     U, s, V = svd.truncated_svd(matrix, 4, seed=3)

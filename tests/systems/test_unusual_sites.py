@@ -6,8 +6,8 @@ from scipy import sparse
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 import optisense as osn
+from optisense._sizes import SIZES
 from optisense.linalg.pencil import is_symmetric
-from optisense.systems import statespace
 from optisense.systems.observation import ObservationOperator
 
 ROD, NOISE = 180, 0.01
@@ -16,8 +16,8 @@ ROD, NOISE = 180, 0.01
 @pytest.fixture(autouse=True)
 def large(monkeypatch):
     """The rod counts as large, and the pilot starts with few of its sites."""
-    monkeypatch.setattr(statespace, "MAX_DENSE_STATES", 100)
-    monkeypatch.setattr("optisense.systems.inversion.model._PILOT_SITES", 10)
+    monkeypatch.setattr(SIZES, "dense_states", 100)
+    monkeypatch.setattr(SIZES, "followed_sites", 10)
 
 
 def rod(states, drift=0.0):

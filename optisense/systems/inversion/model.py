@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..._checks import array_with_gaps, per_site, real_array
+from ..._sizes import SIZES
 from ..._types import Floats, Mask, Rows
 from ...errors import InvalidInputError
 from ...gaussian.readings import GaussianReadings, Weight
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _PILOT_DRAWS = 12
-_PILOT_SITES = 400
 
 
 class Inversion(GaussianModel):
@@ -122,8 +122,8 @@ class Inversion(GaussianModel):
         reader.resize(reader.shape[0], dynamics.size)
         draws = self.prior.draw(rng, _PILOT_DRAWS)
         draws = np.pad(draws, ((dynamics.size - self.n_unknowns, 0), (0, 0)))
-        some = reader[rng.permutation(reader.shape[0])[:_PILOT_SITES]]
-        if observation.times is None and some.shape[0] < _PILOT_SITES:
+        some = reader[rng.permutation(reader.shape[0])[: SIZES.followed_sites]]
+        if observation.times is None and some.shape[0] < SIZES.followed_sites:
             # A few sensors give too few series to show all the shapes that one can take.
             others = sparse.csr_array(self._reader(ObservationOperator()), copy=True)
             some = sparse.vstack([some, others[rng.permutation(others.shape[0])[:32]]], "csr")

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._checks import check_memory
+from ..._sizes import SIZES
 from ..._types import Floats, Rows
 from ...gaussian.directions import PriorTails, tails_of
 from ...gaussian.factored import FactoredReadings, FactoredTarget
@@ -22,12 +23,6 @@ from .maps import ReadingMap
 from .priors import PrecisionPrior, Prior
 from .swept import SweptReadings
 
-MOST_READINGS = 4096  # of candidates that each get an adjoint solve
-MOST_ENTRIES = 170_000_000  # of the arrays that hold all candidates
-_MOST_DIRECTIONS = 2048
-_MOST_WORK = 1_200_000_000  # directions times solves times unknowns, which is about two minutes
-_MOST_SWEEP = 5_000_000_000  # sites times solves times unknowns, which is under a minute
-_MOST_DENSE = 2500  # unknowns, up to which the prior's whole spectrum is computed
 _BATCH = 64
 _PROBES = 32
 _SAFETY = 2.0  # on a variance that is estimated from `_PROBES` draws
@@ -89,7 +84,7 @@ class TruncatedReadings(FieldReadings):
         result = np.empty((2, len(sites), *shape))
         for place, site in enumerate(sites.tolist()):
             result[:, place] = known[site] = known.pop(site)
-        room = max(len(sites), MOST_ENTRIES // (8 * self.depth * self.n_unknowns))
+        room = max(len(sites), SIZES.adjoint_entries // (8 * self.depth * self.n_unknowns))
         self._solved = dict(list(known.items())[-room:]) if room else {}
         return result.reshape(2, -1, self.n_unknowns)
 
@@ -123,7 +118,7 @@ class _TruncatedTarget(FactoredTarget, PriorTails):
         largest, margin = _largest_level(prior, weight), 1e-9 * self.total
         tails = self.total - min(largest, self.total) * np.arange(prior.size + 1)
         flat = largest * prior.size <= 1.01 * self.total  # so those are all but exact
-        if prior.size <= _MOST_DENSE and not flat:
+        if prior.size <= SIZES.prior_spectrum_unknowns and not flat:
             L = semidefinite_factor(prior.times(np.eye(prior.size)))
             tails = tails_of(np.linalg.eigvalsh(weighted(weight, L.T) @ L)[::-1])
         return (tails - margin).clip(0)
@@ -141,13 +136,13 @@ def _largest_level(prior: Prior, weight: Weight) -> float:
 def readings_of_map(Z: ReadingMap, prior: Prior, noise: float | None) -> GaussianReadings:
     """The law of all readings. `noise` is the least variance that they will be given."""
     total = Z.count * Z.depth
-    if total <= MOST_READINGS and total * Z.size <= MOST_ENTRIES:
+    if total <= SIZES.adjoint_readings and total * Z.size <= SIZES.adjoint_entries:
         return _from_adjoints(Z, prior)
     check_memory(8 * total * 4 * _BATCH, "the candidates' readings", "give fewer points= or times=")
-    most = min(max(MOST_ENTRIES // (total + 2 * Z.size), _BATCH), _MOST_DIRECTIONS)
-    affordable = max(_MOST_WORK // (Z.solves * Z.size), 2 * _BATCH)
+    most = min(max(SIZES.adjoint_entries // (total + 2 * Z.size), _BATCH), SIZES.basis_directions)
+    affordable = max(SIZES.basis_work // (Z.solves * Z.size), 2 * _BATCH)
     sketch = sketched_readings(Z, prior, noise, min(most, affordable))
-    sweepable = Z.sweepable and Z.count * Z.solves * Z.size <= _MOST_SWEEP
+    sweepable = Z.sweepable and Z.count * Z.solves * Z.size <= SIZES.adjoint_sweep_work
     if sweepable and isinstance(sketch, TruncatedReadings):
         return SweptReadings(sketch, Z, prior)
     return sketch

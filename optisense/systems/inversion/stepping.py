@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._sizes import SIZES
 from ..._types import Floats
 from ...errors import InvalidInputError
 from ...linalg.dissection import Dissection, Factors
@@ -25,7 +26,6 @@ _WEIGHTS = np.linalg.solve(
     [[math.comb(power + k - 1, k) * _GAMMA**k for power in range(1, 6)] for k in range(5)],
     [1 / math.factorial(k) for k in range(5)],
 )
-_MOST_FILL = 1500  # entries per unknown, beyond which SuperLU's ordering is likely to be better
 
 Solver = Callable[..., Floats]
 
@@ -94,7 +94,7 @@ class Dynamics:
 
         probe = np.random.default_rng(0).standard_normal((self.states, 1))
         for pivoting in (False, True):
-            if not pivoting and self._dissection.entries > _MOST_FILL * self.states:
+            if not pivoting and self._dissection.entries > SIZES.dissection_fill * self.states:
                 continue
             try:
                 factors = splu(matrix.tocsc()) if pivoting else Factors(matrix, self._dissection)

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._sizes import SIZES
 from ...errors import InvalidInputError
 from ..fisher import stage_weights
 from .equations import Equations, Operators
@@ -24,7 +25,6 @@ _BASE_STEPS = 20  # default step counts are its multiples, so that the usual sta
 _MAX_STEPS = 5120
 _MAX_ENTRIES = 1 << 26
 _TOLERANCE = 0.01
-_SAMPLED_NODES = 5000
 
 
 class _Stage:
@@ -115,7 +115,7 @@ def integrate_finely(equations: Equations, horizon: float) -> np.ndarray:
     The error is judged against a coarser run.
     """
     free = equations.model.free
-    sample = np.random.default_rng(0).permutation(free)[:_SAMPLED_NODES]
+    sample = np.random.default_rng(0).permutation(free)[: SIZES.step_control_nodes]
     affordable = _MAX_ENTRIES // (equations.model.cells.size * max(1, equations.width - 1))
     most = max(4, min(_MAX_STEPS, affordable) // _BASE_STEPS) * _BASE_STEPS
     before, n_steps = _BASE_STEPS, 2 * _BASE_STEPS

@@ -20,6 +20,7 @@ from ..._checks import (
     real_array,
 )
 from ..._inheritance import withdraw
+from ..._sizes import SIZES
 from ..._types import Floats, Mask
 from ...errors import InvalidInputError
 from ...linalg.gramian import ProductFactors
@@ -35,7 +36,7 @@ from ..observation import (
     resampled,
     times_within,
 )
-from ..statespace import MAX_DENSE_STATES, StateSpaceSystem, quadratic_form
+from ..statespace import StateSpaceSystem, quadratic_form
 from .boundary import conditions, prescribe
 from .coefficient import Coefficient
 from .connectivity import warn_of_gaps
@@ -251,7 +252,7 @@ class MeshSystem(StateSpaceSystem):
     def _source_factors(self, observation: ObservationOperator) -> Floats:
         if self._large:
             raise InvalidInputError(
-                f"a source on more than {MAX_DENSE_STATES} free nodes needs a prior=, and one of "
+                f"a source on more than {SIZES.dense_states} free nodes needs a prior=, and one of "
                 "PosteriorVariance, InformationGain, AOptimality and DOptimality"
             )
         Z = self._inversion("source", 1.0).reading_map(observation)
@@ -412,10 +413,10 @@ class MeshSystem(StateSpaceSystem):
         return dataclasses.replace(self._gramians, rows=rows)
 
     def _check_size(self) -> None:
-        if len(self.weak_form.free) > MAX_DENSE_STATES:
+        if len(self.weak_form.free) > SIZES.dense_states:
             raise InvalidInputError(
                 f"the mesh has {len(self.weak_form.free)} free nodes, and information about the "
-                f"state is dense, so the limit is {MAX_DENSE_STATES}; use system.reduced() or a "
+                f"state is dense, so the limit is {SIZES.dense_states}; use system.reduced() or a "
                 "coarser mesh"
             )
 
