@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -82,7 +81,7 @@ class FittedField(GaussianField):
     @property
     def settings(self) -> dict[str, Any]:
         """The tuned `modes`, `share`, `length`, kind of `distance`, and `noise` variance."""
-        return self._settings._asdict() | {"noise": self.noise_variance}
+        return self.to_arrays()["settings"] | {"noise": self.noise_variance}
 
     @property
     def assumptions(self) -> list[str]:
@@ -215,14 +214,32 @@ class FittedField(GaussianField):
 
     def to_arrays(self) -> dict[str, Any]:
         """The model without its snapshots, as plain arrays and JSON values."""
+        # These keys are the format of saved files, so none is taken from a name in the code.
         record, grid = self.record, self.record.grid
+        moments, settings, calendar = self._moments, self._settings, self._calendar
         coords = [[name, list(dims), attrs] for name, (dims, _, attrs) in record.coords.items()]
         return {
-            **self._moments._asdict(),
-            **{f"calibration_{key}": item for key, item in self._calibration._asdict().items()},
+            "coefficients": moments.coefficients,
+            "factor": moments.factor,
+            "own": moments.own,
+            "known": moments.known,
+            "calibration_counts": self._calibration.counts,
+            "calibration_factors": self._calibration.factors,
             **{f"coordinate_{k}": item[1] for k, item in enumerate(record.coords.values())},
-            "settings": self._settings._asdict(),
-            "calendar": asdict(self._calendar),
+            "settings": {
+                "modes": settings.modes,
+                "share": settings.share,
+                "length": settings.length,
+                "noise": settings.noise,
+                "distance": settings.distance,
+            },
+            "calendar": {
+                "harmonics": calendar.harmonics,
+                "trend": calendar.trend,
+                "dated": calendar.dated,
+                "middle": calendar.middle,
+                "span": calendar.span,
+            },
             "cells": record.cells,
             "positions": grid.positions,
             "backdrop": grid.backdrop,
@@ -248,12 +265,32 @@ class FittedField(GaussianField):
             name, units, time_dim = arrays["labels"]
             labels = name, units, time_dim, tuple(arrays["dims"]), coords, tuple(arrays["left_out"])
             values = np.empty((0, len(cells)))
+            calendar, settings = arrays["calendar"], arrays["settings"]
             return cls(
                 Record(values, np.empty(0), cells, grid, *labels, arrays["members"]),
-                Calendar(**arrays["calendar"]),
-                Settings(**arrays["settings"]),
-                Calibration(*(arrays[f"calibration_{key}"] for key in Calibration._fields)),
-                Moments(*(arrays[key] for key in Moments._fields)),
+                Calendar(
+                    harmonics=calendar["harmonics"],
+                    trend=calendar["trend"],
+                    dated=calendar["dated"],
+                    middle=calendar["middle"],
+                    span=calendar["span"],
+                ),
+                Settings(
+                    modes=settings["modes"],
+                    share=settings["share"],
+                    length=settings["length"],
+                    noise=settings["noise"],
+                    distance=settings["distance"],
+                ),
+                Calibration(
+                    counts=arrays["calibration_counts"], factors=arrays["calibration_factors"]
+                ),
+                Moments(
+                    coefficients=arrays["coefficients"],
+                    factor=arrays["factor"],
+                    own=arrays["own"],
+                    known=arrays["known"],
+                ),
             )
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise InvalidInputError(
