@@ -10,7 +10,7 @@ import optisense
 
 LAYERS = [
     {"errors", "outcome", "_checks", "_inheritance", "_naming", "_rows", "_types"},
-    {"_setting", "_sizes", "_version", "_warning", "_watch"},
+    {"_approximation", "_setting", "_sizes", "_version", "_warning", "_watch"},
     {"linalg"},
     {"engines", "data", "gaussian"},
     {"systems"},

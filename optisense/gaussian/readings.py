@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._approximation import Approximation
 from .._types import Floats, Rows
 
 Weight: TypeAlias = Any  # `W`: its diagonal, or a dense or sparse semidefinite matrix
@@ -87,10 +88,12 @@ class GaussianReadings(Gram):
     Attributes:
         neglected: None if `rows` and `diagonal` are exact. Otherwise they belong to a subspace of
             the whitened prior, and this bounds the trace of what each site reads outside it.
+        approximations: The methods that keep these from being the exact readings of the model.
     """
 
     n_unknowns: int
     neglected: Floats | None = None
+    approximations: tuple[Approximation, ...] = ()
     not_fingerprinted = ("_targets",)
 
     @abstractmethod
@@ -120,6 +123,13 @@ class GaussianReadings(Gram):
 
         The readings are ``F z`` for a standard normal `z`, and the field is ``lift z`` plus a part
         that no candidate sees.
+        """
+        return None
+
+    def reference(self, count: int) -> GaussianReadings | None:
+        """More exact readings, for checking a design of `count` sites.
+
+        None if these are exact already, or if the check would cost too much.
         """
         return None
 

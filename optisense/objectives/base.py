@@ -99,6 +99,13 @@ class Objective(ABC):
         """The same objective on a dense information matrix, if it has one."""
         return None
 
+    def reference(self, count: int) -> Objective | None:
+        """The same objective by a more exact route, for checking a design of `count` rows.
+
+        None if this one is exact already, or if the check would cost too much.
+        """
+        return None
+
 
 class Selection(ABC):
     """Some chosen rows under an objective: their value, and what other rows would add."""
@@ -133,6 +140,10 @@ class Selection(ABC):
     def regularised_value(self) -> float:
         """A lower bound on the value, which is all but equal to it wherever that is finite."""
         return self.value
+
+    def error_scale(self) -> float:
+        """The change of the value that a relative error of 1 in the model stands for."""
+        return self.objective.unit(self.value)
 
     def plus(self, row: int) -> Selection:
         """These rows and one more."""

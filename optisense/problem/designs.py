@@ -12,11 +12,10 @@ from typing import TYPE_CHECKING
 from .._warning import warn
 from ..design import Design
 from ..errors import InvalidInputError
-from ..information.blocks import BlockInformation
-from ..information.readings import ReadingInformation
 from ..objectives import Selection
 from ..outcome import Outcome, annotated
 from ..spaces import Layout
+from .accuracy import approximations, certificate, margin
 from .diagnosis import diagnosis
 from .resolution import resolved_selection
 
@@ -25,10 +24,7 @@ if TYPE_CHECKING:
 
 _OPTIMAL = 1e-9  # a relative gap that counts as none
 _REFUTED = 1e-6  # a bound that passes a value by more than this share is not round-off
-_ESTIMATED = (
-    ", with high probability only, since what the randomised basis leaves out is estimated from "
-    "random draws"
-)
+_BEST_OF_MODEL = "it is the best design of an approximate model, whose error is all the gap"
 
 
 def scored(
@@ -89,27 +85,21 @@ def bounded(design: Design, bound: float | None, selection: Selection, proof: st
             "would prevent"
         )
         return design
-    bound = min(float(bound), design.value)
+    bound, methods = min(float(bound), design.value), approximations(problem)
+    closed = design.value - bound <= _OPTIMAL * unit
+    bound -= margin(methods, selection)
+    if not raises_bound(design, bound):
+        return design
     if problem.space.listed:  # paths have a certificate of their own
-        design = dataclasses.replace(design, certificate=_certificate(problem, proof))
-    if design.value - bound > _OPTIMAL * unit:
-        efficiency = problem.objective.efficiency(design.value, bound)
-        return dataclasses.replace(design, bound=bound, efficiency=efficiency)
-    status = annotated(Outcome.OPTIMAL, *_remarks(problem, selection))
-    return dataclasses.replace(design, bound=bound, efficiency=1.0, status=status)
-
-
-def _certificate(problem: Problem, proof: str | None) -> str | None:
-    """`proof`, with a caveat if the readings come from a randomised basis."""
-    whole = problem.offer.information
-    parts = whole.parts if isinstance(whole, BlockInformation) else [whole]
-    randomised = any(
-        isinstance(part, ReadingInformation) and part.readings.neglected is not None
-        for part in parts
-    )
-    if proof is None or not randomised:
-        return proof
-    return proof.removesuffix(_ESTIMATED) + _ESTIMATED  # another design may have passed it on
+        design = dataclasses.replace(design, certificate=certificate(proof, methods))
+    if design.value - bound <= _OPTIMAL * unit:
+        status = annotated(Outcome.OPTIMAL, *_remarks(problem, selection))
+        return dataclasses.replace(design, bound=bound, efficiency=1.0, status=status)
+    status = design.status
+    if closed:
+        status = annotated(Outcome.FEASIBLE, _BEST_OF_MODEL, *_remarks(problem, selection))
+    efficiency = problem.objective.efficiency(design.value, bound)
+    return dataclasses.replace(design, bound=bound, efficiency=efficiency, status=status)
 
 
 def checked_bound(bound: float | None) -> float | None:

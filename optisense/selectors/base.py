@@ -15,6 +15,7 @@ from ..errors import InvalidInputError, OptiSenseError
 from ..linalg.threads import serial_blas
 from ..objectives.matrix import MatrixObjective
 from ..problem import Problem
+from ..problem.accuracy import verified
 from ..spaces import Subsets
 from ..spaces.finite import FiniteSpace
 
@@ -70,8 +71,9 @@ class Selector(ABC):
             design = self.choose(problem)
             if not (isinstance(design, Design) and design.problem is problem):
                 design = problem.evaluate(design)
-        if fault := space.fault(space.layout_of(design)):
-            raise OptiSenseError(f"{self.name} returned an infeasible design: {fault}")
+            if fault := space.fault(space.layout_of(design)):
+                raise OptiSenseError(f"{self.name} returned an infeasible design: {fault}")
+            design = verified(design)
         return dataclasses.replace(design, selector=self.name, seconds=time.perf_counter() - start)
 
     def refusal(self, problem: Problem) -> str | None:

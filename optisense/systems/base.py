@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._approximation import Approximation
 from .._checks import instance, one_of, points_array, positive_array, real_array
 from .._inheritance import fits, withdraw
 from .._types import Floats, Mask
@@ -67,6 +68,7 @@ class System(SiteMatching, Capabilities):
     simultaneous_readings: bool = False  # whether the rows of a site's factor are read at once
     reads_free_response: bool = False  # whether the initial state's factors are Gramians of A
     reduction_record: dict[str, Any] | None = None  # what `Design.reduction` reports
+    approximation: Approximation | None = None  # if it stands, unasked, for the user's model
     status_remark: str | None = None  # what the status of each design on this model must add
     noise_columns: int = 0  # how many columns of the state's factors are about the process noise
     difference_error: float | None = None  # relative, of sensitivities taken by differences
