@@ -7,32 +7,22 @@ if `K` has no rows. Plain loops keep the time to compile short.
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Callable
-from typing import TypeVar, cast
+from functools import partial
 
 import numpy as np
-from numba import njit
 
 from .._types import Floats
+from ..linalg.compiled import compiled
 
 _RIDGE = 1e-8  # it steers the weights past singular matrices, and has no part in a proof
 _ROUNDS, _CHECKS, _STEPS = 4, 40, 6  # factorisations a node, checks a round, exchanges a check
 _ACCURACY = 0.3  # of a node's bound, as a share of its distance from the cutoff
 
-Function = TypeVar("Function", bound=Callable[..., object])
+_kernel = partial(compiled, reorder=True)
 
 
-def compiled(function: Function) -> Function:
-    """`function` in machine code, which is kept on disk if any cache directory is writable."""
-    dispatcher = njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})(function)
-    with contextlib.suppress(RuntimeError, AttributeError):  # the latter under NUMBA_DISABLE_JIT
-        dispatcher.enable_caching()
-    return cast(Function, dispatcher)
-
-
-@compiled
+@_kernel
 def _product(A: Floats, B: Floats) -> Floats:
     C = np.zeros((A.shape[0], B.shape[1]))
     for i in range(A.shape[0]):
@@ -44,7 +34,7 @@ def _product(A: Floats, B: Floats) -> Floats:
     return C
 
 
-@compiled
+@_kernel
 def _column_squares(A: Floats) -> Floats:
     sums = np.zeros(A.shape[1])
     for i in range(A.shape[0]):
@@ -53,7 +43,7 @@ def _column_squares(A: Floats) -> Floats:
     return sums
 
 
-@compiled
+@_kernel
 def _inverse_factor(Xt: Floats, weights: Floats) -> Floats:
     """The lower triangular `W` with ``W'W = M^-1``, by Cholesky's method."""
     n = len(Xt)
@@ -73,7 +63,7 @@ def _inverse_factor(Xt: Floats, weights: Floats) -> Floats:
     return W
 
 
-@compiled
+@_kernel
 def _tangent(Xt: Floats, K: Floats, weights: Floats) -> tuple[float, Floats, Floats, Floats]:
     """The value, ``P = M^-1``, and the leverages and sensitivities of the candidates.
 
@@ -98,7 +88,7 @@ def _tangent(Xt: Floats, K: Floats, weights: Floats) -> tuple[float, Floats, Flo
     return value, P, leverage, _column_squares(_product(H, Xt))
 
 
-@compiled
+@_kernel
 def _bound(K: Floats, value: float, level: float) -> float:
     """The least value of a design whose sensitivities sum to at most `level`.
 
@@ -108,7 +98,7 @@ def _bound(K: Floats, value: float, level: float) -> float:
     return value * value / level if len(K) else value - n * math.log(level / n)
 
 
-@compiled
+@_kernel
 def _level(sensitivity: Floats, box: Floats, left: int) -> tuple[float, float, float]:
     """The largest sum of sensitivities with `left` runs to place, its last run, and the next."""
     leading, level = np.zeros(left + 1), 0.0
@@ -127,7 +117,7 @@ def _level(sensitivity: Floats, box: Floats, left: int) -> tuple[float, float, f
     return level, leading[max(left - 1, 0)], leading[left]
 
 
-@compiled
+@_kernel
 def _apply(A: Floats, x: Floats, out: Floats) -> None:
     """``out = A' x``."""
     for j in range(A.shape[1]):
@@ -138,7 +128,7 @@ def _apply(A: Floats, x: Floats, out: Floats) -> None:
             out[j] += entry * A[i, j]
 
 
-@compiled
+@_kernel
 def _exchange(
     Xt: Floats, Q: Floats, box: Floats, P: Floats, leverage: Floats, sensitivity: Floats
 ) -> float:
@@ -186,7 +176,7 @@ def _exchange(
     return fall
 
 
-@compiled
+@_kernel
 def _partner(
     row: int, trace: bool, box: Floats, d: Floats, sensitivity: Floats, cross: Floats, mixed: Floats
 ) -> tuple[int, float]:
@@ -211,7 +201,7 @@ def _partner(
     return giver, length
 
 
-@compiled
+@_kernel
 def _repair(box: Floats, runs: float) -> None:
     """Bring the weights into the box, and their sum to `runs`. Few new ones become positive."""
     for everywhere in range(2):
@@ -227,7 +217,7 @@ def _repair(box: Floats, runs: float) -> None:
             box[2, i] += spaces[i] * lacking / max(room, abs(lacking))
 
 
-@compiled
+@_kernel
 def solve_node(
     Xt: Floats, K: Floats, Q: Floats, box: Floats, runs: int, left: int, cutoff: float
 ) -> tuple[float, Floats]:
@@ -263,7 +253,7 @@ def solve_node(
     return bound, leverage
 
 
-@compiled
+@_kernel
 def _branch(box: Floats, leverage: Floats) -> int:
     """The candidate whose fraction of a run would be missed most, or -1 if all are decided."""
     row, most = -1, -np.inf
@@ -276,7 +266,7 @@ def _branch(box: Floats, leverage: Floats) -> int:
     return row
 
 
-@compiled
+@_kernel
 def dive(
     Xt: Floats, K: Floats, Q: Floats, stack: Floats, bounds: Floats, runs: int, cutoff: float,
     budget: int,
