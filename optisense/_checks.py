@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
 import os
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._warning import warn
 from .errors import InvalidInputError
 
 STATE_BYTES = 512  # the vectors that any use of a sparse system keeps, for each row or column
+_SPACE_DIM = 3  # points with more coordinates are settings of design variables
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
@@ -225,8 +229,20 @@ def index_array(value: ArrayLike | set[int] | frozenset[int], name: str) -> np.n
     return frozen(array.astype(np.intp))
 
 
-def points_array(value: ArrayLike, name: str, count: int | None = None) -> np.ndarray:
-    """Points shaped ``(n, dim)``. A flat list is taken as points on a line."""
+def points_array(
+    value: ArrayLike, name: str, count: int | None = None, *, doubt: bool = False
+) -> np.ndarray:
+    """Points shaped ``(n, dim)``, from any of the layouts that `points_grid` takes."""
+    return point_rows(flattened(points_grid(value, name, count, doubt=doubt)), name, count)
+
+
+def flattened(points: np.ndarray) -> np.ndarray:
+    """From ``(*grid, dim)`` to ``(n, dim)``."""
+    return points.reshape(math.prod(points.shape[:-1]), points.shape[-1])
+
+
+def point_rows(value: ArrayLike, name: str, count: int | None = None) -> np.ndarray:
+    """Points that must have a row each already. A flat list is taken as points on a line."""
     points = real_array(value, name, (1, 2))
     if points.ndim == 1:
         points = points[:, None]
@@ -234,8 +250,103 @@ def points_array(value: ArrayLike, name: str, count: int | None = None) -> np.nd
         rows = "at least one row" if count is None else f"{count} rows, one per candidate"
         raise InvalidInputError(
             f"{name} must be shaped (n, dim) with {rows}, but has shape {points.shape}"
+            + layout_advice(points.shape, name)
         )
     return points
+
+
+def points_grid(
+    value: ArrayLike,
+    name: str,
+    count: int | None = None,
+    dim: int | None = None,
+    *,
+    doubt: bool = False,
+) -> np.ndarray:
+    """Points shaped ``(*grid, dim)``. A flat list is taken as points on a line.
+
+    Coordinates that come first are moved last, where `coordinates_last` can tell that they do.
+    With `doubt`, nothing later will expose a wrong layout, so one that looks wrong gets a warning.
+    """
+    points = real_array(dense_mesh(value, name), name)
+    if not points.ndim:
+        raise InvalidInputError(f"{name} must be shaped (n, dim), but is a single number")
+    if hasattr(value, "columns"):  # a table's columns are its coordinates
+        return points
+
+    def fits(shape: tuple[int, ...]) -> bool:
+        return count in (None, math.prod(shape[:-1])) and dim in (None, shape[-1])
+
+    points = frozen(np.ascontiguousarray(coordinates_last(points, fits)))
+    if doubt and (count, dim) == (None, None) and _looks_transposed(points):
+        *grid, width = points.shape
+        warn(
+            f"{name} is shaped {points.shape}, and is read as {math.prod(grid)} points with "
+            f"{width} coordinates each{layout_advice(points.shape, name)}; if it is right as it "
+            "is, give it as a DataFrame with a row for each point"
+        )
+    return points
+
+
+def dense_mesh(value: Any, name: str) -> Any:
+    """`value`, with the arrays of a sparse mesh grid or of ``numpy.ogrid`` spread over the grid."""
+    if not isinstance(value, list | tuple) or not all(hasattr(item, "shape") for item in value):
+        return value
+    shapes = [item.shape for item in value]
+    if len(set(shapes)) < 2:
+        return value
+    if all(len(shape) == 1 for shape in shapes):
+        raise InvalidInputError(
+            f"{name} must be a rectangular array, but holds vectors of different lengths; if they "
+            'are the axes of a grid, give numpy.meshgrid(x, y, indexing="ij")'
+        )
+    if all(len(shape) == len(shapes) for shape in shapes):
+        with contextlib.suppress(ValueError):  # which the check of the array then reports
+            return np.broadcast_arrays(*value)
+    return value
+
+
+def coordinates_last(points: np.ndarray, fits: Callable[[tuple[int, ...]], bool]) -> np.ndarray:
+    """`points`, with its first axis moved last if that is surely the one of the coordinates.
+
+    It is so in what ``numpy.meshgrid`` gives. It is also so if the points lie in space, and only
+    the shape with that axis last `fits` what is known of them.
+    """
+    if points.ndim < 2:
+        return points.reshape(-1, 1)
+    moved = np.moveaxis(points, 0, -1)
+    if not fits(moved.shape):
+        return points
+    if fits(points.shape):
+        return moved if _is_lattice(moved) and not _is_lattice(points) else points
+    in_space = len(points) <= _SPACE_DIM < math.prod(points.shape[1:])
+    return moved if in_space or _is_lattice(moved) else points
+
+
+def layout_advice(shape: tuple[int, ...], name: str) -> str:
+    """The end of a complaint about points of this shape, if their coordinates may come first."""
+    if len(shape) < 2 or not 0 < shape[0] < math.prod(shape[1:]):
+        return ""
+    if len(shape) > 2:
+        return f"; if its first axis holds the coordinates, give numpy.stack({name}, axis=-1)"
+    return f"; if each row holds one coordinate, give numpy.transpose({name})"
+
+
+def _is_lattice(points: np.ndarray) -> bool:
+    """Whether each axis of a grid has one coordinate that changes along it, and along no other."""
+    grid, dim = points.shape[:-1], points.shape[-1]
+    if not points.size or not 2 <= len(grid) <= dim:
+        return False
+    axes = tuple(range(len(grid)))
+    changes = np.array([np.diff(points, axis=axis).any(axis=axes) for axis in axes])
+    return changes.sum(axis=0).max() <= 1 and np.array_equal(changes.sum(1), np.greater(grid, 1))
+
+
+def _looks_transposed(points: np.ndarray) -> bool:
+    """Whether there are more coordinates than space has, and hardly enough points to choose from."""
+    first, dim = len(points), points.shape[-1]
+    few = first <= _SPACE_DIM or first**2 < dim
+    return dim > _SPACE_DIM and first > 0 and few and not _is_lattice(points)
 
 
 def semidefinite(value: ArrayLike, name: str, size: int | None = None) -> np.ndarray:

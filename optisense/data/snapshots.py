@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import frozen
+from .._checks import coordinates_last, dense_mesh, frozen
 from .._warning import warn
 from ..errors import InvalidInputError
 from ..linalg.cholesky import EPS
@@ -176,6 +176,7 @@ def _given_positions(
     positions: ArrayLike, shape: tuple[int, ...], cells: np.ndarray
 ) -> dict[str, np.ndarray]:
     given: np.ndarray
+    positions = dense_mesh(positions, "positions")
     try:
         if np.ma.is_masked(positions):
             given = np.ma.filled(np.ma.asarray(positions), np.nan)
@@ -187,9 +188,14 @@ def _given_positions(
             f"positions must be a rectangular array of real numbers ({error})"
         ) from None
     size = int(np.prod(shape))
-    if given.ndim == 1:
-        given = given[:, None]
-    if given.size and given.shape[:-1] in (shape, (size,)):
+
+    def covers(layout: tuple[int, ...]) -> bool:
+        # A grid of another shape would pair the cells wrongly, unless the snapshots are flat.
+        grid = layout[:-1]
+        return grid in (shape, (size,)) or (int(np.prod(grid)),) == shape
+
+    given = coordinates_last(given, lambda layout: covers(layout) or layout[:-1] == cells.shape)
+    if given.size and covers(given.shape):
         table = given.reshape(size, -1)
     elif given.size and given.shape[:-1] == cells.shape:
         table = np.full((size, given.shape[-1]), np.nan)
@@ -198,7 +204,8 @@ def _given_positions(
         unmasked = f", or {len(cells)} rows for the unmasked ones" if len(cells) < size else ""
         raise InvalidInputError(
             f"positions must be shaped ({size}, dim), a row per cell{unmasked}, but have shape "
-            f"{given.shape}"
+            f"{given.shape}; coordinates on a grid must each be shaped {shape}, as the output of "
+            'numpy.meshgrid(..., indexing="ij") is for the axes in the snapshots\' order'
         )
     names = "xyz" if table.shape[1] <= 3 else [f"x{k}" for k in range(table.shape[1])]
     return {name: column.reshape(shape) for name, column in zip(names, table.T)}

@@ -128,7 +128,8 @@ class ParametricModel(CompactSystem):
         return model
 
     def _sample_at(self, points: ArrayLike, times: ArrayLike, discrete: bool) -> None:
-        self.positions, self.times = points_array(points, "points"), _vector(times, "times")
+        self.positions = points_array(points, "points", doubt=True)
+        self.times = _vector(times, "times")
         check_memory(8 * len(self.positions) * len(self.times), "the grid of points and times")
         self.discrete = self.discrete_readings = one_of(discrete, "discrete", (False, True))
         if (back := np.flatnonzero(np.diff(self.times) <= 0)).size:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import points_array
+from .._checks import layout_advice, point_rows
 from .._types import Floats, Rows
 from ..errors import InvalidInputError
 from ..linalg.gramian import ProductFactors
@@ -39,7 +39,7 @@ class SiteMatching(ABC):
         """
         if self.positions is None:
             return np.empty((count or 0, 0))
-        return points_array(self.positions, "positions", count)
+        return point_rows(self.positions, "positions", count)
 
     def pick_sites(self, observation: ObservationOperator, values: Any) -> Any:
         """What `observation` reads of an array, or of product factors, with an entry per site.
@@ -78,4 +78,5 @@ class SiteMatching(ABC):
         if points.shape[1] != dim:
             raise InvalidInputError(
                 f"points must be shaped (n, {dim}) for this {self.name}, not {points.shape}"
+                + layout_advice(points.shape, "points")
             )
