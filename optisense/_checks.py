@@ -323,13 +323,20 @@ def coordinates_last(points: np.ndarray, fits: Callable[[tuple[int, ...]], bool]
     return moved if in_space or _is_lattice(moved) else points
 
 
+def check_dimension(points: np.ndarray, dim: int, owner: str) -> None:
+    """Refuse `points` unless they have `dim` coordinates, as those of `owner` do."""
+    if points.shape[1:] != (dim,):
+        raise InvalidInputError(
+            f"points must be shaped (n, {dim}) for this {owner}, not {points.shape}"
+            + layout_advice(points.shape, "points")
+        )
+
+
 def layout_advice(shape: tuple[int, ...], name: str) -> str:
     """The end of a complaint about points of this shape, if their coordinates may come first."""
-    if len(shape) < 2 or not 0 < shape[0] < math.prod(shape[1:]):
+    if len(shape) < 2 or shape[-1] < 2:
         return ""
-    if len(shape) > 2:
-        return f"; if its first axis holds the coordinates, give numpy.stack({name}, axis=-1)"
-    return f"; if each row holds one coordinate, give numpy.transpose({name})"
+    return f"; if the coordinates come first, give numpy.stack({name}, axis=-1)"
 
 
 def _is_lattice(points: np.ndarray) -> bool:
@@ -343,7 +350,7 @@ def _is_lattice(points: np.ndarray) -> bool:
 
 
 def _looks_transposed(points: np.ndarray) -> bool:
-    """Whether there are more coordinates than space has, and hardly enough points to choose from."""
+    """Whether there are more coordinates than space has, and hardly any points to choose from."""
     first, dim = len(points), points.shape[-1]
     few = first <= _SPACE_DIM or first**2 < dim
     return dim > _SPACE_DIM and first > 0 and few and not _is_lattice(points)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import array_with_gaps, per_site, points_array, positive_array
+from .._checks import array_with_gaps, check_dimension, per_site, points_array, positive_array
 from .._types import Floats, Rows
 from ..errors import InvalidInputError
 from ..gaussian.readings import GaussianReadings
@@ -253,9 +253,6 @@ def require_geometry(system: System, user: str, points: Floats | None = None) ->
     positions = system.site_positions()
     if not positions.shape[1]:
         raise InvalidInputError(f"{user} needs a geometry, and this {system.name} has no positions")
-    if points is not None and points.shape[1] != positions.shape[1]:
-        raise InvalidInputError(
-            f"points must be shaped (n, {positions.shape[1]}) for this {system.name}, not "
-            f"{points.shape}"
-        )
+    if points is not None:
+        check_dimension(points, positions.shape[1], system.name)
     return positions

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import layout_advice, point_rows
+from .._checks import check_dimension, point_rows
 from .._types import Floats, Rows
 from ..errors import InvalidInputError
 from ..linalg.gramian import ProductFactors
@@ -75,8 +75,4 @@ class SiteMatching(ABC):
             raise InvalidInputError(
                 f"points= needs a geometry, and this {self.name} has no positions"
             )
-        if points.shape[1] != dim:
-            raise InvalidInputError(
-                f"points must be shaped (n, {dim}) for this {self.name}, not {points.shape}"
-                + layout_advice(points.shape, "points")
-            )
+        check_dimension(points, dim, self.name)

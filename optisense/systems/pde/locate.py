@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._checks import check_dimension
 from ...errors import InvalidInputError
 
 if TYPE_CHECKING:
@@ -40,11 +41,7 @@ class Locator:
 
     def find(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's cell, or -1 if there is none, and the weights of that cell's corners."""
-        if points.ndim != 2 or points.shape[1] != self.nodes.shape[1]:
-            raise InvalidInputError(
-                f"points must be shaped (n, {self.nodes.shape[1]}) for this mesh, not "
-                f"{points.shape}"
-            )
+        check_dimension(points, self.nodes.shape[1], "mesh")
         found, weights = np.full(len(points), -1), np.zeros((len(points), self.cells.shape[1]))
         for start in range(0, len(points), _BLOCK):
             block = slice(start, start + _BLOCK)
