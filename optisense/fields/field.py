@@ -6,16 +6,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import array_with_gaps, frozen, per_site, points_array, real_array
+from .._checks import (
+    array_with_gaps,
+    flattened,
+    frozen,
+    layout_advice,
+    per_site,
+    point_rows,
+    points_grid,
+)
 from .._sizes import SIZES
 from .._types import Floats
 from ..criteria.gaussian import PosteriorVariance
 from ..data.grid import Grid
 from ..errors import InvalidInputError
 from ..gaussian.covariance import Covariance
+from ..sensors.points import PointSensors
 from ..systems.base import System
 from .checks import matrix_covariance, point_covariance
 from .model import FieldModel
+from .regressor import RegressorPrior
 
 if TYPE_CHECKING:
     from .fitted import FittedField
@@ -30,11 +40,14 @@ class GaussianField(System):
     Args:
         covariance: A symmetric positive semidefinite matrix, which may be singular, sparse, or a
             DataFrame whose labels name the sites. Or a `Matern`, a function from an array of
-            distances to covariances, or a scikit-learn kernel. These three need `positions`, are
+            distances to covariances, a scikit-learn kernel, or a fitted `GaussianProcessRegressor`,
+            whose prior is taken in the units of its targets. These four need `positions`, are
             never formed whole on many sites, and let `PointSensors` stand between the sites.
         positions: The sites' coordinates, shaped ``(sites, dim)``, or ``(*grid, dim)`` for results
-            on that grid. A DataFrame names the axes, and by an index of text the sites.
-        mean: One number, one for each site, or a function of `x`, shaped ``(dim, sites)``.
+            on that grid, or the output of ``numpy.meshgrid``. A DataFrame names the axes, and by
+            an index of text the sites.
+        mean: One number, one for each site, or a function of `x`, shaped ``(dim, sites)``. By
+            default it is 0, or a regressor's own.
 
     Attributes:
         mean: The mean at each site.
@@ -50,8 +63,9 @@ class GaussianField(System):
     """
 
     simultaneous_readings = True
+    _noise: float | None = None
 
-    def __init__(self, covariance: Any, positions: Any = None, mean: Any = 0) -> None:
+    def __init__(self, covariance: Any, positions: Any = None, mean: Any = None) -> None:
         names = None
         if hasattr(covariance, "columns"):
             if len(covariance) == len(covariance.columns):
@@ -62,28 +76,35 @@ class GaussianField(System):
             if names and _names(positions.index):
                 positions = _in_order(positions, names, "positions")
             names, axes = names or _names(positions.index), _names(positions.columns) or ()
-        places = None if positions is None else real_array(positions, "positions")
-        if places is not None:
-            flat = places.reshape(-1, places.shape[-1]) if places.ndim > 2 else places
-            self.positions = points_array(flat, "positions")
+        count, dim, level = None, None, 0.0
+        if callable(getattr(covariance, "fit", None)) and not callable(covariance):
+            covariance, level, self._noise, dim = RegressorPrior.of(covariance, axes)
+        elif not callable(covariance):
+            if not isinstance(covariance, Covariance):
+                covariance = matrix_covariance(covariance)
+            count = covariance.count
+        places = None
+        if positions is not None:
+            places = points_grid(positions, "positions", count, dim, doubt=True)
+            self.positions = point_rows(flattened(places), "positions")
 
-        self.covariance = self._checked(covariance)
+        self.covariance = self._at_sites(covariance, dim)
         count = self.covariance.count
         if self.positions is not None and len(self.positions) != count:
             raise InvalidInputError(
                 f"positions has {len(self.positions)} rows, and the covariance {count} sites; "
-                "give a row for each site"
+                "give a row for each site" + layout_advice(self.positions.shape, "positions")
             )
         if names or axes or (places is not None and places.ndim > 2):
             if self.positions is None:  # stations without coordinates are only counted
                 self.positions, axes = frozen(np.arange(count, dtype=float)[:, None]), ("index",)
-            places = self.positions if places is None or places.ndim < 2 else places
+            places = self.positions if places is None else places
             deviation = np.sqrt(self.covariance.diagonal()).reshape(places.shape[:-1])
             axes = axes or _axes(places.shape[-1])
             self.site_grid = Grid(axes, places, frozen(deviation), "standard deviation", names)
         if names and hasattr(mean, "iloc") and _names(mean.index):
             mean = _in_order(mean, names, "mean")
-        self.mean = self.site_values(mean, "mean")
+        self.mean = self.site_values(level if mean is None else mean, "mean")
         self.mean_function = mean if callable(mean) else None
 
     @staticmethod
@@ -118,19 +139,18 @@ class GaussianField(System):
         record = Record.of(snapshots, time_dim, positions, member_dim)
         return FittedField.of(record, seasonal, trend, n_sensors, seed)
 
-    def _checked(self, covariance: Any) -> Covariance:
+    def _at_sites(self, covariance: Any, dim: int | None) -> Covariance:
         if isinstance(covariance, Covariance):
             return covariance
-        if hasattr(covariance, "kernel") and not callable(covariance):
-            raise InvalidInputError(
-                f"covariance is a {type(covariance).__name__}; give its fitted kernel_"
-            )
-        if not callable(covariance):
-            return matrix_covariance(covariance)
         if self.positions is None:
             raise InvalidInputError(
                 "a covariance that is a function or a kernel needs the sites' coordinates; "
                 "give positions"
+            )
+        if dim not in (None, self.positions.shape[1]):
+            raise InvalidInputError(
+                f"the regressor was fitted to points with {dim} coordinates, and positions has "
+                f"{self.positions.shape[1]}; give positions shaped (sites, {dim})"
             )
         return point_covariance(covariance, self.positions)
 
@@ -155,7 +175,11 @@ class GaussianField(System):
 
         :meta private:
         """
-        return None
+        return self._noise
+
+    def default_sensors(self) -> PointSensors | None:
+        """`PointSensors` with the learnt noise, if there is one."""
+        return None if self.learnt_noise is None else PointSensors(noise_variance=self.learnt_noise)
 
     def default_criterion(self) -> PosteriorVariance:
         """`PosteriorVariance()`."""

@@ -13,7 +13,6 @@ from .._types import Floats, Rows
 from ..data.globe import lonlat_columns
 from ..data.grid import Grid
 from ..errors import InvalidInputError
-from ..sensors.points import PointSensors
 from .baseline import Calendar
 from .field import GaussianField
 from .localised import LocalisedCovariance, Settings
@@ -125,10 +124,6 @@ class FittedField(GaussianField):
     @property
     def learnt_noise(self) -> float:
         return self.noise_variance
-
-    def default_sensors(self) -> PointSensors:
-        """`PointSensors` with the learnt noise."""
-        return PointSensors(noise_variance=self.noise_variance)
 
     def site_numbering(self, count: int) -> tuple[Rows, int]:
         return self.record.cells, self.record.grid.backdrop.size

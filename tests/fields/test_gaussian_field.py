@@ -125,7 +125,7 @@ def test_classical_criteria_take_the_covariance_as_their_prior(criterion, score)
         ((lambda d: 1.0, SITES), "each distance"),
         ((lambda d: 1.0 if d < 1 else 0.0, SITES), "array of distances"),
         ((kernels.RBF([1, 1, 1]), SITES), "2 coordinates"),
-        ((GaussianProcessRegressor(), SITES), "kernel_"),
+        ((GaussianProcessRegressor(), SITES), "not fitted"),
         ((C, SITES, [1, 2]), "mean has 2 entries"),
     ],
 )
