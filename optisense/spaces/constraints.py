@@ -24,6 +24,7 @@ from .._checks import (
 )
 from .._naming import label
 from .._types import Floats, Mask, Rows
+from .._warning import warn
 from ..data.globe import chord, lonlat_columns, on_sphere
 from ..errors import InvalidInputError
 from ..sensors.candidates import Candidates
@@ -254,19 +255,37 @@ class Exclude(Regional, Primitive):
 class Require(Regional, Primitive):
     """A sensor at each of these sites, given as for `Exclude`.
 
-    They count towards `n_sensors` and a `Budget`. With `repeats`, such a site may get more.
+    They count towards `n_sensors` and a `Budget`. With `repeats`, a site gets at least as many
+    sensors as it is listed here. Each `Require` holds on its own, so two of them do not add up.
     """
 
     def add_to(self, rules: Rules) -> None:
         offer = rules.offer
-        if not callable(self.indices) and self.indices.dtype != bool:
-            offer.sites(self.indices, repr(self))  # which refuses a masked cell
-        members = self.members(Sites.of(offer))
+        counts = self._counts(offer)
         if offer.width == offer.n_sites and not offer.repeated:
-            rules.required |= members
+            rules.required |= counts > 0
             return
-        sites = np.arange(offer.width) % offer.n_sites  # any grade or number of runs will do
-        rules.limits += [(-1.0 * (sites == site), -1.0) for site in np.flatnonzero(members)]
+        sites = np.arange(offer.width) % offer.n_sites  # any grade will do
+        rules.limits += [
+            (-1.0 * (sites == site), -float(counts[site])) for site in np.flatnonzero(counts)
+        ]
+
+    def _counts(self, offer: Candidates) -> Rows:
+        """The fewest sensors at each site."""
+        if callable(self.indices) or self.indices.dtype == bool:
+            return self.members(Sites.of(offer)).astype(np.intp)
+        listed = np.bincount(offer.sites(self.indices, repr(self)), minlength=offer.n_sites)
+        # A barred site stays required, so that the conflict is reported.
+        most = 1 if offer.repeats is None else offer.repeats[: offer.n_sites].clip(1)
+        counts = np.minimum(listed, most)
+        if (listed > counts).any():
+            site = (listed > counts).argmax()
+            warn(
+                f"{self} lists site {offer.indices[site]} {listed[site]} times, and the site takes "
+                f"only {counts[site]}, so the rest are not counted; list it less often, or allow "
+                f"them all with PointSensors(repeats={listed.max()})"
+            )
+        return counts
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -45,7 +45,7 @@ class Naming:
     def region(self, given: Any) -> np.ndarray | Formula:
         """Indices or a test of position, as constraints take them.
 
-        `given` is a text, a number, or a list of those.
+        `given` is a text, a number, or a list of those. A site that it names twice is listed twice.
         """
         compares = isinstance(given, str) and re.search("[<>=]", given)
         if compares and not self.matches(given.removeprefix("name:")):
@@ -55,7 +55,7 @@ class Naming:
             several = isinstance(given, str) and not self.matches(given)
             given = given.split(",") if several else [given]
         parts = [[item] if isinstance(item, int) else self._indices(item.strip()) for item in given]
-        return np.unique(np.concatenate([np.empty(0, dtype=int), *parts]))
+        return np.sort(np.concatenate([np.empty(0, dtype=int), *parts]))
 
     def matches(self, name: str) -> list[int]:
         """The sites of this name, or failing that, of this name in another letter case."""
