@@ -112,7 +112,7 @@ def test_few_points_in_many_variables_stay_as_they_are(part):
 
 
 @pytest.mark.parametrize("layout", FIRST)
-@pytest.mark.parametrize("sensors", [osn.PointSensors, lambda at: osn.PatchSensors(0.3, at)])
+@pytest.mark.parametrize("sensors", [osn.PointSensors, lambda at: osn.PatchSensors(2.0, at)])
 def test_sensors_points_in_columns_are_refused(sensors, layout):
     field, given = osn.GaussianField(MATERN, POINTS), FIRST[layout]
     with pytest.raises(osn.InvalidInputError, match=r"give numpy.stack\(points, axis=-1\)"):
