@@ -26,7 +26,7 @@ from ..linalg.riccati import FilterModel
 from .observation import ObservationOperator
 from .regression import Regression
 from .statespace import StateSpaceSystem
-from .vibration import check_mass, lowest_modes, symmetric
+from .vibration import Vibration
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -50,10 +50,12 @@ class MultiaxialSystem(StateSpaceSystem):
 class SecondOrderSystem(MultiaxialSystem):
     """A structure ``M q'' + D q' + K q = B w``, whose degrees of freedom are the candidates.
 
-    The state is ``(q, q')``. If modes are left out, it is ``(z, z')`` with ``q = basis @ z``.
+    The state is ``(q, q')``. If modes or supports are left out, it is ``(z, z')`` with
+    ``q = basis @ z``. Supports may stay in the matrices as penalties, as a lone 1 on the diagonals
+    or as empty rows. They keep their numbers, and read nothing.
 
     Args:
-        M: The mass matrix, dense or sparse, and positive definite.
+        M: The mass matrix, dense or sparse, and positive definite but for the supports.
         K: The stiffness matrix, positive semidefinite.
         damping: The damping ratio of all modes, a ratio for each of `modes`, or the matrix `D`.
         B: A column for each random force. None puts one on every degree of freedom.
@@ -96,37 +98,30 @@ class SecondOrderSystem(MultiaxialSystem):
         rigid_body: bool = True,
         horizon: float | None = None,
     ) -> None:
-        mass = symmetric(M, "the mass matrix M")
-        size = mass.shape[0]
-        stiffness = symmetric(K, "the stiffness matrix K", size)
-        check_mass(mass)
+        vibration = Vibration(M, K)
         self.measures = one_of(measures, "measures", MEASURES)
         one_of(rigid_body, "rigid_body", (False, True))
-        sites = _sites(dofs, size)
+        sites = _sites(dofs, vibration.size)
         self.site_components = sites.shape[1]
         if positions is not None:
             self.positions = points_array(positions, "positions", len(sites))
         if horizon is not None and horizon != np.inf:
             self.horizon = number(horizon, "horizon")
 
-        omega, shapes = lowest_modes(mass, stiffness, _mode_count(modes, size))
+        omega, shapes = vibration.lowest_modes(_mode_count(modes, vibration), not rigid_body)
         self._kept = kept = (omega > 0) | rigid_body
         if not kept.any():
             raise InvalidInputError(
                 f"all {len(omega)} modes are rigid-body modes; raise modes=, or keep them"
             )
-        if len(omega) < size:
-            self.status_remark = f"only the lowest {len(omega)} of {size} modes are modelled"
+        self.status_remark = _remark(vibration, len(omega))
         self.frequencies = frozen(omega[kept] / (2 * np.pi))
-        # In an orthonormal basis, an error in z is as large as the error in q.
-        self.basis = frozen(
-            np.eye(size) if kept.sum() == size else np.linalg.qr(shapes[:, kept])[0]
-        )
         self._shapes = shapes[sites.ravel()]
 
         # Modal coordinates obey e'' = -restoring @ (z, z') + forces @ w, and z = _from_modal @ e.
-        self._from_modal = self.basis.T @ shapes[:, kept]
-        to_modal = (mass @ shapes).T @ self.basis
+        to_modal = np.zeros((len(omega), len(self.frequencies)))
+        basis, self._from_modal, to_modal[kept] = _coordinates(vibration, shapes[:, kept])
+        self.basis = frozen(basis)
         resistance = _modal_damping(damping, omega, shapes) @ to_modal
         restoring = np.hstack([omega[:, None] ** 2 * to_modal, resistance])
         still = np.zeros_like(to_modal)
@@ -216,16 +211,46 @@ def _sites(dofs: ArrayLike | None, size: int) -> Rows:
     return listed.reshape(shape[0], -1)
 
 
-def _mode_count(modes: int | None, size: int) -> int:
+def _mode_count(modes: int | None, vibration: Vibration) -> int:
     if modes is not None:
-        return integer(modes, "modes", 1, min(size, SIZES.structure_modes))
-    if size <= SIZES.structure_modes:
-        return size
+        return integer(modes, "modes", 1, min(len(vibration.free), SIZES.structure_modes))
+    if vibration.order <= SIZES.structure_modes:
+        return vibration.order
+    count = min(_DEFAULT_MODES, vibration.order)
     warn(
-        f"the structure has {size} degrees of freedom, so only its lowest {_DEFAULT_MODES} modes "
+        f"the structure has {vibration.order} degrees of freedom, so only its lowest {count} modes "
         "are kept; choose how many with modes="
     )
-    return _DEFAULT_MODES
+    return count
+
+
+def _remark(vibration: Vibration, count: int) -> str | None:
+    """What the model leaves out."""
+    size, remarks = len(vibration.free), []
+    if held := vibration.size - size:
+        remarks.append(f"supports hold {held} of the {vibration.size} degrees of freedom")
+    if count < size:
+        remarks.append(f"only the lowest {count} of {size} modes are modelled")
+    return ", and ".join(remarks) or None
+
+
+def _coordinates(vibration: Vibration, shapes: Floats) -> tuple[Floats, Floats, Floats]:
+    """An orthonormal basis for the `shapes`, their coordinates in it, and the inverse of those.
+
+    In an orthonormal basis, an error in `z` is as large as the error in `q`.
+    """
+    from scipy.linalg import solve_triangular
+
+    basis, free = np.zeros(shapes.shape), vibration.free
+    if shapes.shape[1] == len(free):
+        basis[free, np.arange(len(free))] = 1.0
+        return basis, shapes[free], vibration.momenta(shapes).T
+    # With the largest rows first, QR keeps the digits of those in small units.
+    rows = free[np.argsort(-abs(shapes[free]).max(axis=1), kind="stable")]
+    Q, R = np.linalg.qr(shapes[rows])
+    signs = np.where(R.diagonal() < 0, -1.0, 1.0)
+    basis[rows], R = Q * signs, R * signs[:, None]
+    return basis, R, solve_triangular(R, np.eye(len(R)))
 
 
 def _modal_damping(damping: ArrayLike | sparray, omega: Floats, shapes: Floats) -> Floats:
