@@ -18,7 +18,9 @@ from ..errors import InvalidInputError
 from ..linalg.batches import choleskys_of
 from ..linalg.cholesky import Cholesky
 from ..objectives import Objective
+from ..objectives.coding import well_coded
 from ..systems.base import System
+from ..systems.regression import Regression
 from .forms import matrix_objective
 from .question import Question
 
@@ -137,7 +139,8 @@ class Criterion(ABC):
             for member in question.members
         ]
         efficiency = partial(checked_efficiency, bound[0], min(question.sizes))
-        return matrix_objective(question, [own.make_engine() for own in bound], efficiency)
+        objective = matrix_objective(question, [own.make_engine() for own in bound], efficiency)
+        return well_coded(objective) if isinstance(question.model, Regression) else objective
 
     def _check_size(self, size: int) -> None:  # noqa: B027
         """Refuse a number of unknowns that the criterion's arguments do not fit."""

@@ -114,7 +114,7 @@ def _curve(problem: Problem, layout: Layout) -> tuple[Curve, list[float]]:
             return objective.at(layout.rows, layout.full_weights * 10**-decade).value
 
         return functools.cache(weighted), [0.0]
-    factor, prior = problem.space.factor(problem.offer, layout), objective.prior
+    factor, prior = objective.coded(problem.space.factor(problem.offer, layout)), objective.prior
     typical, known = (np.linalg.norm(Z, axis=0) for Z in (objective.information.average, prior))
 
     def curve(decade: float) -> float:

@@ -94,7 +94,7 @@ class Layout:
     def objective(self) -> MatrixObjective:
         """The problem's objective on a dense information matrix, which holds its prior."""
         form = self.problem.objective.matrix_form()
-        return form or self.problem.replace(criterion=DOptimality()).objective.matrix_form()
+        return (form or self.problem.replace(criterion=DOptimality()).objective.matrix_form()).plain
 
     def own_times(self, given: Any = None) -> Floats | None:
         """When the sensors read, if they have their own times. Any `given` ones must agree."""

@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._types import Floats, Mask
-from .cholesky import EPS, squares
+from .cholesky import EPS, SINGULAR, squares
 
-_SINGULAR = 1e10  # the condition number of a factor from which it counts as singular
 _CLEAR = 1e5  # below this, the factor of a formed matrix is regular beyond doubt
 
 
@@ -28,7 +27,7 @@ def choleskys_of_rows(stacks: Floats, scale: Floats) -> tuple[Floats, Mask]:
     count, depth, size = stacks.shape
     R = np.zeros((count, size, size))
     R[:, : min(depth, size)] = np.linalg.qr(stacks, mode="r")
-    return R, conditions(R, scale) < _SINGULAR
+    return R, conditions(R, scale) < SINGULAR
 
 
 def choleskys_of(Ms: Floats) -> tuple[Floats, Mask]:

@@ -11,7 +11,7 @@ EPS = float(np.finfo(float).eps)
 
 # A factor's inverse has about six correct digits at this condition number. Beyond it the matrix is
 # singular.
-_SINGULAR = 1e10
+SINGULAR = 1e10
 # Up to this condition number of the factor, Cholesky on the formed matrix keeps ten digits. QR
 # keeps the rest.
 _CHOLESKY = 1e3
@@ -49,7 +49,7 @@ class Cholesky:
             if not failed and (chol := cls(R)).condition(scale) < _CHOLESKY:
                 return chol
         chol = cls(triangle(rows))
-        chol.singular = not chol.condition(scale) < _SINGULAR
+        chol.singular = not chol.condition(scale) < SINGULAR
         return chol
 
     @classmethod

@@ -95,6 +95,19 @@ class MatrixObjective(Objective):
     def matrix_form(self) -> MatrixObjective:
         return self
 
+    @property
+    def plain(self) -> MatrixObjective:
+        """This objective in the user's unknowns, which a `CodedObjective` has changed."""
+        return self
+
+    def coded(self, factor: Floats) -> Floats:
+        """A factor about the user's unknowns, as one about this objective's."""
+        return factor
+
+    def decoded(self, factor: Floats) -> Floats:
+        """The reverse of `coded`."""
+        return factor
+
     def with_ridge(self) -> MatrixObjective:
         """The same objective, on the same scale, with a negligible ridge in its prior.
 
@@ -173,7 +186,8 @@ class MatrixSelection(Selection):
         return self.objective.engine.value(self.chol)
 
     def information(self) -> Floats:
-        return self.chol.matrix
+        R = self.objective.decoded(self.chol.R)
+        return R.T @ R
 
     def shortfall(self) -> float:
         guide = self.objective.guide(self.chol)
@@ -261,6 +275,15 @@ class MatrixSelection(Selection):
         if not objective.monotone:
             return None
         return objective.engine.remark(self.chol, objective.cholesky(NO_ROWS))
+
+    def rounding(self) -> float:
+        """The share of a tangent's level by which it is rounded outwards, which weakens a bound."""
+        objective, chol = self.objective, self.chol
+        if not objective.certifiable or chol.singular or chol.condition(objective.scale) < 1e5:
+            return 0.0
+        slope = objective.engine.smoothed(chol, 0.05).slope(chol)
+        margin = float((padded(slope) - slope).diagonal() @ chol.matrix.diagonal())
+        return margin / max(float(np.vdot(chol.R @ slope, chol.R)), margin) if margin else 0.0
 
     def _innovations(self) -> Information:
         """What each candidate adds to these rows, which differs only under correlated noise."""

@@ -16,7 +16,7 @@ from ..objectives import Selection
 from ..outcome import Outcome, annotated
 from ..spaces import Layout
 from .accuracy import approximations, certificate, margin
-from .diagnosis import diagnosis
+from .diagnosis import diagnosis, with_weak_bound
 from .resolution import resolved_selection
 
 if TYPE_CHECKING:
@@ -99,6 +99,7 @@ def bounded(design: Design, bound: float | None, selection: Selection, proof: st
     if closed:
         status = annotated(Outcome.FEASIBLE, _BEST_OF_MODEL, *_remarks(problem, selection))
     efficiency = problem.objective.efficiency(design.value, bound)
+    status = with_weak_bound(status, problem, selection, efficiency)
     return dataclasses.replace(design, bound=bound, efficiency=efficiency, status=status)
 
 

@@ -15,8 +15,10 @@ from ..errors import InvalidInputError
 from ..linalg.cholesky import Cholesky
 from ..objectives import Selection
 from ..objectives.matrix import MatrixObjective, MatrixSelection
+from ..outcome import annotated
 from ..sensors.candidates import Candidates
 from ..systems.parametric import ParametricModel
+from ..systems.regression import Regression
 from .resolution import resolved
 
 if TYPE_CHECKING:
@@ -24,6 +26,12 @@ if TYPE_CHECKING:
 
 _INVOLVED = 1e-6  # a smaller entry of the projector on the unseen directions is round-off
 _MOST_NAMES = 8
+_FADED = 1e-4  # the singular value of unit columns after which the next may be lost in round-off
+_CODE = "centre and scale each factor to -1..1 before taking its powers and products"
+_WEAK_BOUND = (
+    "round-off weakens the bound, since the unknowns have nearly the same effects; "
+    f"{_CODE}, or choose unknowns whose effects differ more"
+)
 
 
 def check_repeats(problem: Problem) -> None:
@@ -62,7 +70,8 @@ def diagnosis(problem: Problem, selection: Selection) -> str:
     if not isinstance(objective, MatrixObjective):
         return selection.diagnosis()
     engine, remedy = objective.engine, _sufficient_prior(problem, selection)
-    whole = resolved(problem, objective, objective.cholesky_of(_all(problem.offer)), _all)
+    whole = objective.cholesky_of(objective.coded(_all(problem.offer)))
+    whole = resolved(problem, objective, whole, _all)
     blocks = [(engine, whole)]
     if isinstance(engine, BlockEngine):
         blocks = list(zip(engine.engines, engine.blocks_of(whole)))
@@ -79,7 +88,7 @@ def _sufficient_prior(problem: Problem, selection: Selection) -> str:
         return ""
     if not isinstance(selection, MatrixSelection) or not selection.chol.singular:
         return ""
-    objective, R = selection.objective, selection.chol.R
+    objective, R = selection.objective.plain, selection.objective.decoded(selection.chol.R)
     if len(objective.prior):
         return ""
     # A prior of 1 is lost to round-off beside very strong readings, so it may have to be larger.
@@ -107,13 +116,13 @@ def _hopeless(problem: Problem, scenario: int, engine: Engine, whole: Cholesky) 
             f"even with all candidates {cause}, so more sensors cannot help; "
             "use a prior, a reduced model or other candidates"
         )
-    status = _inseparable(engine, whole)
+    status = _inseparable(engine, whole, isinstance(system, Regression))
     if isinstance(system, ParametricModel) and system.difference_error is not None:
         status += " (if their effects differ by less than differences resolve, pass jacobian=)"
     return status
 
 
-def _inseparable(engine: Engine, whole: Cholesky) -> str:
+def _inseparable(engine: Engine, whole: Cholesky, regressors: bool) -> str:
     """Names the groups of parameters that can change together with no effect on any reading."""
     from scipy.linalg import qr
     from scipy.sparse.csgraph import connected_components
@@ -139,11 +148,41 @@ def _inseparable(engine: Engine, whole: Cholesky) -> str:
     pivots = qr(unseen, mode="r", pivoting=True)[1][: len(unseen)]
     known = sorted(int(j) for j in pivots if labels[j] in faulty)
     them = "it" if len(known) == 1 else "them"
-    return (
+    cause = (
         f"{', '.join(causes)}, and all candidates together have numerical rank {rank} of "
-        f"{whole.size}; hold {_names(known)} fixed in the model, give a prior on {them}, or offer "
-        "readings of another kind"
+        f"{whole.size}"
     )
+    remedy = (
+        f"hold {_names(known)} fixed in the model, give a prior on {them}, or offer readings of "
+        "another kind"
+    )
+    # A true dependence leaves the other directions well seen. Powers fade one after another.
+    if not (tangled and _fading(whole.R[:, involved] / np.where(sizes > 0, sizes, 1.0)[involved])):
+        return f"{cause}; {remedy}"
+    if regressors:
+        return f"{cause}, since the regressors are too nearly parallel for their digits; {_CODE}"
+    return f"{cause}; if they multiply powers of a factor, {_CODE}; otherwise {remedy}"
+
+
+def _fading(columns: Floats) -> bool:
+    """Whether unit `columns` include a nearly parallel pair, and a faint direction that is real."""
+    levels = np.linalg.svd(columns, compute_uv=False)
+    cosines = np.abs(np.triu(columns.T @ columns, 1))
+    return bool(cosines.max() > 0.99 and levels[levels > NEGLIGIBLE * levels[0]][-1] < _FADED)
+
+
+def with_weak_bound(
+    status: str, problem: Problem, selection: Selection, efficiency: float | None
+) -> str:
+    """`status`, with a remark if round-off explains much of what the proven `efficiency` lacks."""
+    for joint in ". ", ": ":  # an earlier bound may have left the remark
+        status = status.replace(joint + _WEAK_BOUND, "")
+    if not isinstance(selection, MatrixSelection) or efficiency is None or efficiency > 0.99:
+        return status
+    if problem.estimate != "parameters" and not isinstance(problem.model, Regression):
+        return status
+    weak = selection.rounding() > 0.1 * (1 - efficiency)
+    return annotated(status, _WEAK_BOUND if weak else None)
 
 
 def _names(numbers: Sequence[int]) -> str:

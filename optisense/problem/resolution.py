@@ -1,4 +1,4 @@
-"""The part of a design's information that numerical differences resolve."""
+"""The part of a design's information that its digits, or numerical differences, resolve."""
 
 from __future__ import annotations
 
@@ -11,12 +11,14 @@ import numpy as np
 
 from .._types import Floats
 from ..errors import InvalidInputError
-from ..linalg.cholesky import Cholesky
+from ..linalg.cholesky import Cholesky, triangle
 from ..objectives import Selection
 from ..objectives.matrix import MatrixObjective, MatrixSelection
 from ..sensors.candidates import Candidates
 from ..spaces import Layout
 from ..systems.jitter import STRETCHES, doubtful, ties
+from ..systems.precision import dependences
+from ..systems.regression import Regression
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -25,17 +27,36 @@ Factor = Callable[[Candidates], Floats]  # of one design's information, on any c
 
 
 def resolved_selection(problem: Problem, selection: Selection, layout: Layout) -> Selection:
-    """`selection`, or a singular one if its finite value rests on the jitter of differences."""
+    """`selection`, or a singular one if its finite value rests on rounding or on jitter."""
     if not isinstance(selection, MatrixSelection) or selection.value == np.inf:
         return selection
     if not len(layout.rows):
         return selection
     objective, factor = selection.objective, partial(problem.space.factor, layout=layout)
-    chol = resolved(problem, objective, selection.chol, factor)
+    if isinstance(problem.model, Regression):
+        chol = _beyond_rounding(problem, selection, factor, problem.model.regressor_errors)
+    else:
+        chol = resolved(problem, objective, selection.chol, factor)
     if chol is selection.chol:
         return selection
     sure = MatrixSelection(objective, selection.rows, chol)
     return sure if sure.value == np.inf else selection
+
+
+def _beyond_rounding(
+    problem: Problem, selection: MatrixSelection, factor: Factor, errors: Floats
+) -> Cholesky:
+    """A design's factor, made singular where only the regressors' `errors` separate unknowns."""
+    objective, chol = selection.objective, selection.chol
+    plain = objective.plain
+    if len(errors) != objective.size:  # sensors of the user's own may add unknowns
+        return chol
+    if plain is objective and errors.max() * chol.condition(objective.scale) < 1e-2:
+        return chol
+    rows = np.vstack([plain.prior, factor(problem.offer)])
+    if (T := dependences(rows, errors)) is None:
+        return chol
+    return Cholesky(triangle(objective.coded(rows @ T)), singular=True)
 
 
 def resolved(

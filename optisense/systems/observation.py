@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import real_array
+from .._checks import frozen, real_array
 from .._types import Floats
 from ..errors import InvalidInputError
 from ..linalg.gramian import ProductFactors
 from .fisher import fisher_factors, sample_weights, stage_weights
+from .precision import DOUBLE, column_errors, dependences
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,8 @@ class ObservationOperator:
             stage, all of the first stage first.
         aligned: Whether each row of the factors must stand for the same reading at all sensors.
         times: When each sensor gives a separate reading. None means that it watches throughout.
-        noise: The least noise variance of the sensors, if known. Far weaker signals may be dropped.
+        noise: The least noise variance of each sensor, or one for all, if it is known.
+            Signals that are far weaker may be dropped.
     """
 
     points: Floats | None = None
@@ -36,7 +38,7 @@ class ObservationOperator:
     edges: Floats | None = None
     aligned: bool = False
     times: Floats | None = None
-    noise: float | None = None
+    noise: Floats | float | None = None
 
     def refuse_times(self, system: str, estimate: str) -> None:
         """For unknowns whose readings do not change in time."""
@@ -118,12 +120,18 @@ def times_within(given: ArrayLike, own: Floats) -> Floats:
 
 
 def factor_array(value: ArrayLike, name: str) -> Floats:
-    """Factors from outside, checked and shaped ``(sites, readings, unknowns)``."""
+    """Factors from outside, checked and shaped ``(sites, readings, unknowns)``.
+
+    If they have only single or half precision, a dependence that holds to it is made exact.
+    """
     factors = real_array(value, name, (2, 3))
     if not factors.size:
         raise InvalidInputError(
             f"{name} is empty, with shape {factors.shape}; it needs a site and an unknown"
         )
+    if (errors := column_errors(value, factors)).max() > DOUBLE:
+        T = dependences(factors.reshape(-1, len(errors)), errors)
+        factors = factors if T is None else frozen(factors @ T)
     return factors[:, None] if factors.ndim == 2 else factors
 
 

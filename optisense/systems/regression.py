@@ -9,6 +9,7 @@ from .._checks import points_array
 from .._types import Floats
 from .compact import CompactSystem
 from .observation import ObservationOperator, factor_array
+from .precision import column_errors
 
 
 class Regression(CompactSystem):
@@ -16,7 +17,8 @@ class Regression(CompactSystem):
 
     Args:
         F: Shaped ``(candidates, unknowns)``, or ``(candidates, readings, unknowns)`` where a
-            candidate gives several readings.
+            candidate gives several readings. Columns that are dependent to their own precision,
+            such as that of float32, count as exactly dependent.
         positions: The candidates' coordinates, shaped ``(candidates, dim)``.
 
     Examples:
@@ -31,9 +33,11 @@ class Regression(CompactSystem):
 
     estimates = ("state", "parameters")
     simultaneous_readings = True
+    regressor_errors: Floats = np.empty(0)  # the relative error of each column of `F`
 
     def __init__(self, F: ArrayLike, positions: ArrayLike | None = None) -> None:
         self._factors = factor_array(F, "F")
+        self.regressor_errors = column_errors(F, self._factors)
         self.F = self._factors[:, 0] if np.ndim(F) == 2 else self._factors
         self.site_components = self._factors.shape[1]
         self.positions = (

@@ -112,7 +112,7 @@ def _check_information(
         if (prior := problem.system.own_prior()) is not None:
             _check_gains(problem, factors, prior, rng.permutation(len(factors))[:5])
             return problem
-        objective = matrix_form_of(problem)
+        objective = matrix_form_of(problem).plain
         information, rows = objective.information, rng.permutation(len(factors))[:5]
         matrices = information_of_each(factors[rows])
         G = np.cov(rng.random((factors.shape[2], 50)))
