@@ -38,6 +38,8 @@ class Sizes:
     adjoint_sweep_work: int = 5_000_000_000
     prior_spectrum_unknowns: int = 2500
     followed_sites: int = 400
+    checked_work: int = 300_000_000
+    chain_width: int = 8
     dissection_fill: int = 1500
 
     # Gaussian fields

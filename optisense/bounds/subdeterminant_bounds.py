@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from .._sizes import SIZES
 from .._types import Floats, Mask, Rows
 from ..objectives import Objective, Selection
 from ..objectives.relaxation import Derivatives, Relaxation, Restriction, Tangent
@@ -19,6 +18,7 @@ from .linx import Linx
 from .subdeterminant import Envelope, terms_of
 
 _ACCURACY = 2e-3  # in the log-determinant
+_THOROUGH_WHOLE = 400  # candidates, up to which a tree affords Newton steps on all of them
 _QUICK_WHOLE = 200  # candidates, up to which `Auto` affords Newton steps on all of them
 _QUICK_ROWS, _MOST_ROWS = 300, 1200  # in a working set
 _QUICK_ENTRIES = 4_000_000  # of the covariance, in one tangent
@@ -44,7 +44,7 @@ class SubdeterminantBound(Bound):
         if space.upper.max() > 1 or (self.counted and not space.counted):
             return False
         return (
-            not (self.whole and objective.count > SIZES.whole_subdeterminant_sites)
+            not (self.whole and objective.count > _THOROUGH_WHOLE)
             and terms_of(objective) is not None
         )
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -132,16 +133,33 @@ def gaussian_objective(
     log_order: int | None = None,
 ) -> Objective:
     """The covariance form, with a goal for each scenario of a Gaussian model."""
+    reference = partial(_reference, question, goals, efficiency, log_order)
+    shown = Presentation(efficiency, question.reported, None, False, log_order, reference)
     parts = []
     for member, goal in zip(question.members, goals):
         information = member.information
         assert isinstance(information, ReadingInformation)
         matrix = partial(_latent_form, information, goal, efficiency)
-        shown = Presentation(efficiency, question.reported, matrix, log_order=log_order)
-        parts.append(_on_readings(information, goal, shown, question))
-    return over_scenarios(
-        question, parts, Presentation(efficiency, question.reported, None, False, log_order)
-    )
+        parts.append(_on_readings(information, goal, replace(shown, matrix=matrix), question))
+    return over_scenarios(question, parts, shown)
+
+
+def _reference(
+    question: Question,
+    goals: Sequence[Gain | Variance],
+    efficiency: Efficiency,
+    log_order: int | None,
+    count: int,
+) -> Objective | None:
+    """`gaussian_objective` on more exact readings, if a design of `count` rows can afford them."""
+    members = []
+    for member in question.members:
+        own = cast(ReadingInformation, member.information)
+        if (readings := own.readings.reference(count)) is None:
+            return None
+        information = ReadingInformation(readings, own.sites, own.noise[:, 0], own.shared)
+        members.append(replace(member, information=information))
+    return gaussian_objective(replace(question, members=members), goals, efficiency, log_order)
 
 
 def over_scenarios(question: Question, parts: list[Objective], shown: Presentation) -> Objective:

@@ -23,11 +23,14 @@ Weight: TypeAlias = Any  # `W`: its diagonal, or a dense or sparse semidefinite 
 class Gram(ABC):
     """A semidefinite matrix over the readings of `count` sites, such as `K` or `G`.
 
-    `block` is exact. `rows` and `diagonal`, which guide a search, may leave something out.
+    Attributes:
+        sketched: Whether `rows` and `diagonal`, which guide a search, only resemble those of the
+            matrix. `block` is exact even so.
     """
 
     count: int
     depth: int = 1
+    sketched = False
 
     @abstractmethod
     def rows(self, sites: Rows) -> Floats:
@@ -62,12 +65,10 @@ class Target(Gram):
     Attributes:
         total: ``trace(W P)``, the weighted variance with no sensor.
         unseen: A part of `total` that no candidate can see, and that `spectrum` leaves out.
-        sketched: Whether `rows` and `diagonal` belong to another target, which resembles this one.
     """
 
     total: float
     unseen = 0.0
-    sketched = False
 
     def explained(self, sites: Rows, whitening: Floats) -> float:
         """``trace(whitening G_SS whitening')``: the variance that these sites' readings remove."""

@@ -180,24 +180,74 @@ class Factors:
 
     def selected_inverse(self, pattern: sparray) -> csr_array:
         """The entries of a definite matrix's inverse where the symmetric `pattern` has any."""
-        from scipy import sparse
+        blocks = [(inverse[None], right[None]) for inverse, _, right in self.blocks]
+        return _takahashi(self.dissection, blocks, pattern)[0]
 
-        dissection = self.dissection
-        fronts, wanted = dissection.fronts, list(dissection.rows(pattern))
-        borders, found = {len(fronts) - 1: np.empty((0, 0))}, []
-        for number in reversed(range(len(fronts))):
-            front, (inverse, left, right) = fronts[number], self.blocks[number]
-            # Takahashi's equations give a front's part of the inverse from that on its border.
-            width, outer = front.width, borders.pop(number)
-            S = np.empty((width + len(outer),) * 2)
-            S[width:, width:], S[:width, width:] = outer, -right @ outer
-            S[width:, :width] = S[:width, width:].T
-            S[:width, :width] = inverse - S[:width, width:] @ left
-            borders.update((child, S[at[:, None], at]) for child, at in front.children)
-            i, j, _ = wanted[number]
-            nodes = np.concatenate([dissection.order[front.own], dissection.order[front.border]])
-            # Entries within the front come twice, once from each side of the diagonal.
-            found.append((S[i, j] * np.where(j < width, 0.5, 1.0), nodes[i], nodes[j]))
-        values, rows, columns = map(np.concatenate, zip(*found))
-        half = sparse.csr_array((values, (rows, columns)), pattern.shape)
-        return half + half.T
+
+def selected_inverse_series(
+    matrix: sparray, change: sparray, dissection: Dissection, pattern: sparray, terms: int
+) -> list[csr_array]:
+    """The first `terms` Taylor coefficients in `s` of ``(matrix + s change)^-1``, on `pattern`.
+
+    Both matrices are symmetric, and the first is positive definite.
+    The elimination is that of `Factors`, with a power series in the place of each dense block.
+    """
+    blocks: list[tuple[Floats, Floats]] = []
+    updates: dict[int, Floats] = {}
+    entries = zip(dissection.fronts, dissection.rows(matrix), dissection.rows(change))
+    for number, (front, *coefficients) in enumerate(entries):
+        width, size = front.width, front.width + len(front.border)
+        F = np.zeros((terms, size, size))
+        for term, (i, j, values) in zip(F, coefficients):
+            term[i, j] = term[j, i] = values
+        for child, places in front.children:
+            F[:, places[:, None], places] += updates.pop(child)
+        inverse = _series_inverse(F[:, :width, :width])
+        right = _series_product(inverse, F[:, :width, width:])
+        updates[number] = F[:, width:, width:] - _series_product(F[:, width:, :width], right)
+        blocks.append((inverse, right))
+    return _takahashi(dissection, blocks, pattern)
+
+
+def _series_product(left: Floats, right: Floats) -> Floats:
+    """The product of two power series of matrices, whose terms lie along the first axis."""
+    product = left[0] @ right
+    for power in range(1, len(left)):
+        product[power:] += left[power] @ right[:-power]
+    return product
+
+
+def _series_inverse(series: Floats) -> Floats:
+    inverse = np.empty(series.shape)
+    inverse[0] = np.linalg.inv(series[0])
+    for power in range(1, len(series)):
+        inverse[power] = -inverse[0] @ (series[power:0:-1] @ inverse[:power]).sum(axis=0)
+    return inverse
+
+
+def _takahashi(
+    dissection: Dissection, blocks: list[tuple[Floats, Floats]], pattern: sparray
+) -> list[csr_array]:
+    """Each term of an inverse on `pattern`, from each front's series of ``D^-1`` and ``D^-1 U``.
+
+    Takahashi's equations give a front's part of the inverse from that on its border.
+    """
+    from scipy import sparse
+
+    fronts, wanted, terms = dissection.fronts, list(dissection.rows(pattern)), len(blocks[0][0])
+    borders, found = {len(fronts) - 1: np.empty((terms, 0, 0))}, []
+    for number in reversed(range(len(fronts))):
+        front, (inverse, right) = fronts[number], blocks[number]
+        width, size, outer = front.width, front.width + len(front.border), borders.pop(number)
+        S = np.empty((terms, size, size))
+        across = -_series_product(right, outer)
+        S[:, width:, width:], S[:, :width, width:], S[:, width:, :width] = outer, across, across.mT
+        S[:, :width, :width] = inverse - _series_product(across, right.mT)
+        borders.update((child, S[:, at[:, None], at]) for child, at in front.children)
+        i, j, _ = wanted[number]
+        nodes = np.concatenate([dissection.order[front.own], dissection.order[front.border]])
+        # Entries within the front come twice, once from each side of the diagonal.
+        found.append(((S[:, i, j] * np.where(j < width, 0.5, 1.0)).T, nodes[i], nodes[j]))
+    values, rows, columns = map(np.concatenate, zip(*found))
+    halves = [sparse.csr_array((term, (rows, columns)), pattern.shape) for term in values.T]
+    return [half + half.T for half in halves]

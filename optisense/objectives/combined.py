@@ -75,6 +75,10 @@ class CombinedSelection(Selection):
     def compute_value(self) -> float:
         return float(self.objective.combined([part.value for part in self.parts]))
 
+    def error_scale(self) -> float:
+        scales, shares = [part.error_scale() for part in self.parts], self.objective.shares
+        return max(scales) if shares is None else float(np.abs(shares) @ scales)
+
     def information(self) -> Floats:
         return self.objective.presentation.information(self.rows, self._weights)
 

@@ -86,6 +86,9 @@ class VarianceSelection(ReadingSelection):
             whitening[:, kept] = lapack().dtrtri(L, lower=1)[0]
         return max(target.total - target.explained(self.sites, whitening), 0.0)
 
+    def error_scale(self) -> float:
+        return self.value
+
     def gains(self, rows: Rows, spread: Floats, worth: Floats | None) -> Floats:
         assert worth is not None
         if spread.shape[1] == 1:

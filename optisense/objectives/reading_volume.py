@@ -69,6 +69,12 @@ class VolumeSelection(ReadingSelection):
             return np.inf
         return float(objective.shift - objective.scale * volume)
 
+    def error_scale(self) -> float:
+        objective = self.objective
+        if objective.relative:
+            return abs(self.value - objective.shift)
+        return objective.scale * self.noise.size
+
     def shortfall(self) -> float:
         return float(self.noise.size - len(self.factor[1]))
 

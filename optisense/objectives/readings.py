@@ -56,6 +56,7 @@ class Presentation:
         information: Gives the matrix that the design of some rows and weights reports.
         matrix: Makes the same objective on a dense information matrix, if there is one.
         matrix_relaxes: Whether that form has the cheaper relaxation.
+        reference: Makes the objective for `Objective.reference`.
     """
 
     efficiency: Callable[[float, float], float | None]
@@ -63,6 +64,7 @@ class Presentation:
     matrix: Callable[[], Objective | None] | None = None
     matrix_relaxes: bool = False
     log_order: int | None = None
+    reference: Callable[[int], Objective | None] | None = None
 
 
 class PresentedObjective(Objective):
@@ -81,6 +83,9 @@ class PresentedObjective(Objective):
 
     def matrix_form(self) -> MatrixObjective | None:
         return self._matrix
+
+    def reference(self, count: int) -> Objective | None:
+        return self.presentation.reference(count) if self.presentation.reference else None
 
 
 class ReadingObjective(PresentedObjective):

@@ -82,9 +82,7 @@ class PatchSensors(PlacedSensors):
         weights = weights / np.bincount(owners, weights)[owners]
         shape = (len(centres), len(sites if points is None else points))
         mixing = sparse.csr_array((weights, (owners, columns)), shape)
-        noise = float(np.nanmin(self.noise_variance))
-        observation = ObservationOperator(points, mixing, times=self.times, noise=noise)
-        return Placement(observation, self.points)
+        return Placement(ObservationOperator(points, mixing, times=self.times), self.points)
 
 
 def _ball(dim: int) -> tuple[Floats, Floats]:

@@ -6,6 +6,7 @@ import dataclasses
 from abc import abstractmethod
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -111,7 +112,10 @@ class PlacedSensors(CompactSensors):
     def _read(self, system: System, estimate: str, edges: Floats | None) -> Readings:
         placement, stages = self._place(system), 1 if edges is None else len(edges) - 1
         observation = dataclasses.replace(
-            placement.observation, edges=edges, aligned=self.noise_covariance is not None
+            placement.observation,
+            edges=edges,
+            aligned=self.noise_covariance is not None,
+            noise=self._least_noise(),
         )
         factors: Floats | ProductFactors | GaussianReadings
         if isinstance(system, GaussianModel):
@@ -125,6 +129,17 @@ class PlacedSensors(CompactSensors):
                 factors, observation, system.site_positions(count), *system.site_numbering(count)
             )
         return Readings(factors, observation, placement.positions, np.arange(count), count)
+
+    def _least_noise(self) -> Floats | float | None:
+        """The noise variance of the best sensor at each site; None if the sizes do not agree."""
+        options = [self.noise_variance]
+        if self.grades:
+            options = [variance for variance, _ in self.grades.values()]
+        elif isinstance(self.noise_covariance, np.ndarray):
+            options = [self.noise_covariance.diagonal()]
+        if len({np.size(option) for option in options} - {1}) > 1:
+            return None
+        return reduce(np.minimum, map(np.ravel, options))
 
     def _variances(self, values: Floats, readings: Readings) -> Floats:
         """The variance of each site's independent noise."""

@@ -110,6 +110,4 @@ class PointSensors(PlacedSensors):
         return replace(offer, repeats=repeats)
 
     def _place(self, system: System) -> Placement:
-        noise = float(np.nanmin(self.noise_variance))
-        observation = ObservationOperator(self.points, times=self.times, noise=noise)
-        return Placement(observation, self.points)
+        return Placement(ObservationOperator(self.points, times=self.times), self.points)

@@ -18,6 +18,8 @@ from optisense.bounds.saturation import Dual
 from optisense.linalg.cholesky import grams
 from optisense.selectors.relaxation import Certificate, relax
 from optisense.systems.inversion import readings
+from optisense.systems.inversion.maps import SteadyMap
+from optisense.systems.inversion.priors import PrecisionPrior
 
 SEEDS = st.integers(0, 2**32 - 1)
 KINDS = ("A", "weighted", "variance", "field", "wide", "filtered", "predicted")
@@ -108,13 +110,10 @@ def test_a_budget_counts_the_most_sensors_that_it_buys():
 def test_a_truncated_model_has_the_tail_of_its_prior(monkeypatch, coupling, dense):
     monkeypatch.setattr(SIZES, "prior_spectrum_unknowns", dense)
     precision = sparse.diags([-coupling, 1.0, -coupling], [-1, 0, 1], (40, 40)).tocsr()
-    prior = readings.PrecisionPrior(precision, sparse.eye(40).tocsr())
-    lift, weight = np.zeros((40, 1)), np.full(40, 2.0)
-    tails = (
-        readings.TruncatedReadings(np.ones((5, 1, 1)), lift, None, prior)
-        .target(weight)
-        .prior_tails()
-    )
+    prior = PrecisionPrior(precision, sparse.eye(40).tocsr())
+    Z = SteadyMap(sparse.eye(5, 40).tocsr(), sparse.eye(40).tocsr())
+    truncated = readings.TruncatedReadings(np.ones((5, 1, 1)), np.zeros((40, 1)), Z, prior)
+    tails = truncated.target(np.full(40, 2.0)).prior_tails()
     levels = 2 / np.linalg.eigvalsh(precision.toarray())
     exact = np.array([levels[q:].sum() for q in range(41)])
     assert (tails <= exact).all()

@@ -12,8 +12,8 @@ import optisense as osn
 from optisense._sizes import SIZES
 from optisense.linalg.cascade import Cascade, decay_rates, spread_rates
 from optisense.linalg.substitution import DefiniteSolver
+from optisense.systems.inversion.adjoint import AdjointReadings
 from optisense.systems.inversion.diffusion import DiffusionMap
-from optisense.systems.inversion.swept import SweptReadings
 from optisense.systems.observation import ObservationOperator
 
 SIDE = 12
@@ -81,7 +81,7 @@ def test_swept_readings_are_those_of_the_whole_map(large, smoothing):
     model = osn.LTISystem(A, E=E).gaussian_model("initial_state", precision, False)
     observation = ObservationOperator(noise=NOISE)
     Z, law = model.reading_map(observation), model.readings(observation)
-    assert isinstance(Z, DiffusionMap) and isinstance(law, SweptReadings)
+    assert isinstance(Z, DiffusionMap) and isinstance(law, AdjointReadings)
     sites = np.arange(STATES)
     rows = Z.rows(sites)
     np.testing.assert_allclose(Z.forward(np.eye(STATES)), rows, atol=1e-11)

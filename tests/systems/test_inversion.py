@@ -79,7 +79,7 @@ def test_a_matern_priors_variance_and_determinant_are_those_of_its_products(dim,
     kernel = Matern(length=0.3, std=2.0, smoothness=smoothness)
     prior = system.gaussian_model("state", kernel, True).prior
     P = prior.times(np.eye(prior.size))
-    assert_close(prior.variance(), P.diagonal(), 1e-5)
+    assert_close(prior.variance(), P.diagonal(), 1e-11)
     assert prior.logdet() == pytest.approx(np.linalg.slogdet(P)[1], abs=2e-3 * prior.size)
 
 
@@ -122,7 +122,9 @@ def test_a_truncated_basis_declares_its_rest_and_keeps_chosen_sites_exact(estima
     model = flow().gaussian_model(estimate, Matern(length=0.3), True)
     observation, sites = ObservationOperator(times=np.array([0.5, 1.0])), np.array([90, 20, 140])
     exact, Z, W = model.readings(observation), model.reading_map(observation), model.trace_weight()
-    few, many = (sketched_readings(Z, model.prior, 1e-4, most) for most in (12, 200))
+    few, many = (
+        sketched_readings(Z, model.prior, np.full(Z.count, 1e-4), most) for most in (12, 200)
+    )
     rest = np.trace(exact.diagonal() - few.diagonal(), axis1=1, axis2=2)
     assert (rest >= -1e-9).all()
     assert (rest <= few.neglected + 1e-9).all()
@@ -142,7 +144,9 @@ def test_a_certificate_owns_up_to_a_randomised_basis(
     design = osn.Greedy().select(problem)
     poor = problem.design(np.arange(20, 23), certify=False)
     for each in design, problem.with_bound(poor, design.bound, design.certificate):
-        assert each.certificate.count("with high probability only") == caveats
+        assert each.certificate.count("with high probability only") == 1
+        assert each.certificate.count("the time steps") == 1
+        assert each.certificate.count("the randomised basis") == caveats
 
 
 @pytest.mark.parametrize("estimate", ["initial_state", "source"])

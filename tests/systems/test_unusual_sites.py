@@ -15,7 +15,7 @@ ROD, NOISE = 180, 0.01
 
 @pytest.fixture(autouse=True)
 def large(monkeypatch):
-    """The rod counts as large, and the pilot starts with few of its sites."""
+    """The rod counts as large, and few of its sites are followed at first."""
     monkeypatch.setattr(SIZES, "dense_states", 100)
     monkeypatch.setattr(SIZES, "followed_sites", 10)
 

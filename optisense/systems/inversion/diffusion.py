@@ -1,4 +1,4 @@
-"""The readings of sensors that watch a diffusion for ever, which need no steps in time."""
+"""Observing a symmetric diffusion over an infinite horizon needs no time stepping."""
 
 from __future__ import annotations
 
@@ -10,10 +10,11 @@ import numpy as np
 
 from ..._types import Floats, Rows
 from ...linalg.cascade import Cascade, decay_rates, spread_rates
-from .maps import WatchingMap, applied
-from .pilot import Pilot
-from .stepping import Schedule
-from .watch import Watch, allowed_loss, energies, leading_functions, sampling, worst_loss
+from ..observation import applied
+from .maps import SeriesMap
+from .samples import PriorSamples, allowed_loss, energies, error_of_loss, judged_against
+from .stepping import Schedule, TimeSampling
+from .time_sampling import WORST, condensation, leading_functions, quadrature
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -24,24 +25,30 @@ _LIFETIMES = 6  # of the slowest mode, which samples must span
 _COLUMNS, _ENTRIES = 32, 1 << 24  # the most of a batch
 
 
-class DiffusionMap(WatchingMap):
+class DiffusionMap(SeriesMap):
     """The readings are `mixing` times the coefficients that the `cascade` gives."""
 
     sweepable = True
 
-    def __init__(self, reader: csr_array, cascade: Cascade, mixing: Floats, slowest: float) -> None:
-        self.reader, self.cascade, self.mixing, self.slowest = reader, cascade, mixing, slowest
+    def __init__(
+        self, reader: csr_array, cascade: Cascade, mixing: Floats, ends: tuple[float, float]
+    ) -> None:
+        self.reader, self.cascade, self.mixing, self.ends = reader, cascade, mixing, ends
         self.count, self.size = reader.shape
         self.depth, self.solves = mixing.shape
 
     @cached_property
-    def watch(self) -> Watch:  # type: ignore[override]
-        end = _LIFETIMES / self.slowest
+    def sampling(self) -> TimeSampling:  # type: ignore[override]
+        end = _LIFETIMES / self.ends[0]
         levels = int(np.ceil(np.log(end * self.cascade.rates.max()) / np.log(4)))
         schedule = Schedule(end, 8, levels, split=4)
-        times, roots, sampler = sampling(schedule, discrete=False)
+        times, roots, sampler = quadrature(schedule, discrete=False)
         functions = roots[:, None] * self.cascade.functions(times) @ self.mixing.T
-        return Watch(schedule, (sampler.T @ functions).T)
+        return TimeSampling(schedule, (sampler.T @ functions).T)
+
+    def reference(self) -> DiffusionMap:
+        """All the cascade's coefficients, which miss only a small part of the allowed loss."""
+        return DiffusionMap(self.reader, self.cascade, np.eye(self.solves), self.ends)
 
     def _batches(self, count: int) -> Iterator[slice]:
         width = int(np.clip(_ENTRIES // (self.solves * self.size), 4, _COLUMNS))
@@ -69,29 +76,28 @@ class DiffusionMap(WatchingMap):
         return (np.hstack(parts) if parts[1:] else parts[0]).transpose(1, 2, 0)
 
 
-def diffusion_map(pilot: Pilot, noise: float | None) -> DiffusionMap | None:
-    """The map of an endless watch, or None if the dynamics are not those of a diffusion.
+def diffusion_map(reader: csr_array, samples: PriorSamples) -> DiffusionMap | None:
+    """The map over an infinite horizon, or None if the dynamics are not those of a diffusion.
 
-    What all sites read of the pilot's responses shows which functions of time matter.
+    What all sites read of the samples shows which functions of time matter.
     """
     from scipy import sparse
 
-    dynamics, A, E = pilot.dynamics, pilot.dynamics.A, pilot.dynamics.E
+    dynamics, A, E = samples.dynamics, samples.dynamics.A, samples.dynamics.E
     if dynamics.discrete or dynamics.B is not None or (ends := decay_rates(A, E)) is None:
         return None
-    rows = sparse.vstack([pilot.reader, pilot.followed], "csr")
+    rows = sparse.vstack([samples.reader, samples.followed], "csr")
 
-    def piloted(missed: float) -> tuple[Cascade, Floats]:
+    def sampled(missed: float) -> tuple[Cascade, Floats]:
         cascade = Cascade(A, E, spread_rates(*ends, missed))
-        read = applied(rows, cascade.forward(pilot.draws, np.eye(len(cascade.rates))))
+        read = applied(rows, cascade.forward(samples.draws, np.eye(len(cascade.rates))))
         return cascade, read.transpose(2, 0, 1)
 
-    signals = energies(piloted(_ROUGH)[1])
-    typical = signals.mean() or 1.0
-    signals = np.maximum(signals, typical)
-    shares = np.minimum(
-        worst_loss(signals, noise) / signals, allowed_loss(typical, noise) / typical
-    )
-    cascade, series = piloted(_MISSED * shares.min())
-    mixing = leading_functions(series, noise, 1 - _MISSED).T
-    return DiffusionMap(pilot.reader, cascade, mixing, ends[0])
+    signals = judged_against(energies(sampled(_ROUGH)[1]))
+    shares = _MISSED * allowed_loss(signals) / signals
+    missed = min(WORST * shares.min(), 1 / np.mean(1 / shares))
+    cascade, series = sampled(missed)
+    functions, error = leading_functions(series, 1 - _MISSED)
+    Z = DiffusionMap(reader, cascade, functions.T, ends)
+    Z.approximations = (condensation(error + error_of_loss(missed * signals, signals)),)
+    return Z

@@ -26,9 +26,10 @@ class InformedSystem(ReducedSystem):
     """
 
     def __init__(self, model: Inversion) -> None:
-        full, Z = model.system, model.reading_map(ObservationOperator())
-        readings = sketched_readings(Z, model.prior, None, _SKETCH)
-        F = readings.F.reshape(-1, readings.rank)
+        full, sites = model.system, ObservationOperator()
+        noise = model.noise_variances(sites)  # in proportion to each site's own size
+        readings = sketched_readings(model.reading_map(sites), model.prior, noise, _SKETCH)
+        F = (readings.F / np.sqrt(noise)[:, None, None]).reshape(-1, readings.rank)
         signal, directions = np.linalg.eigh(F.T @ F)
         patterns = readings.lift @ directions[:, ::-1][:, :ORDER]
         pencil = full._pencil()
@@ -36,7 +37,8 @@ class InformedSystem(ReducedSystem):
         root = np.linalg.cholesky(patterns.T @ (pencil.H @ patterns)).T
         inverse = np.linalg.inv(root)
         self._precision = frozen(inverse.T @ inverse)
-        whole = signal.sum() + (0.0 if readings.neglected is None else readings.neglected.sum())
+        rest = 0.0 if readings.neglected is None else (readings.neglected / noise).sum()
+        whole = signal.sum() + rest
         error = 1 - signal[-ORDER:].sum() / whole
         super().__init__(full, reduction.for_states(pencil, patterns @ inverse, error))
         left_out = 1 - np.square(root).sum() / model.prior.trace(model.trace_weight())

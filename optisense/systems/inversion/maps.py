@@ -8,19 +8,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._approximation import Approximation
 from ..._types import Floats, Rows
-from .stepping import Dynamics, Solver
-from .watch import Watch
+from .stepping import Dynamics, Solver, TimeSampling
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _GATHERED = 8  # steps whose states are added to the readings in one product
-
-
-def applied(matrix: csr_array, X: Floats) -> Floats:
-    """`matrix` times `X`, along its first axis."""
-    return (matrix @ X.reshape(len(X), -1)).reshape(-1, *X.shape[1:])
 
 
 class ReadingMap(ABC):
@@ -31,6 +26,11 @@ class ReadingMap(ABC):
     depth: int = 1
     solves: int = 1  # that one product takes, roughly
     sweepable = False  # whether `rows` is quick enough to be asked of thousands of sites
+    approximations: tuple[Approximation, ...] = ()  # what keeps it from being exact
+
+    def reference(self) -> ReadingMap:
+        """A more exact map of the same sites, or this one if it is exact."""
+        return self
 
     @abstractmethod
     def forward(self, X: Floats) -> Floats:
@@ -62,26 +62,34 @@ class SteadyMap(ReadingMap):
         return (self.load.T @ self.solve(self.reader[sites].T.toarray(), "T")).T[:, None]
 
 
-class WatchingMap(ReadingMap):
-    """Readings in time, which the `watch` makes from a sensor's series."""
+class SeriesMap(ReadingMap):
+    """Readings in time, which `sampling` makes from a sensor's series."""
 
-    watch: Watch
+    sampling: TimeSampling
 
 
-class TransientMap(WatchingMap):
+class TransientMap(SeriesMap):
     """The unknowns are the last `size` entries of the starting state, and the others are 0."""
 
-    def __init__(self, reader: csr_array, dynamics: Dynamics, watch: Watch, size: int) -> None:
-        self.reader, self.dynamics, self.watch = reader, dynamics, watch
-        self.count, self.depth, self.size = reader.shape[0], len(watch.weights), size
-        self.solves = len(watch.schedule.steps) * (1 if dynamics.discrete else 5)
+    def __init__(
+        self, reader: csr_array, dynamics: Dynamics, sampling: TimeSampling, size: int
+    ) -> None:
+        self.reader, self.dynamics, self.sampling = reader, dynamics, sampling
+        self.count, self.depth, self.size = reader.shape[0], len(sampling.weights), size
+        self.solves = len(sampling.schedule.steps) * (1 if dynamics.discrete else 5)
+        self.approximations = sampling.approximations
+
+    def reference(self) -> TransientMap:
+        if (finer := self.sampling.reference) is None:
+            return self
+        return TransientMap(self.reader, self.dynamics, finer, self.size)
 
     def _combined(self, series: Iterable[Floats], shape: tuple[int, int]) -> Floats:
         """The readings, shaped ``(shape[0], depth, shape[1])``, from a matrix for each time."""
         result = np.zeros((shape[0], self.depth, shape[1]))
         held = np.empty((shape[0], _GATHERED, shape[1]))
         times: list[int] = []
-        weights, block = self.watch.weights, max(1, 2**18 // (self.depth * shape[1]))
+        weights, block = self.sampling.weights, max(1, 2**18 // (self.depth * shape[1]))
         for time, values in enumerate(series):
             if weights[:, time].any():
                 held[:, len(times)] = values
@@ -95,11 +103,11 @@ class TransientMap(WatchingMap):
 
     def forward(self, X: Floats) -> Floats:
         start = np.pad(X, ((self.dynamics.size - self.size, 0), (0, 0)))
-        states = self.dynamics.march(start, self.watch.schedule)
+        states = self.dynamics.march(start, self.sampling.schedule)
         return self._combined((self.reader @ x for x in states), (self.count, X.shape[1]))
 
     def transposed(self, Y: Floats) -> Floats:
-        weights, steps = self.watch.weights, self.watch.schedule.steps
+        weights, steps = self.sampling.weights, self.sampling.schedule.steps
         X = self.reader.T @ (weights[:, -1] @ Y)
         for time in reversed(range(len(steps))):
             X = self.dynamics.step(X, steps[time], "T")
@@ -108,5 +116,5 @@ class TransientMap(WatchingMap):
         return X[-self.size :]
 
     def rows(self, sites: Rows) -> Floats:
-        states = self.dynamics.march(self.reader[sites].T.toarray(), self.watch.schedule, "T")
+        states = self.dynamics.march(self.reader[sites].T.toarray(), self.sampling.schedule, "T")
         return self._combined((x[-self.size :].T for x in states), (len(sites), self.size))

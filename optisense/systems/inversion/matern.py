@@ -20,7 +20,7 @@ import numpy as np
 from ..._types import Floats, Rows
 from ..._warning import warn
 from ...errors import InvalidInputError
-from ...linalg.dissection import Factors
+from ...linalg.dissection import Factors, selected_inverse_series
 from ..pde.quadrature import Quadrature
 from .priors import Prior, dissected
 
@@ -108,29 +108,34 @@ class MaternPrior(Prior):
         wanted = self._pick.T @ pattern @ self._pick
         usual = pattern is self.pattern
         dissection = self._dissection if usual else dissected(abs(wanted) + self._mass)
-        constant, weights = self._partial_fractions()
+        (constant, *powers), resolvents = self._partial_fractions()
         total = self._D.power(-1).multiply(wanted != 0) * constant
-        for shift, weight in weights.items():
+        if powers:  # (T - s)^-1 is the sum of s^k T^-(k + 1)
+            series = selected_inverse_series(self._K, -self._D, dissection, wanted, len(powers))
+            total = total + sum(weight * term for weight, term in zip(powers, series))
+        for shift, weight in resolvents.items():
             factors = self._kept.get(shift) if usual else None
             factors = factors or Factors(self._K + shift * self._D, dissection, definite=True)
             total = total + weight * factors.selected_inverse(wanted)
         return self._scale * (self._pick @ total @ self._pick.T)
 
-    def _partial_fractions(self) -> tuple[float, dict[float, float]]:
-        """The whole of `_power` for `alpha` in the form of `_fraction`, with signed weights."""
-        x, whole = self._spectrum[:, None], math.floor(self._alpha)
+    def _partial_fractions(self) -> tuple[Floats, dict[float, float]]:
+        """`_power` for `alpha`, exactly, as ``sum_k c[k] x^-k + sum w / (x + s)`` with ``s > 0``.
+
+        A posterior variance can be a billionth of the prior's, so no approximation would do.
+        """
+        whole = math.floor(self._alpha)
         constant, weights = self._fraction(self._alpha - whole)
-        wanted = (constant + sum(w / (x + shift) for shift, w in weights.items())) / x**whole
-        if not whole:
-            return constant, weights
-        # Simple poles close to 0 stand for the multiple one, as in a difference quotient.
-        order = whole + (0.0 in weights)
-        spread = min(0.6, 1e-4 ** (1 / max(order - 1, 1)))
-        near = np.linspace(-spread, spread, order + (order > 2)) if order > 1 else [0.0]
-        shifts = [*near, *(shift for shift in weights if shift)]
-        terms = x / (x + shifts)  # times x, since the high modes are many
-        fit = np.linalg.lstsq(terms, (x * wanted).ravel(), rcond=1e-13)[0]
-        return 0.0, dict(zip(shifts, fit))
+        powers, resolvents = np.zeros(whole + 1 + (0.0 in weights)), {}
+        powers[whole] = constant
+        for shift, weight in weights.items():
+            if not shift:
+                powers[whole + 1] = weight
+                continue
+            # 1 / (x^m (x + s)) is (1 / x^m - 1 / (x^(m - 1) (x + s))) / s, and so on down.
+            powers[whole:0:-1] -= weight * (-1 / shift) ** np.arange(1, whole + 1)
+            resolvents[shift] = weight * (-1 / shift) ** whole
+        return powers, resolvents
 
     def logdet(self) -> float:
         count, masses = len(self._lumped), float(np.log(self._lumped).sum())

@@ -72,6 +72,12 @@ class MeshInversion(Inversion):
             load = system._operators.E[0][system.weak_form.free][:, self.nodes]
         return Dynamics(system.A, system.E, False, load)
 
+    def _typical_states(self) -> Floats:
+        if self.estimate != "source":
+            return self._draws
+        dynamics = self._dynamics
+        return dynamics.step(self._draws, self.system.horizon / 8)[: dynamics.states]
+
     @cached_property
     def _solve_steady(self) -> Solver:
         return self._dynamics.solver(
@@ -109,11 +115,11 @@ class MeshInversion(Inversion):
             return reader @ state
         terms = [form.source, form.initial.value, *(part.value for part in form.prescribed)]
         terms += [term for part in form.exchanges for term in (part.flux, part.ambient)]
-        readings, schedule = np.zeros((Z.count, Z.depth)), Z.watch.schedule
+        readings, schedule = np.zeros((Z.count, Z.depth)), Z.sampling.schedule
         if not all(term.vanishes for term in terms):
             steps = int(np.clip(np.rint(8 * schedule.end / schedule.steps[0]), 400, 4000))
             times = np.linspace(0, schedule.end, steps + 1)
-            weights = Z.watch.weights @ interpolation(times, schedule.times)
+            weights = Z.sampling.weights @ interpolation(times, schedule.times)
             for column, state in zip(weights.T, march(known, schedule.end, steps)):
                 if column.any():
                     readings += (reader @ state) * column

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -18,17 +18,21 @@ from ..observation import ObservationOperator
 from ..statespace import StateSpaceSystem, quadratic_form
 from ..weights import site_weights
 from .diffusion import diffusion_map
-from .maps import ReadingMap, SteadyMap, TransientMap, WatchingMap
-from .pilot import Pilot
+from .maps import ReadingMap, SeriesMap, SteadyMap, TransientMap
 from .priors import PrecisionPrior, Prior
 from .readings import readings_of_map
+from .samples import PriorSamples
 from .stepping import Dynamics, interpolation
-from .watch import continuous_watch, timed_watch
+from .time_sampling import continuous_sampling, timed_sampling
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_PILOT_DRAWS = 12
+_DRAWS = 12
+_OTHER_SITES = 32
+# Readings are resolved as if they had these shares of their variance as noise, if they have none,
+# or if it is not known.
+_NO_NOISE, _UNKNOWN_NOISE = 1e-8, 1e-4
 
 
 class Inversion(GaussianModel):
@@ -44,7 +48,7 @@ class Inversion(GaussianModel):
         self.n_unknowns = self.prior.size
         self._maps: WeakKeyDictionary[ObservationOperator, ReadingMap] = WeakKeyDictionary()
 
-    not_fingerprinted = ("_maps", "_dynamics", "prior")
+    not_fingerprinted = ("_maps", "_dynamics", "_draws", "prior")
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_maps": None}
@@ -101,7 +105,38 @@ class Inversion(GaussianModel):
 
     @cached_property
     def _dynamics(self) -> Dynamics:
-        return Dynamics(self.system.A, self.system.E, self.system.dt is not None)
+        system, units = self.system, cast(PrecisionPrior, self.prior).units
+        return Dynamics(system.A, system.E, system.dt is not None, units=units)
+
+    @cached_property
+    def _draws(self) -> Floats:
+        """Starting states from the prior, as columns."""
+        draws = self.prior.draw(np.random.default_rng(0), _DRAWS)
+        return np.pad(draws, ((self._dynamics.size - self.n_unknowns, 0), (0, 0)))
+
+    def _magnitudes(self, reader: csr_array) -> Floats:
+        """About the variance of what each row of `reader` reads, if no terms cancel."""
+        variances = np.square(self._typical_states()).mean(axis=1)
+        sizes = np.square(abs(reader) @ np.sqrt(variances))
+        return np.where(sizes > 0, sizes, 1.0)  # such a row reads nothing, in any unit
+
+    def _typical_states(self) -> Floats:
+        return self._draws
+
+    def noise_variances(self, observation: ObservationOperator) -> Floats:
+        """The positive noise variance down to which each sensor's readings are resolved."""
+        reader, given = self._reader(observation), observation.noise
+        count = reader.shape[0]
+        noise = np.zeros(count)
+        if given is not None:
+            noise = per_site(np.asarray(given), "noise_variance", np.arange(count), count)
+        if noise.all():
+            return noise
+        share = _UNKNOWN_NOISE if given is None else _NO_NOISE
+        if observation.times is None and self.estimate == "initial_state":  # a density in time
+            lifetime = 1.0 if self._dynamics.discrete else 1 / self._dynamics.typical_rate
+            share *= self.system.horizon or lifetime
+        return np.where(noise > 0, noise, share * self._magnitudes(reader))
 
     def reading_map(self, observation: ObservationOperator) -> ReadingMap:
         """`Z`, made once for each observation."""
@@ -118,33 +153,44 @@ class Inversion(GaussianModel):
         if self.estimate == "state":
             observation.refuse_times(self.name, self.estimate)
             return SteadyMap(reader, sparse.identity(self.n_unknowns, format="csr"))
-        dynamics, rng = self._dynamics, np.random.default_rng(0)
-        reader.resize(reader.shape[0], dynamics.size)
-        draws = self.prior.draw(rng, _PILOT_DRAWS)
-        draws = np.pad(draws, ((dynamics.size - self.n_unknowns, 0), (0, 0)))
-        some = reader[rng.permutation(reader.shape[0])[: SIZES.followed_sites]]
-        if observation.times is None and some.shape[0] < SIZES.followed_sites:
-            # A few sensors give too few series to show all the shapes that one can take.
-            others = sparse.csr_array(self._reader(ObservationOperator()), copy=True)
-            some = sparse.vstack([some, others[rng.permutation(others.shape[0])[:32]]], "csr")
-        pilot, horizon = Pilot(reader, dynamics, draws, some), self.system.horizon
+        samples, horizon = self._samples(observation), self.system.horizon
+        reader.resize(reader.shape[0], self._dynamics.size)
         if observation.times is not None:
-            watch = timed_watch(pilot, self.system.elapsed(observation.times))
-        elif horizon is None and (Z := diffusion_map(pilot, observation.noise)):
+            sampling = timed_sampling(samples, self.system.elapsed(observation.times))
+        elif horizon is None and (Z := diffusion_map(reader, samples)):
             return Z
         else:
-            watch = continuous_watch(pilot, horizon, observation.noise)
-        return TransientMap(reader, dynamics, watch, self.n_unknowns)
+            sampling = continuous_sampling(samples, horizon)
+        return TransientMap(reader, self._dynamics, sampling, self.n_unknowns)
+
+    def _samples(self, observation: ObservationOperator) -> PriorSamples:
+        """What the sensors read of draws from the prior, in units of their noise."""
+        from scipy import sparse
+
+        rng, noise = np.random.default_rng(0), self.noise_variances(observation)
+        reader = sparse.csr_array(sparse.diags(noise**-0.5) @ self._reader(observation))
+        followed = reader[rng.permutation(len(noise))[: SIZES.followed_sites]]
+        if observation.times is None and len(noise) < SIZES.followed_sites:
+            # A few sensors give too few series to show all the shapes that one can take.
+            # So some of the system's own sites are followed too, as if by typical sensors.
+            others = self._reader(ObservationOperator())
+            others = others[rng.permutation(others.shape[0])[:_OTHER_SITES]]
+            gains = np.sqrt(np.median(self._magnitudes(reader)) / self._magnitudes(others))
+            followed = sparse.csr_array(sparse.vstack([followed, sparse.diags(gains) @ others]))
+        for matrix in reader, followed:
+            matrix.resize(matrix.shape[0], self._dynamics.size)
+        return PriorSamples(reader, self._dynamics, self._draws, followed)
 
     def readings(self, observation: ObservationOperator) -> GaussianReadings:
-        return readings_of_map(self.reading_map(observation), self.prior, observation.noise)
+        Z = self.reading_map(observation)
+        return readings_of_map(Z, self.prior, self.noise_variances(observation))
 
     def mean_readings(self, observation: ObservationOperator, mean: Floats) -> Floats:
         return self.reading_map(observation).forward(mean[:, None])[..., 0]
 
     def condensed(self, observation: ObservationOperator, samples: Floats, times: Floats) -> Floats:
         Z = self.reading_map(observation)
-        if observation.times is not None or not isinstance(Z, WatchingMap):
+        if observation.times is not None or not isinstance(Z, SeriesMap):
             return super().condensed(observation, samples, times)
         samples, times = real_array(samples, "readings"), real_array(times, "times", 1)
         if samples.shape[-1:] != times.shape or (np.diff(times) <= 0).any():
@@ -152,21 +198,21 @@ class Inversion(GaussianModel):
                 f"times must rise, with one for each sample along the readings' last axis, but "
                 f"there are {len(times)} for readings shaped {samples.shape}"
             )
-        own = Z.watch.schedule.times * (self.system.dt or 1.0)
-        end = own[Z.watch.weights.any(axis=0)].max(initial=0.0)
+        own = Z.sampling.schedule.times * (self.system.dt or 1.0)
+        end = own[Z.sampling.weights.any(axis=0)].max(initial=0.0)
         if not len(times) or times[0] > 1e-9 * end or times[-1] < (1 - 1e-9) * end:
             raise InvalidInputError(
                 f"these sensors watch from 0 to {end:g}, so the samples must span that; "
                 "for readings at single times, use PointSensors(times=...)"
             )
         if self.system.dt is not None:
-            return samples @ (Z.watch.weights @ interpolation(times, own, 2)).T
+            return samples @ (Z.sampling.weights @ interpolation(times, own, 2)).T
         # Every sample counts, so that their noise averages out: fit a series on the schedule.
         fine = np.union1d(np.interp(np.arange(0, len(own) - 1, 0.25), range(len(own)), own), times)
         fine = np.append(fine[(fine >= 0) & (fine < end)], end)
         roots = np.sqrt(np.convolve(np.diff(fine), [0.5, 0.5]))[:, None]
         series = roots * interpolation(own, fine).toarray()
-        functions = np.linalg.lstsq(series.T, Z.watch.weights.T, rcond=None)[0]
+        functions = np.linalg.lstsq(series.T, Z.sampling.weights.T, rcond=None)[0]
         return samples @ (interpolation(times, fine).T @ (roots * functions))
 
     def mean_weight(self, weight: Any) -> Weight:

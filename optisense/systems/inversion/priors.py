@@ -84,10 +84,15 @@ class PrecisionPrior(Prior):
         except np.linalg.LinAlgError:
             raise improper from None
         # Round-off can hide a zero pivot. A step of inverse iteration, free of units, shows it.
-        scale = np.sqrt(precision.diagonal())[:, None]
+        scale = 1 / self.units[:, None]
         probe = scale * self.draw(np.random.default_rng(0), 1)
         if not np.linalg.norm(scale * self.times(scale * probe)) < 1e14 * np.linalg.norm(probe):
             raise improper
+
+    @property
+    def units(self) -> Floats:
+        """The deviation of each unknown given all others, which is a scale in its own unit."""
+        return self.precision.diagonal() ** -0.5
 
     def _factorised(self, pattern: sparray) -> Factors:
         return Factors(self.precision, dissected(abs(self.precision) + abs(pattern)), definite=True)
