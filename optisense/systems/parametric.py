@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import check_memory, frozen, one_of, points_array, real_array
 from .._types import Floats, Mask
+from .._warning import warn
 from ..errors import InvalidInputError
 from ..linalg.cholesky import triangle
 from .calling import STYLES, Tabulator
@@ -35,7 +36,7 @@ class ParametricModel(CompactSystem):
         times: Increasing times, over which the trapezoid rule integrates. A single time is one
             reading.
         jacobian: Called like `response`, it gives `g`, with one more axis for the parameters.
-            Without it, `g` comes from central differences.
+            Without it, `g` comes from central differences, which warn of a kink.
         vectorized: What one call takes. ``False``: one point and one time. ``"points"``: all points
             and one time. ``"times"``: one point and all times. ``"both"``: all points and all
             times, giving a table. ``"broadcast"``: `x` shaped ``(dim, n)`` and `t` shaped ``(n,)``,
@@ -200,9 +201,18 @@ class ParametricModel(CompactSystem):
         centre = readings(theta) if centre is None else centre
         g = np.empty((*centre.shape, len(theta)))
         for j in range(len(theta)):
-            g[..., j], error = derivative(readings, theta, centre, j, self._stretch)
+            g[..., j], error, kinks = derivative(readings, theta, centre, j, self._stretch)
             errors[j] = max(errors[j], error)
+            # Replicas and fits take differences too, but the design rests on the nominal ones.
+            if theta is self.theta and self._stretch == 1 and j not in self._kinked and kinks.any():
+                _warn_of_kinks(kinks, points, times, j, theta[j])
+                self._kinked.add(j)
         return g
+
+    @cached_property
+    def _kinked(self) -> set[int]:
+        """The parameters whose kinks the user has been told of."""
+        return set()
 
     @cached_property
     def _errors(self) -> Floats:
@@ -278,6 +288,16 @@ class ParametricModel(CompactSystem):
     def _raw_factors(self, observation: ObservationOperator) -> Floats:
         g = self.sampled_sensitivities(observation.points)
         return observation.fisher_factors(g, self.times, self.discrete)
+
+
+def _warn_of_kinks(kinks: Mask, points: Floats, times: Floats, j: int, value: float) -> None:
+    i, k = np.argwhere(kinks)[0]
+    more = f" (and at {kinks.sum() - 1} more)" if kinks.sum() > 1 else ""
+    warn(
+        f"the response has a kink in theta[{j}] = {value:g} at x={points[i].tolist()}, "
+        f"t={times[k]:g}{more}, so its derivative there is the mean of two slopes, which holds on "
+        f"neither side; leave out that point or time, move theta[{j}] a little, or pass jacobian="
+    )
 
 
 def _vector(value: ArrayLike, name: str) -> Floats:

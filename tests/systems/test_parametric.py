@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+import skfem
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -231,3 +232,80 @@ def test_bad_input_is_named(changes, cause):
             ),
             2,
         )
+
+
+def lagged(x, t, theta):
+    return np.exp(-theta[0] * np.maximum(x[0] + t - theta[1], 0))
+
+
+HOURS = np.arange(0.25, 3, 0.25)
+
+
+@pytest.mark.parametrize(
+    "response, points, times, place",
+    [
+        (lagged, HOURS, 0, r"x=\[0.5\], t=0,"),
+        (lagged, [0], HOURS, r"x=\[0.0\], t=0.5,"),
+        (lambda x, t, p: lagged(x, t, p) * 1e9 ** (x[0] > 1), HOURS, 0, r"x=\[0.5\]"),
+        (lambda x, t, p: lagged(x, t, p).round(7), HOURS, 0, r"x=\[0.5\]"),
+        (lambda x, t, p: p[0] + abs(p[1] - 0.5) * x[0], HOURS, 0, "and at 10 more"),
+    ],
+)
+def test_a_kink_is_named_once(response, points, times, place):
+    model = osn.ParametricModel(response, [1.5, 0.5], points, times)
+    with pytest.warns(UserWarning, match=rf"kink in theta\[1\] = 0.5 .*{place}") as caught:
+        model.sampled_sensitivities()
+        model.sampled_sensitivities(model.positions[::-1])
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("lag, points", [(0.5005, HOURS), (0.5, np.delete(HOURS, 1))])
+def test_each_remedy_for_a_kink_gives_true_slopes(lag, points):
+    g = osn.ParametricModel(lagged, [1.5, lag], points, 0).sampled_sensitivities()
+    assert_allclose(g[:, 0, 1], 1.5 * lagged([points], 0, [1.5, lag]) * (points > lag), rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("noise", [0, 1e-12, 1e-7])
+def test_noise_and_stationary_points_are_no_kinks(noise):
+    rng = np.random.default_rng(0)
+
+    def response(x, t, theta):
+        return np.cos(theta[0] - 20 * x[0]) * np.exp(-9 * x[0]) + noise * rng.random(x.shape[1])
+
+    points = np.linspace(0, 3, 3001)
+    osn.ParametricModel(response, [1.0], points, T, vectorized="points").sampled_sensitivities()
+
+
+@pytest.mark.parametrize(
+    "faint, slope, error",
+    [
+        (lambda value: np.sin(1e5 * value), 1e5 * np.cos(1e5), 1e-6),
+        (lambda value: np.exp(value).round(5), np.e, 1e-3),
+    ],
+)
+def test_differences_settle_at_a_site_in_a_small_unit(faint, slope, error):
+    def response(x, t, theta):
+        return np.where(x[0] > 0, 1e-12 * faint(theta[0]), theta[0])
+
+    g = osn.ParametricModel(response, [1.0], [0, 1], 0).sampled_sensitivities()
+    assert_allclose(g.ravel(), [1, 1e-12 * slope], rtol=error)
+
+
+def test_a_lasting_kink_in_a_coefficient_is_named(recwarn):
+    def sensitivities(source, value):
+        plate = osn.HeatPlate(
+            skfem.MeshLine().refined(3), 1, source=source, theta=[value], n_steps=4
+        )
+        return plate.sampled_sensitivities()
+
+    def one_sided(theta):
+        return max(theta[0] - 1, 0)
+
+    assert_allclose(sensitivities(one_sided, 1.001), sensitivities(lambda theta: theta[0], 1.001))
+    sensitivities(lambda t, theta: max(t - theta[0], 0), 0.5)
+    assert not recwarn
+    for source in one_sided, lambda t, theta: t * one_sided(theta):
+        with pytest.warns(UserWarning, match=r"source has a kink at theta\[0\] = 1"):
+            sensitivities(source, 1)

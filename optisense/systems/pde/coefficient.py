@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._checks import frozen
+from ..._warning import warn
 from ...errors import InvalidInputError
+from ..differences import Quotient, kinked, quotient_of
 from .domain import Points
 from .forms import ARGUMENTS, Expression, Kind, Piecewise
 
@@ -32,6 +34,8 @@ class Coefficient:
         needs: Which of `x`, `t` and `theta` it depends on.
         vanishes: Whether it is the constant 0.
     """
+
+    not_fingerprinted = ("_kink_times",)
 
     def __init__(
         self,
@@ -57,6 +61,7 @@ class Coefficient:
             self._form = Expression(value, name, kind, domain)
         self.needs, self.vanishes = self._form.needs, self._form.vanishes
         self.constant = self._form.constant
+        self._kink_times: dict[int, set[float]] = {}
 
     def values(self, x: np.ndarray, t: float, theta: np.ndarray | None) -> np.ndarray:
         """The checked values at the points `x`, which is shaped ``(dim, n)``."""
@@ -77,13 +82,27 @@ class Coefficient:
         """The derivatives of `values` with respect to each parameter, along a new first axis."""
         slopes = np.zeros((len(theta), *values.shape))
         for j in range(len(theta) if "theta" in self.needs else 0):
-            slopes[j] = _derivative(
+            slopes[j], kink = _derivative(
                 lambda moved: self._evaluate(x, t, moved), theta, j, values, stretch
             )
             if not np.isfinite(slopes[j]).all():
                 rule = f"needs a finite derivative by theta[{j}]"
                 self._refuse(rule, ~np.isfinite(slopes[j]), values, x, t, theta)
+            if kink and stretch == 1:
+                self._note_kink(j, theta[j], t)
         return slopes
+
+    def _note_kink(self, j: int, value: float, t: float) -> None:
+        """Warn once of a kink that lasts. The solution smooths out one at a single instant."""
+        times, lasting = self._kink_times.setdefault(j, set()), 2 if "t" in self.needs else 1
+        if len(times) < lasting:
+            times.add(t)
+            if len(times) == lasting:
+                when = f" and t = {t:g}" if "t" in self.needs else ""
+                warn(
+                    f"{self.name} has a kink at theta[{j}] = {value:g}{when}, so its derivative is "
+                    f"the mean of two slopes, which holds on neither side; move theta[{j}] a little"
+                )
 
     def _evaluate(self, x: np.ndarray, t: float, theta: np.ndarray | None) -> np.ndarray:
         at = self._at
@@ -142,8 +161,11 @@ def _derivative(
     j: int,
     at: np.ndarray,
     stretch: float,
-) -> np.ndarray:
+) -> tuple[np.ndarray, bool]:
     """A central difference in ``theta[j]`` of a function whose value at `theta` is `at`.
+
+    With it comes whether most of the values that change have a kink. A kink at a few points, such
+    as the edge of a moving source, is smoothed out by the solution.
 
     The parameter's size is only a first guess at its scale: it may be 0, or a coordinate far from
     the origin. So the step grows if the change drowns in round-off, and shrinks while the function
@@ -152,7 +174,7 @@ def _derivative(
     peak = np.abs(at).max(initial=0.0)
     noise = 1e-15 * peak
 
-    def difference(step: float) -> tuple[np.ndarray, float, bool]:
+    def difference(step: float) -> tuple[Quotient, float, bool]:
         """The quotient, the largest change, and whether the function is straight over the step."""
         up, down = theta.copy(), theta.copy()
         up[j] += stretch * step
@@ -167,19 +189,25 @@ def _derivative(
                 parabola = (3 * above + 6 * at - below) / 8
                 bend += 100 * np.abs(function(frozen((theta + up) / 2)) - parabola).max(initial=0.0)
             straight = bool(np.isfinite(change) and bend <= 1e-4 * change + 16 * noise)
-            return (above - below) / (up[j] - down[j]), change, straight
+            half = (up[j] - down[j]) / 2
+            return quotient_of(half, above, at, below), change, straight
 
     size = abs(theta[j])
     step = _STEP * (size or 1.0)
-    slope, change, straight = difference(step)
+    first, change, straight = difference(step)
     if straight and change < 1e6 * noise:
         wider = 1e9 * noise / change * step if change else _STEP
         if wider > 1e3 * step:
             other, _, fits = difference(wider)
-            return other if fits else slope
-    for _ in range(3):
-        if straight or step < 1e-10 * size:
-            break
+            return (other if fits else first).slope, False
+    tried = [first]
+    while not straight and step >= 1e-10 * size and len(tried) < 4:
         step /= 100
-        slope, _, straight = difference(step)
-    return slope
+        finer, _, straight = difference(step)
+        tried.append(finer)
+    if straight or len(tried) < 2:
+        return tried[-1].slope, False
+    with np.errstate(all="ignore"):
+        kinks = kinked(tried[1], first, noise, 0.05)
+    changing = np.count_nonzero(kinks | (first.slope != 0))
+    return tried[-1].slope, 2 * np.count_nonzero(kinks) > changing
