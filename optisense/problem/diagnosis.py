@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,6 +29,7 @@ _INVOLVED = 1e-6  # a smaller entry of the projector on the unseen directions is
 _MOST_NAMES = 8
 _FADED = 1e-4  # the singular value of unit columns after which the next may be lost in round-off
 _CODE = "centre and scale each factor to -1..1 before taking its powers and products"
+_LOST = f"the regressors are so nearly parallel that the value leaves some of them out; {_CODE}"
 _WEAK_BOUND = (
     "round-off weakens the bound, since the unknowns have nearly the same effects; "
     f"{_CODE}, or choose unknowns whose effects differ more"
@@ -112,10 +114,10 @@ def _hopeless(problem: Problem, scenario: int, engine: Engine, whole: Cholesky) 
         cause = cause.replace("no chosen sensor", "no candidate")
         return f"{cause}; no layout of these candidates will do, so offer others"
     if problem.estimate != "parameters" and not system.simultaneous_readings:
-        return (
-            f"even with all candidates {cause}, so more sensors cannot help; "
-            "use a prior, a reduced model or other candidates"
-        )
+        remedy = "use a prior, a reduced model or other candidates"
+        if problem.estimate == "state" and _fading(whole.R):
+            remedy = f"if the unknowns multiply powers of a factor, {_CODE}; otherwise {remedy}"
+        return f"even with all candidates {cause}, so more sensors cannot help; {remedy}"
     status = _inseparable(engine, whole, isinstance(system, Regression))
     if isinstance(system, ParametricModel) and system.difference_error is not None:
         status += " (if their effects differ by less than differences resolve, pass jacobian=)"
@@ -157,7 +159,7 @@ def _inseparable(engine: Engine, whole: Cholesky, regressors: bool) -> str:
         "another kind"
     )
     # A true dependence leaves the other directions well seen. Powers fade one after another.
-    if not (tangled and _fading(whole.R[:, involved] / np.where(sizes > 0, sizes, 1.0)[involved])):
+    if not (tangled and _fading(whole.R[:, involved])):
         return f"{cause}; {remedy}"
     if regressors:
         return f"{cause}, since the regressors are too nearly parallel for their digits; {_CODE}"
@@ -165,7 +167,9 @@ def _inseparable(engine: Engine, whole: Cholesky, regressors: bool) -> str:
 
 
 def _fading(columns: Floats) -> bool:
-    """Whether unit `columns` include a nearly parallel pair, and a faint direction that is real."""
+    """Whether `columns` include a nearly parallel pair, and a faint direction that is real."""
+    sizes = np.linalg.norm(columns, axis=0)
+    columns = columns / np.where(sizes > 0, sizes, 1.0)
     levels = np.linalg.svd(columns, compute_uv=False)
     cosines = np.abs(np.triu(columns.T @ columns, 1))
     return bool(cosines.max() > 0.99 and levels[levels > NEGLIGIBLE * levels[0]][-1] < _FADED)
@@ -175,13 +179,16 @@ def with_weak_bound(
     status: str, problem: Problem, selection: Selection, efficiency: float | None
 ) -> str:
     """`status`, with a remark if round-off explains much of what the proven `efficiency` lacks."""
-    for joint in ". ", ": ":  # an earlier bound may have left the remark
-        status = status.replace(joint + _WEAK_BOUND, "")
-    if not isinstance(selection, MatrixSelection) or efficiency is None or efficiency > 0.99:
+    for joint, remark in product((". ", ": "), (_WEAK_BOUND, _LOST)):
+        status = status.replace(joint + remark, "")  # an earlier bound may have left it
+    if not isinstance(selection, MatrixSelection) or efficiency is None:
         return status
-    if problem.estimate != "parameters" and not isinstance(problem.model, Regression):
+    if isinstance(problem.model, Regression) and selection.chol.singular:
+        whole = selection.objective.cholesky_of(selection.objective.information.average)
+        return annotated(status, _LOST if whole.singular and _fading(whole.R) else None)
+    if problem.estimate not in ("parameters", "state") or problem.criterion.scores_filter:
         return status
-    weak = selection.rounding() > 0.1 * (1 - efficiency)
+    weak = efficiency < 0.99 and selection.rounding() > 0.1 * (1 - efficiency)
     return annotated(status, _WEAK_BOUND if weak else None)
 
 

@@ -23,7 +23,8 @@ def column_errors(given: Any, values: Floats) -> Floats:
     size = values.shape[-1]
     kinds = getattr(given, "dtypes", None)  # those of a table's columns
     if kinds is None or np.shape(kinds) != (size,):
-        kinds = [getattr(given, "dtype", None)] * size
+        first = given[0] if isinstance(given, list | tuple) else given
+        kinds = [getattr(first, "dtype", None)] * size
     known = {kind: _error(kind) for kind in set(kinds)}
     errors = np.array([known[kind] for kind in kinds])
     return np.full(size, _SINGLE) if errors.max() == DOUBLE and _was_single(values) else errors

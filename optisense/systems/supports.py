@@ -39,7 +39,7 @@ class Supports(NamedTuple):
 
 def find_supports(M: csr_array, K: csr_array) -> Supports:
     """The empty rows, lone ones, penalties and large masses in symmetric `M` and `K`."""
-    masses, springs = M.diagonal(), np.abs(K.diagonal())
+    masses, springs = M.diagonal(), np.maximum(K.diagonal(), 0.0)
     by_mass, by_spring = _couplings(M), _couplings(K)
     inertia, coupling = by_mass.sum(axis=1), by_spring.sum(axis=1)
     massless, lone = abs(M).sum(axis=1) == 0, inertia + coupling == 0
@@ -59,6 +59,7 @@ def find_supports(M: csr_array, K: csr_array) -> Supports:
     heavy = (masses > 0) & (coupling < 1e-2) & (np.maximum(inertia, dragged) <= _HEAVY)
     # A mass that hangs on a soft spring has no inertial coupling, and drags about coupling^2.
     faint = heavy & np.where(inertia > 0, dragged > 0, coupling**2 < 1e-6 * dragged)
+    faint &= by_spring @ ~heavy > 0  # or it may be a free one between supports
     held |= _large_masses(heavy, faint, rates, by_spring, dragged)
     faint &= dragged <= _SWAMPED
     if (body := body & ~held).any():
@@ -89,10 +90,11 @@ def _large_masses(
     off = np.abs(decades - decades.round())
     equal = (decades.round() == 0) & ((dragged <= _SWAMPED) | (10 * dragged < coupling))
     found = heavy & (off <= share + 30 * by_spring.sqrt() @ heavy) & (equal | faint)
-    # A support that has only supports as neighbours is known by those.
-    rows = np.flatnonzero(found | heavy & (off <= 1e-2) & (by_spring @ ~heavy == 0))
-    groups = connected_components(by_spring[rows][:, rows])[1]
-    found[rows] = np.isin(groups, groups[found[rows]])
+    # A support that has only supports as neighbours shares their ratio.
+    for decade in np.unique(decades[found].round()):
+        rows = np.flatnonzero(heavy & (np.abs(decades - decade) <= 1e-2))
+        groups = connected_components(by_spring[rows][:, rows])[1]
+        found[rows] = np.isin(groups, groups[found[rows]])
     return found
 
 

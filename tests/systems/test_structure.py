@@ -278,3 +278,128 @@ def test_plots_and_reports_speak_of_actuators(tmp_path):
         assert "2 actuators, chosen from 6 candidate sites, to control the state." in text
         assert "the mean energy that it takes to reach a state" in text
         assert not re.search("sensor|estimate|reading|variance", text, re.I)
+
+
+def beam(n, length=2.0, rigidity=1743.0):
+    """A free beam of 7.85 kg/m, with a deflection and a rotation at each node."""
+    h = length / n
+    lengths = np.outer([1, h, 1, h], [1, h, 1, h])
+    bending = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
+    inertia = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]])
+    ends = sparse.identity(2 * n + 2, format="csr")[(2 * np.arange(n)[:, None] + range(4)).ravel()]
+    elements = 7.85 * h / 420 * inertia * lengths, rigidity / h**3 * bending * lengths
+    return [ends.T @ sparse.kron(sparse.identity(n), element) @ ends for element in elements]
+
+
+def printed(matrix, digits):
+    return np.vectorize(lambda value: float(f"{value:.{digits}g}"))(matrix.toarray())
+
+
+def hertz(roots, length=2.0):
+    return np.square(roots) * (1743 / 7.85) ** 0.5 / length**2 / (2 * np.pi)
+
+
+CLAMPED, FREE = [1.87510407, 4.69409113, 7.85475744], [0, 0, 4.73004074]
+QUIET = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@QUIET
+@pytest.mark.parametrize("modes", [3, None])
+@pytest.mark.parametrize("large_mass", [False, True])
+@pytest.mark.parametrize("penalty", [1e12, 1e20, 1e36])
+def test_penalties_clamp_a_beam(penalty, large_mass, modes):
+    mass, stiffness = beam(30)
+    clamp = sparse.diags(penalty * (np.arange(62) < 2))
+    system = osn.SecondOrderSystem(mass + large_mass * clamp, stiffness + clamp, modes=modes)
+    assert len(system.frequencies) == (modes or 60)
+    assert system.frequencies[:3] == pytest.approx(hertz(CLAMPED), rel=1e-5)
+
+
+def test_supports_keep_their_numbers_and_get_no_sensor():
+    mass, stiffness = linalg.block_diag(1, M), linalg.block_diag(1, K)
+    forces, damping = np.vstack([[1, 1], FORCES]), linalg.block_diag(1, DAMPING)
+    with_support, without = (
+        osn.select(osn.SecondOrderSystem(*matrices), 2, criterion=osn.KalmanTrace())
+        for matrices in [(mass, stiffness, damping, forces), (M, K, DAMPING, FORCES)]
+    )
+    assert sorted(with_support.indices) == sorted(without.indices + 1)
+    assert with_support.value == pytest.approx(without.value)
+    assert "supports hold 1 of the 7 degrees of freedom" in with_support.status
+
+
+@QUIET
+def test_modal_matrices_have_no_supports():
+    squares = np.array([0, 1, 4, 1e14])
+    system = osn.SecondOrderSystem(np.eye(4), np.diag(squares))
+    assert (2 * np.pi * system.frequencies) ** 2 == pytest.approx(squares)
+    squares, shapes = linalg.eigh(springs(6, free=True).toarray(), M)
+    system = osn.SecondOrderSystem(np.eye(6), shapes.T @ springs(6, free=True) @ shapes)
+    assert (2 * np.pi * system.frequencies) ** 2 == pytest.approx(squares)
+
+
+@pytest.mark.parametrize(
+    "mass, spring, link, sign", [(3, 1, 0, "a lone 1"), (7e20, 1e20, -1, "all but uncoupled")]
+)
+def test_a_doubtful_support_is_named_and_the_remedy_works(mass, spring, link, sign):
+    mass, stiffness = linalg.block_diag(M, float(mass)), linalg.block_diag(K, float(spring))
+    stiffness[5, 6] = stiffness[6, 5] = link
+    with pytest.warns(UserWarning, match=f"degree of freedom 6 .*{sign}.* rows and columns"):
+        assert len(osn.SecondOrderSystem(mass, stiffness).frequencies) == 7
+    mass[6] = mass[:, 6] = stiffness[6] = stiffness[:, 6] = 0
+    exact = osn.SecondOrderSystem(M, K).frequencies
+    assert osn.SecondOrderSystem(mass, stiffness).frequencies == pytest.approx(exact)
+
+
+@QUIET
+@pytest.mark.parametrize("digits", [6, 10, 13])
+def test_a_printed_free_beam_has_two_rigid_modes(digits):
+    matrices = [printed(matrix, digits) for matrix in beam(11, 1.3)]
+    system = osn.SecondOrderSystem(*matrices, modes=3)
+    assert system.frequencies == pytest.approx(hertz(FREE, 1.3), rel=1e-3, abs=0)
+    assert osn.SecondOrderSystem(*matrices, modes=1).frequencies == 0
+
+
+@QUIET
+def test_the_lowest_mode_of_a_fine_mesh_is_elastic():
+    system = osn.SecondOrderSystem(*(matrix[2:, 2:] for matrix in beam(2000)), modes=3)
+    assert system.frequencies == pytest.approx(hertz(CLAMPED), rel=1e-3)
+
+
+def test_too_few_digits_for_a_fine_mesh_are_named_and_each_remedy_works(recwarn):
+    def cantilever(n, digits):
+        matrices = [printed(matrix[2:, 2:], digits) for matrix in beam(n, 1.3)]
+        return osn.SecondOrderSystem(*matrices, modes=3).frequencies
+
+    for remedy in (60, 14), (10, 8):
+        assert cantilever(*remedy) == pytest.approx(hertz(CLAMPED, 1.3), rel=1e-3)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="8 digits.*more digits, or use a coarser mesh"):
+        cantilever(60, 8)
+
+
+def test_a_spring_as_soft_as_printing_errors_is_kept_with_a_warning():
+    stiffness = 1e6 * springs(20, free=True) + sparse.diags(1e-3 * (np.arange(20) == 0))
+    with pytest.warns(UserWarning, match="kept as elastic"):
+        system = osn.SecondOrderSystem(np.eye(20), stiffness, modes=2, rigid_body=False)
+    assert (2 * np.pi * system.frequencies[0]) ** 2 == pytest.approx(1e-3 / 20, rel=1e-5)
+
+
+@QUIET
+@pytest.mark.parametrize("modes", [3, None])
+def test_tiny_rotary_inertias_leave_the_low_modes_alone(modes):
+    masses = np.tile([7.85 * 2 / 40, 1e-20], 40)
+    masses[-2] /= 2
+    system = osn.SecondOrderSystem(np.diag(masses), beam(40)[1][2:, 2:], modes=modes)
+    assert system.frequencies[:3] == pytest.approx(hertz(CLAMPED), rel=2e-3)
+
+
+def test_the_dense_solver_takes_over_where_lanczos_fails(monkeypatch):
+    def fail(*arguments, **options):
+        raise sparse.linalg.ArpackNoConvergence("no convergence", [], [])
+
+    monkeypatch.setattr("scipy.sparse.linalg.eigsh", fail)
+    system = osn.SecondOrderSystem(*beam(30), modes=3)
+    assert system.frequencies == pytest.approx(hertz(FREE), rel=1e-5, abs=0)
+    refusal = pytest.raises(osn.InvalidInputError, match="cannot be told from the next")
+    with osn.testing.method_sizes(structure_modes=3), refusal:
+        osn.SecondOrderSystem(*beam(30), modes=3)
