@@ -47,6 +47,7 @@ class Sizes:
     latent_field_sites: int = 500
     whole_kernel_sites: int = 3000
     whole_kernel_entries: int = 1 << 25
+    exact_step_entries: int = 1 << 27
     landmark_pool: int = 2400
     landmarks: int = 1000
     sketch_directions: int = 320

@@ -6,6 +6,10 @@ from enum import StrEnum
 
 # A note in a status. Saved designs hold these words, and the report looks for them.
 LOOSE_BOUND = "the bound is loose here, so the layout may be far nearer the best than is proven"
+INEXACT_STEPS = (
+    "at this size each step follows an approximation, and may miss the best sensor; "
+    "offer fewer candidates for exact steps"
+)
 
 
 class Outcome(StrEnum):

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_memory
+from .._checks import check_memory, semidefinite
 from .._types import Floats
 from ..engines.affine import AffineEngine
 from ..engines.base import Engine
@@ -23,12 +23,13 @@ from ..errors import InvalidInputError
 from ..gaussian.factored import FactoredReadings
 from ..gaussian.readings import MatrixGram
 from ..information.readings import ReadingInformation
-from ..linalg.cholesky import lapack, triangle
+from ..linalg.cholesky import lapack, rows_of, triangle
 from ..objectives import Objective
 from ..objectives.combined import CombinedObjective
 from ..objectives.reading_volume import VolumeObjective
 from ..objectives.readings import Presentation, Sensing
 from ..systems.gaussian import GaussianModel
+from ..systems.lti import LTISystem
 from ..systems.observation import ObservationOperator, expanded
 from ..systems.weights import site_weights
 from . import forms
@@ -88,10 +89,12 @@ class PosteriorVariance(BayesianCriterion):
     """The mean posterior variance of the field: by area on a mesh or a globe, and else by site.
 
     On a system that is no field itself, the field is what the sites would read without noise.
+    On a sparse `LTISystem` of over 2,000 states it is the state, and a warning says so.
 
     Args:
         weight: How much each place counts in the mean: a number or truth value for each site, or a
             function of `x`, shaped ``(dim, n)``. A mask gives the mean over a region of interest.
+            An `LTISystem` also takes a number for each state, or a matrix `W` for ``trace(W P)``.
 
     Examples:
         One reading with unit noise halves a unit variance, and leaves the other site alone.
@@ -126,8 +129,15 @@ class PosteriorVariance(BayesianCriterion):
         Z = expanded(
             system.observed_factors("state" if at_once else estimate, ObservationOperator())
         )
-        rows = Z * np.sqrt(site_weights(system, len(Z), self.weight))[:, None, None]
-        if not (rows := rows.reshape(-1, Z.shape[2])).any():
+        sites, size, shape = len(Z), Z.shape[2], np.shape(self.weight)
+        about_states = isinstance(system, LTISystem)
+        if about_states and shape == (size, size) and size**2 != sites:
+            rows = rows_of(semidefinite(self.weight, "weight", size))
+        elif about_states and shape == (size,) and size not in (1, sites):
+            rows = np.diag(np.sqrt(site_weights(system, size, self.weight)))
+        else:
+            rows = Z * np.sqrt(site_weights(system, sites, self.weight))[:, None, None]
+        if not (rows := rows.reshape(-1, size)).any():
             raise InvalidInputError(
                 "the field does not depend on the unknowns where weight is positive, "
                 "so every design would score 0"

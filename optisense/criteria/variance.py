@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +23,8 @@ from ..linalg.cholesky import (
 )
 from ..objectives import Objective
 from ..systems.base import ObservationOperator
-from ..systems.gaussian import GaussianModel
+from ..systems.norms import NORMS, norm_weight, warn_if_size_chose
+from ..systems.statespace import dense
 from . import forms
 from .base import Criterion, EngineCriterion, checked_efficiency
 from .question import Question
@@ -33,8 +34,8 @@ from .question import Question
 class AOptimality(EngineCriterion):
     """``trace M^-1``: the sum of the variances of the estimates, or of the predictions that matter.
 
-    With either argument, the value is finite at a singular `M` that still determines what is asked
-    for.
+    With `weight` or `predictions`, the value is finite at a singular `M` that still determines what
+    is asked for.
 
     Args:
         weight: `W` in ``trace(W M^-1)``: a positive semidefinite matrix, or its diagonal.
@@ -42,6 +43,10 @@ class AOptimality(EngineCriterion):
             or rows `K` for ``trace(K M^-1 K')``. ``"field"`` is the variance of the predicted
             readings, summed or integrated at each of the system's sites and averaged over them;
             `value` then needs ``bind(system)``.
+        norm: For a field on a mesh, ``"nodes"`` sums the nodes' variances, and ``"l2"`` is the
+            expected squared error in L2, at any size. By default it is the first for a matrix as
+            the prior and up to 2,000 free nodes, and otherwise the second. Where the size makes it
+            the second, a warning says so.
 
     Examples:
         >>> import numpy as np
@@ -52,6 +57,7 @@ class AOptimality(EngineCriterion):
 
     weight: Any = None
     predictions: Any = None
+    norm: str | None = None
 
     _goal = None  # `K`, once it is known
 
@@ -60,6 +66,11 @@ class AOptimality(EngineCriterion):
             raise InvalidInputError(
                 "give either weight or predictions; rows K of predictions are the weight K'K"
             )
+        one_of(self.norm, "norm", (None, *NORMS))
+        if self.norm is not None and (self.weight is not None or self.predictions is not None):
+            raise InvalidInputError(
+                f"give either norm or {self._argument}, since each says how the errors count"
+            )
         if isinstance(self.predictions, str):
             one_of(self.predictions, "predictions, if it is not an array,", ("field",))
         elif (given := getattr(self, name := self._argument)) is not None:
@@ -67,20 +78,16 @@ class AOptimality(EngineCriterion):
                 raise InvalidInputError(
                     f"{name} is empty or all zero, so every design would score 0"
                 )
-            goal = (
-                rows_of(semidefinite(given, name, len(given)))
-                if name == "weight"
-                else np.atleast_2d(given)
-            )
+            goal = _weight_rows(given) if name == "weight" else frozen(np.atleast_2d(given))
             object.__setattr__(self, name, given)
-            object.__setattr__(self, "_goal", frozen(goal))
+            object.__setattr__(self, "_goal", goal)
 
     @property
     def _argument(self) -> str:
         return "predictions" if self.weight is None else "weight"
 
     def _key(self) -> tuple[Any, ...]:
-        parts = sorted(vars(self).items())
+        parts = sorted(item for item in vars(self).items() if not hasattr(item[1], "tocsr"))
         return tuple(
             (name, (x.shape, x.tobytes()) if isinstance(x, np.ndarray) else x) for name, x in parts
         )
@@ -106,7 +113,7 @@ class AOptimality(EngineCriterion):
 
     def bind(self, system: Any) -> Criterion:
         """The criterion for this system's field, in terms of the system's default unknowns."""
-        return self if self._goal is not None else self._on_field(system, system.estimates[0])
+        return self if self._goal is not None else self._on_system(system, system.estimates[0])
 
     @property
     def on_readings(self) -> str:  # type: ignore[override]
@@ -115,10 +122,12 @@ class AOptimality(EngineCriterion):
     def make_objective(self, question: Question) -> Objective:
         members, size = question.members, min(question.sizes)
         efficiency = partial(checked_efficiency, self, size)
+        if self._goal is None and self.predictions is None and self.norm is None:
+            warn_if_size_chose(members[0].system)
         if isinstance(members[0].information, ReadingInformation):
             self._check_size(size)
             if self._goal is None:
-                weights = [cast(GaussianModel, member.system).trace_weight() for member in members]
+                weights = [norm_weight(own.system, question.estimate, self.norm) for own in members]
             elif np.ndim(self.weight) == 1:
                 weights = [self.weight] * len(members)
             else:
@@ -132,11 +141,11 @@ class AOptimality(EngineCriterion):
         bound = self.bound_to(members[0].system, question.estimate, size)
         if type(bound) is not AOptimality:
             return matrix()
-        goal = forms.Variance(np.eye(size) if bound._goal is None else bound._goal)
+        goal = forms.Variance(np.eye(size) if bound._goal is None else dense(bound._goal))
         return forms.dense_objective(question, goal, L, matrix, efficiency)
 
     def bound_to(self, system: Any, estimate: str, size: int) -> Criterion:
-        own = self._on_field(system, estimate)
+        own = self._on_system(system, estimate)
         if (
             own is self
             and self._goal is not None
@@ -146,13 +155,14 @@ class AOptimality(EngineCriterion):
             own = self._with_goal(self._goal @ system.basis)  # it spoke of the full states
         return Criterion.bound_to(own, system, estimate, size)
 
-    def _on_field(self, system: Any, estimate: str) -> AOptimality:
-        field = isinstance(self.predictions, str)
-        return (
-            self._with_goal(field_rows(system.observed_factors(estimate, ObservationOperator())))
-            if field
-            else self
-        )
+    def _on_system(self, system: Any, estimate: str) -> AOptimality:
+        """With the goal that the field or the norm stands for."""
+        if isinstance(self.predictions, str):
+            factors = system.observed_factors(estimate, ObservationOperator())
+            return self._with_goal(field_rows(factors))
+        if self.norm is None or (weight := norm_weight(system, estimate, self.norm)) is None:
+            return self
+        return self._with_goal(np.linalg.cholesky(weight).T)
 
     def _with_goal(self, goal: np.ndarray) -> AOptimality:
         if not goal.any():
@@ -171,11 +181,24 @@ class AOptimality(EngineCriterion):
             )
 
     def _known_goal(self) -> np.ndarray | None:
-        if self._goal is None and self.predictions is not None:
+        if self._goal is None and (self.predictions is not None or self.norm == "l2"):
             raise InvalidInputError(
                 f"{self.name} depends on the model; call bind(system) on it first"
             )
-        return self._goal
+        return dense(self._goal)
 
     def _engine(self) -> Engine:
         return TraceEngine() if (goal := self._known_goal()) is None else PredictionEngine(goal)
+
+
+def _weight_rows(weight: np.ndarray) -> Any:
+    """Rows `K` with ``K'K = W``. For a diagonal they are sparse, since it may be very long."""
+    from scipy import sparse
+
+    if weight.ndim == 2:
+        return frozen(rows_of(semidefinite(weight, "weight", len(weight))))
+    if weight.min() < 0:
+        raise InvalidInputError(
+            f"weight must be positive semidefinite, but has the eigenvalue {weight.min():.3g}"
+        )
+    return sparse.csr_array(sparse.diags(np.sqrt(weight)))[np.flatnonzero(weight)]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._types import Floats, Rows
-from .readings import GaussianReadings, Gram, Target, Weight, weighted
+from .readings import GaussianReadings, Gram, Target, Weight, readings_of, weighted
 
 
 class FactoredGram(Gram):
@@ -48,6 +48,16 @@ class FactoredTarget(FactoredGram, Target):
     def __init__(self, F: Floats, inner: Floats, total: float) -> None:
         super().__init__(F, inner)
         self.total, self.unseen = total, max(total - float(inner.trace()), 0.0)
+
+    def explained(self, sites: Rows, whitening: Floats) -> float:
+        white = whitening @ self.F[sites].reshape(-1, self.rank)  # twice the digits of `block`
+        return float(np.vdot(white @ self.inner, white))
+
+    def worth(self, chosen: Rows, coefficients: Floats, sites: Rows) -> Floats:
+        known = self.F[chosen].reshape(-1, self.rank)
+        explained = coefficients[:, readings_of(sites, self.depth)].T @ known
+        residuals = self.F[sites] - explained.reshape(len(sites), self.depth, self.rank)
+        return FactoredGram(residuals, self.inner).diagonal()
 
     @cached_property
     def _spectrum(self) -> Floats:

@@ -64,18 +64,34 @@ class Target(Gram):
 
     Attributes:
         total: ``trace(W P)``, the weighted variance with no sensor.
+        round_off: The share of `total` that may be round-off.
         unseen: A part of `total` that no candidate can see, and that `spectrum` leaves out.
+        bracketed: Whether `worth_bracket` makes up for its being `sketched`.
     """
 
     total: float
+    bracketed = False
+    round_off = 1e-15
     unseen = 0.0
 
     def explained(self, sites: Rows, whitening: Floats) -> float:
         """``trace(whitening G_SS whitening')``: the variance that these sites' readings remove."""
         return float(np.vdot(whitening @ self.block(sites), whitening))
 
-    def worth(self, chosen: Rows, coefficients: Floats, sites: Rows) -> Floats:
-        """For a `sketched` target: the exact `Innovations.worth` of some sites, which is slow."""
+    def worth(self, chosen: Rows, coefficients: Floats, sites: Rows) -> Floats | None:
+        """`Innovations.worth` of some sites as a sum of squares, or None if that is out of reach.
+
+        It is slow, but exact even where `rows` are sketched or their differences lose their digits.
+
+        Args:
+            chosen: The sites whose readings are known.
+            coefficients: The regressions of all readings on those: `Innovations.A`.
+            sites: The sites whose innovations are wanted.
+        """
+        return None
+
+    def worth_bracket(self, chosen: Rows, coefficients: Floats) -> tuple[Floats, Floats]:
+        """The least and the most that each site's `worth` can be, if this target is `bracketed`."""
         raise NotImplementedError
 
     def spectrum(self) -> Floats | None:

@@ -61,8 +61,7 @@ class SiteReadings(GaussianReadings):
         if self.mixing is None:
             return self.covariance.block(sites, slice(None))
         mixing, rows = self.mixing[sites], np.zeros((len(sites), self.n_unknowns))
-        used, step = np.unique(mixing.indices), max(1, _BLOCK_ENTRIES // self.n_unknowns)
-        for some in np.split(used, range(step, len(used), step)):
+        for some in _in_blocks(np.unique(mixing.indices), self.n_unknowns):
             rows += mixing[:, some] @ self.covariance.block(some, slice(None))
         return rows
 
@@ -149,6 +148,13 @@ class WholeTarget(Target):
         white = whitening @ self._cross[sites]  # which keeps twice the digits of `block`
         return float(np.vdot(weighted(self._weight, white), white))
 
+    def worth(self, chosen: Rows, coefficients: Floats, sites: Rows) -> Floats:
+        known, found = self._cross[chosen], []
+        for part in _in_blocks(sites, self._cross.shape[1]):
+            residuals = self._cross[part] - coefficients[:, part].T @ known
+            found.append(np.einsum("ij,ij->i", weighted(self._weight, residuals), residuals))
+        return np.concatenate(found)[:, None, None]
+
     @cached_property
     def _diagonal(self) -> Floats:
         parts = np.array_split(self._cross, -(-self._cross.size // _BLOCK_ENTRIES))
@@ -177,7 +183,11 @@ class SketchedTarget(FactoredGram, Target):
         self.total = float(weight @ readings.prior_variance())
         projection = _Projection(readings.covariance, weight)
         self._levels = projection.levels
-        super().__init__(np.ascontiguousarray(readings.read(projection.leading().T).T)[:, None])
+        leading = projection.leading()
+        super().__init__(np.ascontiguousarray(readings.read(leading.T).T)[:, None])
+        # A bracket costs one pass over the covariance of all candidates with all sites.
+        self.bracketed = self.count * len(weight) <= SIZES.exact_step_entries
+        self._leading = leading if self.bracketed else leading[:0].copy()
 
     def block(self, sites: Rows) -> Floats:
         cross = self._readings.cross(sites)
@@ -193,12 +203,37 @@ class SketchedTarget(FactoredGram, Target):
         return total
 
     def worth(self, chosen: Rows, coefficients: Floats, sites: Rows) -> Floats:
-        known, step = self._readings.cross(chosen), max(1, _BLOCK_ENTRIES // len(self._weight))
-        parts = np.split(sites, range(step, len(sites), step))
+        known = self._readings.cross(chosen)
         residuals = (
-            self._readings._computed(part) - coefficients[:, part].T @ known for part in parts
+            self._readings._computed(part) - coefficients[:, part].T @ known
+            for part in _in_blocks(sites, len(self._weight))
         )
         return np.concatenate([residual**2 @ self._weight for residual in residuals])[:, None, None]
+
+    def worth_bracket(self, chosen: Rows, coefficients: Floats) -> tuple[Floats, Floats]:
+        """The part in the leading directions is exact, and the triangle inequality bounds the rest.
+
+        The first is nearly all for a smooth field.
+        The second is tight for a rough one, where few sites lean on the chosen ones.
+        """
+        within, outside = self._split
+        residuals = within - coefficients.T @ within[chosen]
+        exact = np.einsum("ij,ij->i", residuals, residuals)
+        change = outside[chosen] @ np.abs(coefficients)
+        return exact + (outside - change).clip(0) ** 2, exact + (outside + change) ** 2
+
+    @cached_property
+    def _split(self) -> tuple[Floats, Floats]:
+        """Each row of ``Z P W^(1/2)`` along the leading directions, and the length of its rest."""
+        roots = np.sqrt(self._weight)
+        axes = np.linalg.qr(roots[:, None] * self._leading)[0]
+        within, lengths = np.empty((self.count, axes.shape[1])), np.empty(self.count)
+        for part in _in_blocks(np.arange(self.count), len(roots)):
+            rows = self._readings._computed(part)
+            rows *= roots
+            within[part], lengths[part] = rows @ axes, np.einsum("ij,ij->i", rows, rows)
+        rests = (1 + 1e-13) * lengths - np.einsum("ij,ij->i", within, within)
+        return within, np.sqrt(rests.clip(0))
 
     def spectrum(self) -> Floats:
         return self._levels
@@ -255,6 +290,12 @@ class _Projection:
                 entries = self._covariance.block(self._landmarks, part)
             features[part] = entries.T @ carry
         return features
+
+
+def _in_blocks(sites: Rows, width: int) -> list[Rows]:
+    """Parts of `sites` whose rows of this `width` fit in a block."""
+    step = max(1, _BLOCK_ENTRIES // width)
+    return np.split(sites, range(step, len(sites), step))
 
 
 def semidefinite_factor(matrix: Floats) -> Floats:

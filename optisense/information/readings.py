@@ -74,6 +74,7 @@ class SharedNoise(Gram):
     ) -> None:
         self._covariance, self._signal = covariance, signal
         self.count, self.depth = count, depth
+        self.sketched = signal is not None and signal.sketched
 
     def _between(self, first: Rows, second: Rows) -> Floats:
         return np.kron(self._covariance(first[:, None], second), np.eye(self.depth))

@@ -42,6 +42,7 @@ class Objective(ABC):
     log_order: int | None = None
     relaxable = False  # whether `relaxation` gives one
     exact = True  # False if a search follows an approximation; a design's value is exact even so
+    exact_steps = True  # False if `best_addition` may then miss the best
     large = False  # whether a search can afford only one start
 
     @property
@@ -177,6 +178,7 @@ class Selection(ABC):
         """The one of `rows` that lowers the value most, or None if none gets it down to `below`.
 
         With `costs` for all candidates, it is the one that gains most per unit of cost.
+        It is the best of an approximation unless the objective has `exact_steps`.
         """
         if not len(rows):
             return None

@@ -29,6 +29,7 @@ class CombinedObjective(PresentedObjective):
         self.additive = all(part.additive for part in parts)
         self.differentiable = all(part.differentiable for part in parts)
         self.exact = all(part.exact for part in parts)
+        self.exact_steps = all(part.exact_steps and part.exact for part in parts)
 
     @property
     def repeatable(self) -> bool:

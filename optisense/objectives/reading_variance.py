@@ -6,12 +6,18 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from .._rows import top
 from .._types import Floats, Rows
 from ..gaussian.directions import PriorTails, tails_of
 from ..gaussian.readings import Target
 from ..linalg.cholesky import lapack
 from .readings import Presentation, ReadingObjective, ReadingSelection, Sensing
 from .relaxation import Tangent
+
+_ROUND_OFF = 1e-14  # of a sum of products, after the updates of a search
+_EXACT = 1e-9  # a relative error of the value that counts as none
+_TRUSTED = 100  # a variance must be so many times its round-off
+_LEADERS = 16
 
 
 class VarianceObjective(ReadingObjective):
@@ -97,16 +103,61 @@ class VarianceSelection(ReadingSelection):
             gains = np.linalg.solve(spread, worth).trace(axis1=1, axis2=2)
         return gains.clip(0, self.objective.target.total)
 
-    def _exact_worth(self, rows: Rows) -> Floats:
+    def _exact_worth(self, rows: Rows) -> Floats | None:
         state, sites = self.state, self.objective.sensing.sites[rows]
         return self.objective.target.worth(state.sites, state.A, sites)
 
-    def values_after_adding(self, rows: Rows) -> Floats:
-        if not self.objective.target.sketched or not len(rows):
-            return super().values_after_adding(rows)
-        spread = self.innovations(rows)[0] + self.objective.sensing.noise[rows, None]
-        gains = self.gains(rows, spread.clip(1e-300), self._exact_worth(rows))
-        return (self.value - gains).clip(0)
+    def _round_off(self) -> Floats:
+        """Of the worth of each site's readings, which is a difference of far larger terms."""
+        state = self.state
+        sizes = np.sqrt(self.objective.target.diagonal().diagonal(axis1=1, axis2=2).clip(0))
+        regressed = sizes[state.sites].ravel() @ np.abs(state.A)
+        return _ROUND_OFF * (sizes + regressed.reshape(sizes.shape)) ** 2
+
+    def _gain_bracket(self, rows: Rows, gains: Floats) -> tuple[Floats, Floats]:
+        """The least and the most that `rows` can truly gain, where the search sees `gains`."""
+        objective, state = self.objective, self.state
+        target, sites = objective.target, objective.sensing.sites[rows]
+        spread = self.noisy_spread(rows).diagonal(axis1=1, axis2=2)
+        if target.bracketed:
+            low, high = target.worth_bracket(state.sites, state.A)
+            return low[sites] / spread[:, 0], high[sites] / spread[:, 0]
+        if target.sketched:
+            return np.zeros(len(rows)), np.full(len(rows), np.inf)
+        if objective.depth > 1 and objective.differentiable:  # the least eigenvalue may be as low
+            spread = objective.sensing.noise[rows]
+        slack = (self._round_off()[sites] / spread).sum(axis=1)
+        return gains - slack, gains + slack
+
+    def sharpened(self, rows: Rows, gains: Floats, costs: Floats | float | None) -> Floats:
+        if costs is not None and not self.objective.exact_steps:
+            return gains
+        low, high = self._gain_bracket(rows, gains)
+        doubtful = high - low > _EXACT * self.value
+        gains = np.where(doubtful, low, gains.clip(low, high))
+        # The most promising go first, since their true gains may rule out the rest.
+        for count in (_LEADERS, len(rows)) if costs is not None else (len(rows),):
+            if costs is not None:
+                doubtful &= high / costs >= (gains / costs).max()
+            if not len(some := np.flatnonzero(doubtful)):
+                break
+            some = some[top((high / (1.0 if costs is None else costs))[some], count)]
+            if (worth := self._exact_worth(rows[some])) is None:
+                gains[some] = (low[some] + high[some]) / 2
+            else:
+                gains[some] = self.gains(rows[some], self.noisy_spread(rows[some]), worth)
+            doubtful[some] = False
+        return gains
+
+    def doubt(self) -> str | None:
+        target = self.objective.target
+        lost = self.value < _TRUSTED * target.round_off * target.total
+        if (other := super().doubt()) or not (lost and self.noise.all()):
+            return other
+        return (
+            "the variance that remains is lost in the round-off of the prior's; check "
+            "noise_variance, or use InformationGain, which takes no such difference"
+        )
 
     def sensitivity(self, rows: Rows | None = None, smoothing: float = 0.0) -> Floats:
         """With a sketched target, it is exact only if no `smoothing` is asked for."""
@@ -124,16 +175,21 @@ class VarianceSelection(ReadingSelection):
         for tails in objective.tails if integral else ():
             readings = np.full(objective.count, float(objective.depth))
             tangents.append(Tangent.of_coefficients(partial(_tail, tails), 0.0, readings))
-        if objective.differentiable and not target.sketched and self.value > 0:
+        if objective.differentiable and not target.sketched and not self.value:
+            tangents.append(Tangent.linear(0.0, np.zeros(objective.count)))  # none is negative
+        elif objective.differentiable and not target.sketched:
             value, state = self.value, self.state
             if not objective.exact:  # the value of the model that the search sees
                 assert state.T is not None
                 value = target.total - float(np.linalg.solve(state.Q, state.T).trace())
-            sensitivity = self.sensitivity()
+            sensitivity, sensing = self.sensitivity(), objective.sensing
+            slack = (self._round_off()[sensing.sites] / sensing.noise).sum(axis=1)
             weights = np.ones(len(self.rows)) if self.weights is None else self.weights
-            level = float(sensitivity[self.rows] @ weights)
+            # Round-off is taken in the direction that weakens the bound.
+            level = float((sensitivity - slack).clip(0)[self.rows] @ weights)
             hyperbola = partial(_hyperbola, value, objective.discount)
-            tangents.append(Tangent.of_coefficients(hyperbola, value - level, sensitivity, level))
+            coefficients = sensitivity + slack
+            tangents.append(Tangent.of_coefficients(hyperbola, value - level, coefficients, level))
         return tangents
 
 

@@ -13,10 +13,12 @@ import numpy as np
 from .._rows import top
 from .._sizes import SIZES
 from .._types import Floats, Rows
+from .._warning import warn
 from ..errors import InvalidInputError
 from ..gaussian.innovations import JITTER, Innovations
 from ..gaussian.readings import Gram, Target, readings_of
 from ..information.readings import weighted_noise
+from ..outcome import INEXACT_STEPS
 from .base import Objective, Selection
 from .reading_relaxation import ReadingRelaxation
 from .relaxation import Relaxation
@@ -100,6 +102,8 @@ class ReadingObjective(PresentedObjective):
         self.count, self.additive = len(sensing.sites), sensing.additive
         self.differentiable = bool(sensing.noise.all())
         self.exact = sensing.neglected is None and not (self.target and self.target.sketched)
+        guessed = self.target and self.target.sketched and not self.target.bracketed
+        self.exact_steps = not (self.gram.sketched or guessed)
         self.convex = self.relaxable = self.differentiable and self.exact
         self.large = self.count * self.depth > 20_000
 
@@ -236,14 +240,29 @@ class ReadingSelection(Selection):
         sites = sensing.sites if rows is None else sensing.sites[rows]
         return spread[sites], None if worth is None else worth[sites]
 
+    def _prior_variances(self, rows: Rows) -> Floats:
+        """Of the readings of `rows`, noise included."""
+        sensing = self.objective.sensing
+        signal = sensing.gram.diagonal().diagonal(axis1=1, axis2=2)[sensing.sites[rows]]
+        return signal + sensing.noise[rows]
+
+    def _with_noise(self, rows: Rows, spread: Floats) -> Floats:
+        """`spread`, changed in place to the covariance of noisy innovations, which is regular."""
+        noise, steps = self.objective.sensing.noise[rows], np.arange(self.objective.depth)
+        least = np.maximum(noise, JITTER * self._prior_variances(rows)).clip(1e-300)
+        spread[:, steps, steps] = np.maximum(spread[:, steps, steps] + noise, least)
+        return spread
+
+    def noisy_spread(self, rows: Rows) -> Floats:
+        """The covariance of the innovations of `rows`, noise included."""
+        return self._with_noise(rows, self._blocks[0][self.objective.sensing.sites[rows]])
+
     def _gains(self, rows: Rows) -> tuple[Floats, Floats]:
         """The gains of `rows`, and the least share of its variance in each innovation."""
-        sensing, (spread, worth) = self.objective.sensing, self.innovations(rows)
-        noise, steps = sensing.noise[rows], np.arange(self.objective.depth)
-        prior = sensing.gram.diagonal().diagonal(axis1=1, axis2=2)[sensing.sites[rows]] + noise
-        own = np.maximum(spread[:, steps, steps] + noise, np.maximum(noise, JITTER * prior))
-        spread[:, steps, steps] = own = np.maximum(own, 1e-300)
-        return self.gains(rows, spread, worth), (own / np.maximum(prior, 1e-300)).min(axis=1)
+        spread, worth = self.innovations(rows)
+        own = self._with_noise(rows, spread).diagonal(axis1=1, axis2=2)
+        shares = own / np.maximum(self._prior_variances(rows), 1e-300)
+        return self.gains(rows, spread, worth), shares.min(axis=1)
 
     def _base(self) -> float:
         """The value that gains are counted from. After a loss, the parent's spares computing it."""
@@ -251,11 +270,20 @@ class ReadingSelection(Selection):
             return self.value
         return parent.value + self._gains(parent.rows[[self._left]])[0][0]
 
+    def sharpened(self, rows: Rows, gains: Floats, costs: Floats | float | None) -> Floats:
+        """`gains`, computed again where an approximation or round-off may have spoilt them.
+
+        With `costs`, only those must be right that may be the highest per unit of cost.
+        """
+        return gains
+
     def values_after_adding(self, rows: Rows) -> Floats:
         if self.value == np.inf or not len(rows):
             return np.full(len(rows), np.inf)
+        if self.objective.gram.sketched:
+            warn(INEXACT_STEPS)
         gains, shares = self._gains(rows)
-        values, faint = self.value - gains, shares < _FAINT
+        values, faint = self.value - self.sharpened(rows, gains, None), shares < _FAINT
         values[faint] = self.objective.values(self._joined(rows[faint, None]))
         return values
 
@@ -270,7 +298,10 @@ class ReadingSelection(Selection):
         if not len(rows):
             return None
         (gains, shares), base = self._gains(rows), self._base()
-        merits = gains if costs is None else gains / costs[rows]
+        prices = 1.0 if costs is None else costs[rows]
+        if self._bereaved() is None:  # an exchange is scored before it is made, so a guess will do
+            gains = self.sharpened(rows, gains, prices)
+        merits = gains / prices
         best = int(merits.argmax())
         value = base - gains[best]
         if shares[best] < _FAINT and base < np.inf:

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from .._checks import index_array
 from .._types import Floats, Rows
+from .._warning import warn
 from ..design import Design
 from ..errors import InvalidInputError
+from ..outcome import INEXACT_STEPS
 from ..spaces import Subsets
 
 if TYPE_CHECKING:
@@ -71,6 +73,8 @@ class Additions:
             raise InvalidInputError(f"below must be a number, but is {below!r}")
         if not len(self._sites):
             return None
+        if not self._selection.objective.exact_steps:
+            warn(INEXACT_STEPS)
         if len(self._offsets) == 1:
             row = self._selection.best_addition(self._sites + self._offsets[0], below)
             return None if row is None else int(self._offer.indices[row])

@@ -4,7 +4,7 @@ Gramian Optimization", Sensors, 2023."""
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from .._types import Floats, Rows
 from .._watch import reached
 from ..design import Design
 from ..objectives import Objective, Selection
+from ..outcome import INEXACT_STEPS, Outcome, annotated
 from ..problem import Problem
 from ..spaces import Subsets
 from .base import BuiltinSelector, subsets_of
@@ -23,7 +24,10 @@ Step = Callable[[Selection, Rows, Floats | None], int | None]
 
 @dataclass(frozen=True)
 class Greedy(BuiltinSelector):
-    """Add the sensor that lowers the criterion most, one at a time (Algorithm 3). Exact.
+    """Add the sensor that lowers the criterion most, one at a time (Algorithm 3).
+
+    Each step is exact, except on the largest fields and meshes, where it follows an approximation
+    of the readings. The status then says so. The design's value is exact in either case.
 
     While the information is singular, each step takes the highest rank, and among those the largest
     product of the non-zero eigenvalues. The indices come in the order of selection. If constraints
@@ -39,7 +43,10 @@ class Greedy(BuiltinSelector):
 
     def choose(self, problem: Problem) -> Design:
         rows, history = greedy(problem.objective, subsets_of(problem))
-        return problem.design(rows, history=history)
+        design = problem.design(rows, history=history)
+        if problem.objective.exact_steps or design.outcome is not Outcome.FEASIBLE:
+            return design
+        return replace(design, status=annotated(design.status, INEXACT_STEPS))
 
 
 @dataclass(frozen=True)

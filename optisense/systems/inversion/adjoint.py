@@ -144,7 +144,7 @@ class AdjointTarget(_AdjointGram, Target, PriorTails):
     def __init__(self, readings: AdjointReadings, weight: Weight) -> None:
         super().__init__(readings._Z, self._weighted_twice)
         self._readings, self._prior, self._weight = readings, readings.prior, weight
-        self.total = self._prior.trace(weight)
+        self.total, self.round_off = self._prior.trace(weight), self._prior.round_off
 
     def _weighted_twice(self, X: Floats) -> Floats:
         """``P W P X``."""

@@ -59,6 +59,7 @@ class MaternPrior(Prior):
 
         # By Gershgorin's theorem the eigenvalues of T lie between 1 and `top`.
         top = max(float((abs(self._K) @ np.ones_like(self._lumped) / self._lumped).max()), 10.0)
+        self.round_off = 1e-16 * top
         self._spectrum = np.geomspace(1, top, 400)
         self._shifts = [0.0, *(10.0 ** np.arange(0.2, math.log10(top) + 0.5, 0.9))]
         self._places, self.size = np.searchsorted(used, nodes), len(nodes)

@@ -11,6 +11,7 @@ import numpy as np
 from ..._checks import array_with_gaps, per_site, real_array
 from ..._sizes import SIZES
 from ..._types import Floats, Mask, Rows
+from ..._warning import warn
 from ...errors import InvalidInputError
 from ...gaussian.readings import GaussianReadings, Weight
 from ..gaussian import GaussianModel
@@ -45,7 +46,7 @@ class Inversion(GaussianModel):
         self.positions, self.site_grid = system.positions, system.site_grid
         self.site_mesh = system.site_mesh
         self.prior = self._prior_from(prior)
-        self.n_unknowns = self.prior.size
+        self.n_unknowns, self.has_kernel_prior = self.prior.size, callable(prior)
         self._maps: WeakKeyDictionary[ObservationOperator, ReadingMap] = WeakKeyDictionary()
 
     not_fingerprinted = ("_maps", "_dynamics", "_draws", "prior")
@@ -216,14 +217,21 @@ class Inversion(GaussianModel):
         return samples @ (interpolation(times, fine).T @ (roots * functions))
 
     def mean_weight(self, weight: Any) -> Weight:
-        if np.ndim(weight) == 2 and np.shape(weight) == (self.n_unknowns,) * 2:
-            return quadratic_form(weight, "weight", self.n_unknowns)
-        if callable(weight) and self.system.C.shape[0] != self.n_unknowns:
-            raise InvalidInputError(
-                "weight is a function of position, and the states have none; "
-                "give one number for each state"
+        from scipy import sparse
+
+        C, states = sparse.csr_array(self.system.C), self.n_unknowns
+        if np.shape(weight) == (states, states):
+            return quadratic_form(weight, "weight", states)
+        if (sites := C.shape[0]) != states and (callable(weight) or np.shape(weight) == (sites,)):
+            return sparse.csr_array(C.T @ sparse.diags(site_weights(self, sites, weight)) @ C)
+        ambiguous = np.ndim(weight) == 0 or sites == states
+        if ambiguous and (sites != states or (sparse.identity(states) != C).nnz):
+            warn(
+                f"this {self.name} has over {SIZES.dense_states:,} states, so PosteriorVariance is "
+                "a mean over the states, where for a smaller one it is over what the sites read; "
+                "say which you mean with a weight for each site, or a matrix over the states"
             )
-        return site_weights(self, self.n_unknowns, weight)
+        return site_weights(self, states, weight)
 
     def trace_weight(self) -> Weight:
         return self._inner_product

@@ -27,6 +27,7 @@ class Prior(ABC):
 
     size: int
     pattern: sparray
+    round_off = 1e-15  # the share of `variance` that may be round-off
 
     @abstractmethod
     def times(self, X: Floats) -> Floats:

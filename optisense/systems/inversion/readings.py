@@ -46,7 +46,9 @@ class FieldReadings(FactoredReadings):
         return (inner + inner.T) / 2
 
     def make_target(self, weight: Weight) -> FactoredTarget:
-        return FactoredTarget(self.F, self._inner(weight), self._exact.prior.trace(weight))
+        target = FactoredTarget(self.F, self._inner(weight), self._exact.prior.trace(weight))
+        target.round_off = self._exact.prior.round_off
+        return target
 
     def sample(
         self, rng: np.random.Generator, sites: Rows, runs: int
@@ -75,7 +77,7 @@ class TruncatedReadings(FieldReadings):
 class _TruncatedTarget(FactoredTarget, PriorTails):
     def __init__(self, F: Floats, inner: Floats, exact: AdjointTarget) -> None:
         super().__init__(F, inner, exact.total)
-        self._exact = exact
+        self._exact, self.round_off = exact, exact.round_off
 
     def block(self, sites: Rows) -> Floats:
         return self._exact.block(sites)

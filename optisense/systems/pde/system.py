@@ -258,6 +258,13 @@ class MeshSystem(StateSpaceSystem):
         Z = self._inversion("source", 1.0).reading_map(observation)
         return Z.rows(np.arange(Z.count))
 
+    def mass_matrix(self, estimate: str) -> Any:
+        """The sparse matrix of the L2 inner product on the unknowns of `factors`.
+
+        :meta private:
+        """
+        return self._inversion(estimate, 1.0).trace_weight() if estimate == "source" else self._mass
+
     def site_areas(self) -> Floats:
         """The integral of each node's shape function.
 
