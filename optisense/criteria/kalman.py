@@ -7,16 +7,28 @@ dimensional dynamical systems".
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
 
 from .._checks import one_of
+from .._types import Floats
 from ..engines.base import Engine
 from ..engines.feedthrough import feedthrough_engine
 from ..engines.kalman import KalmanEngine
 from ..errors import InvalidInputError
+from ..linalg.cholesky import Cholesky
+from ..linalg.conditioning import conditioned
+from ..linalg.riccati import FilterModel
+from ..linalg.stiff import decoupled
+from ..objectives import Objective
 from ..systems.base import System
-from .base import Criterion, EngineCriterion
+from .base import Criterion, EngineCriterion, checked_efficiency
+from .forms import matrix_objective
+from .question import Question
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +94,60 @@ class KalmanTrace(EngineCriterion):
                 f"{noise}; give a column for each, and with feedthrough bind to problem.model"
             )
 
+    def make_objective(self, question: Question) -> Objective:
+        """The criterion as a function of the chosen candidates.
+
+        :meta private:
+        """
+        engines = []
+        for member in question.members:
+            information = member.information
+            bound = self.bound_to(member.system, question.estimate, information.size)
+            everything = information.average * information.count**0.5
+            rows = np.vstack([everything, member.prior_factor()])
+            engines.append(cast(KalmanTrace, bound)._engine_for(rows))
+        efficiency = partial(checked_efficiency, self, min(question.sizes))
+        return matrix_objective(question, engines, efficiency)
+
     def _engine(self) -> Engine:
+        model = self._bound_model()
+        if not model.discrete and decoupled(model.A) is not None:
+            return _EngineByInformation(self._engine_for)
+        return self._engine_for(np.empty((0, len(model.A))))
+
+    def _engine_for(self, R: Floats) -> Engine:
+        """The engine for designs whose information is at most about ``R'R``."""
+        model = conditioned(self._bound_model(), R)
+        make = feedthrough_engine if vars(self)["_noise_columns"] else KalmanEngine
+        return make(model, self.predicted)
+
+    def _bound_model(self) -> FilterModel:
         if "_model" not in vars(self):
             raise InvalidInputError(
                 "KalmanTrace depends on the dynamics; use KalmanTrace().bind(system) here"
             )
-        make = feedthrough_engine if vars(self)["_noise_columns"] else KalmanEngine
-        return make(vars(self)["_model"], self.predicted)
+        return vars(self)["_model"]
+
+
+class _EngineByInformation(Engine):
+    """Makes an engine for each information, since the sensors decide which modes count as fast."""
+
+    needs_full_rank = False
+
+    def __init__(self, make: Callable[[Floats], Engine]) -> None:
+        self._make = make
+
+    def value(self, chol: Cholesky) -> float:
+        return self._make(chol.R).value(chol)
+
+    def added(self, chol: Cholesky, Z: Floats) -> Floats:
+        return self._make(np.vstack([chol.R, *Z])).added(chol, Z)
+
+    def slope(self, chol: Cholesky) -> Floats:
+        return self._make(chol.R).slope(chol)
+
+    def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
+        return self._make(chol.R).derivatives(chol, Z)
+
+    def conic(self, X: Any, chol: Cholesky) -> tuple[Any, list[Any]]:
+        return self._make(chol.R).conic(X, chol)

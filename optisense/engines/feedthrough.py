@@ -13,7 +13,8 @@ import numpy as np
 from .._types import Floats
 from ..linalg.batches import symmetric, transposed
 from ..linalg.cholesky import Cholesky, grams, lapack, rows_of, triangle
-from ..linalg.riccati import FilterModel, lyapunov
+from ..linalg.riccati import FilterModel
+from ..linalg.stiff import decoupled
 from .base import Engine
 from .filtering import FilterEngine
 from .kalman import KalmanEngine
@@ -29,7 +30,8 @@ def feedthrough_engine(model: FilterModel, predicted: bool) -> Engine:
     states, inputs = model.B.shape
     A = np.pad(np.hstack([model.A, model.B]), ((0, inputs), (0, 0)))
     B = np.eye(states + inputs, inputs, -states)
-    return KalmanEngine(FilterModel(A, B, np.pad(model.W, (0, inputs)), True), predicted)
+    units = np.pad(model.units, (0, inputs), constant_values=1.0)
+    return KalmanEngine(FilterModel(A, B, np.pad(model.W, (0, inputs)), True, units), predicted)
 
 
 class Decorrelated:
@@ -49,8 +51,9 @@ class Decorrelated:
         T = triangle(np.vstack([np.roll(R, inputs, axis=1), np.eye(inputs, inputs + states)]))
         self.spread: Floats = lapack().dtrtri(T[:inputs, :inputs])[0]
         self.regression = self.spread @ T[:inputs, inputs:]
+        A, B = model.A - model.B @ self.regression, model.B @ self.spread
         self.model = FilterModel(
-            model.A - model.B @ self.regression, model.B @ self.spread, model.W, False
+            A, B, model.W, False, model.natural_units, model.parts and decoupled(A)
         )
         self.engine, self.chol = KalmanEngine(self.model, False), Cholesky(T[inputs:, inputs:])
 
@@ -115,7 +118,7 @@ class FeedthroughEngine(FilterEngine):
             return rough_derivatives(plain.steady, adjoint, read, of_state, of_noise)
         # As without feedthrough, a weight changes the covariance by a Lyapunov equation.
         direct = grams(read)
-        change = -lyapunov(plain.steady.loop, direct, plain.steady.shift)
+        change = -plain.model.lyapunov(plain.steady.loop, direct, plain.steady.shift)
         on_state, on_noise = transposed(of_state) @ read, transposed(of_noise) @ read
         hessian = _products(on_noise @ adjoint, on_noise)  # from the change of J
         hessian -= _products(plain.chol.matrix @ change @ adjoint, change)
@@ -132,9 +135,7 @@ class FeedthroughEngine(FilterEngine):
         import cvxpy
 
         model, plain = self.model, self.decorrelated(self._solvable(chol))
-        levels, axes = np.linalg.eigh(plain.steady.after)
-        kept = levels > 1e-9 * levels[-1]  # noise hardly reaches the rest
-        T, back = axes[:, kept] * np.sqrt(levels[kept]), (axes[:, kept] / np.sqrt(levels[kept])).T
+        T, back = plain.steady.spread()
         size, inputs = T.shape[1], model.B.shape[1]
         # A basis of (x, w) in which the inequality's entries are of about unit size.
         own = np.eye(size, size + inputs) / np.sqrt(plain.model.shift(plain.chol.matrix).item())
@@ -148,7 +149,7 @@ class FeedthroughEngine(FilterEngine):
     def ridge(self, scale: Floats) -> Floats:
         natural = np.ones(len(scale))  # the process noise has unit intensity
         natural[: self.states] = np.sqrt(self.model.natural_information)
-        return 1e-6 * np.clip(natural, 0.03 * scale, scale)
+        return self._ridge(natural, scale)
 
     def diagnosis(self, chol: Cholesky) -> str:
         of_state = Cholesky(chol.R[: self.states, : self.states], True)

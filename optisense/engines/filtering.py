@@ -66,8 +66,9 @@ class FilterEngine(Engine):
 
         A cut is valid wherever it is taken.
         """
-        magnitude = max(np.abs(chol.R).max(), np.sqrt(self.model.natural_information))
-        ridge, start = np.full(chol.size, 1e-9 * magnitude), chol
+        units = np.pad(self.model.units, (0, chol.size - self.states), constant_values=1.0)
+        natural = np.sqrt(self.model.natural_information[0]) * units[0]
+        ridge, start = 1e-9 * max(np.abs(chol.R * units).max(), natural) / units, chol
         for _ in range(12):
             if self.filter(chol).exists:
                 return chol
@@ -75,6 +76,12 @@ class FilterEngine(Engine):
         raise InvalidInputError(
             "the Riccati equation cannot be solved here; rescale the states or the noise"
         )
+
+    def _ridge(self, natural: Floats, scale: Floats) -> Floats:
+        """A negligible reading of each unknown, which the candidates see as strongly as `scale`."""
+        ridge = 1e-6 * np.clip(natural, 0.03 * scale, scale)
+        # An unknown that no candidate reads has borrowed the largest scale, in other units.
+        return np.where(scale < scale.max(), ridge, np.minimum(ridge, 1e-6 * natural))
 
     def dear(self, size: int) -> bool:
         return self.states > SIZES.cheap_riccati_states

@@ -9,12 +9,12 @@ import numpy as np
 from .._checks import format_pole
 from .._sizes import SIZES
 from .._types import Floats, Rows
-from ..linalg.batches import inverses, symmetric, transposed
+from ..linalg.batches import symmetric, transposed
 from ..linalg.chandrasekhar import error_brackets
 from ..linalg.cholesky import EPS, Cholesky, grams, rows_of, times
 from ..linalg.kleinman import factored_filter
 from ..linalg.radi import continuous_brackets, suits
-from ..linalg.riccati import FilterModel, lyapunov
+from ..linalg.riccati import FilterModel
 from .cuts import Screened
 from .filtering import FilterEngine
 from .rough import prefers_rough, rough_derivatives
@@ -54,7 +54,7 @@ class KalmanEngine(FilterEngine):
             A, B = (X * (1 + 2 * EPS * rng.standard_normal(X.shape)) for X in (model.A, model.B))
             # A QR factorisation errs in proportion to the norm of each column.
             R = rows + 2 * EPS * np.linalg.norm(rows, axis=0) * rng.standard_normal(rows.shape)
-            other = factored_filter(FilterModel(A, B, model.W, model.discrete), R)
+            other = factored_filter(FilterModel(A, B, model.W, model.discrete, model.units), R)
             errors.append(
                 abs(other.trace(self.predicted) - value) / (value or 1.0) if other else np.inf
             )
@@ -124,7 +124,7 @@ class KalmanEngine(FilterEngine):
         strain = self.model.strain(M, covariances)
         covariances[~exists] = 0.0
         if self.model.discrete and not self.predicted:
-            covariances = inverses(np.eye(Z.shape[2]) + covariances @ M) @ covariances
+            covariances = self.model.update(covariances, M) @ covariances
         values = covariances.reshape(len(Z), -1) @ self.model.W.ravel()
         values = np.where(exists & (values >= 0), values, np.inf)
         # The factored solution is slow, so a few digits must do for candidates far from the best.
@@ -164,7 +164,7 @@ class KalmanEngine(FilterEngine):
         # Differentiating the Riccati equation in a weight gives a Lyapunov equation for the change
         # of P. The adjoint spares solving a second one for each pair of weights.
         direct = P @ M @ P
-        change = -lyapunov(state.loop, direct, state.shift)
+        change = -self.model.lyapunov(state.loop, direct, state.shift)
         if self.model.discrete:
             carried = state.update @ A @ change @ A.T
             fed_back = adjoint @ carried @ chol.matrix @ state.update
@@ -181,10 +181,8 @@ class KalmanEngine(FilterEngine):
         import cvxpy
 
         model = self.model
-        levels, axes = np.linalg.eigh(self.filter(solvable := self._solvable(chol)).before)
-        kept = levels > 1e-9 * levels[-1]  # noise hardly reaches the rest
-        T, back = axes[:, kept] * np.sqrt(levels[kept]), (axes[:, kept] / np.sqrt(levels[kept])).T
-        A, B, size = back @ model.A @ T, rows_of(back @ model.Q @ back.T).T, int(kept.sum())
+        T, back = self.filter(solvable := self._solvable(chol)).spread()
+        A, B, size = back @ model.A @ T, rows_of(back @ model.Q @ back.T).T, len(back)
         M, Y = (chol.R @ T).T @ X @ (chol.R @ T), cvxpy.Variable((size, size), symmetric=True)
         # A Schur complement makes the inequality, which is quadratic in Y, a linear one.
         if model.discrete:
@@ -202,7 +200,7 @@ class KalmanEngine(FilterEngine):
         return cvxpy.matrix_frac(weight, (inverse + inverse.T) / 2), [block + block.T >> 0]
 
     def ridge(self, scale: Floats) -> Floats:
-        return 1e-6 * np.clip(np.sqrt(self.model.natural_information), 0.03 * scale, scale)
+        return self._ridge(np.sqrt(self.model.natural_information), scale)
 
     def diagnosis(self, chol: Cholesky) -> str:
         if not (unseen := self.model.unseen(chol.R)):

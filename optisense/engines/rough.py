@@ -7,7 +7,6 @@ import numpy as np
 from .._sizes import SIZES
 from .._types import Floats
 from ..linalg.cholesky import pivoted_factor
-from ..linalg.riccati import lyapunov
 from .steady import Filter
 
 _LITTLE_WORK = 1e5  # candidates times states cubed, for which the exact Hessian costs nothing
@@ -37,7 +36,7 @@ def rough_derivatives(
     """
     count, depth, _ = gains.shape
     G, C, D = (X.reshape(count * depth, X.shape[2]) for X in (gains, of_state, of_noise))
-    remembered = 4 * lyapunov(state.loop, state.after, state.shift, rough=True)
+    remembered = 4 * state.model.lyapunov(state.loop, state.after, state.shift, rough=True)
     if state.model.discrete:  # the present step is in both halves of the sum
         remembered -= 2 * state.after
     slopes = G @ adjoint @ G.T

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from .._types import Floats
-from ..linalg.batches import inverses, symmetric
+from ..linalg.batches import symmetric
 from ..linalg.kleinman import FactoredFilter, factored_filter
-from ..linalg.riccati import FilterModel, lyapunov
+from ..linalg.riccati import FilterModel
 
 STRAINED = 1e6  # the strain from which the Riccati equation may keep fewer than nine digits
 TRUSTED = 1e-6  # the relative error above which a value has lost its digits
@@ -38,37 +38,36 @@ class Filter:
         self.before = self._refined(rough)
         # Where a growing mode is all but unseen, round-off can leave a matrix that is no
         # covariance.
+        scaled = self.before / model.squares
         self.exists = bool(
-            np.isfinite(self.before).all()
-            and self.before.diagonal().min() >= -1e-6 * np.abs(self.before).max()
+            np.isfinite(scaled).all() and scaled.diagonal().min() >= -1e-6 * np.abs(scaled).max()
         )
         self.shift = None if model.discrete else model.shift(M)
         self.update: Floats = np.eye(len(M))
         if model.discrete and self.exists:
-            self.update = inverses((self.update + self.before @ M)[None])[0]
+            self.update = model.update(self.before[None], M)[0]
         self.after = symmetric(self.update @ self.before)
         self.exists = self.exists and bool(np.isfinite(self.after).all())
         if self.exists and not model.stable:
             self.exists = bool(model.growth(np.linalg.eigvals(self.loop)).max() < 1e-6)
-        lost = (
-            not self.exists
-            or abs(rough.trace() - self.before.trace()) > TRUSTED * self.before.trace()
-        )
+        size = scaled.trace()
+        lost = not self.exists or abs((rough / model.squares).trace() - size) > TRUSTED * size
         strain = model.strain(M[None], self.before[None])[0]
         self.strained = bool(strain > STRAINED or (lost and model.Q.any()))
 
     def _refined(self, rough: Floats) -> Floats:
         """One Newton step if that is tiny, and otherwise a second solution that starts here."""
-        step = self.model.correction(self.M, rough)
-        if np.abs(step.diagonal()).sum() <= _CLOSE * rough.trace():
+        step, squares = self.model.correction(self.M, rough), self.model.squares
+        if np.abs(step / squares).trace() <= _CLOSE * (rough / squares).trace():
             return rough + step
         refined = self.model.covariances(self.M[None], rough[None])[0]
-        return refined if np.isfinite(refined).all() and refined.trace() >= 0 else rough
+        return refined if np.isfinite(refined).all() and (refined / squares).trace() >= 0 else rough
 
     def _factor(self, R: Floats) -> None:
         self.factored = found = factored_filter(self.model, R)
         if found is not None:
-            back = np.linalg.inv(found.axes)
+            units = self.model.units
+            back = np.linalg.inv(found.axes / units[:, None]) / units
             before, after = found.axes @ found.before, found.axes @ found.after
             self.exists, self.before, self.after = True, before @ before.T, after @ after.T
             self.update = found.axes @ found.update @ back
@@ -92,8 +91,17 @@ class Filter:
         if predicted not in self._adjoints:
             A, W = self.model.A, self.model.W
             weight = A.T @ W @ A if predicted else W
-            self._adjoints[predicted] = symmetric(lyapunov(self.loop.T, weight, self.shift))
+            adjoint = self.model.lyapunov(self.loop, weight, self.shift, adjoint=True)
+            self._adjoints[predicted] = symmetric(adjoint)
         return self._adjoints[predicted]
+
+    def spread(self) -> tuple[Floats, Floats]:
+        """A factor of `before` and its left inverse, without the directions that noise misses."""
+        units = self.model.units
+        levels, axes = np.linalg.eigh(self.before / self.model.squares)
+        kept = levels > 1e-9 * levels[-1]
+        axes, deviations = axes[:, kept], np.sqrt(levels[kept])
+        return units[:, None] * axes * deviations, (axes / deviations).T / units
 
     @cached_property
     def loop(self) -> Floats:

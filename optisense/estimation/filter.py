@@ -10,6 +10,7 @@ import numpy as np
 from ..engines.feedthrough import Decorrelated
 from ..engines.kalman import Filter
 from ..linalg.riccati import FilterModel
+from ..linalg.stiff import balanced_norm, doubled_change, short_change
 
 
 def propagate(F: np.ndarray, start: np.ndarray, inputs: np.ndarray) -> np.ndarray:
@@ -33,20 +34,20 @@ def discretise(
     A short step by Taylor series is doubled until it spans `dt`. Van Loan's formula would need
     ``exp(-F dt)``, which overflows for a stiff system.
     """
-    from scipy.linalg import expm
-
     # Halve until step (|F| + |G|) < 1/2, where 15 terms of the series reach round-off.
-    doublings = max(0, math.frexp(2 * dt * (np.linalg.norm(F, 1) + np.linalg.norm(G, 1)))[1])
+    doublings = max(0, math.frexp(2 * dt * (balanced_norm(F) + balanced_norm(G)))[1])
     step = math.ldexp(dt, -doublings)
     total = term = step * Q
     for order in range(2, 16):
         term = (F @ term + term @ G.T) * (step / order)
         total = total + term
-    left, right = expm(step * F), expm(step * G)
+    left, right = short_change(step * F), short_change(step * G)
     for _ in range(doublings):
-        total = total + left @ total @ right.T
-        left, right = (left @ left,) * 2 if G is F else (left @ left, right @ right)
-    return left, total
+        carried = total + left @ total
+        total = total + carried + carried @ right.T
+        left = doubled_change(left)
+        right = left if G is F else doubled_change(right)
+    return np.eye(len(F)) + left, total
 
 
 def with_mean_noise(model: FilterModel, step: float, span: float) -> tuple[np.ndarray, np.ndarray]:
@@ -61,14 +62,14 @@ def with_mean_noise(model: FilterModel, step: float, span: float) -> tuple[np.nd
 
 
 def factorise(
-    covariance: np.ndarray, variances: np.ndarray | None = None
+    covariance: np.ndarray, units: np.ndarray | float = 1.0, variances: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """`L` with ``L L' = covariance``, and a left inverse.
 
-    What is negligible beside `variances` is left out.
+    What is negligible beside `variances` is left out. The states are compared in their `units`.
     """
     scale = np.sqrt((covariance.diagonal() if variances is None else variances).clip(0))
-    scale = np.maximum(scale, 1e-7 * scale.max() or 1.0)
+    scale = np.maximum(scale, (1e-7 * (scale / units).max() or 1.0) * units)
     levels, axes = np.linalg.eigh(covariance / scale / scale[:, None])
     levels, axes = np.sqrt(levels[levels > 1e-10]), axes[:, levels > 1e-10]
     return axes * levels * scale[:, None], (axes / levels).T / scale
@@ -121,8 +122,8 @@ class Sampled:
         loop, slips = discretise(state.loop, state.loop, missed @ missed.T + gain @ gain.T, dt)
         if not np.isfinite(pushes).all():
             raise OverflowError
-        drive, whiten = factorise(pushes)
+        drive, whiten = factorise(pushes, model.units)
         # The error's noise is regressed on the plant's; what that leaves is its own.
         shared = discretise(state.loop, A, missed @ model.B.T, dt)[1] @ whiten.T
-        own = factorise(slips - shared @ shared.T, slips.diagonal())[0]
+        own = factorise(slips - shared @ shared.T, model.units, slips.diagonal())[0]
         return cls(plant, drive, loop, shared, own, state.after)

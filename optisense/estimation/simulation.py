@@ -203,7 +203,7 @@ def simulate(
         if initial_estimate is None:
             # The error is independent of the estimate, so these rows are its covariance with w.
             P, shared = sampled.covariance, sampled.covariance[states:]
-            spread = factorise(P - shared.T @ shared, P.diagonal())[0]
+            spread = factorise(P - shared.T @ shared, engine.model.units, P.diagonal())[0]
             start = sensor_noise.standard_normal((count, spread.shape[1])) @ spread.T + w @ shared
         else:
             miss = first - view.checked(initial_estimate, "initial_estimate")

@@ -10,6 +10,7 @@ import numpy as np
 from .._checks import real_array
 from .._types import Floats
 from ..errors import InvalidInputError
+from ..linalg.stiff import advance
 from ..systems.observation import resampled
 from .layout import Layout, check_room
 from .view import FieldView, MeshView, view_of
@@ -165,15 +166,11 @@ def free_response(layout: Layout, times: Floats) -> Floats:
 
     In discrete time, `times` numbers the steps.
     """
-    from scipy.linalg import expm
-
     rows, F, starts = layout.problem.model.free_dynamics(layout.observation)
     check_room(len(times) * rows.size, "use fewer rows of readings, or system.reduced()")
     discrete, response = layout.problem.model.dt is not None, []
     with np.errstate(over="ignore", invalid="ignore"):
-        for step in transitions(
-            times, lambda h: np.linalg.matrix_power(F, round(h)) if discrete else expm(F * h)
-        ):
+        for step in transitions(times, lambda h: advance(F, h, discrete)):
             rows = rows @ step
             if not np.abs(rows).max() < 1e150:
                 raise InvalidInputError(

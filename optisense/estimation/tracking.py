@@ -43,33 +43,36 @@ class Tracker:
 
     With feedthrough, `C` and `steps` are about the `states` followed by `inputs` process noises:
     those of the coming step, or in continuous time their means over a sample's interval.
+
+    A start that is not `settled` may have errors in fast modes, so those keep their true rates.
     """
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, settled: bool = False) -> None:
         design, objective = layout.design, layout.objective
         if design.value == np.inf:
             raise InvalidInputError(f"this design has no Kalman filter ({design.status})")
         self.layout, self.prior = layout, objective.prior
         engine = cast(KalmanEngine, objective.engine)
         self.model, self.predicted = engine.model, engine.predicted
+        self._plant = self.model if settled else self.model.original or self.model
         self.steady = engine.filter(
             objective.cholesky(layout.problem.rows_of(design), design.weights)
         )
         self.C = layout.factors().reshape(-1, objective.size)
         self.states = state_count(layout.problem)
         self.inputs = objective.size - self.states
+        missing = objective.size - len(self.model.A)
+        self.units = np.pad(self.model.units, (0, missing), constant_values=1.0)
 
     def uninformed(self) -> Floats:
         """The covariance before any reading: the plant's stationary one, or else a vague one."""
-        from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
-
         model, own = self.model, slice(self.states)
         if not model.stable:
-            variances = self.steady.before.diagonal()[own]
-            return _VAGUE * np.diag(np.maximum(variances, 1e-6 * variances.max() or 1.0))
-        if model.discrete:
-            return symmetric(solve_discrete_lyapunov(model.A, model.Q))[own, own]
-        return symmetric(solve_continuous_lyapunov(model.A, -model.Q))
+            squares = self.units[own] ** 2
+            variances = self.steady.before.diagonal()[own] / squares
+            return _VAGUE * np.diag(np.maximum(variances, 1e-6 * variances.max() or 1.0) * squares)
+        shift = None if model.discrete else model.shift(np.zeros(model.A.shape))
+        return symmetric(model.lyapunov(model.A, model.Q, shift))[own, own]
 
     def spans(self, times: Floats) -> Floats:
         """The interval that each sample stands for: the one before it, or after the first."""
@@ -83,14 +86,14 @@ class Tracker:
 
     def steps(self, times: Floats) -> Iterator[tuple[Floats, Floats]]:
         """The transition and the process noise's covariance that lead to each time, from 0."""
-        A, Q = self.model.A, self.model.Q
+        A, Q = self._plant.A, self._plant.Q
         if self.model.discrete:
             kept = np.diag(np.arange(len(A)) < self.states).astype(float)
             return chain([(kept, np.eye(len(A)) - kept)], repeat((A, Q), len(times) - 1))
         if not self.inputs:
             return transitions(times, lambda step: discretise(A, A, Q, step))
-        first = with_mean_noise(self.model, times[0], self.spans(times)[0])
-        later = transitions(times[1:] - times[0], lambda h: with_mean_noise(self.model, h, h))
+        first = with_mean_noise(self._plant, times[0], self.spans(times)[0])
+        later = transitions(times[1:] - times[0], lambda h: with_mean_noise(self._plant, h, h))
         return chain([first], later)
 
     def run(

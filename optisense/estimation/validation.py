@@ -13,6 +13,7 @@ from .._types import Floats
 from ..design import Design
 from ..errors import InvalidInputError
 from ..linalg.cholesky import Cholesky
+from ..linalg.stiff import decoupled
 from ..linalg.threads import serial_blas
 from .experiment import Experiment, sample_times
 from .field_validation import validate_field
@@ -122,7 +123,8 @@ def _watched(layout: Layout, chol: Cholesky) -> Experiment:
         return Experiment(layout, None, int(model.horizon))
     edges = None
     if model.dt is None:
-        poles = np.linalg.eigvals(model.free_dynamics(layout.observation)[1])
+        F = model.free_dynamics(layout.observation)[1]
+        poles = np.linalg.eigvals(F) if (parts := decoupled(F)) is None else parts.poles
         end = (
             model.horizon
             or (10 + math.log(chol.condition(layout.objective.scale))) / -poles.real.max()
@@ -150,24 +152,26 @@ def _watched(layout: Layout, chol: Cholesky) -> Experiment:
 
 def _tracked(layout: Layout, runs: int, rng: Any, times: Any) -> tuple[Floats, Floats]:
     """The filter's error at the end of each run, which starts in the steady state."""
-    tracker, own = Tracker(layout), times is not None
+    tracker, own = Tracker(layout, settled=True), times is not None
     steady, discrete = tracker.steady, tracker.model.discrete
     times = sample_times(layout, times, 0) if own else _settling_times(tracker)
     states = slice(tracker.states)
     before, after = steady.before[states, states], steady.after[states, states]
-    spans, spread = tracker.spans(times), factorise(before)[0]
+    spans, spread = tracker.spans(times), factorise(before, tracker.units[states])[0]
     noise = layout.noise(spans[None], len(tracker.C))
     truth = spread @ rng.standard_normal((spread.shape[1], runs))
     start, truth = np.zeros_like(truth), np.pad(truth, ((0, tracker.inputs), (0, 0)))
+    units = tracker.units[states, None]
+    limit = 1e12 * np.abs(spread / units).max(initial=1e-300)
 
     def samples() -> Iterator[tuple[Floats, Floats]]:
         nonlocal truth
         last, drive = None, spread
         for k, (F, Q) in enumerate(tracker.steps(times)):
             if Q is not last:
-                last, drive = Q, factorise(Q)[0]
+                last, drive = Q, factorise(Q, tracker.units)[0]
             truth = F @ truth + drive @ rng.standard_normal((drive.shape[1], runs))
-            if not np.abs(truth[states]).max() <= 1e12 * np.abs(spread).max(initial=1e-300):
+            if not np.abs(truth[states] / units).max() <= limit:
                 raise InvalidInputError(
                     "the plant is unstable, and its state outgrows the error; shorten times"
                 )

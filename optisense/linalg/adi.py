@@ -9,6 +9,7 @@ Applications.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,6 +73,16 @@ def response(
     while size > count and pencil.growth(np.linalg.eigvals(F[count:size, count:size])).max() >= 0:
         size -= 1 + (size - count) // 40
     return Response(basis[:, :size], F[:size, :size], count, values**2, min(walk.left, 1.0) ** 2)
+
+
+def gramian_blocks(pencil: Pencil, starts: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+    """Blocks of columns of the Gramian's factor, each with the share of `starts` that is left."""
+    walk = _Walk(pencil, starts[:, :0], starts)
+    for _ in range(_MAX_STEPS):
+        # A filter's poles mirror the plant's unstable ones, where the plant's factors are singular.
+        pole = walk.next_pole()[0]
+        offset = 0.01 * float(pencil.growth(pole)) * (pole if pencil.discrete else 1.0)
+        yield walk.step(pole + offset), walk.left
 
 
 def lasting_modes(pencil: Pencil, rng: np.random.Generator) -> np.ndarray:

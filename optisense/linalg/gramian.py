@@ -15,6 +15,7 @@ import numpy as np
 from .._sizes import SIZES
 from ..errors import InvalidInputError
 from .cholesky import EPS
+from .stiff import doubled_change, short_change
 
 _NEGLIGIBLE = 1e-15
 _ROUND_OFF = 1e-12  # what the solves with a stiff matrix leave in the remainder
@@ -183,10 +184,12 @@ def finite_time(A: np.ndarray, duration: float, rows: np.ndarray) -> np.ndarray:
     nodes, weights = np.polynomial.legendre.leggauss(16)
     instants, weights = span * (nodes + 1) / 2, weights * span / 2
     factors = np.array([np.sqrt(w) * rows @ expm(A * t) for t, w in zip(instants, weights)])
+    change = short_change(A * span)
     with np.errstate(over="ignore", invalid="ignore"):
-        for level in range(doublings):
-            later = factors @ expm(A * (span * 2**level))
+        for _ in range(doublings):
+            later = factors + factors @ change
             factors = _compress(np.concatenate([factors, later]), len(A))
+            change = doubled_change(change)
     return _compress(factors, len(A))
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from .batches import inverses
 from .cholesky import rows_of, triangle
 from .riccati import FilterModel
+from .stiff import balancing
 
 _MAX_STEPS = 120  # far from the solution, a step only halves the distance
 _MAX_DOUBLINGS = 60
@@ -91,14 +92,12 @@ def _joint_units(model: FilterModel, R: np.ndarray) -> np.ndarray:
 
     `A` alone says nothing of the relative size of parts that it does not couple.
     """
-    from scipy.linalg import matrix_balance
-
     units = model.units
     A, driven = np.abs(model.A * units / units[:, None]), np.linalg.norm(model.B, axis=1) / units
     outputs = units * np.linalg.norm(R, axis=0), units * np.sqrt(model.W.diagonal().clip(0))
     read = np.sum([output / (output @ driven or np.inf) for output in outputs], axis=0)
     closed = np.block([[A, driven[:, None]], [A.max() ** 2 * read, 0.0]])
-    scales = matrix_balance(closed, permute=False, separate=True)[1][0][:-1]
+    scales = balancing(closed)[:-1]
     return units * scales / np.median(scales)
 
 
@@ -108,7 +107,7 @@ def _first_gains(model: FilterModel, C: np.ndarray) -> Iterator[np.ndarray]:
     # An easier equation has a little noise on every state, and sensors of capped precision.
     stirred = np.hstack([model.B, 1e-3 * (np.linalg.norm(model.B) or 1.0) * np.eye(size)])
     easier = FilterModel(model.A, stirred, model.W, model.discrete)
-    caps = np.sqrt(model.natural_information) * np.array([1e6, 1e3, 1.0])
+    caps = model.slowest / (np.linalg.norm(model.B) or 1.0) * np.array([1e6, 1e3, 1.0])
     for source, cap in (model, np.inf), *((easier, cap) for cap in caps):
         shares = np.minimum(cap / strengths, 1.0)
         weaker = shares[:, None] * C

@@ -7,17 +7,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InvalidInputError
 from .cholesky import EPS
+from .equilibration import EVEN, equilibrations, singular_mass
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array, sparray
     from scipy.sparse.linalg import SuperLU
+
+_SINGULAR = 1e14  # the condition number of an equilibrated mass matrix
 
 
 class Pencil:
@@ -38,12 +40,20 @@ class Pencil:
 
         unit = sparse.csr_array(sparse.identity(A.shape[0]))
         self.A, self.E = sparse.csr_array(A), unit if E is None else sparse.csr_array(E)
-        self.size, self.discrete = A.shape[0], discrete
-        self.solve_mass = _mass_solver(self.E)
+        self.size, self.discrete, self.inner = A.shape[0], discrete, inner
         mass_factor = cholesky(self.E) if inner is None and is_symmetric(self.E) else None
         self.galerkin = inner is not None or mass_factor is not None
         self.H = inner if inner is not None else self.E if self.galerkin else unit
         self.inner_factor: csr_array = cholesky(self.H) if mass_factor is None else mass_factor
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        """Sparse factors cannot be pickled, so a copy makes its own."""
+        return Pencil, (self.A, self.E, self.discrete, self.inner)
+
+    @cached_property
+    def solve_mass(self) -> Callable[..., np.ndarray]:
+        """``X -> E^-1 X``. This refuses a singular `E`."""
+        return _mass_solver(self.E)
 
     @cached_property
     def solve_inner(self) -> Callable[..., np.ndarray]:
@@ -84,7 +94,7 @@ class Pencil:
     def factor(self, a: complex, e: complex) -> SuperLU:
         """The sparse LU factors of ``a A + e E``, real if possible."""
         a, e = (a, e) if a.imag or e.imag else (a.real, e.real)
-        return _lu(a * self.A + e * self.E)
+        return sparse_lu(a * self.A + e * self.E)
 
     def deflate(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
         """`X` less its part along the orthonormal columns `U`."""
@@ -131,7 +141,7 @@ def definite_lu(matrix: sparray) -> SuperLU | None:
     if not matrix.diagonal().min() > 0:
         return None
     try:
-        lu = _lu(matrix, 0.0)
+        lu = sparse_lu(matrix, 0.0)
     except RuntimeError:
         return None
     return lu if lu.U.diagonal().min() > 0 and (lu.perm_r == lu.perm_c).all() else None
@@ -146,7 +156,8 @@ def cholesky(matrix: sparray) -> csr_array | None:
     return sparse.csr_array((sparse.diags(lu.U.diagonal() ** -0.5) @ lu.U).tocsc()[:, lu.perm_c])
 
 
-def _lu(matrix: sparray, pivoting: float = 0.1) -> SuperLU:
+def sparse_lu(matrix: sparray, pivoting: float = 0.1) -> SuperLU:
+    """The factors, with the diagonal as pivot if it has the share `pivoting` of the largest."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
@@ -166,24 +177,21 @@ def _mass_solver(E: csr_array) -> Callable[..., np.ndarray]:
     """
     from scipy import sparse
 
-    singular = InvalidInputError(
-        "E is singular, and descriptor systems are unsupported; eliminate the algebraic equations "
-        "first"
-    )
-    # Equilibrate: scale each row, and then each column, to a largest entry of 1.
-    rows = abs(E).max(axis=1).toarray().reshape(-1, 1)
-    scaled = sparse.diags(1 / np.where(rows > 0, rows, 1.0).ravel()) @ E
-    columns = abs(scaled).max(axis=0).toarray().reshape(-1, 1)
-    if not (rows.all() and columns.all()):
-        raise singular
-    try:
-        lu = _lu(scaled @ sparse.diags(1 / columns.ravel()))
-    except RuntimeError:
-        raise singular from None
-    # A step of inverse iteration estimates the norm of the inverse.
-    x = lu.solve(np.random.default_rng(0).standard_normal(len(rows)))
-    if not np.linalg.norm(lu.solve(x / np.linalg.norm(x), "T")) < 1e14:
-        raise singular
+    found = []
+    for rows, columns in equilibrations(E):
+        try:
+            lu = sparse_lu(sparse.diags(1 / rows.ravel()) @ E @ sparse.diags(1 / columns.ravel()))
+        except RuntimeError:
+            continue
+        # A step of inverse iteration estimates the norm of the inverse.
+        x = lu.solve(np.random.default_rng(0).standard_normal(len(rows)))
+        if (condition := np.linalg.norm(lu.solve(x / np.linalg.norm(x), "T"))) < _SINGULAR:
+            found.append((condition, lu, rows, columns))
+        if condition < EVEN:
+            break
+    if not found:
+        raise singular_mass()
+    _, lu, rows, columns = min(found, key=lambda each: each[0])
 
     def solve(X: np.ndarray, trans: str = "N") -> np.ndarray:
         if np.iscomplexobj(X):

@@ -24,7 +24,7 @@ from .._types import Floats
 from .._watch import checkpoint
 from .batches import symmetric, transposed
 from .cholesky import envelope, padded
-from .riccati import FilterModel, lyapunov
+from .riccati import FilterModel
 
 _MAX_STEPS = 120  # a candidate that is slower than this keeps a wide bracket
 _BLOCK_ENTRIES = 1 << 20
@@ -118,7 +118,7 @@ class _Tail:
         shift = model.shift(np.zeros(M.shape))
 
         def integral(weight: Floats) -> Floats:
-            return symmetric(lyapunov(model.A.T, weight, shift))
+            return symmetric(model.lyapunov(model.A, weight, shift, adjoint=True))
 
         read = integral(M)
         forms = integral(model.W), read, 2 * integral(integral(read))

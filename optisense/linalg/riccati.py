@@ -15,6 +15,7 @@ from .._sizes import SIZES
 from .batches import inverses, symmetric
 from .cholesky import EPS, pivoted_factor
 from .doubling import cayley, doubled, doubled_in_factors
+from .stiff import Decoupled, balancing
 
 _EDGE = 256 * EPS
 
@@ -23,13 +24,21 @@ _EDGE = 256 * EPS
 class FilterModel:
     """``dx/dt = A x + B w`` or ``x[k+1] = A x[k] + B w[k]``, with errors weighed by ``e' W e``.
 
-    All dense.
+    All dense. Every solve and every tolerance works in `units`.
+
+    Attributes:
+        natural_units: A scale for each state that changes with the user's units, if one is known.
+        parts: Those of `A`, if some states decay far faster than the rest and the filter move.
+        original: The model that this one stands for, if its fast modes were slowed.
     """
 
     A: np.ndarray
     B: np.ndarray
     W: np.ndarray
     discrete: bool
+    natural_units: np.ndarray | None = None
+    parts: Decoupled | None = None
+    original: FilterModel | None = None
 
     @cached_property
     def Q(self) -> np.ndarray:
@@ -37,24 +46,55 @@ class FilterModel:
 
     @cached_property
     def poles(self) -> np.ndarray:
-        return np.linalg.eigvals(self.A)
+        return np.linalg.eigvals(self.A) if self.parts is None else self.parts.poles
 
     def growth(self, poles: np.ndarray) -> np.ndarray:
-        """How far poles lie beyond the edge of stability, relative to the size of `A`."""
-        return np.abs(poles) - 1 if self.discrete else poles.real / (self._balanced[2] or 1.0)
+        """How far poles lie beyond the edge of stability, relative to the slow part of `A`."""
+        if self.discrete:
+            return np.abs(poles) - 1
+        return poles.real / ((self.parts and self.parts.norm) or self._balanced[2] or 1.0)
 
     @cached_property
     def _balanced(self) -> tuple[np.ndarray, np.ndarray, float]:
         """`A` in units that suit it, those units, and its norm there."""
-        from scipy.linalg import matrix_balance
-
         # Balancing shrinks a state's row to the size of its column, which for an integrator is
         # round-off, and its coupling would be lost. A small added diagonal stops that, and is the
         # same in any units.
-        diagonal = 1e-4 * np.abs(self.poles).max() * np.eye(len(self.A))
-        _, (units, _) = matrix_balance(np.abs(self.A) + diagonal, permute=False, separate=True)
+        slow = self.poles if self.parts is None else self.poles[: len(self.parts.slow)]
+        diagonal = 1e-4 * np.abs(slow).max() * np.eye(len(self.A))
+        # Balancing leaves alone the relative size of parts that `A` does not couple.
+        start = np.ones(len(self.A)) if self.natural_units is None else self.natural_units
+        start = np.exp2(np.rint(np.log2(start)))
+        units = start * balancing(np.abs(self.A) * start / start[:, None] + diagonal)
         A = self.A * units / units[:, None]
         return A, units, float(np.linalg.norm(A, 1))
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        """The unit of each entry of a covariance."""
+        return self.units * self.units[:, None]
+
+    @cached_property
+    def _ratios(self) -> np.ndarray:
+        """The unit of each entry of a matrix that maps states to states."""
+        return self.units[:, None] / self.units
+
+    def update(self, P: np.ndarray, M: np.ndarray) -> np.ndarray:
+        """``(I + P M)^-1`` for a batch: what a reading leaves of the error."""
+        return inverses(np.eye(len(self.A)) + P @ M / self._ratios) * self._ratios
+
+    def lyapunov(
+        self,
+        loop: np.ndarray,
+        R: np.ndarray,
+        shift: np.ndarray | None,
+        rough: bool = False,
+        adjoint: bool = False,
+    ) -> np.ndarray:
+        """`lyapunov` for a `loop` on these states, or for its transpose if `adjoint`."""
+        if adjoint:
+            return lyapunov((loop / self._ratios).T, R * self.squares, shift, rough) / self.squares
+        return lyapunov(loop / self._ratios, R / self.squares, shift, rough) * self.squares
 
     @property
     def units(self) -> np.ndarray:
@@ -66,19 +106,21 @@ class FilterModel:
         return bool(self.growth(self.poles).max() < -_EDGE)
 
     @cached_property
-    def natural_information(self) -> float:
-        """About how much information it takes to change the filter's slowest behaviour."""
-        return float(self._slowest**2 / (np.trace(self.Q) or 1.0))
+    def natural_information(self) -> np.ndarray:
+        """About how much information on each state changes the filter's slowest behaviour."""
+        return self.slowest**2 / (np.trace(self.Q / self.squares) or 1.0) / self.units**2
 
     @cached_property
-    def _slowest(self) -> float:
+    def slowest(self) -> float:
+        """The least rate of a mode, leaving out those that stand still."""
         rates = np.abs(1 - np.abs(self.poles) if self.discrete else self.poles)
-        rate = rates[rates > 1e-9 * rates.max()].min(initial=np.inf)
+        slow = rates if self.parts is None else rates[: len(self.parts.slow)]
+        rate = rates[rates > 1e-9 * (slow.max() or rates.max())].min(initial=np.inf)
         return float(rate if rate < np.inf else 1.0)
 
     def strain(self, M: np.ndarray, covariances: np.ndarray) -> np.ndarray:
         """About how much the readings magnify round-off in each of a batch of `covariances`."""
-        rate = 1.0 if self.discrete else max(self._slowest, 1e-3 * np.abs(self.poles).max())
+        rate = 1.0 if self.discrete else max(self.slowest, 1e-3 * np.abs(self.poles).max())
         signal = np.abs(np.einsum("kii,kii->ki", M, covariances)).sum(axis=1) / rate
         # Where the solution is lost altogether, the process noise still shows the signal's size.
         driven = M.diagonal(axis1=1, axis2=2) @ self.Q.diagonal()
@@ -135,32 +177,40 @@ class FilterModel:
 
     def covariances(self, M: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         """The stabilising solution for each matrix in the batch `M`; NaN where there is none."""
+        shifts, squares = None if self.discrete else self.shift(M), self.squares
+        M, start = M * squares, None if start is None else start / squares
         if start is None and len(self.A) > SIZES.batched_riccati_states and not self._unexcited:
-            return np.array([self._in_factors(information) for information in M])
-        return self._in_batch(M, start)
+            each = [None] * len(M) if shifts is None else shifts
+            return np.array([self._in_factors(*pair) for pair in zip(M, each)]) * squares
+        return self._in_batch(M, start, shifts) * squares
 
-    def _in_factors(self, M: np.ndarray) -> np.ndarray:
-        shift = None if self.discrete else self.shift(M).item()
+    def _in_factors(self, M: np.ndarray, shift: np.ndarray | None) -> np.ndarray:
+        """`covariances` of one large matrix, all in `units`."""
+        A, Q = self._balanced[0], self.Q / self.squares
         with np.errstate(all="ignore"):
-            found = doubled_in_factors(self.A.T, pivoted_factor(M), self.Q, shift)
+            factor = pivoted_factor(M)
+            found = doubled_in_factors(A.T, factor, Q, None if shift is None else shift.item())
         # Round-off can cost a matrix its Cholesky factor and still leave it an inverse.
-        return self._in_batch(M[None], None)[0] if found is None else symmetric(found)
+        return self._in_batch(M[None], None, shift)[0] if found is None else symmetric(found)
 
-    def _in_batch(self, M: np.ndarray, start: np.ndarray | None) -> np.ndarray:
-        unit = np.eye(len(self.A))
+    def _in_batch(
+        self, M: np.ndarray, start: np.ndarray | None, shifts: np.ndarray | None
+    ) -> np.ndarray:
+        """`covariances`, all in `units`."""
+        A, Q, unit = self._balanced[0], self.Q / self.squares, np.eye(len(self.A))
         if start is None and self._unexcited:
             # From zero, a growing mode that no noise reaches would stay "known".
             start = unit / np.maximum(M.trace(axis1=1, axis2=2), 1e-300)[:, None, None]
-        a, G, H = np.broadcast_to(self.A.T, M.shape), M, np.broadcast_to(self.Q, M.shape)
+        a, G, H = np.broadcast_to(A.T, M.shape), M, np.broadcast_to(Q, M.shape)
         with np.errstate(all="ignore"):
             # The difference from `start` obeys a Riccati equation of the same form.
             if start is not None and self.discrete:
                 J = inverses(unit + M @ start)
-                a, G, H = J @ a, J @ M, H + self.A @ start @ J @ a - start
+                a, G, H = J @ a, J @ M, H + A @ start @ J @ a - start
             elif start is not None:
-                a, H = a - M @ start, H + self.A @ start + start @ a - start @ M @ start
-            if not self.discrete:
-                a, G, H = cayley(a, G, H, self.shift(G))
+                a, H = a - M @ start, H + A @ start + start @ a - start @ M @ start
+            if shifts is not None:
+                a, G, H = cayley(a, G, H, shifts)
             base = np.zeros(M.shape) if start is None else np.broadcast_to(start, M.shape)
             return symmetric(base + doubled(a, G, H, base.diagonal(axis1=1, axis2=2)))
 
@@ -168,12 +218,12 @@ class FilterModel:
         """Newton's step, to a few digits, from a `covariance` that is nearly that of `M`."""
         with np.errstate(all="ignore"):
             if self.discrete:
-                loop = self.A @ inverses((np.eye(len(M)) + covariance @ M)[None])[0]
+                loop = self.A @ self.update(covariance[None], M)[0]
                 residual = loop @ covariance @ self.A.T + self.Q - covariance
-                return symmetric(lyapunov(loop, residual, None, rough=True))
+                return symmetric(self.lyapunov(loop, residual, None, rough=True))
             loop = self.A - covariance @ M
             residual = loop @ covariance + covariance @ self.A.T + self.Q
-            return symmetric(lyapunov(loop, residual, self.shift(M), rough=True))
+            return symmetric(self.lyapunov(loop, residual, self.shift(M), rough=True))
 
     @cached_property
     def _unexcited(self) -> bool:
@@ -189,7 +239,7 @@ class FilterModel:
         """A Cayley shift for each `M`: between the extreme rates, and clear of unstable poles."""
         coupling = np.sqrt(np.abs(np.einsum("...ij,ij->...", M, self.Q)))
         fastest = np.maximum(np.abs(self.poles).max(), coupling)
-        fastest = np.where(fastest > 0, fastest, np.abs(self.A).max() or 1.0)
+        fastest = np.where(fastest > 0, fastest, np.abs(self._balanced[0]).max() or 1.0)
         slowest = np.maximum(np.abs(self.poles).min(), 1e-6 * fastest)
         return np.maximum(np.sqrt(slowest * fastest), 2.1 * self.poles.real.max())[..., None, None]
 

@@ -17,6 +17,7 @@ from ..information.blocks import BlockInformation
 from ..information.readings import ReadingInformation
 from ..objectives import Selection
 from ..outcome import Outcome, annotated
+from .full_filter import full_trace
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -56,11 +57,14 @@ def verified(design: Design) -> Design:
     problem = design.problem
     if design.value == math.inf or not (methods := approximations(problem)):
         return design
-    if (reference := problem.objective.reference(len(design.indices))) is None:
-        return design
     space, layout = problem.space, problem.space.layout_of(design)
+    if (reference := problem.objective.reference(len(design.indices))) is not None:
+        value: float | None = space.selection(reference, layout).value
+    else:
+        value = full_trace(problem, layout)
+    if value is None:
+        return design
     selection = space.selection(problem.objective, layout)
-    value = space.selection(reference, layout).value
     error, scale = abs(value - design.value), selection.error_scale()
     excess = _SAFETY * error - margin(methods, selection)
     if excess <= 1e-9 * scale:

@@ -25,10 +25,12 @@ from ..linalg.threads import serial_blas
 from ..objectives import Objective
 from ..sensors.base import SensorModel
 from ..sensors.candidates import Candidates
+from ..sensors.noise import Implied
 from ..sensors.points import PointSensors
 from ..spaces import Layout, Space, Subsets, space_of
 from ..spaces.constraints import Constraint, as_constraints
 from ..systems.base import ESTIMATES, System
+from ..systems.capabilities import FilterNeeds
 from . import designs, queries
 from .diagnosis import check_repeats, check_visible
 
@@ -131,18 +133,40 @@ class Problem:
         if (model := self._gaussian_model(prior) or self._informed_model(prior)) is not None:
             self.model, key = model, (self.estimate, id(model))
         else:
-            noise = None
-            if self.criterion.scores_filter:
-                noise = float(np.nanmin(getattr(self.sensors, "noise_variance", 1.0)))
-            self.model = self.system.working_model(self.estimate, noise)
-            if self.criterion.scores_filter:
+            needs = self._filter_needs() if self.criterion.scores_filter else None
+            self.model = self.system.working_model(self.estimate, needs)
+            if needs is not None:
                 self.model = _reading_noise(self.model)
-            key = self.estimate, None if self.model is self.system else noise
+            key = self.estimate, self._number_of(self.model)
         if key not in self._shared:
             self._shared[key] = self.model.scenario_offers(
                 lambda member: self.sensors.make_offer(member, self.estimate)
             )
         return self._shared[key]
+
+    def _number_of(self, model: System) -> int:
+        """The same number for models with the same scenarios, which can share their candidates."""
+        known = self._shared.setdefault(("models", None), [])
+        for number, systems in enumerate(known):
+            if all(a is b for a, b in zip(systems, model.scenario_systems)):
+                return number
+        known.append(model.scenario_systems)
+        return len(known) - 1
+
+    def _filter_needs(self) -> FilterNeeds:
+        """Each candidate's least noise, and the weight of the error."""
+        sensors: Any = self.sensors
+        noise = getattr(sensors, "noise_variance", 1.0)
+        if grades := getattr(sensors, "grades", None):
+            variances = [variance for variance, _ in grades.values()]
+            if len({np.shape(variance) for variance in variances} - {()}) <= 1:
+                noise = np.min(np.broadcast_arrays(*variances), axis=0)
+        elif isinstance(shared := getattr(sensors, "noise_covariance", None), np.ndarray):
+            own = 0.0 if isinstance(noise, Implied) else noise
+            if np.shape(own) in ((), (len(shared),)):
+                noise = shared.diagonal() + own
+        points, weight = getattr(sensors, "points", None), getattr(self.criterion, "weight", None)
+        return FilterNeeds(np.asarray(noise, dtype=float), points, weight)
 
     def _gaussian_model(self, prior: Any) -> System | None:
         """The system with its prior, unless the criterion or the sensors need dense matrices."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -14,6 +15,21 @@ from .observation import NonlinearResponse
 
 if TYPE_CHECKING:
     from .base import System
+
+
+@dataclass(frozen=True, eq=False)
+class FilterNeeds:
+    """What a reduced model must be accurate for.
+
+    Attributes:
+        noise: The least noise variance of all sensors, or of each candidate.
+        points: Where the candidates are, unless they are the system's sites.
+        weight: That of the criterion.
+    """
+
+    noise: Floats
+    points: Floats | None = None
+    weight: Any = None
 
 
 class Capabilities:
@@ -42,10 +58,10 @@ class Capabilities:
         """
         return [offer(cast("System", self))]
 
-    def working_model(self, estimate: str, noise: float | None) -> System:
+    def working_model(self, estimate: str, needs: FilterNeeds | None) -> System:
         """The system that a problem computes with: this one, or a reduced one with its sites.
 
-        `noise` is the sensors' least noise variance if they feed a Kalman filter, or else None.
+        `needs` is None unless the sensors feed a Kalman filter.
 
         :meta private:
         """

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._approximation import Approximation
 from .._checks import frozen, points_array, semidefinite
 from .._sizes import SIZES
 from .._types import Floats, Mask, Rows
@@ -17,7 +20,9 @@ from ..linalg.batches import symmetric
 from ..linalg.gramian import ProductFactors
 from ..linalg.riccati import FilterModel
 from ..linalg.threads import serial_blas
+from ..linalg.tracking import tracking_error
 from .base import System
+from .capabilities import FilterNeeds
 from .compact import CompactSystem
 from .components import grouped
 from .observation import ObservationOperator, expanded
@@ -26,6 +31,9 @@ from .statespace import TOLERANCE, StateSpaceSystem, quadratic_form
 _FAIR = 1e-4  # an error that is accepted where the exact model is out of reach
 _MUCH = 0.1  # the share of the signal that a model for Gramians may leave out with no warning
 _PASS_EFFORT = 5e8  # sites * order^3, the work of scoring every site once
+_KEPT_MODELS = 8
+_MIXTURES = 8  # of the process noises, where they are too many to follow one by one
+_METHOD = "the reduced model"
 _CHOOSE = (
     "to accept that or to keep more, "
     'pass system.reduced(order=..., purpose="gramian") as the system'
@@ -50,12 +58,15 @@ class ReducedSystem(StateSpaceSystem):
         self.error = float(parts.error)
         # The free response is followed in a larger space, which `_starts` takes the states to.
         self._space, self._F, self._starts = parts.space, frozen(parts.F), parts.starts
-        self.A = frozen(parts.starts.T @ parts.F @ parts.starts)
+        self._inputs, self._frame, self._framed = parts.inputs, parts.frame, parts.framed
+        self.A = self._F
+        if parts.space is not parts.basis:
+            moved = full._pencil().H @ (parts.space @ (parts.F @ parts.starts))
+            self.A = frozen(parts.basis.T @ moved)
         self.B = None if parts.G is None else frozen(parts.G)
-        if parts.G is not None and full.D is not None:
+        if parts.inputs is not None and full.D is not None:
             # `G` mixes the process noises, which `D` must be able to tell apart.
-            inputs = np.eye(len(self.basis)) if full.B is None else full.B
-            self.B, self.D = frozen(np.asarray(full._pencil().project(self.basis, inputs))), full.D
+            self.B, self.D = frozen(parts.inputs), full.D
         self.dt, self.horizon = full.dt, full.horizon
         self.positions, self.site_grid = full.positions, full.site_grid
         self.site_mesh, self.site_components = full.site_mesh, full.site_components
@@ -158,6 +169,47 @@ class ReducedSystem(StateSpaceSystem):
             )
         return super().dense_filter(weight)
 
+    def error_in_full(
+        self,
+        gain: Floats,
+        read: Callable[[Floats], Floats],
+        weight: Any,
+        predicted: bool,
+    ) -> float:
+        """The weighted error that a filter with this model's `gain` has on the full system.
+
+        `read` gives the readings of full states, which have unit noise.
+
+        :meta private:
+        """
+        frame, B, W = self._frame, _inputs(self._full), self._full._error_weight(weight)
+        assert frame is not None and self._framed is not None and self._inputs is not None
+
+        def in_full(inputs: Floats, gain: Floats) -> float:
+            return tracking_error(
+                frame.pencil,
+                frame.mix @ inputs,
+                gain,
+                lambda X: read(frame.lift @ X),
+                lambda X: float(np.vdot(states := frame.lift @ X, W @ states)),
+                predicted,
+            )
+
+        if (count := B.shape[1]) <= SIZES.followed_inputs:
+            return in_full(B @ np.eye(count), self._framed @ gain)
+        # Both models are driven by the same few mixtures, and the reduced one gives the rest.
+        mixtures = np.random.default_rng(1).standard_normal((count, _MIXTURES)) / _MIXTURES**0.5
+        model, rows = self.dense_filter(weight), read(self.basis)
+        sampled = self._inputs @ mixtures
+        update = np.eye(self.order) - gain @ rows
+        loop, shift = model.A @ update, None
+        if not model.discrete:
+            loop, shift = model.A - gain @ rows, model.shift(rows.T @ rows)
+        rest = model.lyapunov(loop, model.Q - sampled @ sampled.T, shift)
+        if model.discrete and not predicted:
+            rest = update @ rest @ update.T
+        return in_full(B @ mixtures, self._framed @ gain) + float(np.vdot(model.W, rest))
+
     def _error_weight(self, weight: Any) -> Floats:
         return symmetric(self.basis.T @ (self._full._error_weight(weight) @ self.basis))
 
@@ -176,49 +228,98 @@ class ReducedSystem(StateSpaceSystem):
 
 def reduce(
     system: StateSpaceSystem,
-    noise: float | None,
+    needs: FilterNeeds | None,
     order: int | None = None,
     tolerance: float = TOLERANCE,
     seed: int = 0,
     most: int = reduction.MAX_ORDER,
 ) -> ReducedSystem:
-    """A model for a filter whose sensors have the variance `noise`; if it is None, for Gramians."""
+    """A model for a filter with these `needs`; if they are None, for Gramians."""
     from scipy import sparse
 
     with serial_blas():
-        if noise is None:
+        if needs is None:
             return ReducedSystem(
                 system,
                 reduction.for_gramian(system._pencil(), system.C, system.horizon, order, seed),
             )
         system._check_noise()
-        B = sparse.identity(system.A.shape[0], format="csr") if system.B is None else system.B
-        W = system._error_weight(None)
+        C = sparse.diags_array(_site_noise(system, needs) ** -0.5) @ system.C
+        W = system._error_weight(needs.weight)
         parts = reduction.for_filter(
-            system._pencil(), B, system.C, W, order, most, tolerance, noise, seed
+            system._pencil(), _inputs(system), C, W, order, most, tolerance, seed
         )
         return ReducedSystem(system, parts)
 
 
-def automatic(system: StateSpaceSystem, noise: float | None) -> StateSpaceSystem:
-    """The model that a problem on a sparse system works with."""
+def _inputs(system: StateSpaceSystem) -> Any:
+    from scipy import sparse
+
+    return sparse.eye_array(system.A.shape[0], format="csr") if system.B is None else system.B
+
+
+def _site_noise(system: StateSpaceSystem, needs: FilterNeeds) -> Floats:
+    """The least noise variance for each row of `C`; infinite where there is no candidate."""
+    noise, rows = needs.noise, system.C.shape[0]
+    usable = noise[noise > 0]  # the sensors themselves refuse any others
+    least = usable.min() if usable.size else 1.0
+    noise, sites = np.where(noise > 0, noise, least), rows // system.site_components
+    if needs.points is None and noise.shape == (sites,):
+        return np.repeat(noise, system.site_components)
+    # A mesh has one field, and so one unit, and is read between its sites.
+    if needs.points is None or system.site_mesh is not None or noise.size != len(needs.points):
+        return np.full(rows, least)
+    found = np.full(sites, np.inf)
+    np.minimum.at(found, system.matching_sites(system.site_positions(), needs.points), noise)
+    return np.repeat(found, system.site_components)
+
+
+def automatic(system: StateSpaceSystem, needs: FilterNeeds | None) -> StateSpaceSystem:
+    """The model that a problem on a sparse system works with. The system keeps the latest few."""
+    models, key = vars(system).setdefault("_models", {}), None
+    if needs is not None:
+        system._check_noise()
+        # A model serves all sensors that are up to a hundred times noisier than it was made for.
+        noise = _site_noise(system, needs)
+        ratios, grade = noise / noise.min(), 100.0 ** np.floor(np.log10(noise.min()) / 2)
+        noise = (grade * ratios)[:: system.site_components]
+        needs = FilterNeeds(noise, None, needs.weight)
+        key = grade, _digest(ratios.astype(np.float32)), _digest(system._error_weight(needs.weight))
+    if key not in models:
+        if len(models) >= _KEPT_MODELS:
+            del models[next(iter(models))]
+        large = system.A.shape[0] > SIZES.dense_states
+        if needs is None:
+            models[key] = _for_gramians(system) if large else system
+        else:
+            models[key] = (_for_large_filter if large else _for_filter)(system, needs)
+    return models[key]
+
+
+def _digest(matrix: Any) -> bytes:
+    from scipy import sparse
+
+    parts = [matrix] if isinstance(matrix, np.ndarray) else sparse.find(matrix)
+    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
+
+
+def _for_filter(system: StateSpaceSystem, needs: FilterNeeds) -> StateSpaceSystem:
+    """A reduced model if one is accurate, and otherwise `system`."""
     states = system.A.shape[0]
-    if noise is None:
-        return _for_gramians(system) if states > SIZES.dense_states else system
-    if states <= SIZES.dense_states:
-        try:
-            small = reduce(system, noise, most=min(states // 2, reduction.MAX_ORDER))
-        except InvalidInputError:  # the exact model may do, and names the fault if it does not
-            return system
-        return (
-            small
-            if small.error <= (TOLERANCE if states <= SIZES.quick_filter_states else _FAIR)
-            else system
-        )
-    affordable = int(
-        np.clip((_PASS_EFFORT / system.C.shape[0]) ** (1 / 3), 24, reduction.MAX_ORDER)
-    )
-    small = reduce(system, noise, most=affordable)
+    try:
+        small = reduce(system, needs, most=min(states // 2, reduction.MAX_ORDER))
+    except InvalidInputError:  # the exact model may do, and names the fault if it does not
+        return system
+    if not small.error <= (TOLERANCE if states <= SIZES.quick_filter_states else _FAIR):
+        return system
+    small.approximation = Approximation(_METHOD, small.error)
+    return small
+
+
+def _for_large_filter(system: StateSpaceSystem, needs: FilterNeeds) -> ReducedSystem:
+    affordable = np.clip((_PASS_EFFORT / system.C.shape[0]) ** (1 / 3), 24, reduction.MAX_ORDER)
+    small = reduce(system, needs, most=int(affordable))
+    small.approximation = Approximation(_METHOD, small.error)
     if small.error > _FAIR:
         small.status_remark = (
             f"the value and the efficiency are those of a reduced model of order {small.order}, "

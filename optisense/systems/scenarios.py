@@ -14,6 +14,7 @@ from .._types import Floats, Mask
 from ..errors import InvalidInputError
 from ..linalg.blocks import block_diagonal
 from .base import System
+from .capabilities import FilterNeeds
 from .observation import factor_array
 
 
@@ -122,8 +123,8 @@ class Scenarios(System):
         other.systems = tuple(filter(None, models))
         return other
 
-    def working_model(self, estimate: str, noise: float | None) -> System:
-        models = tuple(system.working_model(estimate, noise) for system in self.systems)
+    def working_model(self, estimate: str, needs: FilterNeeds | None) -> System:
+        models = tuple(system.working_model(estimate, needs) for system in self.systems)
         reductions = [model.reduction_record for model in models if model.reduction_record]
         if not reductions:
             return self

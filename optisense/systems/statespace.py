@@ -25,10 +25,13 @@ from .._warning import warn
 from ..errors import InvalidInputError
 from ..linalg import gramian, reduction
 from ..linalg.cholesky import EPS
+from ..linalg.equilibration import solve_dense_mass
 from ..linalg.gramian import ProductFactors
 from ..linalg.pencil import Pencil, cholesky
 from ..linalg.riccati import FilterModel
+from ..linalg.stiff import advance, balancing, decoupled
 from .base import System
+from .capabilities import FilterNeeds
 from .compact import CompactSystem
 from .components import grouped
 from .observation import ObservationOperator
@@ -133,14 +136,16 @@ class StateSpaceSystem(CompactSystem):
         purpose = one_of(
             self._purpose if purpose is None else purpose, "purpose", ("filter", "gramian")
         )
-        noise = number(noise_variance, "noise_variance") if purpose == "filter" else None
-        return reduce(self, noise, order, number(tolerance, "tolerance"), integer(seed, "seed", 0))
+        needs = None
+        if purpose == "filter":
+            needs = FilterNeeds(np.array(number(noise_variance, "noise_variance")))
+        return reduce(self, needs, order, number(tolerance, "tolerance"), integer(seed, "seed", 0))
 
     @property
     def _purpose(self) -> str:
         return "filter"
 
-    def working_model(self, estimate: str, noise: float | None) -> System:
+    def working_model(self, estimate: str, needs: FilterNeeds | None) -> System:
         """A reduced model if this one is large and sparse.
 
         :meta private:
@@ -151,15 +156,12 @@ class StateSpaceSystem(CompactSystem):
             return self
         if isinstance(self.A, np.ndarray) or self.A.shape[0] <= SIZES.unreduced_filter_states:
             return self
-        if noise is not None and self.D is not None:  # a reduction's error estimate leaves D out
+        if needs is not None and self.D is not None:  # a reduction's error estimate leaves D out
             return self
-        models = vars(self).setdefault("_models", {})
-        grade = None if noise is None else min(1.0, 100.0 ** np.floor(np.log10(noise) / 2))
-        if grade not in models:
-            models[grade] = automatic(self, grade)
-        if alarm := models[grade]._alarm(estimate):
+        model = automatic(self, needs)
+        if alarm := model._alarm(estimate):
             warn(alarm)
-        return models[grade]
+        return model
 
     def feedthrough_inputs(self) -> int:
         return 0 if self.D is None else self.D.shape[1]
@@ -255,8 +257,6 @@ class StateSpaceSystem(CompactSystem):
 
         :meta private:
         """
-        from scipy.linalg import expm
-
         if estimate != "initial_state" or observation.times is None:
             return super().timed_factors(estimate, observation)
         gaps = np.diff(self.elapsed(observation.times), prepend=0.0)
@@ -266,7 +266,7 @@ class StateSpaceSystem(CompactSystem):
         with np.errstate(over="ignore", invalid="ignore"):
             for gap in gaps:
                 if last is None or abs(gap - last) > 1e-12 * gap:
-                    step = expm(gap * F) if self.dt is None else np.linalg.matrix_power(F, int(gap))
+                    step = advance(F, gap, self.dt is not None)
                 rows, last = rows @ step, gap
                 readings.append(rows if starts is None else rows @ starts)
         factors = np.stack(readings, axis=1)
@@ -337,30 +337,20 @@ class StateSpaceSystem(CompactSystem):
 
     def _solve_mass(self, matrix: Any) -> Floats:
         """``E^-1 matrix``, dense."""
-        if self.E is None:
-            return dense(matrix)
-        E = dense(self.E)
-        rows = np.abs(E).max(axis=1, keepdims=True)
-        scaled = E / np.where(rows > 0, rows, 1.0)
-        columns = np.abs(scaled).max(axis=0)
-        rank = np.linalg.matrix_rank(scaled / np.where(columns > 0, columns, 1.0))
-        if rank < len(E):
-            raise InvalidInputError(
-                f"E is singular (rank {rank} of {len(E)}), and descriptor systems are unsupported; "
-                "eliminate the algebraic equations first"
-            )
-        return np.linalg.solve(scaled, dense(matrix) / rows)
+        return dense(matrix) if self.E is None else solve_dense_mass(dense(self.E), dense(matrix))
 
     @cached_property
     def _gramians(self) -> Floats | ProductFactors:
-        from scipy.linalg import matrix_balance
-
         # Balancing is an exact change of units that makes the result independent of the user's.
-        A, (units, _) = matrix_balance(self._solve_mass(self.A), permute=False, separate=True)
+        units = balancing(A := self._solve_mass(self.A))
+        A = A * units / units[:, None]
         C, discrete, modes = dense(self.C), self.dt is not None, None
         few = len(C) < len(A)
         rows = C * units if few else np.diag(units)
-        if self.horizon is None:
+        if self.horizon is None and not discrete and (parts := decoupled(A)) is not None:
+            self._check_stable(parts.poles, parts.norm)
+            basis = gramian.infinite_horizon(A, parts.poles, rows, discrete)
+        elif self.horizon is None:
             poles, vectors = np.linalg.eig(A)
             self._check_stable(poles, float(np.linalg.norm(A, 1)))
             basis = gramian.infinite_horizon(A, poles, rows, discrete)
