@@ -28,8 +28,7 @@ def rounding(values: Floats, others: Floats) -> float:
         return 2.0**-23 if _unrelated([Fraction(value) for value in both.tolist()]) else 0.0
     texts = [_decimal(value) for value in both.tolist()]
     digits = np.array([_digits(text) for text in texts])
-    # A few may be longer, such as the mean of an entry and its mirror image.
-    most = int(np.sort(digits)[-1 - len(digits) // 50])
+    most = int(digits.max())
     filled = _FEWEST_DIGITS <= most <= 15 and digits[: len(values)].max() >= most - 1
     return 5 * 10.0**-most if filled and _unrelated([Fraction(text) for text in texts]) else 0.0
 
@@ -60,4 +59,5 @@ def _unrelated(numbers: list[Fraction]) -> bool:
     """Whether they lack the common factor that short, exact results of one formula have."""
     top = math.gcd(*(number.numerator for number in numbers))
     bottom = math.lcm(*(number.denominator for number in numbers))
-    return min(numbers) * bottom / top > _MULTIPLES
+    residue = 1e-12 * max(numbers)  # what is left where terms cancel has few bits
+    return min(number for number in numbers if number > residue) * bottom / top > _MULTIPLES

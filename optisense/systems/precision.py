@@ -90,7 +90,8 @@ def _in_errors(rows: Floats, errors: Floats) -> tuple[Floats, Floats]:
 
     Rounding is relative, so each row counts alike, whatever the unit of its reading.
     """
-    squares, sizes = rows**2, np.ones(rows.shape[1])
+    squares = rows**2
+    sizes: Floats = np.ones(rows.shape[1])
     for _ in range(6):
         weights = 1 / _nonzero(squares @ (1 / sizes))
         sizes = _nonzero(weights @ squares)

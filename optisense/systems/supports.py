@@ -21,6 +21,7 @@ _PENALTY = 3e-4  # from here down, the spring's own mode is no mode of the struc
 _RIGID = 1e-8  # from here down, removing the degree of freedom changes no other mode
 _HEAVY = 1e-6  # the same share of the mass, beside a large mass
 _SWAMPED = 1e-10  # from here down, that share is no likely part of a structure
+_NEAR = 0.05  # the most decades by which the structure's share moves the ratio of two penalties
 _RIGID_MODES = 6
 
 
@@ -45,8 +46,6 @@ def find_supports(M: csr_array, K: csr_array) -> Supports:
     massless, lone = abs(M).sum(axis=1) == 0, inertia + coupling == 0
     # The squared frequency of each degree of freedom while all others are held.
     rates = springs * _reciprocal(masses)
-    # The mass that each drags along through its springs, beside its own.
-    dragged = rates * (by_spring @ _reciprocal(rates))
     # A neighbour that is far stiffer, as a support is, pulls hard however small their coupling.
     pulled = (by_spring @ rates) * _reciprocal(rates)
     body = (masses > 0) & (np.maximum(coupling, pulled) > _PENALTY)
@@ -56,12 +55,8 @@ def find_supports(M: csr_array, K: csr_array) -> Supports:
     if not body.any() or _is_modal(K, body, inertia):
         return Supports(held, sprung)  # these are oscillators, with no structure to support
 
-    heavy = (masses > 0) & (coupling < 1e-2) & (np.maximum(inertia, dragged) <= _HEAVY)
-    # A mass that hangs on a soft spring has no inertial coupling, and drags about coupling^2.
-    faint = heavy & np.where(inertia > 0, dragged > 0, coupling**2 < 1e-6 * dragged)
-    faint &= by_spring @ ~heavy > 0  # or it may be a free one between supports
-    held |= _large_masses(heavy, faint, rates, by_spring, dragged)
-    faint &= dragged <= _SWAMPED
+    large, faint = _large_masses(rates, by_spring, inertia)
+    held |= large
     if (body := body & ~held).any():
         above = rates / rates[body].max()
         held |= (coupling <= _RIGID) & (above > np.where(lone, 1e10, 1e6))
@@ -73,29 +68,35 @@ def find_supports(M: csr_array, K: csr_array) -> Supports:
     return Supports(held, sprung)
 
 
-def _large_masses(
-    heavy: Mask, faint: Mask, rates: Floats, by_spring: csr_array, dragged: Floats
-) -> Mask:
-    """Those of the `heavy` ones that have a penalty, or a lone 1, on both diagonals.
+def _large_masses(rates: Floats, by_spring: csr_array, inertia: Floats) -> tuple[Mask, Mask]:
+    """Those with a penalty or a lone 1 on both diagonals, and those that may have a penalty there.
 
     In other units such a row is a true oscillator on a weak link. What gives it away is the ratio
-    of the two diagonal entries, but for the structure's share in them. It is 1, or for those that
-    are too `faint` to hang on their links, any power of ten.
+    of the two diagonal entries, but for the structure's share in them. It is 1, or where the link
+    is too faint to carry the mass, any power of ten.
     """
     from scipy.sparse.csgraph import connected_components
 
-    coupling = by_spring.sum(axis=1)
-    share = 30 * (coupling + dragged) + 1e-14
-    decades = np.log10(np.where(rates > 0, rates, 2.0))
-    off = np.abs(decades - decades.round())
-    equal = (decades.round() == 0) & ((dragged <= _SWAMPED) | (10 * dragged < coupling))
-    found = heavy & (off <= share + 30 * by_spring.sqrt() @ heavy) & (equal | faint)
-    # A support that has only supports as neighbours shares their ratio.
+    decades, coupling = np.log10(np.where(rates > 0, rates, 2.0)), by_spring.sum(axis=1)
+    outward = by_spring.tocoo(copy=True)  # without the links between supports, which share a ratio
+    outward.data[np.abs(decades[outward.row] - decades[outward.col]) <= _NEAR] = 0.0
+    # The mass that each drags along through those links, beside its own.
+    dragged, links = rates * (outward @ _reciprocal(rates)), outward.sum(axis=1)
+    heavy = (rates > 0) & (coupling < 0.1) & (np.maximum(inertia, dragged) <= _HEAVY)
+    swamped = dragged + coupling - links <= _SWAMPED
+    equal = (decades.round() == 0) & (swamped | (10 * dragged < links))
+    # A mass that hangs on a soft spring has no inertial coupling, and drags about links^2.
+    faint = heavy & (coupling < 1e-2) & ((inertia > 0) | (links**2 < 1e-6 * dragged))
+    faint &= outward @ ~heavy > 0  # or it may be a free one between supports
+    share = 30 * (coupling + dragged + by_spring.sqrt() @ heavy) + 1e-14
+    round_ratio = np.abs(decades - decades.round()) <= np.minimum(share, _NEAR)
+    found = heavy & round_ratio & (equal | faint)
+    # A support that has only supports as neighbours is known by those.
     for decade in np.unique(decades[found].round()):
-        rows = np.flatnonzero(heavy & (np.abs(decades - decade) <= 1e-2))
+        rows = np.flatnonzero(heavy & (np.abs(decades - decade) <= _NEAR))
         groups = connected_components(by_spring[rows][:, rows])[1]
         found[rows] = np.isin(groups, groups[found[rows]])
-    return found
+    return found, faint & (dragged <= _SWAMPED)
 
 
 def _is_modal(K: csr_array, body: Mask, inertia: Floats) -> bool:

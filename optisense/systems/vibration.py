@@ -57,7 +57,7 @@ class Vibration:
             )
         M, K = M[free][:, free], K[free][:, free]
         _check_mass(M, free)
-        self.precision = _precision(K)
+        self.precision = _precision(stiffness[free][:, free])
         self._units = masses[free] ** -0.5
         self.M, self.K = _scaled(M, self._units), _scaled(K, self._units)
         # A diagonal entry that is itself round-off, as that of a rigid-body mode is, sets no scale.
@@ -238,7 +238,8 @@ def _by_lanczos(M: csr_array, K: csr_array, count: int) -> Floats:
     while (factors := definite_lu(K + shift * M)) is None:
         if (shift := 100 * shift) > rates.max():
             raise InvalidInputError(_INDEFINITE)
-    solve, rng = factors.solve, np.random.default_rng(0)
+    solve = factors.solve
+    rng = np.random.default_rng(0)
 
     def lowest_besides(known: Floats, wanted: int) -> tuple[Floats, Floats]:
         momenta = M @ known
@@ -252,6 +253,13 @@ def _by_lanczos(M: csr_array, K: csr_array, count: int) -> Floats:
         return eigsh(K, wanted, M, sigma=-shift, OPinv=inverse, v0=start, maxiter=1000)
 
     squares, shapes = lowest_besides(np.empty((M.shape[0], 0)), count)
+    # Rigid-body modes make the inverse so large that its round-off spoils the elastic ones.
+    if squares.min() + shift < 1e-6 * squares.max():
+        shift += 1e-3 * squares.max()
+        if (factors := definite_lu(K + shift * M)) is None:
+            raise InvalidInputError(_INDEFINITE)
+        solve = factors.solve
+        squares, shapes = lowest_besides(np.empty((M.shape[0], 0)), count)
     # Lanczos can skip copies of a repeated frequency, which symmetric structures have.
     for _ in range(count):
         square, shape = lowest_besides(shapes, 1)

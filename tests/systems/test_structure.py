@@ -7,9 +7,11 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+import skfem
 from matplotlib.figure import Figure
 from scipy import linalg, sparse
 from scipy.io import mmwrite, savemat
+from skfem.models.elasticity import linear_elasticity
 
 import optisense as osn
 from optisense.cli import main
@@ -403,3 +405,19 @@ def test_the_dense_solver_takes_over_where_lanczos_fails(monkeypatch):
     refusal = pytest.raises(osn.InvalidInputError, match="cannot be told from the next")
     with osn.testing.method_sizes(structure_modes=3), refusal:
         osn.SecondOrderSystem(*beam(30), modes=3)
+
+
+@QUIET
+@pytest.mark.parametrize("digits", [7, 10, 17])
+def test_a_steel_block_has_the_modes_of_the_dense_solver(digits):
+    mesh = skfem.MeshHex.init_tensor(np.linspace(0, 1.3, 8), [0, 0.11], [0, 0.07])
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementHex1()), intorder=2)
+    mass = skfem.BilinearForm(lambda u, v, w: 7850 * (u * v).sum(axis=0)).assemble(basis)
+    stiffness = linear_elasticity(1.2e11, 8.1e10).assemble(basis)
+    held = np.repeat(mesh.p[0] == 0, 3)
+    for clamp, free in (0.0, slice(None)), (1e12, ~held):
+        exact = linalg.eigvalsh(*(A.toarray()[free][:, free] for A in (stiffness, mass)))[:8]
+        exact[: 0 if clamp else 6] = 0
+        matrices = [printed(A + sparse.diags(clamp * held), digits) for A in (mass, stiffness)]
+        found = (2 * np.pi * osn.SecondOrderSystem(*matrices, modes=8).frequencies) ** 2
+        assert found == pytest.approx(exact, rel=max(10.0 ** (5 - digits), 1e-8), abs=0)

@@ -210,4 +210,4 @@ def _derivative(
     with np.errstate(all="ignore"):
         kinks = kinked(tried[1], first, noise, 0.05)
     changing = np.count_nonzero(kinks | (first.slope != 0))
-    return tried[-1].slope, 2 * np.count_nonzero(kinks) > changing
+    return tried[-1].slope, bool(2 * np.count_nonzero(kinks) > changing)
