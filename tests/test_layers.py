@@ -9,8 +9,8 @@ import pytest
 import optisense
 
 LAYERS = [
-    {"errors", "outcome", "_checks", "_inheritance", "_naming", "_rows", "_types"},
-    {"_approximation", "_setting", "_sizes", "_version", "_warning", "_watch"},
+    {"errors", "outcome", "_checks", "_inheritance", "_naming", "_rows", "_types", "_warning"},
+    {"_approximation", "_setting", "_sizes", "_version", "_watch"},
     {"linalg"},
     {"engines", "data", "gaussian"},
     {"systems"},
