@@ -70,7 +70,7 @@ def _minimum(task: Subproblem) -> tuple[Floats, Any, Restriction, Floats | None]
     # `low` and `high` are the multipliers of the bounds 0 and `upper`.
     multipliers, low, high, step, penalty, crawls = None, x, x, 0.5, 0.0, 0
 
-    for _ in range(_MAX_STEPS):
+    for count in range(_MAX_STEPS):
         checkpoint()
         derivatives = _with_slacks(smooth.derivatives(point), slacks)
         sensitivity, residual = derivatives.sensitivity, target - B @ x
@@ -81,12 +81,15 @@ def _minimum(task: Subproblem) -> tuple[Floats, Any, Restriction, Floats | None]
             margins = sensitivity - multipliers @ B
             gap = np.maximum(margins, 0) @ room + np.maximum(-margins, 0) @ x
             gap += np.abs(multipliers) @ np.abs(residual)
-            if exact.smooth or blur <= accuracy:
-                if gap <= tolerance:
-                    break
-            elif gap <= 3 * blur * unit:
-                blur = max(blur / 4, accuracy)
-                smooth = exact.smoothed(point, blur)
+            if (exact.smooth or blur <= accuracy) and gap <= tolerance:
+                break
+            wanted = blur
+            if blur > accuracy and gap <= 3 * blur * unit:
+                wanted = max(blur / 4, accuracy)
+            elif count == 1:  # from a poor start, the steps would zigzag along a sharp kink
+                wanted = max(blur, min(0.3, float(gap) / (30 * unit)))
+            if not exact.smooth and wanted != blur:
+                blur, smooth = wanted, exact.smoothed(point, wanted)
                 value = smooth.value(point)
                 derivatives = _with_slacks(smooth.derivatives(point), slacks)
         # The barrier falls fast after a full step, but not far below the accuracy in hand.
