@@ -15,11 +15,13 @@ from .base import Engine
 from .curvature import curvature, whitened
 from .cuts import Cut
 
-_STEP = 1e-6
-_CURVATURE_STEP = 1e-4
+_STEP, _FINE_STEP = 1e-6, 3e-8
+_CURVATURE_STEP, _BEND_STEP = 1e-4, 1e-2
 
 
-def numerical_slope(values: Callable[[Floats], Floats], chol: Cholesky) -> tuple[Floats, float]:
+def numerical_slope(
+    values: Callable[[Floats], Floats], chol: Cholesky, step: float = _STEP
+) -> tuple[Floats, float]:
     """Minus the gradient by central differences, with steps relative to `M` in every direction.
 
     For a convex function each subgradient lies between the one-sided differences, at a kink too.
@@ -30,11 +32,11 @@ def numerical_slope(values: Callable[[Floats], Floats], chol: Cholesky) -> tuple
     slope, error = np.zeros((size, size)), np.zeros((size, size))
     for a in range(size):
         steps = R[a][None, :, None] * R[a:, None, :]
-        steps = _STEP * (steps + steps.transpose(0, 2, 1)) / 2
+        steps = step * (steps + steps.transpose(0, 2, 1)) / 2
         up, down = values(chol.matrix + steps), values(chol.matrix - steps)
-        slope[a, a:] = slope[a:, a] = (down - up) / (2 * _STEP)
+        slope[a, a:] = slope[a:, a] = (down - up) / (2 * step)
         disagreement = np.abs(up + down - 2 * centre)  # of the two one-sided differences
-        error[a, a:] = error[a:, a] = (disagreement + 8 * EPS * abs(centre)) / (2 * _STEP)
+        error[a, a:] = error[a:, a] = (disagreement + 8 * EPS * abs(centre)) / (2 * step)
     return chol.inverse @ slope @ chol.inverse.T, float(error.sum(axis=1).max())
 
 
@@ -131,10 +133,19 @@ class GenericEngine(Engine):
         if self._gradient:
             G, error = self.slope(chol), 0.0
         else:
-            G, error = numerical_slope(self._values, chol)
+            G, error = self._surest_slope(chol)
         # Tilting and lowering the tangent by the slope's error keeps it below the criterion.
         level = float(np.vdot(G, chol.matrix)) - error * chol.size
         return Cut.linear(G + error * chol.inverse @ chol.inverse.T, value, level)
+
+    def _surest_slope(self, chol: Cholesky) -> tuple[Floats, float]:
+        """`numerical_slope`, with a finer step where that lessens its error."""
+        G, error = numerical_slope(self._values, chol)
+        fine, fine_error = numerical_slope(self._values, chol, _FINE_STEP)
+        # A formula of few digits does not notice the finer step, and its slope then seems to be 0.
+        size, change = (np.linalg.norm(chol.R @ X @ chol.R.T, 2) for X in (G, fine - G))
+        trusted = fine_error < error and change <= min(error + fine_error, size / 2)
+        return (fine, fine_error) if trusted else (G, error)
 
     def derivatives(self, chol: Cholesky, Z: Floats) -> tuple[Floats, Floats]:
         G = self.slope(chol)
@@ -145,10 +156,22 @@ class GenericEngine(Engine):
             return sensitivity, curvature(X, 1.0) @ self._hessian_factor(chol, axes.T @ chol.R)
         # Differences of differences cost too much. This form is exact for D and A, and a sound
         # metric else.
-        step = 1e-2
-        below, at, above = self._values(np.multiply.outer([1 - step, 1, 1 + step], chol.matrix))
-        bend = max((below - 2 * at + above) / step**2, 0.0) / max(np.abs(levels).sum(), 1e-300)
-        return sensitivity, curvature(X, bend * np.add.outer(np.abs(levels), np.abs(levels)) / 2)
+        form = np.add.outer(np.abs(levels), np.abs(levels)) / 2
+        return sensitivity, curvature(X, self._bend(chol, axes.T @ chol.R, form) * form)
+
+    def _bend(self, chol: Cholesky, R: Floats, form: Floats) -> float:
+        """The multiple of ``sum(form * X**2)`` that the second derivative along ``R' X R`` is.
+
+        It is measured along `M` and across it, since a criterion that is proportional to `M`, as
+        that of a test between two models is, does not bend along `M` at all.
+        """
+        along = np.eye(chol.size)
+        probes = np.array([along, (1 - along) / chol.size])
+        steps = _BEND_STEP * R.T @ probes @ R
+        found = self._values(chol.matrix + np.concatenate([steps, -steps, 0 * steps[:1]]))
+        bends = (found[:2] + found[2:4] - 2 * found[4]).clip(0) / _BEND_STEP**2
+        expected = (form * probes**2).sum(axis=(1, 2))
+        return float((bends[expected > 0] / expected[expected > 0]).max(initial=0.0))
 
     def _hessian_factor(self, chol: Cholesky, R: Floats) -> Floats:
         """A factor of the Hessian in the packed entries of `X`, where ``M = R' X R``."""

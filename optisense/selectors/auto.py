@@ -20,12 +20,15 @@ from .base import BuiltinSelector, Selector, finite_space_of, subsets_of
 from .exhaustive import Exhaustive
 from .greedy import gradient_greedy, greedy
 from .newton import Newton
+from .relaxation import MORE_ITERATIONS
 from .search import RESTART_ENTRIES, search_subsets
 from .simplicial import SimplicialDecomposition
 from .tree import Tree
 from .watched import watched
 
 _TREE_ROWS, _TREE_NODES = 100, 60
+_STALLED = "try SDP, for which a criterion of your own needs an expression"
+_UNDECLARED = "the criterion may have a kink, so set convex = True if it is convex and monotone"
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,9 @@ class Auto(BuiltinSelector):
         selector = Newton() if _sparse(problem) else SimplicialDecomposition()
         if not problem.objective.relaxable:
             raise InvalidInputError(f"{self.name} {selector.refusal(problem)}")
-        return selector.choose(problem)
+        design = selector.choose(problem)
+        remedy = _STALLED if problem.objective.convex else _UNDECLARED
+        return replace(design, status=design.status.replace(MORE_ITERATIONS, remedy))
 
     def _choose_subset(self, problem: Problem) -> Design:
         objective, space = problem.objective, subsets_of(problem)

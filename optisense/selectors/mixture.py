@@ -23,7 +23,7 @@ from ..spaces.path_oracle import PathOracle
 from .base import matrix_form_of
 from .fleet import path_design
 from .interior import Solution, Subproblem
-from .relaxation import stop_reason
+from .relaxation import stop_reason, tidied
 
 Master = Callable[[Subproblem], Solution]
 
@@ -32,6 +32,7 @@ class Mixture:
     """Atoms with their shares, and the best bound met on the way.
 
     Attributes:
+        even: The information of the even spread.
         tangent: The one that the oracle is asked about next.
         proof: The one that gave `bound`.
         gap: The relative distance from the value down to `bound`.
@@ -43,10 +44,10 @@ class Mixture:
         self.oracle = problem.space.oracle(self.objective)
         self.bound, self.gap = -np.inf, 1.0
         self._take(spread := self.oracle.spread())
-        self.objective, even = self.objective.ridged(self.cholesky())
-        self.proof = self._tangent_at(even, 0.1)
+        self.objective, self.even = self.objective.ridged(self.cholesky())
+        self.proof = self._tangent_at(self.even, 0.1)
         self._take(best := self.oracle.best(self.proof.cut, spread)[0])
-        if self.value() > self.objective.engine.value(even):
+        if self.value() > self.objective.engine.value(self.even):
             self._take(best + spread)
         self.retangent(0.05)
         self.history = [self.value()]
@@ -164,7 +165,7 @@ class Mixture:
         vertex = oracle.space.best(proof.sensitivity(None))
         bound = float(proof.lower_bound(proof.offset + vertex.upper_bound))
         return problem.design(
-            oracle.space.nearest(*oracle.weights(self.atoms, self.shares), vertex.margins),
+            tidied(problem, *oracle.weights(self.atoms, self.shares), vertex.margins),
             bound=bound if self.objective.certifiable else None,
             history=self.history,
             proof=Relaxation.name,

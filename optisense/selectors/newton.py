@@ -3,13 +3,14 @@ Observability Gramian Optimization", Sensors, 2023."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._checks import integer, number
 from .._rows import top
 from .._types import Floats, Rows
+from .._watch import out_of_time
 from ..design import Design
 from ..errors import InvalidInputError
 from ..linalg.cholesky import Cholesky
@@ -18,6 +19,7 @@ from ..objectives.matrix_relaxation import MatrixRelaxation, MatrixRestriction, 
 from ..problem import Problem
 from ..spaces.finite import FiniteSpace, Polytope
 from .base import BuiltinSelector, finite_space_of, matrix_form_of
+from .bundle import Bundle, may_have_kinks
 from .interior import Solution, Subproblem, interior_point
 from .relaxation import Certificate, Relaxed, relax
 
@@ -27,7 +29,8 @@ class Newton(BuiltinSelector):
     """Solve the relaxation by barrier Newton steps and keep the largest weights (Algorithm 1).
 
     The barrier is driven to zero. The steps run on a working set, which grows until no other
-    candidate can help.
+    candidate can help. If they stall on a density under a convex criterion of your own, as they
+    do at a kink, cutting planes take over.
 
     Args:
         subspace: Run Algorithm 2 instead: each iteration optimises this fraction of the weights,
@@ -74,10 +77,23 @@ class Newton(BuiltinSelector):
         tolerance = self.tolerance or relaxation.tolerance(space.integral)
         if self.subspace is None:
             relaxed = relax(objective, relaxation, space, tolerance, self.max_iterations)
+            if relaxed.gap > tolerance and may_have_kinks(problem) and not out_of_time():
+                relaxed = self._by_cutting_planes(relaxed, space, tolerance)
         else:
             assert isinstance(relaxation, MatrixRelaxation)
             relaxed = self._in_subspaces(relaxation, space, self.subspace, tolerance)
         return relaxed.design(problem, tolerance)
+
+    def _by_cutting_planes(self, stalled: Relaxed, space: FiniteSpace, tolerance: float) -> Relaxed:
+        """Start again with a `Bundle`, and keep the better weights and the better bound."""
+        relaxation = stalled.relaxation
+        assert isinstance(relaxation, MatrixRelaxation)
+        objective, bundle = relaxation.objective, Bundle(relaxation.spread)
+        both = stalled, relax(objective, relaxation, space, tolerance, self.max_iterations, bundle)
+        values = [min(own.history, default=np.inf) for own in both]
+        proof = max((own.certificate for own in both), key=lambda own: own.bound)
+        gap = objective.gap(min(values), proof.bound, proof.tangent)
+        return replace(both[int(np.argmin(values))], certificate=proof, gap=gap)
 
     def _in_subspaces(
         self, relaxation: MatrixRelaxation, space: FiniteSpace, fraction: float, tolerance: float

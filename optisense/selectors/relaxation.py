@@ -24,6 +24,8 @@ from .base import finite_space_of
 from .interior import Solution, Subproblem, interior_point
 
 Solver = Callable[[Subproblem], Solution]
+MORE_ITERATIONS = "raise max_iterations, or use Auto"
+_TIDYING_COST = 2.5e-5  # the share of its value that a density may give up to have fewer cells
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class Relaxed:
     def design(self, problem: Problem, tolerance: float, solver: str | None = None) -> Design:
         """The design that these weights give."""
         return problem.design(
-            self.layout(finite_space_of(problem)),
+            tidied(problem, self.rows, self.weights, self.certificate.vertex.margins),
             bound=self.certificate.bound if self.proves else None,
             history=self.history,
             stopped=stop_reason(self.gap, tolerance),
@@ -83,13 +85,30 @@ class Relaxed:
         )
 
 
+def tidied(problem: Problem, rows: Rows, weights: Floats, margins: Floats) -> Layout:
+    """The weights rounded for a subset. A density loses its crumbs, as far as it can spare them.
+
+    Near a singular optimum the value depends on the ratios of the crumbs, so that dropping only the
+    smallest can cost more than dropping all or none.
+    """
+    space, objective = finite_space_of(problem), problem.objective
+    usual = space.nearest(rows, weights, margins)
+    if space.integral:
+        return usual
+    heavy = np.where(weights > 0.01 * weights.max(), weights, 0.0)
+    others = space.nearest(rows, heavy, margins), Layout(rows[weights > 0], weights[weights > 0])
+    layouts = [usual, *(own for own in others if not space.violation(own.rows, own.weights))]
+    values = [space.selection(objective, layout).value for layout in layouts]
+    enough = min(values) + _TIDYING_COST * objective.unit(min(values))
+    return next(layout for layout, value in zip(layouts, values) if value <= enough)
+
+
 def stop_reason(gap: float, tolerance: float) -> str | None:
     """The status of a search that ended well short of its tolerance."""
     if gap <= max(2 * tolerance, 1e-3):
         return None
-    return (
-        f"stopped: the relaxation still had a gap of {gap:.2g}; raise max_iterations, or use Auto"
-    )
+    remedy = "raise time_limit" if out_of_time() else MORE_ITERATIONS
+    return f"stopped: the relaxation still had a gap of {gap:.2g}; {remedy}"
 
 
 def relax(
@@ -108,6 +127,7 @@ def relax(
     weights: Floats = np.empty(0)
     history: list[float] = []
     gap, accuracy, stalls = 1.0, 0.05, 0
+    kept: tuple[Rows, Floats] | None = None
     if start is not None:
         rows, weights, latest = start.rows, start.weights, start.certificate
         accuracy = tolerance / 4
@@ -136,13 +156,18 @@ def relax(
             if value == np.inf:
                 break  # not even all candidates together give a finite value
             continue
+        # A density is the result itself, so the best round is kept, and not the last.
+        if space.integral or not history or value < history[-1]:
+            kept = rows, weights
+        else:
+            value = history[-1]
         history.append(value)
         previous, gap = gap, objective.gap(value, best.bound, latest.tangent)
         stalled = gap > 0.9 * previous and np.isin(latest.vertex.rows, rows).all()
         stalls = stalls + 1 if stalled else 0
         if gap <= tolerance or stalls >= 3 or len(rows) > relaxation.capacity or out_of_time():
             break
-    return Relaxed(relaxation, rows, weights, best, history, gap)
+    return Relaxed(relaxation, *(kept or (rows, weights)), best, history, gap)
 
 
 def _working_set(

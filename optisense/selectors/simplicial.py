@@ -16,6 +16,7 @@ from ..linalg.cholesky import times
 from ..objectives.matrix_relaxation import MatrixRestriction, default_tolerance
 from ..problem import Problem
 from .base import BuiltinSelector
+from .bundle import Bundle, may_have_kinks
 from .interior import Solution, Subproblem, interior_point
 from .mixture import Master, Mixture
 
@@ -27,7 +28,7 @@ class SimplicialDecomposition(BuiltinSelector):
     These are the paper's Algorithms 2 and 3.
 
     ``SimplicialDecomposition(master="multiplicative", blockwise=True)`` is the paper's method in
-    full.
+    full. Cutting planes take over from the Newton master where they do in `Newton`.
 
     Args:
         master: How the shares are optimised: ``"newton"``, or ``"multiplicative"`` (Algorithm 4),
@@ -60,6 +61,8 @@ class SimplicialDecomposition(BuiltinSelector):
         tolerance = self.tolerance or tolerance
         master = interior_point if newton else multiplicative
         decompose(mixture, master, tolerance, self.max_iterations, self.blockwise)
+        if newton and mixture.gap > tolerance and may_have_kinks(problem) and not out_of_time():
+            decompose(mixture, Bundle(mixture.even), tolerance, self.max_iterations)
         return mixture.design(problem, tolerance)
 
 
