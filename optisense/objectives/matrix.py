@@ -151,6 +151,20 @@ class MatrixObjective(Objective):
         typical = self.cholesky_of(self.information.average)
         return 0.0 if typical.singular else 1 / typical.condition(self.scale)
 
+    @cached_property
+    def rounding(self) -> float:
+        """About what share of a bound is given up by rounding its tangent outwards.
+
+        It is judged at a typical candidate, since one design may be far worse conditioned than the
+        relaxation that bounds it.
+        """
+        if not self.certifiable or not 0 < self._weakest < 1e-5:
+            return 0.0
+        chol = self.cholesky_of(self.information.average)
+        slope = self.engine.smoothed(chol, 0.05).slope(chol)
+        margin = float((padded(slope) - slope).diagonal() @ chol.matrix.diagonal())
+        return margin / max(float(np.vdot(chol.R @ slope, chol.R)), margin) if margin else 0.0
+
     def ridge(self, engine: Engine) -> Floats:
         """`engine`'s ridge, made smaller where it would not be negligible in some direction."""
         entangled = 0 < self._weakest < 1e-4 and engine.factored and engine.needs_full_rank
@@ -275,15 +289,6 @@ class MatrixSelection(Selection):
         if not objective.monotone:
             return None
         return objective.engine.remark(self.chol, objective.cholesky(NO_ROWS))
-
-    def rounding(self) -> float:
-        """The share of a tangent's level by which it is rounded outwards, which weakens a bound."""
-        objective, chol = self.objective, self.chol
-        if not objective.certifiable or chol.singular or chol.condition(objective.scale) < 1e5:
-            return 0.0
-        slope = objective.engine.smoothed(chol, 0.05).slope(chol)
-        margin = float((padded(slope) - slope).diagonal() @ chol.matrix.diagonal())
-        return margin / max(float(np.vdot(chol.R @ slope, chol.R)), margin) if margin else 0.0
 
     def _innovations(self) -> Information:
         """What each candidate adds to these rows, which differs only under correlated noise."""

@@ -188,7 +188,7 @@ def with_weak_bound(
         return annotated(status, _LOST if whole.singular and _fading(whole.R) else None)
     if problem.estimate not in ("parameters", "state") or problem.criterion.scores_filter:
         return status
-    weak = efficiency < 0.99 and selection.rounding() > 0.1 * (1 - efficiency)
+    weak = efficiency < 0.99 and selection.objective.rounding > 0.1 * (1 - efficiency)
     return annotated(status, _WEAK_BOUND if weak else None)
 
 

@@ -108,3 +108,9 @@ def test_lost_digits_are_named_and_coding_is_the_remedy(make, terms, criterion, 
 def test_a_dependence_printed_with_twelve_digits_stays_singular():
     shares = np.random.default_rng(0).dirichlet(np.ones(3), 30).round(12)
     assert osn.select(osn.Regression(np.c_[np.ones(30), shares]), 6).value == np.inf
+
+
+def test_one_ill_conditioned_design_is_no_reason_to_code():
+    x = np.append(np.linspace(-1, 1, 21), [1e-4, 2e-4])
+    design = osn.Problem(osn.Regression(np.vander(x, 3))).evaluate([10, 21, 22])
+    assert design.efficiency < 0.01 and "round-off" not in design.status
