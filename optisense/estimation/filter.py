@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from ..engines.feedthrough import Decorrelated
 from ..engines.kalman import Filter
 from ..linalg.riccati import FilterModel
-from ..linalg.stiff import balanced_norm, doubled_change, short_change
+from ..linalg.stiff import discretise
 
 
 def propagate(F: np.ndarray, start: np.ndarray, inputs: np.ndarray) -> np.ndarray:
@@ -24,30 +23,6 @@ def propagate(F: np.ndarray, start: np.ndarray, inputs: np.ndarray) -> np.ndarra
     for k, push in enumerate(inputs):
         path[k + 1] = path[k] @ F.T + push
     return path
-
-
-def discretise(
-    F: np.ndarray, G: np.ndarray, Q: np.ndarray, dt: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """``exp(F dt)`` and the integral of ``exp(F s) Q exp(G' s)`` from 0 to `dt`.
-
-    A short step by Taylor series is doubled until it spans `dt`. Van Loan's formula would need
-    ``exp(-F dt)``, which overflows for a stiff system.
-    """
-    # Halve until step (|F| + |G|) < 1/2, where 15 terms of the series reach round-off.
-    doublings = max(0, math.frexp(2 * dt * (balanced_norm(F) + balanced_norm(G)))[1])
-    step = math.ldexp(dt, -doublings)
-    total = term = step * Q
-    for order in range(2, 16):
-        term = (F @ term + term @ G.T) * (step / order)
-        total = total + term
-    left, right = short_change(step * F), short_change(step * G)
-    for _ in range(doublings):
-        carried = total + left @ total
-        total = total + carried + carried @ right.T
-        left = doubled_change(left)
-        right = left if G is F else doubled_change(right)
-    return np.eye(len(F)) + left, total
 
 
 def with_mean_noise(model: FilterModel, step: float, span: float) -> tuple[np.ndarray, np.ndarray]:

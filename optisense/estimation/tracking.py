@@ -13,8 +13,9 @@ from ..engines.feedthrough import FeedthroughEngine
 from ..engines.kalman import KalmanEngine
 from ..errors import InvalidInputError
 from ..linalg.batches import symmetric
+from ..linalg.stiff import discretise
 from ..problem import Problem
-from .filter import discretise, with_mean_noise
+from .filter import with_mean_noise
 from .layout import Layout
 from .states import transitions
 

@@ -78,11 +78,12 @@ def response(
 def gramian_blocks(pencil: Pencil, starts: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
     """Blocks of columns of the Gramian's factor, each with the share of `starts` that is left."""
     walk = _Walk(pencil, starts[:, :0], starts)
-    for _ in range(_MAX_STEPS):
+    for _ in range(_MAX_STEPS // 2):
         # A filter's poles mirror the plant's unstable ones, where the plant's factors are singular.
         pole = walk.next_pole()[0]
         offset = 0.01 * float(pencil.growth(pole)) * (pole if pencil.discrete else 1.0)
-        yield walk.step(pole + offset), walk.left
+        # Cancelling the pole again costs solves only, if the pencil keeps its last factors.
+        yield np.hstack([walk.step(pole + offset) for _ in range(3)]), walk.left
 
 
 def lasting_modes(pencil: Pencil, rng: np.random.Generator) -> np.ndarray:

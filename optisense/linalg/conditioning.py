@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Floats
 from .riccati import FilterModel, lyapunov
-from .stiff import GAP, Decoupled, decoupled
+from .stiff import GAP, Decoupled, decoupled, discretise
 
 _NEGLIGIBLE = 1e-7  # the share of the trace that slowing the fast modes may change
 
@@ -28,25 +28,29 @@ def _slowed(model: FilterModel, parts: Decoupled, R: Floats) -> FilterModel:
     """`model` with its fast modes moved to a rate that a Riccati solver can handle.
 
     These modes follow the noise at once, so their rate does not matter to the filter.
-    It does set their own variance, and they are left as they are where that counts.
     """
     modes, B = parts.slow_modes, parts.slow_rows @ model.B
     slow = FilterModel(parts.slow, B, modes.T @ model.W @ modes, False)
     rate = max(parts.norm, _bandwidth(slow, R @ modes))
     if not 0 < GAP * rate < parts.fast_rate:
         return model
-    model = dataclasses.replace(model, parts=parts)
+    model, W = dataclasses.replace(model, parts=parts), model.W
     pushes = parts.fast_rows @ model.B
     direct = -parts.fast_modes @ (parts.fast_inverse @ pushes)  # the fast states' share of `w`
-    variance = np.abs((model.W @ direct) * (2 * model.B - parts.fast_modes @ pushes)).sum()
-    if not variance <= _NEGLIGIBLE * _least_trace(slow, R @ modes):
-        return model
-    if np.linalg.norm(R @ direct) <= _NEGLIGIBLE:
+    variance = np.abs((W @ direct) * (2 * model.B - parts.fast_modes @ pushes)).sum()
+    weighed = not variance <= _NEGLIGIBLE * _least_trace(slow, R @ modes)
+    if not weighed and np.linalg.norm(R @ direct) <= _NEGLIGIBLE:
         direct = np.zeros(direct.shape)
-    elif (rate := rate / _NEGLIGIBLE) > parts.fast_rate:  # some sensor reads the noise itself
+    # Where that share counts, the modes must stay far faster than the filter.
+    elif (rate := rate / _NEGLIGIBLE) > parts.fast_rate:
         return model
+    if weighed:  # their variance is in proportion to their rate, which the weight makes up for
+        own = parts.fast_modes.T @ W @ parts.fast_modes
+        true = discretise(parts.fast, parts.fast, pushes @ pushes.T, 40 / parts.fast_rate)[1]
+        if slowed := rate / 2 * np.vdot(W @ direct, direct):
+            W = W + (np.vdot(own, true) / slowed - 1) * parts.fast_rows.T @ own @ parts.fast_rows
     A = modes @ parts.slow @ parts.slow_rows - rate * parts.fast_modes @ parts.fast_rows
-    return FilterModel(A, modes @ B + rate * direct, model.W, False, original=model)
+    return FilterModel(A, modes @ B + rate * direct, W, False, original=model)
 
 
 def _bandwidth(model: FilterModel, R: Floats) -> float:

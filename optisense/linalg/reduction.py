@@ -27,7 +27,7 @@ _MIXTURES = 24  # of the inputs, where they are too many to follow one by one
 _TRIAL_SIZES = (1, 3, 8)
 _SAFETY = 10.0  # the trials are a sample of the layouts
 _UNKNOWNS = range(8, 13)
-_STIFF = 1e10  # the ratio of rates beyond which a projection loses the slow modes
+_STIFF = 1e7  # the ratio of rates beyond which a projection loses the slow modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,7 +259,10 @@ def for_gramian(
         raise InvalidInputError(
             "C is zero, so no initial state can be seen; give the candidates' rows"
         )
-    kept, reduced = free.reduction(free.plain.lift @ basis)
+    lifted = free.plain.lift @ basis
+    if free.plain.held.any():
+        lifted = orthonormalised(free.user, lifted)[0]
+    kept, reduced = free.reduction(lifted)
     # Eight random states of covariance H^-1, which is white in the inner product.
     draws = rng.standard_normal((pencil.size, 8))
     white = pencil.solve_inner(pencil.inner_factor.T @ draws) / np.sqrt(8)

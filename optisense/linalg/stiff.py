@@ -8,6 +8,7 @@ See Kokotovic, Khalil and O'Reilly, "Singular Perturbation Methods in Control".
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -152,6 +153,30 @@ def exponential(A: Floats, time: float) -> Floats:
 def advance(A: Floats, span: float, discrete: bool) -> Floats:
     """The matrix that carries a state over a time, or in discrete time a number of steps."""
     return np.linalg.matrix_power(A, round(span)) if discrete else exponential(A, span)
+
+
+def discretise(
+    F: np.ndarray, G: np.ndarray, Q: np.ndarray, dt: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """``exp(F dt)`` and the integral of ``exp(F s) Q exp(G' s)`` from 0 to `dt`.
+
+    A short step by Taylor series is doubled until it spans `dt`. Van Loan's formula would need
+    ``exp(-F dt)``, which overflows for a stiff system.
+    """
+    # Halve until step (|F| + |G|) < 1/2, where 15 terms of the series reach round-off.
+    doublings = max(0, math.frexp(2 * dt * (balanced_norm(F) + balanced_norm(G)))[1])
+    step = math.ldexp(dt, -doublings)
+    total = term = step * Q
+    for order in range(2, 16):
+        term = (F @ term + term @ G.T) * (step / order)
+        total = total + term
+    left, right = short_change(step * F), short_change(step * G)
+    for _ in range(doublings):
+        carried = total + left @ total
+        total = total + carried + carried @ right.T
+        left = doubled_change(left)
+        right = left if G is F else doubled_change(right)
+    return np.eye(len(F)) + left, total
 
 
 def short_change(A: Floats) -> Floats:

@@ -17,7 +17,7 @@ from .adi import gramian_blocks
 from .pencil import Pencil
 
 # Shares of the noise's amplitude that the iteration has not followed yet.
-_NEARLY = 1e-4  # from here it may end, once its last steps have added nothing
+_NEARLY = 1e-4  # from here it may end, once its last step has added nothing
 _WHOLLY = 1e-7
 _NOTHING = 1e-8  # of the error
 
@@ -47,7 +47,7 @@ def tracking_error(
     terms = [weigh(gain) if updated else 0.0]
     for Z, left in gramian_blocks(_Loop(pencil, feedback, read), starts):
         terms.append(weigh(Z - gain @ read(Z) if updated else Z))
-        if left < _WHOLLY or (left < _NEARLY and sum(terms[-3:]) < _NOTHING * sum(terms)):
+        if left < _WHOLLY or (left < _NEARLY and terms[-1] < _NOTHING * sum(terms)):
             return sum(terms)
         if left > 1 / _WHOLLY:
             return np.inf
@@ -60,14 +60,20 @@ class _Loop(Pencil):
     def __init__(self, plant: Pencil, feedback: Floats, read: Reader) -> None:
         vars(self).update(vars(plant))
         self._plant, self._feedback, self._read = plant, feedback, read
+        self._last: tuple[tuple[complex, complex], Any] | None = None
 
     def apply(self, X: Floats) -> Floats:
         return self._plant.apply(X) - self._feedback @ self._read(X)
 
     def project(self, V: Floats, B: Any = None) -> Floats:
-        return V.T @ (self.H @ self.apply(V))
+        return self._plant.project(V) - V.T @ (self.H @ self._feedback) @ self._read(V)
 
     def factor(self, a: complex, e: complex) -> Any:
+        if self._last is None or self._last[0] != (a, e):
+            self._last = (a, e), self._factor(a, e)
+        return self._last[1]
+
+    def _factor(self, a: complex, e: complex) -> Any:
         lu = self._plant.factor(a, e)
         U = lu.solve(self.E @ self._feedback) * (a if a.imag else a.real)
         inverse = np.linalg.inv(np.eye(U.shape[1]) - self._read(U))
