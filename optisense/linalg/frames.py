@@ -223,15 +223,24 @@ def _logarithmic_units(A: csr_array, E: csr_array, deviations: Floats, effects: 
             lu = sparse_lu(laplacian + _diagonal(np.full(len(wanted), pull)), 0.0)
             yield lu.solve(pushes + pull * wanted)
 
+    def lengths(units: Floats) -> Floats:
+        """The size of the state in each part."""
+        return np.sqrt(np.bincount(parts, np.square(deviations * np.exp(-units)), count))
+
+    least = lengths(wanted)
+    allowed = np.maximum(_DISTORTION * least, min(least.max(), 1.0))
+    chosen, waiting = wanted, np.ones(count, dtype=bool)
     for units in trials():
         excess = np.full(count, -np.inf)
         np.maximum.at(excess, parts, units - wanted)
         units = units - excess[parts]  # in each part, the largest effect of a unit is now 1
-        if (wanted - units).max() < 50:
-            sizes = deviations * np.exp(-units), deviations * effects
-            if np.linalg.norm(sizes[0]) <= _DISTORTION * np.linalg.norm(sizes[1]):
-                return units
-    return wanted
+        far = wanted - units > 50
+        fits = lengths(np.where(far, wanted, units)) <= allowed
+        fits[parts[far]] = False
+        chosen, waiting = np.where((fits & waiting)[parts], units, chosen), waiting & ~fits
+        if not waiting.any():
+            break
+    return chosen
 
 
 def _two_way(A: csr_array) -> tuple[np.ndarray, np.ndarray, Floats, Floats]:

@@ -16,6 +16,7 @@ from ..linalg.cholesky import rows_of
 from ..objectives.matrix import MatrixObjective
 from ..spaces import Layout
 from ..systems.reduced import ReducedSystem
+from ..systems.statespace import quadratic_form
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -25,10 +26,10 @@ def full_trace(problem: Problem, layout: Layout) -> float | None:
     """The weighted error of the design's filter on the system that was reduced unasked.
 
     It is None if there is no such filter, or if its readings of the full state are not known, as
-    for a prior or a user's own sensor model.
+    for a user's own sensor model.
     """
     objective, offer = problem.objective, problem.offer
-    if not isinstance(objective, MatrixObjective) or len(objective.prior):
+    if not isinstance(objective, MatrixObjective):
         return None
     if offer.observation is None or offer.stages > 1 or not len(layout.rows):
         return None
@@ -43,7 +44,8 @@ def full_trace(problem: Problem, layout: Layout) -> float | None:
         if not isinstance(system, ReducedSystem) or system.approximation is None:
             values.append(own.value(chol))
             continue
-        read = partial(_read, problem, system, layout, _whitening(problem, part, layout))
+        whitening, known = _whitening(problem, part, layout), _prior_rows(problem, system)
+        read = partial(_read, problem, system, layout, whitening, known)
         rows = read(system.basis)
         information = np.square(rows).sum(axis=0), chol.matrix.diagonal()
         if not isinstance(own, KalmanEngine) or not np.allclose(*information, rtol=1e-6, atol=0):
@@ -64,10 +66,27 @@ def _whitening(problem: Problem, information: Information, layout: Layout) -> Fl
     return np.diag(np.sqrt(layout.full_weights / problem.offer.variance[rows]))
 
 
+def _prior_rows(problem: Problem, system: ReducedSystem) -> Floats:
+    """The readings of the full state, with unit noise, by which the filter uses its prior."""
+    prior, basis = problem.asked["prior"], system.basis
+    if prior is None or np.shape(prior)[:1] not in ((), basis.shape[:1]):
+        return np.empty((0, len(basis)))
+    weighed = quadratic_form(prior, "prior", len(basis)) @ basis
+    sizes = np.sqrt(np.einsum("ij,ij->j", basis, weighed)).clip(1e-150)
+    root = rows_of(basis.T @ weighed)
+    return np.linalg.pinv((root / sizes).T) @ (weighed / sizes).T
+
+
 def _read(
-    problem: Problem, system: ReducedSystem, layout: Layout, whitening: Floats, states: Floats
+    problem: Problem,
+    system: ReducedSystem,
+    layout: Layout,
+    whitening: Floats,
+    known: Floats,
+    states: Floats,
 ) -> Floats:
-    """The design's whitened readings of each column of full `states`."""
+    """The design's whitened readings of each column of full `states`, and then the prior's."""
     full, offer = system.before_reduction()[0].linear_dynamics(), problem.offer
     assert full is not None and offer.observation is not None
-    return whitening @ full.read_states(offer.observation, states)[layout.rows % offer.n_sites]
+    readings = full.read_states(offer.observation, states)[layout.rows % offer.n_sites]
+    return np.vstack([whitening @ readings, known @ states])

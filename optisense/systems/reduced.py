@@ -106,6 +106,10 @@ class ReducedSystem(StateSpaceSystem):
         # `error` is about the response to an initial state, and says nothing of single readings.
         return self._warning(_CHOOSE) if self.error > _MUCH or estimate == "state" else None
 
+    def _check_size(self) -> None:
+        if self.order > reduction.MAX_ORDER:
+            super()._check_size()
+
     def _warning(self, remedy: str) -> str:
         cut = f"the {len(self.basis)} states of this {self._full.name} were reduced to {self.order}"
         return f"{cut}: {self.status_remark}; {remedy}"
