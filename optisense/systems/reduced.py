@@ -283,12 +283,11 @@ def automatic(system: StateSpaceSystem, needs: FilterNeeds | None) -> StateSpace
     models, key = vars(system).setdefault("_models", {}), None
     if needs is not None:
         system._check_noise()
-        # A model serves all sensors that are up to a hundred times noisier than it was made for.
-        noise = _site_noise(system, needs)
-        ratios, grade = noise / noise.min(), 100.0 ** np.floor(np.log10(noise.min()) / 2)
-        noise = (grade * ratios)[:: system.site_components]
+        noise = _site_noise(system, needs)[:: system.site_components]
+        if (noise == noise[0]).all():  # one model then serves a hundredfold range of variances
+            noise = 100.0 ** np.floor(np.log10(noise) / 2)
         needs = FilterNeeds(noise, None, needs.weight)
-        key = grade, _digest(ratios.astype(np.float32)), _digest(system._error_weight(needs.weight))
+        key = _digest(noise), _digest(system._error_weight(needs.weight))
     if key not in models:
         if len(models) >= _KEPT_MODELS:
             del models[next(iter(models))]
