@@ -365,7 +365,7 @@ def semidefinite(value: ArrayLike, name: str, size: int | None = None) -> np.nda
     matrix = real_array(value, name, 2 if size is None else (0, 1, 2))
     if size is not None and matrix.shape in ((), (size,)):
         matrix = np.diag(np.broadcast_to(matrix, size))
-    size = len(matrix) if size is None else size
+    given_size, size = size is not None, len(matrix) if size is None else size
     if matrix.shape != (size, size):
         raise InvalidInputError(f"{name} must be {size} x {size}, but has shape {matrix.shape}")
     slack = 1e-9 * np.abs(matrix).max(initial=0.0)
@@ -374,13 +374,31 @@ def semidefinite(value: ArrayLike, name: str, size: int | None = None) -> np.nda
         raise InvalidInputError(
             f"{name} must be symmetric, but differs from its transpose by {skew:.3g}"
         )
-    matrix = (matrix + matrix.T) / 2
-    lowest = np.linalg.eigvalsh(matrix).min(initial=0.0)
+    symmetric = (matrix + matrix.T) / 2
+    lowest = np.linalg.eigvalsh(symmetric).min(initial=0.0)
     if lowest < -slack * size:
         raise InvalidInputError(
             f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.3g}"
         )
-    return frozen(matrix)
+    if given_size:
+        warn_of_small_faults(matrix, name)
+    return frozen(symmetric)
+
+
+def warn_of_small_faults(matrix: Any, name: str) -> None:
+    """Warn if a dense or sparse `matrix` is semidefinite only beside its largest entries.
+
+    Such a fault is round-off if all unknowns have one unit, and a mistake if they do not.
+    """
+    diagonal = matrix.diagonal()
+    scale = np.where(diagonal != 0, np.abs(diagonal), np.inf) ** -0.5
+    scaled = matrix * scale * scale[:, None]
+    skew, largest = abs(scaled - scaled.T).max(), abs(scaled).max()
+    if diagonal.min() < 0 or skew > 1e-3 or largest > 1.001:
+        warn(
+            f"{name} is not symmetric and positive semidefinite among its small entries; if those "
+            "are more than round-off, as for unknowns in other units, correct them"
+        )
 
 
 def instance(value: Any, name: str, kind: type, example: str) -> Any:

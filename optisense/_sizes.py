@@ -18,7 +18,7 @@ from .errors import InvalidInputError
 
 @dataclasses.dataclass(slots=True)
 class Sizes:
-    """Each is the largest size for the plainer method. Work is counted in multiplications."""
+    """Each is the size up to which one method is used."""
 
     # State-space systems and meshes
     dense_states: int = 2000

@@ -44,8 +44,8 @@ class Design:
         price: What a subset of sensors costs; for a scanning design, its costliest stage. None for
             other designs.
         reduction: None, or if a reduced model was scored, a dict of its ``"order"``, the
-            ``"full_order"`` and its ``"error"`` estimate. `information`, `value` and `bound` are
-            then the reduced model's.
+            ``"full_order"`` and its ``"error"`` estimate. `information` and `value` are then
+            the reduced model's.
         times: For a mobile design, the times of the waypoints; otherwise None, like the next four.
         trajectories: The waypoints, shaped ``(vehicles, times, dim)``. `positions` holds the first
             of each.
@@ -53,7 +53,7 @@ class Design:
             waypoint.
         states: The vehicles' whole states at `times`, position first.
         certificate: What proved `bound`, such as ``"the convex relaxation"``. It says so if the
-            bound holds with high probability only. For a mobile design, what has been proven:
+            bound rests on an estimate of a method's error. For a mobile design, what is proven:
             ``"all paths"``, ``"lattice paths only"`` or ``"nothing"``, and details.
         problem: The problem that was solved; None in a design that was loaded from a file.
 

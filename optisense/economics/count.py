@@ -12,6 +12,7 @@ from ..errors import InvalidInputError
 from ..linalg.threads import serial_blas
 from ..objectives import Selection
 from ..problem import Problem
+from ..problem.accuracy import approximations, margin
 from ..selectors.base import Selector
 from ..spaces.runs import leading, listed
 from .networks import Networks
@@ -144,7 +145,8 @@ class _Proof:
         self.missing: set[int] = set()  # counts that are proven to miss
         objective, candidates = networks.problem.objective, networks.problem.offer
         everything = networks.everything()
-        self.limit = -np.inf if everything is None else everything.value
+        self.methods = approximations(networks.problem)
+        self.limit = -np.inf if everything is None else self._at_best(everything)
         if self.limit > enough:
             self.least = networks.capacity + 1
             return
@@ -152,6 +154,11 @@ class _Proof:
             self.least = max(self.least, -(-int(fewest) // candidates.stages))
         if everything is not None:
             self._cut(everything)
+
+    def _at_best(self, selection: Selection) -> float:
+        """Its value, less what the error of an approximate model may have added."""
+        finite = selection.value < np.inf
+        return selection.value - (margin(self.methods, selection) if finite else 0.0)
 
     def learn(self, count: int, design: Design) -> None:
         problem = self.networks.problem
@@ -174,6 +181,7 @@ class _Proof:
             stages = sensitivity.max(axis=1)[:, self.networks.open]
             gains = sum(own[listed(*leading(own, caps, most))] for own in stages)
             bounds = tangent.lower_bound(tangent.offset + np.cumsum(gains))
+            bounds = bounds - margin(self.methods, selection)
             # The counts up to the first that might reach the target are proven to miss it.
             missing = np.cumprod(bounds[:-1] > self.enough + 1e-9 * objective.unit(self.enough))
             self.least = max(self.least, 1 + int(missing.sum()))

@@ -274,10 +274,9 @@ def for_gramian(
 
 
 def for_states(
-    pencil: Pencil, basis: np.ndarray, error: float, C: sparray | np.ndarray | None = None
+    pencil: Pencil, basis: np.ndarray, error: float, C: sparray | np.ndarray
 ) -> Reduction:
     """Given orthonormal initial states, in a space that holds their response at the rows of `C`."""
-    C = np.empty((0, pencil.size)) if C is None else C
     reduced = _FreeResponse(pencil, C, 0).reduction(basis)[1]
     return replace(reduced, error=min(error + reduced.error, 1.0))
 

@@ -179,6 +179,20 @@ def discretise(
     return np.eye(len(F)) + left, total
 
 
+def integrated_exponential(A: Floats, span: float) -> tuple[Floats, Floats]:
+    """``exp(A span)``, and the integral of ``exp(A s)`` from 0 to `span`. `A` may be singular."""
+    doublings = max(0, math.frexp(4 * span * balanced_norm(A))[1])
+    step, unit = math.ldexp(span, -doublings), np.eye(len(A))
+    total = unit
+    for order in range(12, 1, -1):  # at a norm of 1/4, so many terms reach round-off
+        total = unit + A @ total * (step / order)
+    total = step * total
+    change = A @ total
+    for _ in range(doublings):
+        total, change = 2 * total + change @ total, doubled_change(change)
+    return unit + change, total
+
+
 def short_change(A: Floats) -> Floats:
     """``exp(A) - I`` for a norm up to 1. With `I` in it, slow modes would be rounded away."""
     change = A / 18

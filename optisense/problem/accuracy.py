@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _CAVEAT = ", with high probability only, since it allows for an estimate of the error of "
 _SAFETY = 2.0  # on the error at one design, which stands for the error at all others
+_POOR = 0.05  # a stated error from which the status names it; such estimates err high
 _NOTABLE = 0.01  # a relative error of the value that the user must hear of
 
 
@@ -49,7 +50,20 @@ def certificate(proof: str | None, methods: list[Approximation]) -> str | None:
     if proof is None or not methods:
         return proof
     own = proof.partition(_CAVEAT)[0]  # another design may have passed its certificate on
-    return own + _CAVEAT + " and ".join(each.method for each in methods)
+    return own + _CAVEAT + _names(methods)
+
+
+def remark(methods: list[Approximation]) -> str | None:
+    """For the status, if the methods' errors are large."""
+    if not (poor := [each for each in methods if each.error > _POOR]):
+        return None
+    error = sum(each.error for each in poor)
+    extent = f"about {error:.0%}" if error < 1 else "any amount"
+    return f"the value may be off by {extent}, because of {_names(poor)}"
+
+
+def _names(methods: list[Approximation]) -> str:
+    return " and ".join(each.method for each in methods)
 
 
 def verified(design: Design) -> Design:
@@ -73,10 +87,9 @@ def verified(design: Design) -> Design:
     if design.outcome is Outcome.OPTIMAL:
         status = annotated(Outcome.FEASIBLE, design.reason)
     if error > _NOTABLE * scale:
-        names = " and ".join(each.method for each in methods)
         note = (
             f"a more exact calculation scores this design {value:.6g}, not {design.value:.6g}, "
-            f"because of {names}; trust the value and the layout only that far"
+            f"because of {_names(methods)}; trust the value and the layout only that far"
         )
         warn(note)
         status = annotated(status, note)

@@ -15,7 +15,7 @@ from ..errors import InvalidInputError
 from ..objectives import Selection
 from ..outcome import Outcome, annotated
 from ..spaces import Layout
-from .accuracy import approximations, certificate, margin
+from .accuracy import approximations, certificate, margin, remark
 from .diagnosis import diagnosis, with_weak_bound
 from .resolution import resolved_selection
 
@@ -110,4 +110,5 @@ def checked_bound(bound: float | None) -> float | None:
 
 
 def _remarks(problem: Problem, selection: Selection) -> list[str | None]:
-    return [selection.remark() if len(selection.rows) else None, problem.model.status_remark]
+    about_model = problem.model.status_remark or remark(approximations(problem))
+    return [selection.remark() if len(selection.rows) else None, about_model]

@@ -29,7 +29,7 @@ def full_trace(problem: Problem, layout: Layout) -> float | None:
     for a user's own sensor model.
     """
     objective, offer = problem.objective, problem.offer
-    if not isinstance(objective, MatrixObjective):
+    if not (problem.criterion.scores_filter and isinstance(objective, MatrixObjective)):
         return None
     if offer.observation is None or offer.stages > 1 or not len(layout.rows):
         return None

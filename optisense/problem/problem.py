@@ -25,7 +25,7 @@ from ..linalg.threads import serial_blas
 from ..objectives import Objective
 from ..sensors.base import SensorModel
 from ..sensors.candidates import Candidates
-from ..sensors.noise import Implied
+from ..sensors.placed import PlacedSensors
 from ..sensors.points import PointSensors
 from ..spaces import Layout, Space, Subsets, space_of
 from ..spaces.constraints import Constraint, as_constraints
@@ -104,6 +104,11 @@ class Problem:
         self.constraints = as_constraints(constraints)
         self.asked = {"estimate": estimate, "prior": prior}
         self.estimate = self._settle(estimate)
+        if callable(prior) and self.estimate == "parameters":
+            raise InvalidInputError(
+                "a Matern prior is about a field; for parameters, give a precision matrix, "
+                "its diagonal or one number"
+            )
         with serial_blas():
             offers = self._offers(prior)
             self.offer, grid = offers[0], self.system.site_grid
@@ -156,15 +161,8 @@ class Problem:
     def _filter_needs(self) -> FilterNeeds:
         """Each candidate's least noise, and the weight of the error."""
         sensors: Any = self.sensors
-        noise = getattr(sensors, "noise_variance", 1.0)
-        if grades := getattr(sensors, "grades", None):
-            variances = [variance for variance, _ in grades.values()]
-            if len({np.shape(variance) for variance in variances} - {()}) <= 1:
-                noise = np.min(np.broadcast_arrays(*variances), axis=0)
-        elif isinstance(shared := getattr(sensors, "noise_covariance", None), np.ndarray):
-            own = 0.0 if isinstance(noise, Implied) else noise
-            if np.shape(own) in ((), (len(shared),)):
-                noise = shared.diagonal() + own
+        if not isinstance(sensors, PlacedSensors) or (noise := sensors.least_noise()) is None:
+            noise = getattr(sensors, "noise_variance", 1.0)
         points, weight = getattr(sensors, "points", None), getattr(self.criterion, "weight", None)
         return FilterNeeds(np.asarray(noise, dtype=float), points, weight)
 
@@ -267,6 +265,7 @@ class Problem:
         It is infinite where the candidate has all the sensors that it takes, or where `n_sensors`
         or a constraint does not allow it. Where sensors come in grades, `grade` is that of the
         newcomer, and that of the others unless they are a `Design`.
+        Where a mesh has too many candidates for that, the values are approximate, with a warning.
         """
         with serial_blas():
             return queries.Additions(self, chosen, grade).values()
@@ -276,6 +275,7 @@ class Problem:
     ) -> int | None:
         """The index with the lowest of `values_after_adding`, found without computing most of them.
 
+        On the largest fields and meshes it is the best of an approximation, and a warning says so.
         While too few sensors are chosen for any value to be finite, it is the one that comes
         nearest. None if no candidate is allowed, or if none gets the value down to `below`.
         """

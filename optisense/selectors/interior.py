@@ -187,6 +187,6 @@ def _solve(matrix: Floats, right: Floats) -> Floats:
     _, solution, failed = lapack().dposv(matrix, right)
     if not failed:
         return solution
-    scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+    scale = np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-300))
     inverse = np.linalg.pinv(matrix / scale / scale[:, None], hermitian=True)
     return (inverse / scale / scale[:, None]) @ right

@@ -24,6 +24,9 @@ from .greedy import Greedy, greedy
 class Swap(BuiltinSelector):
     """Replace each sensor in turn by the best other candidate, until no exchange helps.
 
+    On a large field or mesh the best newcomer is that of an approximation. An exchange is made only
+    if the exact value falls.
+
     Args:
         start: Indices, a `Design`, or a selector that makes one. By default `Greedy()`.
 

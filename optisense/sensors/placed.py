@@ -115,7 +115,7 @@ class PlacedSensors(CompactSensors):
             placement.observation,
             edges=edges,
             aligned=self.noise_covariance is not None,
-            noise=self._least_noise(),
+            noise=self.least_noise(),
         )
         factors: Floats | ProductFactors | GaussianReadings
         if isinstance(system, GaussianModel):
@@ -130,16 +130,23 @@ class PlacedSensors(CompactSensors):
             )
         return Readings(factors, observation, placement.positions, np.arange(count), count)
 
-    def _least_noise(self) -> Floats | float | None:
-        """The noise variance of the best sensor at each site; None if the sizes do not agree."""
-        options = [self.noise_variance]
+    def least_noise(self) -> Floats | None:
+        """The noise variance of the best sensors that each site can take, or one for all sites.
+
+        None if the arguments' sizes do not agree.
+
+        :meta private:
+        """
+        variances, shared, repeats = [self.noise_variance], 0.0, getattr(self, "repeats", 1)
         if self.grades:
-            options = [variance for variance, _ in self.grades.values()]
+            variances = [variance for variance, _ in self.grades.values()]
         elif isinstance(self.noise_covariance, np.ndarray):
-            options = [self.noise_covariance.diagonal()]
-        if len({np.size(option) for option in options} - {1}) > 1:
+            shared = self.noise_covariance.diagonal()
+            variances = [0.0] if isinstance(self.noise_variance, Implied) else variances
+        shapes = {np.shape(part) for part in (*variances, shared, repeats) if np.size(part) > 1}
+        if len(shapes) > 1:
             return None
-        return reduce(np.minimum, map(np.ravel, options))
+        return np.asarray((reduce(np.minimum, variances) + shared) / np.fmax(repeats, 1))
 
     def _variances(self, values: Floats, readings: Readings) -> Floats:
         """The variance of each site's independent noise."""

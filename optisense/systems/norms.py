@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TypeGuard
+
 import numpy as np
 
 from .._sizes import SIZES
@@ -32,13 +34,13 @@ def norm_weight(model: System, estimate: str, norm: str | None) -> Weight | None
         return None if basis is None or norm is None else basis.T @ basis
     if estimate == "parameters" or not _has_mass(full):
         raise _no_l2(full, estimate)
-    assert isinstance(full, StateSpaceSystem)
     mass = full.mass_matrix(estimate) if isinstance(full, MeshSystem) else full._pencil().H
     return mass.toarray() if basis is None else basis.T @ (mass @ basis)
 
 
 def warn_if_size_chose(model: System) -> None:
     """Say so if a plain `AOptimality` is in L2 only because the system is large."""
+    full: System
     if isinstance(model, Inversion):
         full, by_size = model.system, not model.has_kernel_prior
     else:
@@ -52,7 +54,7 @@ def warn_if_size_chose(model: System) -> None:
         )
 
 
-def _has_mass(system: System) -> bool:
+def _has_mass(system: System) -> TypeGuard[StateSpaceSystem]:
     """Whether the system has a mesh, or an `E` that is symmetric and positive definite."""
     if isinstance(system, MeshSystem):
         return True

@@ -34,6 +34,7 @@ _PASS_EFFORT = 5e8  # sites * order^3, the work of scoring every site once
 _KEPT_MODELS = 8
 _MIXTURES = 8  # of the process noises, where they are too many to follow one by one
 _METHOD = "the reduced model"
+PATTERNS = Approximation(_METHOD, 2e-4)  # their response is followed to 1e-4, and then squared
 _CHOOSE = (
     "to accept that or to keep more, "
     'pass system.reduced(order=..., purpose="gramian") as the system'
@@ -333,6 +334,7 @@ def _for_large_filter(system: StateSpaceSystem, needs: FilterNeeds) -> ReducedSy
 
 def _for_gramians(system: StateSpaceSystem) -> ReducedSystem:
     small = reduce(system, None)
+    small.approximation = PATTERNS
     small.status_remark = (
         f"the value and the efficiency are about the {small.order} patterns of a reduced model, "
         f"not the whole state of {len(small.basis)} unknowns, whose rest gives about "

@@ -17,6 +17,7 @@ from .._checks import (
     real_array,
     real_matrix,
     semidefinite,
+    warn_of_small_faults,
 )
 from .._inheritance import withdraw
 from .._sizes import SIZES
@@ -69,6 +70,7 @@ def quadratic_form(value: Any, name: str, size: int) -> Any:
         or cholesky(matrix + slack * sparse.identity(size)) is None
     ):
         raise InvalidInputError(f"{name} must be symmetric and positive semidefinite")
+    warn_of_small_faults(matrix, name)
     return (matrix + matrix.T) / 2
 
 

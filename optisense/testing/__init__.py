@@ -6,14 +6,17 @@ The `check_` functions test the mathematical contract on seeded random cases, an
 
 from .._sizes import method_sizes
 from .criteria import check_criterion
+from .invariance import Restatement, check_invariance
 from .models import check_sensor_model, check_system
 from .seams import check_constraint, check_problem
 from .selectors import check_selector
 from .strategies import information_matrices, problems, stable_systems
 
 __all__ = [
+    "Restatement",
     "check_constraint",
     "check_criterion",
+    "check_invariance",
     "check_problem",
     "check_selector",
     "check_sensor_model",

@@ -229,7 +229,7 @@ def test_plain_criteria_with_a_prior_score_the_whole_of_a_large_system(monkeypat
     assert problem.evaluate([0, 2]).value == pytest.approx(information.value, abs=0.05)
     M = mass.assemble(skfem.Basis(system.mesh, skfem.ElementTriP1()))
     wanted = np.trace(M @ np.linalg.inv(information.information))
-    value = problem.replace(criterion=osn.AOptimality()).evaluate([0, 2]).value
+    value = problem.replace(criterion=osn.AOptimality(norm="l2")).evaluate([0, 2]).value
     assert value == pytest.approx(wanted, rel=2e-3)
 
 

@@ -14,7 +14,7 @@ from ..observation import applied
 from .maps import SeriesMap
 from .samples import PriorSamples, allowed_loss, energies, error_of_loss, judged_against
 from .stepping import Schedule, TimeSampling
-from .time_sampling import WORST, condensation, leading_functions, quadrature
+from .time_sampling import condensation, leading_functions, quadrature
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -94,8 +94,7 @@ def diffusion_map(reader: csr_array, samples: PriorSamples) -> DiffusionMap | No
         return cascade, read.transpose(2, 0, 1)
 
     signals = judged_against(energies(sampled(_ROUGH)[1]))
-    shares = _MISSED * allowed_loss(signals) / signals
-    missed = min(WORST * shares.min(), 1 / np.mean(1 / shares))
+    missed = _MISSED * float(np.min(allowed_loss(signals) / signals))
     cascade, series = sampled(missed)
     functions, error = leading_functions(series, 1 - _MISSED)
     Z = DiffusionMap(reader, cascade, functions.T, ends)

@@ -9,8 +9,9 @@ import numpy as np
 from ..._checks import frozen
 from ..._types import Floats
 from ...linalg import reduction
+from ...linalg.cholesky import triangle
 from ..observation import ObservationOperator
-from ..reduced import ReducedSystem
+from ..reduced import PATTERNS, ReducedSystem
 from .model import Inversion
 from .readings import sketched_readings
 
@@ -25,6 +26,8 @@ class InformedSystem(ReducedSystem):
     SIAM Journal on Scientific Computing.
     """
 
+    approximation = PATTERNS
+
     def __init__(self, model: Inversion) -> None:
         full, sites = model.system, ObservationOperator()
         noise = model.noise_variances(sites)  # in proportion to each site's own size
@@ -34,13 +37,18 @@ class InformedSystem(ReducedSystem):
         patterns = readings.lift @ directions[:, ::-1][:, :ORDER]
         pencil = full._pencil()
         # The patterns' coefficients are standard normal, and the states are `root` times those.
-        root = np.linalg.cholesky(patterns.T @ (pencil.H @ patterns)).T
-        inverse = np.linalg.inv(root)
+        # In mixed units they are all but parallel, so a second pass makes them orthonormal.
+        root = inverse = np.eye(patterns.shape[1])
+        for _ in range(2):
+            step = triangle(pencil.inner_factor @ patterns)
+            step *= np.sign(step.diagonal())[:, None]
+            back = np.linalg.inv(step)
+            patterns, root, inverse = patterns @ back, step @ root, inverse @ back
         self._precision = frozen(inverse.T @ inverse)
         rest = 0.0 if readings.neglected is None else (readings.neglected / noise).sum()
         whole = signal.sum() + rest
         error = 1 - signal[-ORDER:].sum() / whole
-        super().__init__(full, reduction.for_states(pencil, patterns @ inverse, error))
+        super().__init__(full, reduction.for_states(pencil, patterns, error, full.C))
         left_out = 1 - np.square(root).sum() / model.prior.trace(model.trace_weight())
         self.status_remark = (
             f"the value and the efficiency are about the {self.order} patterns of a reduced model, "

@@ -66,11 +66,15 @@ class MeshInversion(Inversion):
         return self.system.observation_matrix(observation) @ self.system.C
 
     @cached_property
+    def load(self) -> csr_array | None:
+        """The matrix `B` through which an unknown source drives the free nodes."""
+        if self.estimate != "source":
+            return None
+        return self.system._operators.E[0][self.system.weak_form.free][:, self.nodes]
+
+    @cached_property
     def _dynamics(self) -> Dynamics:
-        system, load = self.system, None
-        if self.estimate == "source":
-            load = system._operators.E[0][system.weak_form.free][:, self.nodes]
-        return Dynamics(system.A, system.E, False, load)
+        return Dynamics(self.system.A, self.system.E, False, self.load)
 
     def _typical_states(self) -> Floats:
         if self.estimate != "source":
@@ -88,7 +92,7 @@ class MeshInversion(Inversion):
 
     def _new_map(self, observation: ObservationOperator) -> ReadingMap:
         if self.estimate == "source" and observation.times is None:
-            return SteadyMap(self._reader(observation), self._dynamics.B, self._solve_steady)
+            return SteadyMap(self._reader(observation), self.load, self._solve_steady)
         return super()._new_map(observation)
 
     @cached_property

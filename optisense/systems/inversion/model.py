@@ -49,7 +49,7 @@ class Inversion(GaussianModel):
         self.n_unknowns, self.has_kernel_prior = self.prior.size, callable(prior)
         self._maps: WeakKeyDictionary[ObservationOperator, ReadingMap] = WeakKeyDictionary()
 
-    not_fingerprinted = ("_maps", "_dynamics", "_draws", "prior")
+    not_fingerprinted = ("_maps", "_dynamics", "_draws", "load", "prior")
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_maps": None}

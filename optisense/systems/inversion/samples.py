@@ -71,7 +71,7 @@ def judged_against(signals: Floats) -> Floats:
     A site that is weaker than both its noise and a typical site is held to the lesser of those.
     """
     audible = signals[signals > _ROUND_OFF * min(signals.max(), 1.0)]
-    return np.maximum(signals, min(np.median(audible), 1.0) if len(audible) else 1.0)
+    return np.maximum(signals, min(float(np.median(audible)), 1.0) if len(audible) else 1.0)
 
 
 def allowed_loss(signals: Floats) -> Floats:
@@ -84,5 +84,6 @@ def error_of_loss(lost: Floats, signals: Floats) -> float:
     """About what share of a design's value it costs if the sites lose so much of their signals.
 
     A loss takes at most its own size from the log-determinant that a sensor adds.
+    This is the share of the site that fares worst.
     """
-    return float(np.mean(np.log1p(lost) / np.log1p(np.minimum(judged_against(signals), 1.0))))
+    return float(np.max(np.log1p(lost) / np.log1p(np.minimum(judged_against(signals), 1.0))))

@@ -18,8 +18,8 @@ from .stepping import Schedule, TimeSampling, interpolation
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-WORST = 10  # the worst site's error of the steps, or its loss, over that allowed to a typical site
-
+_WORST = 10  # the worst site's error of the steps, over that allowed to a typical site
+_SCATTER = 4  # by which an estimated loss may pass the allowed one before a site is followed
 _REFERENCE_SHARE = 0.01  # of the allowed loss, for the readings that check a finished design
 _TOLERANCE = 1e-3  # of the time steps, relative to the readings
 _TAIL = 0.1  # the share of the allowed loss that the last quarter of an endless signal may hold
@@ -58,7 +58,8 @@ def _steps(error: float) -> Approximation:
 
 
 def condensation(error: float) -> Approximation:
-    return Approximation("condensing each series to a few readings", error)
+    """The `error` is doubled, since a few draws estimate it."""
+    return Approximation("condensing each series to a few readings", 2 * error)
 
 
 def continuous_sampling(samples: PriorSamples, horizon: float | None) -> TimeSampling:
@@ -80,9 +81,10 @@ def continuous_sampling(samples: PriorSamples, horizon: float | None) -> TimeSam
         probes = np.hstack([probes, probes - functions @ (functions.T @ probes)])
         read = samples.readings(TimeSampling(schedule, (sampler.T @ probes).T))
         signals, lost = map(energies, np.split(read, 2))
-        excess = np.where(taken, 0.0, lost / (WORST * allowed_loss(signals)))
-        unusual = np.argsort(-excess)[: min(_UNUSUAL, np.count_nonzero(excess > 2))]
-        if not len(unusual):  # twice the limit allows for the probes' scatter
+        excess = np.where(taken, 0.0, lost / allowed_loss(signals))
+        unusual = np.argsort(-excess)[: min(_UNUSUAL, np.count_nonzero(excess > _SCATTER))]
+        if not len(unusual):
+            loss_error = max(loss_error, error_of_loss(lost, signals))
             break
         taken[unusual] = True
         samples.follow(unusual)
@@ -137,8 +139,7 @@ def leading_functions(series: Floats, share: float = 1.0) -> tuple[Floats, float
     rest = np.cumsum((values[:, None] ** 2 * parts)[::-1], axis=0)[::-1]
     # The SVD basis overfits its samples. Generalised cross-validation corrects for that.
     rest /= np.square(1 - np.cumsum(parts, axis=0) + parts).clip(1e-16)
-    needed = (rest.mean(axis=1) > share) | (rest.max(axis=1) > share * WORST)
-    count = max(1, int(np.count_nonzero(needed)))
+    count = max(1, int(np.count_nonzero(rest.max(axis=1) > share)))
     lost = rest[count] * allowed if count < len(rest) else 0 * allowed
     return functions[:, :count], error_of_loss(lost, signals)
 
@@ -173,7 +174,7 @@ def _refined(
         signals = judged_against((weights * np.square(fine).mean(axis=2)).sum(axis=0))
         errors = weights * np.square(coarse - fine).mean(axis=2) / signals
         worst = errors[:, errors.sum(axis=0).argmax()]
-        by_time = max(errors.mean(axis=1), worst / WORST**2, key=np.sum)
+        by_time = max(errors.mean(axis=1), worst / _WORST**2, key=np.sum)
         error, accurate = float(np.sqrt(worst.sum())), by_time.sum() <= _TOLERANCE**2
         if accurate and not _damps_oscillation(samples, schedule, times):
             break
@@ -218,7 +219,7 @@ def _damps_oscillation(samples: PriorSamples, schedule: Schedule, times: Floats 
                 for Y in (X, dynamics.unresolved(X, following))
             )
             # It counts if it stands out of the noise, since the rest may decay and leave it alone.
-            negligible = (WORST * _TOLERANCE) ** 2 * judged_against(signals)
+            negligible = (_WORST * _TOLERANCE) ** 2 * judged_against(signals)
             if (unresolved > np.minimum(negligible, np.maximum(1.0, 1e-8 * signals))).any():
                 return True
             dynamics.keep_only(schedule, schedule.halved(), steps=[following])

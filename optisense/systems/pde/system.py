@@ -25,6 +25,7 @@ from ..._types import Floats, Mask
 from ...errors import InvalidInputError
 from ...linalg.gramian import ProductFactors
 from ...linalg.pencil import Pencil
+from ...linalg.stiff import integrated_exponential
 from ..base import System
 from ..compact import CompactSystem
 from ..fisher import fisher_factors, stage_weights
@@ -238,7 +239,8 @@ class MeshSystem(StateSpaceSystem):
         form = self.weak_form
         if size not in (len(form.free), len(form.initial.nodes)):
             raise InvalidInputError(
-                "a Matern prior is about a field; for parameters, give a precision matrix"
+                f"a Matern prior is about a field on the nodes, and there are {size} unknowns; "
+                "give a precision matrix"
             )
         law = self._inversion("state" if size == len(form.free) else "source", prior).prior
         precision = np.linalg.inv(law.times(np.eye(size)))
@@ -255,8 +257,23 @@ class MeshSystem(StateSpaceSystem):
                 f"a source on more than {SIZES.dense_states} free nodes needs a prior=, and one of "
                 "PosteriorVariance, InformationGain, AOptimality and DOptimality"
             )
-        Z = self._inversion("source", 1.0).reading_map(observation)
-        return Z.rows(np.arange(Z.count))
+        inversion = self._inversion("source", 1.0)
+        if observation.times is None:
+            Z = inversion.reading_map(observation)
+            return Z.rows(np.arange(Z.count))
+        if observation.edges is not None:
+            raise InvalidInputError("sensors that move in stages need estimate='parameters'")
+        rows, F, _ = self.free_dynamics(observation)
+        total, readings, last = np.zeros(rows.shape), [], None
+        for gap in np.diff(self.elapsed(observation.times), prepend=0.0):
+            if last is None or abs(gap - last) > 1e-12 * gap:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    (step, integral), last = integrated_exponential(F, gap), gap
+            if not np.abs(step).max() < 1e100:
+                raise InvalidInputError("the response overflows; give earlier times")
+            total, rows = total + rows @ integral, rows @ step
+            readings.append(total)
+        return np.stack(readings, axis=1) @ self._solve_mass(inversion.load)
 
     def mass_matrix(self, estimate: str) -> Any:
         """The sparse matrix of the L2 inner product on the unknowns of `factors`.
