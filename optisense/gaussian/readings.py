@@ -67,10 +67,11 @@ class Target(Gram):
         round_off: The share of `total` that may be round-off.
         unseen: A part of `total` that no candidate can see, and that `spectrum` leaves out.
         bracketed: Whether `worth_bracket` makes up for its being `sketched`.
+        faithful_sketch: Whether it is `sketched`, but so well that a search needs no bracket.
     """
 
     total: float
-    bracketed = False
+    bracketed = faithful_sketch = False
     round_off = 1e-15
     unseen = 0.0
 

@@ -16,6 +16,7 @@ from .readings import GaussianReadings, Target, Weight, weighted
 
 _BLOCK_ENTRIES = 1 << 21
 _CACHED_COLUMNS = 2048
+_FAITHFUL = 0.9  # the share of the variance in a sketch that guides a search well
 _KEPT_ENTRIES = 1 << 25  # of the rows that a search asks for again and again
 
 
@@ -185,6 +186,7 @@ class SketchedTarget(FactoredGram, Target):
         self._levels = projection.levels
         leading = projection.leading()
         super().__init__(np.ascontiguousarray(readings.read(leading.T).T)[:, None])
+        self.faithful_sketch = bool(self._levels[: self.rank].sum() > _FAITHFUL * self.total)
         # A bracket costs one pass over the covariance of all candidates with all sites.
         self.bracketed = self.count * len(weight) <= SIZES.exact_step_entries
         self._leading = leading if self.bracketed else leading[:0].copy()

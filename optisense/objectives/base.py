@@ -187,6 +187,10 @@ class Selection(ABC):
             return int(rows[((values - self.value) / costs[rows]).argmin()])
         return int(rows[values.argmin()]) if values.min() <= below else None
 
+    def likely_addition(self, rows: Rows, costs: Floats | None = None) -> int | None:
+        """`best_addition`, or one that is all but as good if proving the best would be slow."""
+        return self.best_addition(rows, costs=costs)
+
     def may_replace(self, position: int, pool: Rows) -> Mask | bool:
         """Which rows of `pool` are not ruled out as improvements on ``rows[position]``."""
         return True

@@ -240,28 +240,27 @@ class ReadingSelection(Selection):
         sites = sensing.sites if rows is None else sensing.sites[rows]
         return spread[sites], None if worth is None else worth[sites]
 
-    def _prior_variances(self, rows: Rows) -> Floats:
-        """Of the readings of `rows`, noise included."""
-        sensing = self.objective.sensing
-        signal = sensing.gram.diagonal().diagonal(axis1=1, axis2=2)[sensing.sites[rows]]
-        return signal + sensing.noise[rows]
-
     def _with_noise(self, rows: Rows, spread: Floats) -> Floats:
-        """`spread`, changed in place to the covariance of noisy innovations, which is regular."""
-        noise, steps = self.objective.sensing.noise[rows], np.arange(self.objective.depth)
-        least = np.maximum(noise, JITTER * self._prior_variances(rows)).clip(1e-300)
-        spread[:, steps, steps] = np.maximum(spread[:, steps, steps] + noise, least)
-        return spread
+        """Add the noise of `rows` to their `spread` in place, and keep it regular.
+
+        Gives the share of its reading's variance in each innovation.
+        """
+        sensing, steps = self.objective.sensing, np.arange(self.objective.depth)
+        noise = sensing.noise[rows]
+        prior = sensing.gram.diagonal().diagonal(axis1=1, axis2=2)[sensing.sites[rows]] + noise
+        own = np.maximum(spread[:, steps, steps] + noise, np.maximum(noise, JITTER * prior))
+        spread[:, steps, steps] = own = np.maximum(own, 1e-300)
+        return own / np.maximum(prior, 1e-300)
 
     def noisy_spread(self, rows: Rows) -> Floats:
         """The covariance of the innovations of `rows`, noise included."""
-        return self._with_noise(rows, self._blocks[0][self.objective.sensing.sites[rows]])
+        self._with_noise(rows, spread := self.innovations(rows)[0])
+        return spread
 
     def _gains(self, rows: Rows) -> tuple[Floats, Floats]:
         """The gains of `rows`, and the least share of its variance in each innovation."""
         spread, worth = self.innovations(rows)
-        own = self._with_noise(rows, spread).diagonal(axis1=1, axis2=2)
-        shares = own / np.maximum(self._prior_variances(rows), 1e-300)
+        shares = self._with_noise(rows, spread)
         return self.gains(rows, spread, worth), shares.min(axis=1)
 
     def _base(self) -> float:
@@ -295,11 +294,19 @@ class ReadingSelection(Selection):
     def best_addition(
         self, rows: Rows, below: float = np.inf, costs: Floats | None = None
     ) -> int | None:
+        # An exchange is scored before it is made, so after a loss a guess will do.
+        return self._leader(rows, below, costs, sharpen=self._bereaved() is None)
+
+    def likely_addition(self, rows: Rows, costs: Floats | None = None) -> int | None:
+        target = self.objective.target
+        return self._leader(rows, np.inf, costs, sharpen=not (target and target.faithful_sketch))
+
+    def _leader(self, rows: Rows, below: float, costs: Floats | None, sharpen: bool) -> int | None:
         if not len(rows):
             return None
         (gains, shares), base = self._gains(rows), self._base()
         prices = 1.0 if costs is None else costs[rows]
-        if self._bereaved() is None:  # an exchange is scored before it is made, so a guess will do
+        if sharpen:
             gains = self.sharpened(rows, gains, prices)
         merits = gains / prices
         best = int(merits.argmax())

@@ -42,7 +42,7 @@ class Greedy(BuiltinSelector):
     """
 
     def choose(self, problem: Problem) -> Design:
-        rows, history = greedy(problem.objective, subsets_of(problem))
+        rows, history = greedy(problem.objective, subsets_of(problem), exact=True)
         design = problem.design(rows, history=history)
         if problem.objective.exact_steps or design.outcome is not Outcome.FEASIBLE:
             return design
@@ -72,12 +72,21 @@ class GradientGreedy(BuiltinSelector):
 
 
 def greedy(
-    objective: Objective, space: Subsets, start: Rows | None = None, pool: Rows | None = None
+    objective: Objective,
+    space: Subsets,
+    start: Rows | None = None,
+    pool: Rows | None = None,
+    exact: bool = False,
 ) -> tuple[Rows, list[float]]:
-    """The rows of `Greedy`'s design, which extends `start` from `pool`, and each step's value."""
+    """The rows of a greedy design, which extends `start` from `pool`, and each step's value.
+
+    Unless it is `exact`, a step on a large field may take a sensor that is all but the best.
+    """
 
     def step(selection: Selection, rows: Rows, costs: Floats | None) -> int | None:
-        return selection.best_addition(rows, costs=costs)
+        if exact:
+            return selection.best_addition(rows, costs=costs)
+        return selection.likely_addition(rows, costs)
 
     return _best_growth(objective.at(space.fixed if start is None else start), space, step, pool)
 
