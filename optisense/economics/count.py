@@ -157,8 +157,8 @@ class _Proof:
 
     def _at_best(self, selection: Selection) -> float:
         """Its value, less what the error of an approximate model may have added."""
-        finite = selection.value < np.inf
-        return selection.value - (margin(self.methods, selection) if finite else 0.0)
+        value = selection.value
+        return value - margin(self.methods, selection, value) if value < np.inf else value
 
     def learn(self, count: int, design: Design) -> None:
         problem = self.networks.problem
@@ -181,7 +181,7 @@ class _Proof:
             stages = sensitivity.max(axis=1)[:, self.networks.open]
             gains = sum(own[listed(*leading(own, caps, most))] for own in stages)
             bounds = tangent.lower_bound(tangent.offset + np.cumsum(gains))
-            bounds = bounds - margin(self.methods, selection)
+            bounds = bounds - margin(self.methods, selection, self.enough)
             # The counts up to the first that might reach the target are proven to miss it.
             missing = np.cumprod(bounds[:-1] > self.enough + 1e-9 * objective.unit(self.enough))
             self.least = max(self.least, 1 + int(missing.sum()))

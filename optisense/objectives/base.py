@@ -142,9 +142,9 @@ class Selection(ABC):
         """A lower bound on the value, which is all but equal to it wherever that is finite."""
         return self.value
 
-    def error_scale(self) -> float:
-        """The change of the value that a relative error of 1 in the model stands for."""
-        return self.objective.unit(self.value)
+    def error_scale(self, value: float) -> float:
+        """The change that a relative error of 1 in the model makes to a design of this `value`."""
+        return self.objective.unit(value)
 
     def plus(self, row: int) -> Selection:
         """These rows and one more."""

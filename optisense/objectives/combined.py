@@ -76,9 +76,11 @@ class CombinedSelection(Selection):
     def compute_value(self) -> float:
         return float(self.objective.combined([part.value for part in self.parts]))
 
-    def error_scale(self) -> float:
-        scales, shares = [part.error_scale() for part in self.parts], self.objective.shares
-        return max(scales) if shares is None else float(np.abs(shares) @ scales)
+    def error_scale(self, value: float) -> float:
+        scales = [part.error_scale(part.value) for part in self.parts]
+        shares = self.objective.shares
+        own = max(scales) if shares is None else float(np.abs(shares) @ scales)
+        return own + abs(value - self.value)
 
     def information(self) -> Floats:
         return self.objective.presentation.information(self.rows, self._weights)

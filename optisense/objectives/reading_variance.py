@@ -16,6 +16,7 @@ from .relaxation import Tangent
 
 _ROUND_OFF = 1e-14  # of a sum of products, after the updates of a search
 _EXACT = 1e-9  # a relative error of the value that counts as none
+_SLIGHT = 1e-3  # the share of a bound that may go to round-off, before a slower sum saves it
 _TRUSTED = 100  # a variance must be so many times its round-off
 _LEADERS = 16
 
@@ -92,8 +93,8 @@ class VarianceSelection(ReadingSelection):
             whitening[:, kept] = lapack().dtrtri(L, lower=1)[0]
         return max(target.total - target.explained(self.sites, whitening), 0.0)
 
-    def error_scale(self) -> float:
-        return self.value
+    def error_scale(self, value: float) -> float:
+        return abs(value)
 
     def gains(self, rows: Rows, spread: Floats, worth: Floats | None) -> Floats:
         assert worth is not None
@@ -170,6 +171,15 @@ class VarianceSelection(ReadingSelection):
             axis=1
         )
 
+    def _sensitivity_and_slack(self) -> tuple[Floats, Floats]:
+        """Of all rows, with the round-off that each sensitivity may have."""
+        sensing, sensitivity = self.objective.sensing, self.sensitivity()
+        slack = (self._round_off()[sensing.sites] / sensing.noise).sum(axis=1)
+        slight = slack.max() * len(self.rows) <= _SLIGHT * self.value
+        if slight or (worth := self._exact_worth(np.arange(len(slack)))) is None:
+            return sensitivity, slack
+        return (worth.diagonal(axis1=1, axis2=2) / sensing.noise).sum(axis=1), 0 * slack
+
     def tangents(self, integral: bool) -> list[Tangent]:
         objective, target, tangents = self.objective, self.objective.target, []
         for tails in objective.tails if integral else ():
@@ -182,8 +192,7 @@ class VarianceSelection(ReadingSelection):
             if not objective.exact:  # the value of the model that the search sees
                 assert state.T is not None
                 value = target.total - float(np.linalg.solve(state.Q, state.T).trace())
-            sensitivity, sensing = self.sensitivity(), objective.sensing
-            slack = (self._round_off()[sensing.sites] / sensing.noise).sum(axis=1)
+            sensitivity, slack = self._sensitivity_and_slack()
             weights = np.ones(len(self.rows)) if self.weights is None else self.weights
             # Round-off is taken in the direction that weakens the bound.
             level = float((sensitivity - slack).clip(0)[self.rows] @ weights)

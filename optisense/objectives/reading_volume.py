@@ -69,10 +69,10 @@ class VolumeSelection(ReadingSelection):
             return np.inf
         return float(objective.shift - objective.scale * volume)
 
-    def error_scale(self) -> float:
+    def error_scale(self, value: float) -> float:
         objective = self.objective
         if objective.relative:
-            return abs(self.value - objective.shift)
+            return abs(value - objective.shift)
         return objective.scale * self.noise.size
 
     def shortfall(self) -> float:

@@ -39,10 +39,10 @@ def approximations(problem: Problem) -> list[Approximation]:
     return list({each.method: each for each in by_error}.values())
 
 
-def margin(methods: list[Approximation], selection: Selection) -> float:
-    """How far these methods may have moved the value of a design like `selection`."""
+def margin(methods: list[Approximation], selection: Selection, value: float) -> float:
+    """How far these methods may have moved the `value` of a design of the size of `selection`."""
     error = sum(method.error for method in methods)
-    return error * selection.error_scale() if error else 0.0
+    return error * selection.error_scale(value) if 0 < error < math.inf else error
 
 
 def certificate(proof: str | None, methods: list[Approximation]) -> str | None:
@@ -79,8 +79,8 @@ def verified(design: Design) -> Design:
     if value is None:
         return design
     selection = space.selection(problem.objective, layout)
-    error, scale = abs(value - design.value), selection.error_scale()
-    excess = _SAFETY * error - margin(methods, selection)
+    error, scale = abs(value - design.value), selection.error_scale(design.value)
+    excess = _SAFETY * error - margin(methods, selection, design.value)
     if excess <= 1e-9 * scale:
         return design
     status = design.status

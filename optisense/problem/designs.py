@@ -87,7 +87,7 @@ def bounded(design: Design, bound: float | None, selection: Selection, proof: st
         return design
     bound, methods = min(float(bound), design.value), approximations(problem)
     closed = design.value - bound <= _OPTIMAL * unit
-    bound -= margin(methods, selection)
+    bound -= margin(methods, selection, bound)
     if not raises_bound(design, bound):
         return design
     if problem.space.listed:  # paths have a certificate of their own

@@ -180,8 +180,8 @@ class _Answers:
     def slack(self, layout: Rows) -> float:
         """How far round-off and the stated errors may move the value of `layout`."""
         selection = self.problem.objective.at(self.problem.offer.rows(self.indices[layout]))
-        stated = margin(approximations(self.problem), selection)
-        return _ROUND_OFF * selection.error_scale() + stated
+        stated = margin(approximations(self.problem), selection, selection.value)
+        return _ROUND_OFF * selection.error_scale(selection.value) + stated
 
     def variances(self, layout: Rows) -> Floats | None:
         """Of the estimates from `layout`, in the plain units. None if it makes none."""

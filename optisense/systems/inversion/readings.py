@@ -123,7 +123,7 @@ def _from_adjoints(Z: ReadingMap, prior: Prior, noise: Floats) -> FieldReadings:
     # Pivoted Cholesky stops at the readings that the earlier ones determine.
     # What is left of each must be far below both its site's signal and its noise, or round-off.
     signals = K.diagonal().reshape(Z.count, Z.depth).max(axis=1)
-    negligible = np.clip(1e-9 * noise, 1e-14 * signals, 1e-11 * signals)
+    negligible = np.clip(1e-7 * noise, 1e-14 * signals, 1e-11 * signals)
     scale = np.repeat(np.sqrt(np.where(signals > 0, negligible, 1.0)), Z.depth)
     K /= scale
     K /= scale[:, None]
