@@ -183,7 +183,7 @@ def integrated_exponential(A: Floats, span: float) -> tuple[Floats, Floats]:
     """``exp(A span)``, and the integral of ``exp(A s)`` from 0 to `span`. `A` may be singular."""
     doublings = max(0, math.frexp(4 * span * balanced_norm(A))[1])
     step, unit = math.ldexp(span, -doublings), np.eye(len(A))
-    total = unit
+    total: Floats = unit
     for order in range(12, 1, -1):  # at a norm of 1/4, so many terms reach round-off
         total = unit + A @ total * (step / order)
     total = step * total

@@ -161,7 +161,8 @@ class Problem:
     def _filter_needs(self) -> FilterNeeds:
         """Each candidate's least noise, and the weight of the error."""
         sensors: Any = self.sensors
-        if not isinstance(sensors, PlacedSensors) or (noise := sensors.least_noise()) is None:
+        noise: Any = sensors.least_noise() if isinstance(sensors, PlacedSensors) else None
+        if noise is None:
             noise = getattr(sensors, "noise_variance", 1.0)
         points, weight = getattr(sensors, "points", None), getattr(self.criterion, "weight", None)
         return FilterNeeds(np.asarray(noise, dtype=float), points, weight)

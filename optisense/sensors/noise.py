@@ -11,9 +11,8 @@ from .._checks import frozen, real_array
 from .._types import Floats, Rows
 from ..errors import InvalidInputError
 
-_SAMPLE = (
-    128  # a kernel is tried at once on this many neighbours, and on as many sites from all over
-)
+_SAMPLE = 128  # a kernel is tried on this many neighbours, and on as many sites from all over
+_UNSHARED = 1e-4  # the share of a kernel's variance that is taken to be each sensor's own
 
 
 class Implied(float):
@@ -95,6 +94,20 @@ def covariance_of(
             "or add noise_variance="
         )
     return covariance
+
+
+def uncancelled(shared: Any, own: Floats | float) -> Floats | float:
+    """About the least variance of each candidate's noise once that of all others is known.
+
+    `shared` is a checked `noise_covariance`, and `own` the `noise_variance` that is added to it.
+    """
+    given = not isinstance(own, Implied)
+    if callable(shared):  # the candidates' distances are not known here
+        return own if given else _UNSHARED * own
+    spread = np.sqrt(np.where(shared.diagonal() > 0, shared.diagonal(), 1.0))
+    correlation = shared / spread / spread[:, None] + 1e-12 * np.eye(len(shared))
+    least = shared.diagonal() / np.abs(np.linalg.inv(correlation).diagonal())
+    return least + own if given and np.shape(own) in ((), least.shape) else least
 
 
 def _at(engine: Any, distances: Floats) -> Floats:

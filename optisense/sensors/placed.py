@@ -22,7 +22,7 @@ from ..systems.base import System
 from ..systems.gaussian import GaussianModel
 from ..systems.observation import ObservationOperator
 from .base import Candidates, CompactSensors, SensorModel
-from .noise import UNIT, Implied, checked_covariance, covariance_of
+from .noise import UNIT, Implied, checked_covariance, covariance_of, uncancelled
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,7 @@ class PlacedSensors(CompactSensors):
             placement.observation,
             edges=edges,
             aligned=self.noise_covariance is not None,
-            noise=self.least_noise(),
+            noise=self.least_noise() if isinstance(system, GaussianModel) else None,
         )
         factors: Floats | ProductFactors | GaussianReadings
         if isinstance(system, GaussianModel):
@@ -133,20 +133,20 @@ class PlacedSensors(CompactSensors):
     def least_noise(self) -> Floats | None:
         """The noise variance of the best sensors that each site can take, or one for all sites.
 
+        Of correlated noise, only the part counts that other sensors cannot cancel.
         None if the arguments' sizes do not agree.
 
         :meta private:
         """
-        variances, shared, repeats = [self.noise_variance], 0.0, getattr(self, "repeats", 1)
+        variances, repeats = [self.noise_variance], getattr(self, "repeats", 1)
         if self.grades:
             variances = [variance for variance, _ in self.grades.values()]
-        elif isinstance(self.noise_covariance, np.ndarray):
-            shared = self.noise_covariance.diagonal()
-            variances = [0.0] if isinstance(self.noise_variance, Implied) else variances
-        shapes = {np.shape(part) for part in (*variances, shared, repeats) if np.size(part) > 1}
+        elif self.noise_covariance is not None:
+            variances = [uncancelled(self.noise_covariance, self.noise_variance)]
+        shapes = {np.shape(part) for part in (*variances, repeats) if np.size(part) > 1}
         if len(shapes) > 1:
             return None
-        return np.asarray((reduce(np.minimum, variances) + shared) / np.fmax(repeats, 1))
+        return np.asarray(reduce(np.minimum, variances) / np.fmax(repeats, 1))
 
     def _variances(self, values: Floats, readings: Readings) -> Floats:
         """The variance of each site's independent noise."""

@@ -68,6 +68,17 @@ def find_supports(M: csr_array, K: csr_array) -> Supports:
     return Supports(held, sprung)
 
 
+def find_ties(K: csr_array) -> Mask:
+    """Those that a penalty links to each other, where `K` is in units of a unit mass diagonal.
+
+    They are far stiffer than the rest, and are coupled strongly to each other and faintly to it.
+    """
+    rates, couplings = K.diagonal(), _couplings(K)
+    stiff = rates > np.quantile(rates, 0.25) / _PENALTY
+    outward = couplings @ ~stiff
+    return stiff & (outward > 0) & (outward <= 3 * _PENALTY) & (couplings @ stiff > 0.01)
+
+
 def _large_masses(rates: Floats, by_spring: csr_array, inertia: Floats) -> tuple[Mask, Mask]:
     """Those with a penalty or a lone 1 on both diagonals, and those that may have a penalty there.
 

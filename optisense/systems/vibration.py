@@ -15,7 +15,7 @@ from ..errors import InvalidInputError
 from ..linalg.cholesky import EPS
 from ..linalg.digits import rounding
 from ..linalg.pencil import definite_lu
-from .supports import find_supports
+from .supports import find_supports, find_ties
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array, sparray
@@ -75,7 +75,14 @@ class Vibration:
             squares, terms, shapes = self._solve(min(count + _SPARE, len(self.free)))
             noise = self._noise(squares, terms)
         rigid = _rigid(squares, terms, noise)
-        if (~rigid & (squares <= noise * terms)).any():
+        if len(tied := self._swamping_ties(squares[~rigid])):
+            warn(
+                f"degree of freedom {tied[0]} is linked to another by so large a penalty that "
+                "round-off has swamped the structure's stiffness, and the frequencies may be "
+                "wrong; eliminate one of the two, or lower the penalty to 1e4 times the entries "
+                "beside it"
+            )
+        elif (~rigid & (squares <= noise * terms)).any():
             warn(
                 f"the entries of K seem to have {np.log10(5.01 / noise) // 1:.0f} digits, which is "
                 "too few to be sure of the lowest frequencies, or of which modes are rigid; give K "
@@ -124,6 +131,15 @@ class Vibration:
         terms = _energies(abs(K), abs(shapes)) + 1e-11 * (abs(K.diagonal()).max() or 1.0)
         order = np.argsort(squares, kind="stable")
         return squares[order], terms[order], shapes[:, order]
+
+    def _swamping_ties(self, squares: Floats) -> Rows:
+        """The tied degrees of freedom whose round-off could move the first of these elastic modes.
+
+        The modes' own shapes cannot tell, since that round-off may act as a support.
+        """
+        round_off = self.precision * self.K.diagonal() / len(self.free)
+        lowest = squares[0] if len(squares) else 0.0
+        return self.free[find_ties(self.K) & (round_off > 1e-3 * lowest)]
 
     def _noise(self, squares: Floats, terms: Floats) -> float:
         """The share of a strain energy's terms that the rounding of `K` can explain."""

@@ -13,7 +13,7 @@ from helpers import seeds
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
-from scipy.linalg import expm, solve_continuous_lyapunov
+from scipy.linalg import expm, solve_continuous_lyapunov, solve_discrete_lyapunov
 from skfem.models.poisson import mass
 
 import optisense as osn
@@ -127,6 +127,67 @@ def test_an_inversion_takes_a_support_that_is_a_penalty(large, penalty, horizon)
         M -= expm(horizon * free) @ M @ expm(horizon * free)
     right = -np.linalg.slogdet(np.eye(11) + M)[1] / 2
     assert problem.values([[6], [0]]) == pytest.approx([right, 0], abs=2e-3 * -right)
+
+
+def lyapunov_gain(A, c, noise, discrete=False):
+    square = np.outer(c, c) / noise
+    M = (
+        solve_discrete_lyapunov(A.T, square)
+        if discrete
+        else solve_continuous_lyapunov(A.T, -square)
+    )
+    return -np.linalg.slogdet(np.eye(len(A)) + M)[1] / 2
+
+
+def test_a_faint_slow_mode_counts_over_an_infinite_horizon(large):
+    A, c = np.array([[-1, 0.5, 0], [0, -2, 0], [0, 0, -1e-7]]), np.array([1, 0, 3e-4])
+    system, sensors = osn.LTISystem(sparse.csr_array(A), c), osn.PointSensors(noise_variance=0.01)
+    design = osn.select(system, 1, sensors=sensors, criterion=GAIN, prior=1)
+    right = lyapunov_gain(A, c, 0.01)
+    assert design.value == pytest.approx(right, rel=2e-3) and design.bound < right
+
+
+def test_an_echo_after_a_long_silence_counts(large):
+    delay, std = np.eye(40, k=1), np.where(np.arange(40) % 39, 1e-6, 1.0)
+    system = osn.LTISystem(sparse.csr_array(delay), np.eye(40)[0], dt=1)
+    problem = osn.Problem(system, osn.PointSensors(noise_variance=0.01), GAIN, prior=std**-2)
+    assert problem.values([[0]])[0] == pytest.approx(-np.log(101))
+
+
+def test_a_mode_that_is_read_for_too_long_is_refused(large, monkeypatch):
+    monkeypatch.setattr(time_sampling, "_MOST_DOUBLINGS", 4)
+    A = sparse.diags([0.5, 1 - 1e-5])
+    with pytest.raises(osn.InvalidInputError, match="give a finite horizon"):
+        osn.Problem(osn.LTISystem(A, [[1, 2e-4]], dt=1), criterion=GAIN, prior=1)
+    unread = osn.Problem(osn.LTISystem(A, [[1, 0]], dt=1), criterion=GAIN, prior=1)
+    assert unread.values([[0]])[0] == pytest.approx(lyapunov_gain(np.eye(1) / 2, [1], 1, True))
+
+
+@pytest.mark.parametrize("times", [None, [0.2, 1.0]])
+def test_noise_that_cancels_between_sensors_reveals_faint_signals(times):
+    def value():
+        system = osn.LTISystem(sparse.diags([-1.0, -9.0]), [[1, 0], [1, 3e-4]], horizon=1.0)
+        sensors = osn.PointSensors(noise_covariance=1 + 1e-9 * np.eye(2), times=times)
+        return osn.Problem(system, sensors, GAIN, prior=1).values([[0, 1]])[0]
+
+    with method_sizes(dense_states=0):
+        stepped = value()
+    assert stepped == pytest.approx(value(), rel=5e-3)
+
+
+def test_error_bars_cover_the_error_of_the_steps_or_a_warning_says_not(large):
+    A, times, truth = ringing(20.0, 0.01), [0.3, 1.0], np.array([1.0, -1.0])
+    system = osn.LTISystem(sparse.csr_array(A), [[1, 0]])
+    readings = [[(expm(A * time) @ truth)[0]] for time in times]
+
+    def design(noise):
+        sensors = osn.PointSensors(noise_variance=noise, times=times)
+        return osn.select(system, 1, sensors=sensors, criterion=GAIN, prior=1)
+
+    estimate = design(1e-10).estimate(readings)
+    assert (np.abs(estimate.value - truth) < estimate.std).all()
+    with pytest.warns(UserWarning, match="error bars of an estimate leave it out"):
+        design(1e-18)
 
 
 def test_fewer_sensors_are_not_ruled_out_within_the_error_of_the_steps(large):

@@ -3,6 +3,7 @@
 import gzip
 import json
 import re
+import warnings
 from itertools import combinations
 
 import numpy as np
@@ -421,3 +422,19 @@ def test_a_steel_block_has_the_modes_of_the_dense_solver(digits):
         matrices = [printed(A + sparse.diags(clamp * held), digits) for A in (mass, stiffness)]
         found = (2 * np.pi * osn.SecondOrderSystem(*matrices, modes=8).frequencies) ** 2
         assert found == pytest.approx(exact, rel=max(10.0 ** (5 - digits), 1e-8), abs=0)
+
+
+@pytest.mark.parametrize(("elements", "penalty"), [(30, 1e24), (300, 1e20)])
+def test_a_tie_whose_penalty_swamps_the_stiffness_warns_and_a_milder_one_is_right(
+    elements, penalty
+):
+    M, K = (matrix.toarray()[2:, 2:] for matrix in beam(elements))
+    middle, tip = np.eye(2 * elements)[[elements - 2, -2]]
+    link, tied = np.outer(middle - tip, middle - tip), np.eye(2 * elements) + np.outer(tip, middle)
+    tied = np.delete(tied, -2, axis=1)
+    inverses = linalg.eigh(tied.T @ M @ tied, tied.T @ K @ tied, eigvals_only=True)
+    with pytest.warns(UserWarning, match="so large a penalty"):
+        osn.SecondOrderSystem(M, K + penalty * link, modes=3)
+    with warnings.catch_warnings(action="error"):
+        mild = osn.SecondOrderSystem(M, K + 1e4 * K[-2, -2] * link, modes=3)
+    assert 2 * np.pi * mild.frequencies == pytest.approx(inverses[:-4:-1] ** -0.5, rel=1e-3)

@@ -28,6 +28,17 @@ _MOST_LEVELS = 16
 _PROBES = 16  # random functions of time, which measure a loss
 _UNUSUAL = 32  # further sites that are followed at once
 _OSCILLATION_DRAWS = 4
+_NOISE_SHARE = 0.1  # of the noise variance, which the steps' squared error should stay below
+_PRECISE_STEPS = 512  # the most that are spent on that alone
+
+# An infinite horizon
+_DECAYED = 1e-8  # the share of the states' size that counts as none
+_FIRST_SAMPLES, _MOST_DOUBLINGS = 16, 11
+_MOST_STRETCHES = 20
+_ENDLESS = (
+    "no infinite-horizon Gramian exists, or it is out of reach: the response does not die away; "
+    "give a finite horizon="
+)
 
 
 def timed_sampling(samples: PriorSamples, times: Floats) -> TimeSampling:
@@ -172,15 +183,27 @@ def _refined(
             # Each reading that stands above its noise counts alike, however faint beside the first.
             weights = 1 / (1 + np.square(fine).mean(axis=2))
         signals = judged_against((weights * np.square(fine).mean(axis=2)).sum(axis=0))
-        errors = weights * np.square(coarse - fine).mean(axis=2) / signals
-        worst = errors[:, errors.sum(axis=0).argmax()]
-        by_time = max(errors.mean(axis=1), worst / _WORST**2, key=np.sum)
-        error, accurate = float(np.sqrt(worst.sum())), by_time.sum() <= _TOLERANCE**2
+        misfits = np.square(coarse - fine).mean(axis=2)
+        errors = weights * misfits / signals
+        # Each is a squared error at each time, over what is allowed.
+        excesses = [errors.mean(axis=1), _worst_site(errors) / _WORST**2]
+        by_time = max(excesses, key=np.sum) / _TOLERANCE**2
+        # An estimate's error bars hold only if the readings' error is below their noise too.
+        in_noise = _worst_site(misfits * (weights if times is None else 1.0))
+        if len(finer.steps) <= _PRECISE_STEPS:
+            by_time = max(by_time, in_noise / _NOISE_SHARE, key=np.sum)
+        error, accurate = float(np.sqrt(_worst_site(errors).sum())), by_time.sum() <= 1
         if accurate and not _damps_oscillation(samples, schedule, times):
+            if in_noise.sum() > 1:
+                warn(
+                    f"the time steps leave an error of {error:.1g} of the readings, which is "
+                    f"{np.sqrt(in_noise.sum()):.2g} times the noise of the best sensor; the error "
+                    "bars of an estimate leave it out, so give a noise_variance that covers it"
+                )
             break
         # Halving all steps cuts a smooth error tenfold. A quick start needs short steps of its own.
         early = by_time[at <= 1.001 * schedule.times[2 * schedule.split]].sum() > by_time.sum() / 2
-        cheap = len(finer.steps) <= 24 and by_time.sum() < (10 * _TOLERANCE) ** 2
+        cheap = len(finer.steps) <= 24 and by_time.sum() < 100
         if early and not (cheap or accurate) and schedule.levels < _MOST_LEVELS:
             schedule = replace(schedule, levels=schedule.levels + 1)
         elif len(finer.steps) <= _MOST_STEPS:
@@ -196,6 +219,11 @@ def _refined(
             break
     dynamics.keep_only(schedule)
     return schedule, error
+
+
+def _worst_site(errors: Floats) -> Floats:
+    """The column with the largest sum."""
+    return errors[:, errors.sum(axis=0).argmax()]
 
 
 def _damps_oscillation(samples: PriorSamples, schedule: Schedule, times: Floats | None) -> bool:
@@ -228,28 +256,51 @@ def _damps_oscillation(samples: PriorSamples, schedule: Schedule, times: Floats 
 
 def _until_decayed(samples: PriorSamples) -> tuple[Schedule, float]:
     """A schedule that goes on until every signal has died away, and its relative error."""
-    dynamics = samples.dynamics
-
-    def decayed(schedule: Schedule) -> bool:
-        spans = np.append(schedule.steps[0] if dynamics.discrete else 0.0, schedule.steps)
-        energy = spans[:, None] * np.square(samples.series(schedule)).mean(axis=2)
-        tails = energy[schedule.times > 0.75 * schedule.end].sum(axis=0)
-        return bool((tails <= _TAIL * allowed_loss(energy.sum(axis=0))).all())
-
+    dynamics, stretches = samples.dynamics, _audible_stretches(samples)
     if dynamics.discrete:
-        for count in 2 ** np.arange(4, 16):
-            if decayed(schedule := Schedule(float(count), int(count))):
-                return schedule, 0.0
+        count = _FIRST_SAMPLES * 2 ** (stretches - 1)
+        return Schedule(float(count), count), 0.0
+    schedule = Schedule(4**stretches / dynamics.typical_rate, 8, stretches - 1)
+    for _ in range(_MOST_LEVELS):
+        # Long steps damp oscillations, so the decay must hold for accurate ones too.
+        schedule, error = _refined(samples, schedule)
+        spans = np.append(0.0, schedule.steps)[:, None]
+        energy = spans * np.square(samples.series(schedule)).mean(axis=2)
+        last_quarter = energy[schedule.times > 0.76 * schedule.end].sum(axis=0)
+        if (last_quarter <= _TAIL * allowed_loss(energy.sum(axis=0))).all():
+            return schedule, error
+        schedule = replace(schedule, end=4 * schedule.end, levels=schedule.levels + 1)
+    raise InvalidInputError(_ENDLESS)
+
+
+def _audible_stretches(samples: PriorSamples) -> int:
+    """After how many ever longer stretches of time no site has anything left to read.
+
+    A quiet reading may be followed by an echo, or hide a faint and very slow mode.
+    So the states are followed until they have decayed themselves.
+    """
+    dynamics, X = samples.dynamics, samples.draws
+    if dynamics.discrete:
+        counts = _FIRST_SAMPLES * 2 ** np.append(0, np.arange(_MOST_DOUBLINGS))
+        stretches = [(1.0, count) for count in counts]
     else:
-        schedule = Schedule(4 / dynamics.typical_rate, 8)
-        for _ in range(_MOST_LEVELS):
-            if decayed(schedule):
-                # Long steps damp oscillations, so the decay must hold for accurate ones too.
-                schedule, error = _refined(samples, schedule)
-                if decayed(schedule):
-                    return schedule, error
-            schedule = replace(schedule, end=4 * schedule.end, levels=schedule.levels + 1)
-    raise InvalidInputError(
-        "no infinite-horizon Gramian exists, or it is out of reach: the response does not die "
-        "away; give a finite horizon="
-    )
+        first = 0.5 / dynamics.typical_rate
+        stretches = [(first, 8), *((first * 4**level, 6) for level in range(1, _MOST_STRETCHES))]
+
+    def size(X: Floats) -> float:
+        return float(np.linalg.norm(X / dynamics.units[:, None]))
+
+    read, decayed = [], False
+    for step, count in stretches:
+        read.append(np.zeros(samples.reader.shape[0]))
+        for _ in range(count):
+            X = dynamics.step(X, step)
+            read[-1] += step * energies((samples.reader @ X)[None])
+        dynamics.keep_only(steps=[step])
+        if decayed := size(X) <= _DECAYED * size(samples.draws):
+            break
+    tails = np.cumsum(read[::-1], axis=0)[::-1]
+    allowed = _TAIL * allowed_loss(tails[0])
+    if not decayed and (read[-1] > _TAIL**4 * allowed).any():  # a mode that is read goes on
+        raise InvalidInputError(_ENDLESS)
+    return max(1, int(np.count_nonzero((tails > allowed).any(axis=1))))
