@@ -187,7 +187,7 @@ def integrated_exponential(A: Floats, span: float) -> tuple[Floats, Floats]:
     for order in range(12, 1, -1):  # at a norm of 1/4, so many terms reach round-off
         total = unit + A @ total * (step / order)
     total = step * total
-    change = A @ total
+    change: Floats = A @ total
     for _ in range(doublings):
         total, change = 2 * total + change @ total, doubled_change(change)
     return unit + change, total

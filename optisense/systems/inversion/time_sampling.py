@@ -82,7 +82,7 @@ def continuous_sampling(samples: PriorSamples, horizon: float | None) -> TimeSam
     rng, taken = np.random.default_rng(0), np.zeros(samples.reader.shape[0], bool)
     follows_all, discrete = samples.followed.shape[0] > len(taken), samples.dynamics.discrete
     while True:
-        schedule, step_error = _whole_schedule(samples, horizon)
+        schedule, step_error, tail_error = _whole_schedule(samples, horizon)
         sampler = quadrature(schedule, discrete, horizon)[2]
         functions, loss_error = leading_functions(samples.series(schedule, sampler))
         if follows_all:
@@ -103,18 +103,18 @@ def continuous_sampling(samples: PriorSamples, horizon: float | None) -> TimeSam
     finer = schedule if discrete else schedule.halved()
     fine_sampler = quadrature(finer, discrete, horizon)[2]
     more = leading_functions(samples.series(finer, fine_sampler), _REFERENCE_SHARE)[0]
-    methods = (*(() if discrete else (_steps(step_error),)), condensation(loss_error))
+    methods = (*(() if discrete else (_steps(step_error),)), condensation(loss_error + tail_error))
     reference = TimeSampling(finer, (fine_sampler.T @ more).T)
     return TimeSampling(schedule, (sampler.T @ functions).T, methods, reference)
 
 
-def _whole_schedule(samples: PriorSamples, horizon: float | None) -> tuple[Schedule, float]:
-    """The steps for a sensor that reads throughout, and their relative error."""
+def _whole_schedule(samples: PriorSamples, horizon: float | None) -> tuple[Schedule, float, float]:
+    """The steps of a sensor that reads throughout, their error, and that of the tail they omit."""
     if horizon is None:
         return _until_decayed(samples)
     if samples.dynamics.discrete:
-        return Schedule(max(horizon - 1, 1), max(int(horizon) - 1, 1)), 0.0
-    return _refined(samples, Schedule(horizon, 12))
+        return Schedule(max(horizon - 1, 1), max(int(horizon) - 1, 1)), 0.0, 0.0
+    return *_refined(samples, Schedule(horizon, 12)), 0.0
 
 
 def quadrature(
@@ -254,12 +254,12 @@ def _damps_oscillation(samples: PriorSamples, schedule: Schedule, times: Floats 
     return False
 
 
-def _until_decayed(samples: PriorSamples) -> tuple[Schedule, float]:
-    """A schedule that goes on until every signal has died away, and its relative error."""
-    dynamics, stretches = samples.dynamics, _audible_stretches(samples)
+def _until_decayed(samples: PriorSamples) -> tuple[Schedule, float, float]:
+    """`_whole_schedule` for an infinite horizon, which ends once every signal has died away."""
+    dynamics, (stretches, tail_error) = samples.dynamics, _audible_stretches(samples)
     if dynamics.discrete:
         count = _FIRST_SAMPLES * 2 ** (stretches - 1)
-        return Schedule(float(count), count), 0.0
+        return Schedule(float(count), count), 0.0, tail_error
     schedule = Schedule(4**stretches / dynamics.typical_rate, 8, stretches - 1)
     for _ in range(_MOST_LEVELS):
         # Long steps damp oscillations, so the decay must hold for accurate ones too.
@@ -268,16 +268,17 @@ def _until_decayed(samples: PriorSamples) -> tuple[Schedule, float]:
         energy = spans * np.square(samples.series(schedule)).mean(axis=2)
         last_quarter = energy[schedule.times > 0.76 * schedule.end].sum(axis=0)
         if (last_quarter <= _TAIL * allowed_loss(energy.sum(axis=0))).all():
-            return schedule, error
+            return schedule, error, tail_error
         schedule = replace(schedule, end=4 * schedule.end, levels=schedule.levels + 1)
     raise InvalidInputError(_ENDLESS)
 
 
-def _audible_stretches(samples: PriorSamples) -> int:
+def _audible_stretches(samples: PriorSamples) -> tuple[int, float]:
     """After how many ever longer stretches of time no site has anything left to read.
 
     A quiet reading may be followed by an echo, or hide a faint and very slow mode.
     So the states are followed until they have decayed themselves.
+    With the count comes the relative error of leaving the later stretches out.
     """
     dynamics, X = samples.dynamics, samples.draws
     if dynamics.discrete:
@@ -303,4 +304,5 @@ def _audible_stretches(samples: PriorSamples) -> int:
     allowed = _TAIL * allowed_loss(tails[0])
     if not decayed and (read[-1] > _TAIL**4 * allowed).any():  # a mode that is read goes on
         raise InvalidInputError(_ENDLESS)
-    return max(1, int(np.count_nonzero((tails > allowed).any(axis=1))))
+    count = max(1, int(np.count_nonzero((tails > allowed).any(axis=1))))
+    return count, error_of_loss(tails[count], tails[0]) if count < len(tails) else 0.0
