@@ -25,7 +25,6 @@ from ..linalg.threads import serial_blas
 from ..objectives import Objective
 from ..sensors.base import SensorModel
 from ..sensors.candidates import Candidates
-from ..sensors.placed import PlacedSensors
 from ..sensors.points import PointSensors
 from ..spaces import Layout, Space, Subsets, space_of
 from ..spaces.constraints import Constraint, as_constraints
@@ -161,7 +160,7 @@ class Problem:
     def _filter_needs(self) -> FilterNeeds:
         """Each candidate's least noise, and the weight of the error."""
         sensors: Any = self.sensors
-        noise: Any = sensors.least_noise() if isinstance(sensors, PlacedSensors) else None
+        noise: Any = sensors.least_noise() if hasattr(sensors, "least_noise") else None
         if noise is None:
             noise = getattr(sensors, "noise_variance", 1.0)
         points, weight = getattr(sensors, "points", None), getattr(self.criterion, "weight", None)
