@@ -36,9 +36,11 @@ from .question import Member, Question
 
 Efficiency = Callable[[float, float], float | None]
 
-_RELAXATION_WORK = 1e9  # and the most multiplications in one of its passes over deep candidates
-_FAINT = 1e-12  # their total signal, against the noise and against the sensor's whole signal
-_MOST_SIGNAL = 1e8  # the signal-to-noise ratio beyond which it keeps more digits
+# The most multiplications in one pass of the matrix form's relaxation over deep candidates.
+_RELAXATION_WORK = 1e9
+# The total signal of the readings that are dropped, against the noise and the sensor's signal.
+_FAINT = 1e-12
+_MOST_SIGNAL = 1e8  # the signal-to-noise ratio beyond which the matrix form keeps more digits
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,8 +27,8 @@ from ..spaces.constrained import ConstrainedSubsets
 from ..spaces.constraints import Budget, Constraint
 from ..spaces.rules import Rules
 
-# With correlated noise, no more candidates than this are scored together. Among more, nothing shows
-# that a target is out of reach, so the search needs an end.
+# Among too many correlated candidates to score together, nothing shows that a target is out of
+# reach. The search then ends at this many sensors.
 _USUAL_CORRELATED = 256
 
 
